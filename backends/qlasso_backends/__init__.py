@@ -1,0 +1,18 @@
+"""Array-library support for `qlasso_xp`. Nothing here is public.
+
+JAX and CuPy are imported only when one of their arrays arrives.
+"""
+
+from .generic import BURST, Array, Backend, responses
+from .resolve import backend_for, host_backend, is_array, shape_of
+
+__all__ = [
+    "BURST",
+    "Array",
+    "Backend",
+    "backend_for",
+    "host_backend",
+    "is_array",
+    "responses",
+    "shape_of",
+]

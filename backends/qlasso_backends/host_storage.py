@@ -1,0 +1,88 @@
+"""Block-wise access to a matrix on the host: in memory, memory-mapped or sparse."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .generic import BLOCK_ELEMENTS, Array, column_ranges, responses
+
+# What may be copied out of a matrix that is not held in memory as plain floats.
+COPY_BYTES = 2**26
+
+
+def is_plain(A: Array, dtype: Any) -> bool:
+    """Say whether BLAS can read all of A where it lies."""
+    if type(A) is not np.ndarray or A.dtype != dtype or not A.flags.aligned:
+        return False
+    return A.flags.c_contiguous or (A.T if A.ndim == 2 else A.transpose(1, 2, 0)).flags.c_contiguous
+
+
+def adopt(A: Any, dtype: Any) -> Array:
+    """Convert what is cheap to convert. A large or mapped array is left to be streamed."""
+    if sparse.issparse(A):
+        matrix = sparse.csc_array(A, dtype=dtype)
+        if not matrix.has_canonical_format:
+            matrix = matrix.copy()
+            matrix.sum_duplicates()
+        return matrix
+    if isinstance(A, np.memmap):
+        return A
+    A = np.asarray(A)
+    if is_plain(A, dtype) or A.size * np.dtype(dtype).itemsize > COPY_BYTES:
+        return A
+    return np.array(A, dtype=dtype, order="K" if A.ndim == 2 else "C")
+
+
+def flatten(block: Array, dtype: Any) -> Array:
+    """Return a dense block as an (m, n·q) array that BLAS can read."""
+    block = np.asarray(block, dtype=dtype).reshape(block.shape[0], -1)
+    readable = block.itemsize in block.strides and min(block.strides) > 0
+    return block if readable else np.ascontiguousarray(block)
+
+
+def block(A: Array, run: slice, dtype: Any) -> Array:
+    """Return a run of candidates as a matrix, which is sparse if A is."""
+    if sparse.issparse(A):
+        return A if run.stop - run.start == A.shape[1] else A[:, run]
+    return flatten(A[:, run], dtype)
+
+
+def runs(A: Array, elements: int = BLOCK_ELEMENTS) -> list[slice]:
+    """Cut A into runs of candidates that store about `elements` numbers each."""
+    stored = max(1, A.nnz // A.shape[1]) if sparse.issparse(A) else A.shape[0] * responses(A)
+    return column_ranges(A.shape[1], elements // stored)
+
+
+def blocks(A: Array, dtype: Any) -> Iterator[tuple[slice, Array]]:
+    """Yield each run of candidates with its block."""
+    for run in runs(A):
+        yield run, block(A, run, dtype)
+
+
+def to_dense(matrix: Array) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def gather(A: Array, index: Array, dtype: Any) -> Array:
+    """Copy some candidates. Those of a sparse matrix stay sparse unless they are few."""
+    if sparse.issparse(A):
+        part = A[:, index]
+        few = A.shape[0] * len(index) <= min(BLOCK_ELEMENTS, A.shape[0] * A.shape[1] // 8)
+        return part.toarray() if few else part
+    A = np.asarray(A)
+    if A.flags.c_contiguous:
+        return np.take(A, index, axis=1).astype(dtype, copy=False)
+    # `take` would first copy the whole of an array in any other order.
+    rows = np.ascontiguousarray(A.swapaxes(0, 1)[index], dtype=dtype)
+    return rows.T if A.ndim == 2 else np.ascontiguousarray(rows.swapaxes(0, 1))
+
+
+def column_squares(matrix: Array) -> Array:
+    """Return each column's squared norm, with no temporary of the matrix's size if it is dense."""
+    if sparse.issparse(matrix):
+        return matrix.power(2).sum(axis=0)
+    if matrix.strides[0] == matrix.itemsize and matrix.shape[0] >= 32:
+        return np.vecdot(matrix.T, matrix.T)
+    return np.einsum("ij,ij->j", matrix, matrix)

@@ -1,0 +1,159 @@
+"""JAX: compiled steps, traced control flow and the hook for implicit derivatives."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from functools import cache, wraps
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jax.scipy.linalg import solve_triangular
+
+from .generic import Array, Backend, State, responses
+
+
+def precise(function: Callable[..., State]) -> Callable[..., State]:
+    """Forbid the TF32 products that GPUs default to, which would make screening unsafe."""
+
+    @wraps(function)
+    def wrapper(*args: Any, **kwargs: Any) -> State:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
+@cache
+def _compiled(function: Callable[..., State], static: tuple[str, ...]) -> Callable[..., State]:
+    return jax.jit(precise(function), static_argnames=static)
+
+
+@jax.jit
+def _probe() -> Array:
+    return jnp.zeros(())
+
+
+def is_tracing(*arrays: Any) -> bool:
+    # Inside jit even a computation on constants gives a tracer.
+    return any(isinstance(x, jax.core.Tracer) for x in (*jax.tree.leaves(arrays), _probe()))
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class JaxBackend(Backend):
+    """`device` stays None: a compiled function runs where its arguments are."""
+
+    # The device or sharding that arrays from the host are sent to, if it is known.
+    placement: Any = None
+
+    compiles: ClassVar[bool] = True
+
+    def asarray(self, values: Any) -> Array:
+        if isinstance(values, jax.Array) or is_tracing(values):
+            return jnp.asarray(values, dtype=self.dtype)
+        return self._place(np.asarray(values, dtype=self.dtype))
+
+    def integers(self, values: Any) -> Array:
+        return self._place(np.asarray(values, dtype=jax.dtypes.canonicalize_dtype(int)))
+
+    def _place(self, host: Array) -> Array:
+        return jax.device_put(host, self.placement)
+
+    def to_host(self, array: Array) -> Array:
+        return np.asarray(array)
+
+    def read(self, *scalars: Array) -> list[float]:
+        return [float(x) for x in jax.device_get(scalars)]
+
+    def memory(self) -> int:
+        statistics = jax.local_devices()[0].memory_stats() or {}
+        return statistics.get("bytes_limit") or super().memory()
+
+    def scope(self) -> AbstractContextManager[Any]:
+        return nullcontext()
+
+    def is_tracing(self, *arrays: Array) -> bool:
+        return is_tracing(*arrays)
+
+    def jit(self, function: Callable[..., State], static: tuple[str, ...]) -> Callable[..., State]:
+        return _compiled(function, static)
+
+    def repeat(self, count: Any, body: Callable[[State], State], state: State) -> State:
+        return lax.fori_loop(0, count, lambda _, carry: body(carry), state)
+
+    def while_loop(
+        self, going: Callable[[State], Array], body: Callable[[State], State], state: State
+    ) -> State:
+        return lax.while_loop(going, body, state)
+
+    def map_batch(self, function: Callable[..., State], chunk: int, *arrays: Any) -> State:
+        return lax.map(lambda entry: function(*entry), arrays, batch_size=chunk)
+
+    def with_derivative(
+        self, function: Callable[..., State], rule: Callable[..., State]
+    ) -> Callable[..., State]:
+        differentiable = jax.custom_jvp(function)
+
+        def jvp(inputs: Any, tangents: Any) -> tuple[State, State]:
+            # Calling the wrapped function makes the rule itself differentiable.
+            output = differentiable(*inputs)
+            known = [None if isinstance(t, SymbolicZero) else t for t in tangents]
+            return output, jax.tree.map(_tangent_or_zero, output, rule(inputs, output, known))
+
+        # A derivative rule is traced later, outside the precision context of its function.
+        differentiable.defjvp(precise(jvp), symbolic_zeros=True)
+        return differentiable
+
+    def switch(self, index: Array, branches: Sequence[Callable[..., State]], *args: Any) -> State:
+        return jax.checkpoint(lambda i, *rest: lax.switch(i, branches, *rest))(index, *args)
+
+    def cholesky(self, matrix: Array) -> Array:
+        return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+    def solve_lower(self, lower: Array, rhs: Array, *, transpose: bool = False) -> Array:
+        return solve_triangular(lower, rhs, lower=True, trans=int(transpose))
+
+    def pseudo_inverse(self, symmetric: Array, rtol: float) -> Array:
+        return jnp.linalg.pinv(symmetric, rtol=rtol, hermitian=True)
+
+    def block_norms(self, blocks: Array) -> Array:
+        if blocks.shape[1:] == (1, 1):
+            return super().block_norms(blocks)
+        # The square root's derivative at zero would turn a whole gradient into NaN.
+        squares = jnp.sum(jnp.sum(blocks * blocks, axis=2), axis=1)
+        return jnp.where(squares == 0, 0.0, jnp.sqrt(jnp.where(squares == 0, 1.0, squares)))
+
+    def top_k(self, values: Array, k: int) -> Array:
+        # On a CPU only float32 has a selection kernel; other dtypes are sorted in full.
+        return jnp.sort(lax.top_k(values.astype(jnp.float32), k)[1]).astype(int)
+
+    def take(self, array: Array, index: Array) -> Array:
+        return jnp.take(array, index, axis=0, mode="clip")
+
+    def scatter(self, values: Array, index: Array, size: int) -> Array:
+        spread = jnp.zeros((size, *values.shape[1:]), values.dtype)
+        return spread.at[index].set(values, indices_are_sorted=True, unique_indices=True)
+
+    def columns(self, A: Array, index: Array) -> Array:
+        return jnp.take(A, index, axis=1, mode="clip")
+
+    def correlate(self, A: Array, dual: Array) -> Array:
+        return (dual.T @ self.dense(A)).T.reshape(A.shape[1], responses(A), -1)
+
+    def squared_norms(self, A: Array) -> Array:
+        return jnp.sum(A * A, axis=0 if A.ndim == 2 else (0, 2))
+
+    def _runs(self, A: Array) -> list[slice]:
+        # A Python loop over blocks would be unrolled into the compiled program.
+        return [slice(None)]
+
+
+def _tangent_or_zero(output: Array, tangent: Array | None) -> Array:
+    if tangent is not None:
+        return tangent
+    inexact = jnp.issubdtype(output.dtype, jnp.inexact)
+    return jnp.zeros_like(output) if inexact else np.zeros(output.shape, jax.dtypes.float0)

@@ -1,0 +1,112 @@
+"""Choose the library, device and dtype of a computation from its arguments."""
+
+import sys
+from functools import cache
+from typing import Any
+
+import array_api_compat as compat
+import array_api_extra as xpx
+import numpy as np
+from scipy import sparse
+
+from .generic import Backend
+from .numpy_backend import NumpyBackend
+
+
+@cache
+def host_backend(dtype: Any = np.float64) -> Backend:
+    return NumpyBackend(np, np.dtype(dtype))
+
+
+def is_array(value: Any) -> bool:
+    """Tell an array, which belongs to a library, from numbers and lists, which suit any."""
+    if isinstance(value, np.generic):
+        return False
+    return isinstance(value, np.ndarray) or sparse.issparse(value) or compat.is_array_api_obj(value)
+
+
+def shape_of(name: str, value: Any) -> tuple[int, ...]:
+    """Return an argument's shape, after checking that it holds real numbers."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill or drop them first")
+    if not is_array(value):
+        try:
+            value = np.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} is not rectangular: {error}") from None
+    xp = _namespace(value)
+    if isinstance(value.dtype, np.dtype):
+        # bfloat16 and its like are NumPy dtypes of the kind "V".
+        is_complex = value.dtype.kind == "c"
+        is_real = value.dtype.kind in "biuf" or "float" in value.dtype.name
+    else:
+        is_complex = xp.isdtype(value.dtype, "complex floating")
+        is_real = not is_complex
+    if not is_real:
+        found = "complex numbers" if is_complex else f"values of type {value.dtype}"
+        raise TypeError(f"{name} must hold real numbers, but holds {found}")
+    return tuple(value.shape)
+
+
+def backend_for(data: dict[str, Any], others: dict[str, Any] | None = None) -> Backend:
+    """Return the backend for named arguments. Only those in `data` decide the dtype."""
+    named = {name: x for name, x in {**data, **(others or {})}.items() if is_array(x)}
+    # A single number on the host suits any library.
+    named = {name: x for name, x in named.items() if not (_namespace(x) is np and x.ndim == 0)}
+    wide = {_is_wide(x) for name, x in named.items() if name in data} - {None}
+    libraries = {name: _namespace(x) for name, x in named.items()}
+
+    if "jax" in sys.modules and any(compat.is_jax_array(x) for x in named.values()):
+        from .jax_backend import is_tracing
+
+        if is_tracing(*named.values()):
+            # NumPy arrays are ordinary constants of a traced function.
+            libraries = {name: xp for name, xp in libraries.items() if xp is not np}
+    if len(set(libraries.values())) > 1:
+        found = ", ".join(
+            f"{name} is from {xp.__name__.removeprefix('array_api_compat.')}"
+            for name, xp in libraries.items()
+        )
+        raise TypeError(f"the arguments mix array libraries ({found}); convert them to one")
+
+    xp = next(iter(libraries.values()), np)
+    if xp is np:
+        return host_backend(np.float32 if wide == {False} else np.float64)
+    arrays = {name: named[name] for name in libraries}
+    if compat.is_jax_namespace(xp):
+        from .jax_placement import jax_backend_for
+
+        return jax_backend_for(list(arrays.values()), single=wide == {False})
+
+    device = _common_device(arrays)
+    dtype = (xp.float64 if any(wide) else xp.float32) if wide else None
+    if dtype is None:
+        dtype = xpx.default_dtype(xp, device=device)
+    if compat.is_cupy_namespace(xp):
+        from .cupy_backend import CupyBackend
+
+        return CupyBackend(xp, dtype, device)
+    return Backend(xp, dtype, device)
+
+
+def _namespace(array: Any) -> Any:
+    if isinstance(array, np.ndarray) or sparse.issparse(array):
+        return np
+    return compat.array_namespace(array)
+
+
+def _is_wide(array: Any) -> bool | None:
+    """Say whether a floating array needs float64; None for integers and booleans."""
+    if isinstance(array.dtype, np.dtype):
+        return None if array.dtype.kind in "biu" else array.dtype.itemsize > 4
+    xp = _namespace(array)
+    return xp.finfo(array.dtype).bits > 32 if xp.isdtype(array.dtype, "real floating") else None
+
+
+def _common_device(arrays: dict[str, Any]) -> Any:
+    devices = {name: compat.device(x) for name, x in arrays.items()}
+    first = next(iter(devices.values()))
+    if any(device != first for device in devices.values()):
+        found = ", ".join(f"{name} is on {device}" for name, device in devices.items())
+        raise ValueError(f"the arguments are on different devices ({found}); move them to one")
+    return first
