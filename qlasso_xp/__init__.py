@@ -1,0 +1,27 @@
+"""Certified Bayesian c- and L-optimal designs on NumPy, JAX and CuPy."""
+
+from ._evaluate import certify, criterion, screen
+from ._path import Path, solve_path
+from ._result import Certificate, ConvergenceWarning, Progress, Result, Status
+from ._solve import solve, solve_batch
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Certificate",
+    "ConvergenceWarning",
+    "Path",
+    "Progress",
+    "Result",
+    "Status",
+    "certify",
+    "criterion",
+    "screen",
+    "solve",
+    "solve_batch",
+    "solve_path",
+]
+
+# Pickles then name the public location, and survive a move of the private modules.
+for _public in (Certificate, ConvergenceWarning, Path, Progress, Result, Status):
+    _public.__module__ = __name__

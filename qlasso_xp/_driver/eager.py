@@ -1,0 +1,175 @@
+"""The eager driver: it reads back once per chunk of steps, and resizes the work as it goes."""
+
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass
+
+from qlasso_backends import Array, Backend
+
+from .._criterion import evaluate_design, support_size
+from .._information import require_information
+from .._options import Options
+from .._problem import Problem, compiled
+from .._result import Progress, Result, Status
+from .._sizes import bucket, capacities, pool_size, support_limit
+from .._solvers import Solver
+from . import steps
+from .steps import Iterate, Verdict
+from .stopping import RUNNING, new_watch
+
+Shapes = tuple[tuple[int, ...], tuple[int, ...]]
+
+
+@dataclass
+class Run:
+    """One problem on its way to a result."""
+
+    problem: Problem
+    options: Options
+    iterate: Iterate
+    report: Callable[[Progress], None] = lambda progress: None
+    # Whether every method works on a pool, so that the passes over A are few and can be shared.
+    pooled: bool = False
+    n_iter: int = 0
+
+    def passes(
+        self, scale: Array, shapes: Shapes, cold_scores: Array | None = None
+    ) -> Generator[Array, Array, Result]:
+        """Solve, yielding a dual point whenever its scores over all of A are needed.
+
+        The caller makes that pass, and so can serve a whole batch with one product.
+        """
+        backend, options = self.problem.backend, self.options
+        watch, pool_tol = _new_watch(backend), options.tol
+        scores = cold_scores
+        while True:
+            # Nothing can be eliminated at X = 0.
+            rule = options.rule if scores is None else None
+            if scores is None:
+                scores = yield self.iterate.dual
+            exhausted = self.n_iter >= options.max_iter
+            verdict = steps.review(
+                self.problem, self.iterate, scores, watch, options.tol, exhausted, rule=rule
+            )
+            self.problem, watch = self.problem._replace(alive=verdict.alive), verdict.watch
+            status, gap, left, support = _read(backend, verdict)
+            self.report(Progress(self.n_iter, gap, left))
+            if status == RUNNING and options.method == "homotopy":
+                status = Status.PRECISION_LIMIT
+            if status != RUNNING:
+                result = self._result(scores, verdict, scale, shapes)
+                return result._replace(n_iter=self.n_iter, status=Status(status))
+            # Aim lower each time: the pool's certificate may pass where the full one fails.
+            pool_tol *= 0.7
+            self._solve_pool(scores, left, support, pool_tol)
+            scores = None
+
+    def _solve_pool(self, scores: Array, left: int, support: int, tol: float) -> None:
+        problem, options, solver = self.problem, self.options, self.options.solver
+        backend, p = problem.backend, problem.p
+        size = pool_size(problem, support) if solver.uses_working_set or self.pooled else p
+        survivors = bucket(backend, left + support, p)
+        if survivors <= min(size, backend.copy_limit(problem.A)):
+            size = survivors
+        # What is proven on a pool holds for the problem only if the pool has every survivor.
+        complete = size >= survivors
+        limit = support_limit(size, p) if solver.uses_working_set and not complete else p
+
+        index = steps.choose_pool(problem, self.iterate, scores, size=size)
+        pool = steps.gather(problem, index)
+        sized = solver.sized(pool, support)
+        state = steps.enter(pool, index, self.iterate, solver=solver)
+        watch = _new_watch(backend)
+        while True:
+            due = options.screen_every - self.n_iter % options.screen_every
+            count = min(due, solver.longest_chunk, options.max_iter - self.n_iter)
+            state = steps.advance(pool, state, count, solver=sized)
+            self.n_iter += count
+            verdict, primal = steps.inspect(
+                pool,
+                state.point,
+                watch,
+                tol,
+                self.n_iter >= options.max_iter,
+                rule=options.rule if count == due else None,
+                patience=solver.patience,
+            )
+            pool, watch = pool._replace(alive=verdict.alive), verdict.watch
+            status, gap, left, support = _read(backend, verdict)
+            if status != RUNNING or support > limit:
+                break
+            if complete:
+                self.report(Progress(self.n_iter, gap, left))
+            if (size := bucket(backend, left, pool.p)) <= backend.copy_limit(pool.A):
+                coef = state.point.coef
+                pool, index, state = steps.compact(pool, index, coef, size=size, solver=solver)
+            sized = solver.sized(pool, support)
+
+        self.iterate = Iterate(index, state.point.coef, state.point.dual, primal)
+        if complete:
+            self.problem = problem._replace(alive=steps.spread(backend, pool.alive, index, size=p))
+
+    def _result(self, scores: Array, verdict: Verdict, scale: Array, shapes: Shapes) -> Result:
+        problem, proof = self.problem, verdict.proof
+        weights, sharp = steps.design_of(problem, self.iterate, scores, proof)
+        level = proof.objective
+        if not problem.backend.read(sharp)[0]:
+            try:
+                level = evaluate_design(problem, weights).ceiling
+            except MemoryError:
+                # L(X) still bounds λφ from above, within the gap.
+                level = proof.objective
+        return steps.assemble(problem, self.iterate, proof, weights, level, scale, shapes=shapes)
+
+
+_new_watch = compiled(new_watch)
+
+
+def _read(backend: Backend, verdict: Verdict) -> tuple[int, float, int, int]:
+    status, gap, left, support = backend.read(
+        verdict.watch.status, verdict.proof.gap, verdict.left, verdict.support
+    )
+    return int(status), gap, int(left), int(support)
+
+
+def warm_iterate(problem: Problem, guess: Array, solver: Solver, pooled: bool) -> Iterate:
+    count = support_size(problem, steps.guess_sizes(problem.backend, guess))
+    if solver.uses_working_set or pooled:
+        count = min(count, capacities(problem.m, problem.p, problem.q, problem.r)[-1])
+    if guess.ndim == 1 and count * problem.q >= problem.m:
+        require_information(problem, "a start from weights")
+    return steps.warm_start(problem, guess, count=count)
+
+
+@compiled
+def survey(backend: Backend, A: Array, duals: Sequence[Array]) -> tuple[Array, Sequence[Array]]:
+    return backend.survey(A, duals)
+
+
+@compiled
+def _scores(backend: Backend, A: Array, duals: Sequence[Array]) -> Sequence[Array]:
+    return backend.scores(A, duals)
+
+
+def serve(
+    backend: Backend,
+    A: Array,
+    runs: Sequence[Generator[Array, Array, Result]],
+    after_round: Callable[[int], None] = lambda finished: None,
+) -> list[Result]:
+    """Drive the runs to their ends, with one product with A for all that ask at a time."""
+    results: dict[int, Result] = {}
+    answers: dict[int, Array] = dict.fromkeys(range(len(runs)))
+    while True:
+        duals = {}
+        for k, scores in answers.items():
+            try:
+                duals[k] = runs[k].send(scores)
+            except StopIteration as end:
+                results[k] = end.value
+        after_round(len(answers) - len(duals))
+        if not duals:
+            return [results[k] for k in range(len(runs))]
+        asked = list(duals.values())
+        if backend.compiles:
+            asked += asked[:1] * (min(1 << (len(asked) - 1).bit_length(), len(runs)) - len(asked))
+        answers = dict(zip(duals, _scores(backend, A, asked), strict=False))

@@ -1,0 +1,53 @@
+"""Progress, for the user's callback and the bar."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from .._result import Progress
+
+Callback = Callable[[Progress], object]
+
+
+@dataclass
+class Reporter:
+    """Passes on one problem's progress as it comes, and a batch's worst after each shared pass."""
+
+    callback: Callback | None
+    bar: Any
+    batched: bool
+    pending: list[Progress] = field(default_factory=list)
+
+    def note(self, progress: Progress) -> None:
+        if self.batched:
+            self.pending.append(progress)
+        else:
+            self._show(progress, progress.iteration - self.bar.n if self.bar is not None else 0)
+
+    def after_round(self, finished: int) -> None:
+        if self.pending:
+            worst = Progress._make(map(max, zip(*self.pending, strict=True)))
+            self.pending.clear()
+            self._show(worst, finished)
+
+    def _show(self, progress: Progress, advance: int) -> None:
+        if self.bar is not None:
+            text = f"gap={progress.gap:.1e}, candidates={progress.candidates_left:,}"
+            self.bar.set_postfix_str(text, refresh=False)
+            self.bar.update(advance)
+        if self.callback is not None:
+            self.callback(progress)
+
+
+@contextmanager
+def reporting(callback: Callback | None, progress: bool, batch: int | None) -> Iterator[Reporter]:
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be callable, got {callback!r}")
+    if not progress:
+        yield Reporter(callback, None, batch is not None)
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(total=batch, unit="it" if batch is None else "problem") as bar:
+        yield Reporter(callback, bar, batch is not None)

@@ -1,0 +1,160 @@
+"""The traced driver: the same steps inside compiled loops, with masks in place of compaction."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from qlasso_backends import Array
+
+from .._checks import Data
+from .._criterion import evaluate, heaviest
+from .._options import Options
+from .._problem import Problem
+from .._result import Result, Status
+from .._scaling import is_valid, problem_of, unit_target
+from .._sizes import SPARE_SHARE, capacities, pool_size
+from .._solvers import Newton, Solver, State
+from . import steps
+from .steps import Iterate, Verdict
+from .stopping import RUNNING, Watch, new_watch
+
+
+class _Stage(NamedTuple):
+    solver: Solver
+    pool: int
+    room: int  # the stage runs while the support is at most this
+    rule: str | None  # applied within the pool
+
+
+class _Carry(NamedTuple):
+    """A stays out of the loops' carry, where vmap would copy it for each problem."""
+
+    iterate: Iterate  # over all p candidates, so that every stage has the same shapes
+    scores: Array
+    verdict: Verdict
+    n_iter: Array
+    pool_tol: Array
+
+
+def _stages(problem: Problem, options: Options) -> list[_Stage]:
+    solver, p = options.solver, problem.p
+    if not isinstance(solver, Newton):
+        return [_Stage(solver.sized(problem, 0), p, p, options.rule)]
+    sizes = capacities(problem.m, p, problem.q, problem.r)
+    rooms = [int(size * (1 - SPARE_SHARE)) for size in sizes[:-1]] + [p]
+    return [
+        _Stage(replace(solver, capacity=size), pool_size(problem, size // 2), room, None)
+        for size, room in zip(sizes, rooms, strict=True)
+    ]
+
+
+def solve_traced(data: Data, guess: Array | None, options: Options) -> Result:
+    backend, xp = data.backend, data.backend.xp
+    target, scale = unit_target(data)
+    problem = problem_of(data, target, backend.squared_norms(data.A))
+    valid = is_valid(problem)
+    # Newton's support fits its last capacity; the other methods may use every candidate.
+    widest = problem.p
+    if options.solver.uses_working_set:
+        widest = capacities(problem.m, problem.p, problem.q, problem.r)[-1]
+
+    if guess is None:
+        iterate, rule = steps.cold_start(problem), None
+    else:
+        iterate, rule = steps.warm_start(problem, guess, count=widest), options.rule
+        valid &= xp.all(xp.isfinite(guess)) & ((guess.ndim > 1) | xp.all(guess >= 0))
+    n_iter = backend.integers(0)
+    carry = _certified(
+        problem, replace(options, rule=rule), iterate, new_watch(backend), n_iter, options.tol
+    )
+    for stage in _stages(problem, options):
+        carry = _run_stage(problem, options, stage, valid, carry)
+
+    iterate, scores, verdict, n_iter, _ = carry
+    problem, proof = problem._replace(alive=verdict.alive), verdict.proof
+    weights, sharp = steps.design_of(problem, iterate, scores, proof)
+
+    def exact_level(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        design, _, kept = heaviest(problem, weights, count=widest)
+        return xp.asarray(True), evaluate(design, kept).ceiling
+
+    # Unlike `cond` under vmap, a loop that runs at most once skips work that no problem needs.
+    _, level = backend.while_loop(lambda s: ~s[0], exact_level, (sharp | ~valid, proof.objective))
+    shapes = (data.coef_shape, data.target.shape)
+    result = steps.assemble(problem, iterate, proof, weights, level, scale, shapes=shapes)
+    return Result(
+        *(xp.where(valid, field, xp.nan) for field in result[: Result._fields.index("eliminated")]),
+        eliminated=result.eliminated & valid,
+        n_iter=n_iter,
+        status=xp.where(valid, verdict.watch.status, int(Status.INVALID_INPUT)).astype(
+            n_iter.dtype
+        ),
+    )
+
+
+def _certified(
+    problem: Problem, options: Options, iterate: Iterate, watch: Watch, n_iter: Array, tol: Array
+) -> _Carry:
+    """Make a pass over A."""
+    backend, p = problem.backend, problem.p
+    scores = backend.scores(problem.A, [iterate.dual])[0]
+    exhausted = n_iter >= options.max_iter
+    verdict = steps.review(
+        problem, iterate, scores, watch, options.tol, exhausted, rule=options.rule
+    )
+    everywhere = iterate._replace(
+        index=backend.arange(p), coef=backend.scatter(iterate.coef, iterate.index, p)
+    )
+    return _Carry(everywhere, scores, verdict, n_iter, backend.asarray(0.7 * tol))
+
+
+def _run_stage(
+    problem: Problem, options: Options, stage: _Stage, valid: Array, carry: _Carry
+) -> _Carry:
+    backend, xp, solver = problem.backend, problem.xp, stage.solver
+
+    def going(verdict: Verdict) -> Array:
+        return valid & (verdict.watch.status == RUNNING) & (verdict.support <= stage.room)
+
+    def solve_pool(carry: _Carry) -> _Carry:
+        whole = problem._replace(alive=carry.verdict.alive)
+        index = steps.choose_pool(whole, carry.iterate, carry.scores, size=stage.pool)
+        pool = whole.restrict(index)
+
+        def chunk(
+            inner: tuple[State, Verdict, Array, Array],
+        ) -> tuple[State, Verdict, Array, Array]:
+            state, verdict, _, n_iter = inner
+            masked = pool._replace(alive=verdict.alive)
+            count = xp.minimum(
+                min(options.screen_every, solver.longest_chunk), options.max_iter - n_iter
+            )
+            state = steps.advance(masked, state, count, solver=solver)
+            verdict, primal = steps.inspect(
+                masked,
+                state.point,
+                verdict.watch,
+                carry.pool_tol,
+                n_iter + count >= options.max_iter,
+                rule=stage.rule,
+                patience=solver.patience,
+            )
+            return state, verdict, primal, n_iter + count
+
+        # Under vmap this body also runs for problems that are done; they must not keep it going.
+        watch = new_watch(backend)._replace(status=carry.verdict.watch.status)
+        state, verdict, primal, n_iter = backend.while_loop(
+            lambda inner: going(inner[1]),
+            chunk,
+            (
+                steps.enter(pool, index, carry.iterate, solver=solver),
+                carry.verdict._replace(watch=watch, alive=pool.alive),
+                carry.iterate.primal,
+                carry.n_iter,
+            ),
+        )
+        if stage.pool == problem.p:
+            whole = whole._replace(alive=verdict.alive)
+        iterate = Iterate(index, state.point.coef, state.point.dual, primal)
+        return _certified(whole, options, iterate, carry.verdict.watch, n_iter, carry.pool_tol)
+
+    return backend.while_loop(lambda carry: going(carry.verdict), solve_pool, carry)

@@ -1,0 +1,155 @@
+"""`solve_path` and the `Path` that it returns."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from qlasso_backends import Array
+
+from ._checks import Data, check_data, check_norms, check_number, check_values
+from ._driver.eager import Run, serve, survey
+from ._homotopy import Breakpoint, breakpoints, check_homotopy_applies, interpolate, iterate_at
+from ._memory import require_memory
+from ._options import check_options
+from ._result import Result
+from ._scaling import problem_of, unit_target
+from ._warnings import warn_if_short
+
+# Generic paths have a few times min(m, p) breakpoints; contrived ones have exponentially many.
+MAX_BREAKPOINTS = 1_000_000
+
+
+class Path:
+    """The c-optimal designs for all λ down to a limit. Made by `solve_path`.
+
+    It keeps a reference to A, not a copy, to certify the results of `at`.
+    """
+
+    def __init__(self, state: dict[str, Any]) -> None:
+        self._state = state
+
+    @property
+    def lams(self) -> Array:
+        """The N breakpoints in λ, falling from infinity."""
+        return self._data().backend.asarray([point.lam for point in self._points()])
+
+    @property
+    def alphas(self) -> Array:
+        """The penalty α = λ‖x‖₁ of the equivalent ordinary lasso at each breakpoint."""
+        return self._data().backend.asarray(self._state["alphas"] * self._state["scale"])
+
+    @property
+    def sparse_coefs(self) -> sparse.csr_array:
+        """The (N, p) solutions at the breakpoints, as a SciPy sparse array on the host."""
+        return self._state["coefs"] * self._state["scale"]
+
+    @property
+    def coefs(self) -> Array:
+        """`sparse_coefs` as a dense array in the caller's library, built at each access."""
+        backend, (count, p) = self._data().backend, self._state["coefs"].shape
+        require_memory(backend, count * p, f"{count:,} × {p:,} coefs", "use sparse_coefs")
+        return backend.asarray(self.sparse_coefs.toarray())
+
+    def at(self, lam: float) -> Result:
+        """Return the certified solution for one λ > 0, interpolated between two breakpoints."""
+        if (lam := check_number("lam", lam, allow_zero=True)) == 0:
+            raise ValueError("lam must be positive; the limit of X as λ → 0 is coefs[-1]")
+        if lam < self._state["lam_min"]:
+            raise ValueError(
+                f"the path stops at lam_min={self._state['lam_min']:g}, above lam={lam:g}"
+            )
+        data = self._data(lam)
+        backend, options = data.backend, check_options(data.backend, "homotopy")
+        with backend.scope():
+            check_values(data)
+            target, scale = unit_target(data)
+            problem = problem_of(data, target, self._state["squared_norms"])
+            points = self._points()
+            passed = min(sum(point.lam > lam for point in points), len(points) - 1)
+            run = Run(problem, options, iterate_at(problem, points, lam), n_iter=passed)
+            shapes = (data.coef_shape, data.target.shape)
+            results = serve(backend, data.A, [run.passes(scale, shapes)])
+            warn_if_short(backend, results, options)
+        return results[0]
+
+    def __repr__(self) -> str:
+        points = self._points()
+        return (
+            f"Path with {len(points):,} breakpoints, down to lam={self._state['lam_min']:.6g} "
+            f"where {len(points[-1].index):,} of {self._state['coefs'].shape[1]:,} candidates are used"
+        )
+
+    def _data(self, lam: float = 1.0) -> Data:
+        return check_data(self._state["A"], self._state["c"], lam)
+
+    def _points(self) -> list[Breakpoint]:
+        coefs = self._state["coefs"]
+        indices, values = (np.split(x, coefs.indptr[1:-1]) for x in (coefs.indices, coefs.data))
+        return list(map(Breakpoint, self._state["alphas"], indices, values, self._state["duals"]))
+
+
+def solve_path(A: Any, c: Any, lam_min: float = 0.0) -> Path:
+    """Compute the exact c-optimal design for every λ ≥ `lam_min`, by the homotopy.
+
+    It runs on the CPU in float64, whatever the input's library and dtype.
+
+    Parameters
+    ----------
+    A : (m, p) array
+        One column per candidate.
+    c : (m,) array
+    lam_min : float
+        Where to stop. The last point of the path is at `lam_min` itself.
+
+    Returns
+    -------
+    Path
+
+    Examples
+    --------
+    >>> import qlasso_xp as qx
+    >>> path = qx.solve_path([[1, 0], [0, 1]], [2, 1])
+    >>> path.lams
+    array([inf,  1.,  0.])
+    >>> path.at(0.1).weights.round(6)
+    array([0.7, 0.3])
+    """
+    lam_min = check_number("lam_min", lam_min, allow_zero=True)
+    data = check_data(A, c, 1.0)
+    check_homotopy_applies(data)
+    backend = data.backend
+    with backend.scope():
+        check_values(data)
+        target, scale = unit_target(data)
+        norms, (scores,) = survey(backend, data.A, [target])
+        check_norms(backend, data.A, norms)
+        problem = problem_of(data, target, norms)
+        points = breakpoints(problem, lam_min, MAX_BREAKPOINTS, scores)
+        if len(points) > MAX_BREAKPOINTS:
+            lam_min = max(lam_min, points[-1].lam)
+        elif points[-1].lam < lam_min:
+            points[-1] = interpolate(points[-2], points[-1], lam_min)
+        own_target = backend.xp.asarray(data.target, copy=True)
+    coefs = sparse.csr_array(
+        (
+            np.concatenate([point.coef for point in points]),
+            np.concatenate([point.index for point in points]),
+            np.cumsum([0, *(len(point.index) for point in points)]),
+        ),
+        shape=(len(points), problem.p),
+    )
+    # Plain arrays and numbers only, so that a pickled path does not depend on private classes.
+    return Path(
+        {
+            "version": 1,
+            "A": data.A,
+            "c": own_target,
+            "squared_norms": norms,
+            "scale": backend.read(scale)[0],
+            "lam_min": lam_min,
+            "alphas": np.array([point.alpha for point in points]),
+            "coefs": coefs,
+            "duals": np.array([point.dual for point in points]),
+        }
+    )

@@ -1,0 +1,99 @@
+"""Pairwise Frank–Wolfe on the design weights."""
+
+from dataclasses import dataclass
+
+from qlasso_backends import Array
+
+from .._information import shifted_cholesky
+from .._memory import require_factor
+from .._problem import Point, Problem, normalised, ratio
+from .base import Solver, State
+
+# Newton iterations of the line search for q > 1. For q = 1 the first is exact.
+LINE_SEARCH_STEPS = 6
+HALVINGS = 12
+
+
+@dataclass(frozen=True)
+class FrankWolfe(Solver):
+    """Move weight from the worst support point to the best candidate.
+
+    Unlike a step towards or away from one vertex, that leaves the λI in M alone, so M changes by a
+    matrix of rank 2q. The memory is w and a factor F with λM⁻¹ = FᵀF.
+    """
+
+    def sized(self, problem: Problem, support: int) -> Solver:
+        remedy = "method='auto' works without them"
+        require_factor(problem.backend, problem.m, "method='fw'", remedy)
+        return self
+
+    def init(self, problem: Problem, point: Point) -> State:
+        backend, xp = problem.backend, problem.xp
+        sizes = backend.block_norms(point.coef)
+        best = backend.arange(problem.p) == xp.argmax(backend.block_norms(point.correlations))
+        weights = normalised(xp, xp.where(xp.any(sizes > 0), sizes, xp.astype(best, backend.dtype)))
+        outer = backend.weighted_outer(problem.A, weights) / problem.lam
+        lower = shifted_cholesky(backend, backend.add_diagonal(outer, 1.0))
+        return _state(problem, weights, backend.solve_lower(lower, backend.eye(problem.m)))
+
+    def step(self, problem: Problem, state: State) -> State:
+        backend, xp, q = problem.backend, problem.xp, problem.q
+        weights, factor = state.memory
+        scores = xp.where(problem.alive, backend.block_norms(state.point.correlations), -1.0)
+        gainer = xp.argmax(scores, keepdims=True)
+        loser = xp.argmin(xp.where(weights > 0, scores, xp.inf), keepdims=True)
+        pair = [backend.dense(backend.columns(problem.A, i)) for i in (gainer, loser)]
+
+        # F (AᵢAᵢᵀ − AⱼAⱼᵀ) Fᵀ / λ = P diag(θ) Pᵀ, so φ(t) is a constant plus Σ cₖ / (1 + tθₖ).
+        basis, triangle = xp.linalg.qr(factor @ xp.concat(pair, axis=1) / xp.sqrt(problem.lam))
+        added, removed = triangle[:, :q], triangle[:, q:]
+        rates, rotation = backend.eigh(added @ added.T - removed @ removed.T)
+        projected = (basis @ rotation).T @ factor
+        masses = xp.sum((projected @ problem.target) ** 2, axis=1)
+        length = _line_search(problem, rates, masses, backend.take(weights, loser)[0])
+
+        growth = length * rates
+        root = xp.sqrt(1 + growth)
+        factor = factor - (basis @ rotation * (growth / (root + root * root))) @ projected
+        places = backend.arange(problem.p)
+        weights = xp.where(places == loser, weights - length, weights)
+        return _state(problem, xp.where(places == gainer, weights + length, weights), factor)
+
+
+def _state(problem: Problem, weights: Array, factor: Array) -> State:
+    dual = factor.T @ (factor @ problem.target)
+    correlations = problem.correlate(dual)
+    coef = correlations * (weights / problem.lam)[:, None, None]
+    return State(Point(coef, dual, correlations), (weights, factor))
+
+
+def _line_search(problem: Problem, rates: Array, masses: Array, limit: Array) -> Array:
+    """Minimise Σ cₖ / (1 + tθₖ) over 0 ≤ t ≤ limit.
+
+    The slope is N(t) − P(t), the sums of cₖ|θₖ| / (1 + tθₖ)² over negative and positive θ. With one
+    term each, P^(−½) − N^(−½) is linear in t, so Newton's method is applied to that.
+    """
+    backend, xp = problem.backend, problem.xp
+    masses = ratio(xp, masses, xp.max(masses))
+    # 1 + tθ is positive in exact arithmetic, and must stay so after rounding.
+    pole = (1 - 4 * backend.eps) / xp.maximum(-xp.min(rates), backend.eps)
+    limit = xp.minimum(limit, pole)
+
+    def side(length: Array, sign: float) -> tuple[Array, Array]:
+        stretch = 1 + length * rates
+        terms = masses * xp.maximum(sign * rates, 0.0) / stretch**2
+        return xp.sqrt(xp.sum(terms)), ratio(xp, xp.sum(terms * rates / stretch), xp.sum(terms))
+
+    def newton(length: Array) -> Array:
+        (gain, gain_rate), (loss, loss_rate) = side(length, 1.0), side(length, -1.0)
+        slope = loss * gain_rate - gain * loss_rate
+        jump = xp.where(slope > 0, ratio(xp, gain - loss, slope), xp.sign(gain - loss))
+        return xp.minimum(xp.maximum(length + jump, 0.0), limit)
+
+    length = backend.repeat(1 if problem.q == 1 else LINE_SEARCH_STEPS, newton, 0 * limit)
+    if problem.q == 1:
+        return length
+    # Newton's method may overshoot here, so keep the best of some fractions of its answer.
+    lengths = length * 0.5 ** xp.astype(backend.arange(HALVINGS), backend.dtype)
+    growth = lengths[:, None] * rates
+    return backend.take(lengths, xp.argmax((growth / (1 + growth)) @ masses, keepdims=True))[0]
