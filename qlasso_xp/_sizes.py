@@ -7,9 +7,9 @@ from ._problem import Problem, largest_support
 
 SMALLEST_BUCKET = 64
 # A working set is the support and this many violators, or half the support if that is more.
-NEW_CANDIDATES = 64
+NEW_CANDIDATES = 48
 # A pool is at least this many candidates, this share of them, and this multiple of the support.
-POOL_MINIMUM = 384
+POOL_MINIMUM = 320
 POOL_SHARE = 0.01
 POOL_PER_SUPPORT = 4
 # A fixed capacity counts as full once less than this share of it is left for new candidates.

@@ -1,12 +1,15 @@
-"""Keep SciPy's BLAS threads from fighting NumPy's.
+"""Keep thread pools from fighting each other.
 
-Each wheel ships its own OpenBLAS, whose workers spin for a while after a call. Alternating between
-the two therefore leaves each waiting for cores that the other holds. The products with A run in
-NumPy's, so SciPy's is held to one thread while any solve is under way.
+The NumPy and SciPy wheels each ship their own OpenBLAS, whose workers spin for a while after a
+call, holding cores that the other pool or our own threads are waiting for. So SciPy's is held to
+one thread while any solve is under way, and NumPy's during work that cannot use its threads.
+
+The limits are process-wide. Concurrent solves share them, and the last to finish restores them.
 """
 
+import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
@@ -15,40 +18,56 @@ from typing import Any
 import scipy.linalg  # noqa: F401  (loads the library that is looked up below)
 from threadpoolctl import ThreadpoolController
 
-_lock = threading.Lock()
-_holders: set[object] = set()
-_saved: list[tuple[Any, int]] = []
-
 
 @cache
-def _libraries() -> tuple[list[Any], list[Any]]:
-    """Return the BLAS libraries that belong to SciPy alone, and the others."""
+def _libraries(scipys: bool) -> list[Any]:
+    """Return the BLAS libraries that belong to SciPy alone, or else all the others."""
     found = ThreadpoolController().select(user_api="blas").lib_controllers
-    scipys = [lib for lib in found if {"scipy", "scipy.libs"} & set(Path(lib.filepath).parts[-3:])]
-    return scipys, [lib for lib in found if lib not in scipys]
+    folders = {"scipy", "scipy.libs"}
+    return [lib for lib in found if bool(folders & set(Path(lib.filepath).parts[-3:])) == scipys]
 
 
-def allowed_threads() -> int:
-    """Return how many threads the user lets NumPy's BLAS have."""
-    return min((lib.num_threads or 1 for lib in _libraries()[1]), default=1)
+class _Limit:
+    def __init__(self, libraries: Callable[[], list[Any]]) -> None:
+        self._libraries = libraries
+        self._lock = threading.Lock()
+        self._holders: set[object] = set()
+        self._saved: list[tuple[Any, int]] = []
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._forget_other_threads)
+
+    @contextmanager
+    def one_thread(self) -> Iterator[int]:
+        """Hold the libraries to one thread, and yield how many the user had allowed them."""
+        token = object()
+        try:
+            with self._lock:
+                self._holders.add(token)
+                if not self._saved:
+                    self._saved = [(lib, lib.num_threads or 1) for lib in self._libraries()]
+                    for library, _ in self._saved:
+                        library.set_num_threads(1)
+                allowed = min((threads for _, threads in self._saved), default=1)
+            yield allowed
+        finally:
+            try:
+                self._release(token)
+            except KeyboardInterrupt:
+                self._release(token)
+                raise
+
+    def _release(self, token: object) -> None:
+        with self._lock:
+            self._holders.discard(token)
+            if not self._holders:
+                for library, threads in self._saved:
+                    library.set_num_threads(threads)
+                self._saved = []
+
+    def _forget_other_threads(self) -> None:
+        self._lock, self._holders = threading.Lock(), set()
+        self._release(None)
 
 
-@contextmanager
-def one_blas_pool() -> Iterator[None]:
-    """Limit SciPy's pool. The last of several concurrent holders restores it."""
-    token = object()
-    try:
-        with _lock:
-            _holders.add(token)
-            if not _saved:
-                for library in _libraries()[0]:
-                    _saved.append((library, library.num_threads))
-                    library.set_num_threads(1)
-        yield
-    finally:
-        with _lock:
-            _holders.discard(token)
-            while _saved and not _holders:
-                library, threads = _saved[-1]
-                library.set_num_threads(threads)
-                _saved.pop()
+scipy_blas = _Limit(lambda: _libraries(True))
+numpy_blas = _Limit(lambda: _libraries(False))

@@ -5,7 +5,7 @@ matrix ``A`` has shape (m, p) or (m, p, q), and is reached only through the last
 """
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeAlias, TypeVar
 
@@ -104,6 +104,10 @@ class Backend:
         """Return the context that a public call runs in."""
         # Libraries built on NumPy would warn about the unused side of a `where`.
         return np.errstate(all="ignore")
+
+    def step_scope(self, multiplications: float) -> AbstractContextManager[Any]:
+        """Return the context for a solver step of about this size."""
+        return nullcontext()
 
     def is_tracing(self, *arrays: Array) -> bool:
         """Say whether values are unknown, as inside jit, vmap or grad."""

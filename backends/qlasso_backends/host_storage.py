@@ -19,14 +19,24 @@ def is_plain(A: Array, dtype: Any) -> bool:
     return A.flags.c_contiguous or (A.T if A.ndim == 2 else A.transpose(1, 2, 0)).flags.c_contiguous
 
 
+def is_whole(A: Array, dtype: Any) -> bool:
+    """Say whether one product can read all of A, without blocks."""
+    return is_plain(A, dtype) or sparse.issparse(A)
+
+
+def matrix(A: Array) -> Array:
+    """Return a plain or sparse A as (m, p·q), without a copy."""
+    return A if A.ndim == 2 else A.reshape(A.shape[0], -1)
+
+
 def adopt(A: Any, dtype: Any) -> Array:
     """Convert what is cheap to convert. A large or mapped array is left to be streamed."""
     if sparse.issparse(A):
-        matrix = sparse.csc_array(A, dtype=dtype)
-        if not matrix.has_canonical_format:
-            matrix = matrix.copy()
-            matrix.sum_duplicates()
-        return matrix
+        A = sparse.csc_array(A, dtype=dtype)
+        if not A.has_canonical_format:
+            A = A.copy()
+            A.sum_duplicates()
+        return A
     if isinstance(A, np.memmap):
         return A
     A = np.asarray(A)
@@ -61,8 +71,8 @@ def blocks(A: Array, dtype: Any) -> Iterator[tuple[slice, Array]]:
         yield run, block(A, run, dtype)
 
 
-def to_dense(matrix: Array) -> Array:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
+def to_dense(A: Array) -> Array:
+    return A.toarray() if sparse.issparse(A) else A
 
 
 def gather(A: Array, index: Array, dtype: Any) -> Array:
@@ -79,10 +89,15 @@ def gather(A: Array, index: Array, dtype: Any) -> Array:
     return rows.T if A.ndim == 2 else np.ascontiguousarray(rows.swapaxes(0, 1))
 
 
-def column_squares(matrix: Array) -> Array:
-    """Return each column's squared norm, with no temporary of the matrix's size if it is dense."""
-    if sparse.issparse(matrix):
-        return matrix.power(2).sum(axis=0)
-    if matrix.strides[0] == matrix.itemsize and matrix.shape[0] >= 32:
-        return np.vecdot(matrix.T, matrix.T)
-    return np.einsum("ij,ij->j", matrix, matrix)
+def has_long_columns(block: Array) -> bool:
+    """Say whether one dot product per column, which beats BLAS's product on them, pays."""
+    return not sparse.issparse(block) and block.strides[0] == block.itemsize and len(block) >= 32
+
+
+def column_squares(block: Array) -> Array:
+    """Return each column's squared norm."""
+    if sparse.issparse(block):
+        return block.power(2).sum(axis=0)
+    if has_long_columns(block):
+        return np.vecdot(block.T, block.T)
+    return np.einsum("ij,ij->j", block, block)

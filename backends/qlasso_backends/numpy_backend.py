@@ -1,7 +1,7 @@
 """NumPy, with SciPy's LAPACK. Values are at hand here, so loops and branches are Python's own."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any
@@ -11,11 +11,14 @@ from scipy import sparse
 from scipy.linalg import get_lapack_funcs
 
 from . import host_storage as storage
-from .blas_threads import one_blas_pool
+from .blas_threads import numpy_blas, scipy_blas
 from .generic import BLOCK_ELEMENTS, Array, Backend, State, column_ranges, responses
+from .host_sweep import sweep
 
 # From this order on a factorisation gains from threads, which only NumPy's LAPACK has in a solve.
 THREADED_ORDER = 1000
+# Below this many multiplications, a step gains less from BLAS's threads than the next pass loses.
+THREADED_WORK = 2**30
 
 
 @cache
@@ -50,8 +53,11 @@ class NumpyBackend(Backend):
 
     @contextmanager
     def scope(self) -> Iterator[None]:
-        with super().scope(), one_blas_pool():
+        with super().scope(), scipy_blas.one_thread():
             yield
+
+    def step_scope(self, multiplications: float) -> AbstractContextManager[Any]:
+        return numpy_blas.one_thread() if multiplications < THREADED_WORK else nullcontext()
 
     def while_loop(
         self, going: Callable[[State], Array], body: Callable[[State], State], state: State
@@ -126,16 +132,21 @@ class NumpyBackend(Backend):
         return min(super().copy_limit(A), storage.COPY_BYTES // candidate_bytes)
 
     def correlate(self, A: Array, dual: Array) -> Array:
-        parts = [block.T @ dual for _, block in self._operands(A)]
-        joined = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        if storage.is_whole(A, self.dtype):
+            joined = storage.matrix(A).T @ dual
+        else:
+            joined = np.concatenate([block.T @ dual for _, block in storage.blocks(A, self.dtype)])
         return joined.reshape(A.shape[1], responses(A), -1)
 
     def combine(self, A: Array, coef: Array) -> Array:
-        return sum(block @ coef[run].reshape(-1, coef.shape[2]) for run, block in self._operands(A))
+        r = coef.shape[2]
+        if storage.is_whole(A, self.dtype):
+            return storage.matrix(A) @ coef.reshape(-1, r)
+        return sum(block @ coef[run].reshape(-1, r) for run, block in storage.blocks(A, self.dtype))
 
     def gram(self, A: Array) -> Array:
-        if sparse.issparse(A):
-            return (A.T @ A).toarray()
+        if storage.is_whole(A, self.dtype):
+            return storage.to_dense(storage.matrix(A).T @ storage.matrix(A))
         strips = column_ranges(A.shape[0], 4 * BLOCK_ELEMENTS // (A.shape[1] * responses(A)))
         return sum(strip.T @ strip for strip in (self.dense(A[rows]) for rows in strips))
 
@@ -157,7 +168,7 @@ class NumpyBackend(Backend):
         )
 
     def scores(self, A: Array, duals: Sequence[Array]) -> Sequence[Array]:
-        return self._sweep(A, duals, None)
+        return sweep(A, duals, self.dtype, None)
 
     def squared_norms(self, A: Array) -> Array:
         parts = [storage.column_squares(block) for _, block in storage.blocks(A, self.dtype)]
@@ -165,30 +176,4 @@ class NumpyBackend(Backend):
 
     def survey(self, A: Array, duals: Sequence[Array]) -> tuple[Array, Sequence[Array]]:
         squares = np.empty(A.shape[1], self.dtype)
-        return squares, self._sweep(A, duals, squares)
-
-    def _operands(self, A: Array) -> Iterator[tuple[slice, Array]]:
-        """Yield A whole if one product can read it, and else block by block."""
-        if storage.is_plain(A, self.dtype):
-            yield slice(None), A.reshape(A.shape[0], -1)
-        elif sparse.issparse(A):
-            yield slice(None), A
-        else:
-            yield from storage.blocks(A, self.dtype)
-
-    def _sweep(self, A: Array, duals: Sequence[Array], squares: Array | None) -> Array:
-        """Reduce AᵀY to scores block by block, and fill `squares` while a block is in the cache."""
-        (m, p), q, r = A.shape[:2], responses(A), duals[0].shape[1]
-        stacked = np.concatenate([dual.T for dual in duals])
-        scores = np.empty((len(duals), p), self.dtype)
-        for run in storage.runs(A, BLOCK_ELEMENTS * m // max(m, len(stacked))):
-            block = storage.block(A, run, self.dtype)
-            products = stacked @ block
-            if q * r == 1:
-                np.abs(products, out=scores[:, run])
-            else:
-                products = products.reshape(len(duals), r, -1, q)
-                np.sqrt(np.einsum("brnq,brnq->bn", products, products), out=scores[:, run])
-            if squares is not None:
-                squares[run] = storage.column_squares(block).reshape(-1, q).sum(axis=1)
-        return scores
+        return squares, sweep(A, duals, self.dtype, squares)

@@ -1,6 +1,8 @@
 """The eager driver: it reads back once per chunk of steps, and resizes the work as it goes."""
 
+import math
 from collections.abc import Callable, Generator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from qlasso_backends import Array, Backend
@@ -60,20 +62,35 @@ class Run:
                 return result._replace(n_iter=self.n_iter, status=Status(status))
             # Aim lower each time: the pool's certificate may pass where the full one fails.
             pool_tol *= 0.7
-            self._solve_pool(scores, left, support, pool_tol)
+            size, complete = self._pool_size(left, support)
+            with backend.step_scope(self._step_work(size)):
+                self._solve_pool(scores, size, complete, support, pool_tol)
             scores = None
 
-    def _solve_pool(self, scores: Array, left: int, support: int, tol: float) -> None:
+    def _pool_size(self, left: int, support: int) -> tuple[int, bool]:
+        """Return the size of the next pool, and whether it will hold every survivor."""
+        problem = self.problem
+        wants_pool = self.options.solver.uses_working_set or self.pooled
+        size = pool_size(problem, support) if wants_pool else problem.p
+        survivors = bucket(problem.backend, left + support, problem.p)
+        if survivors <= min(size, problem.backend.copy_limit(problem.A)):
+            size = survivors
+        return size, size >= survivors
+
+    def _step_work(self, size: int) -> float:
+        """Bound the multiplications in a step on a pool of this size."""
+        m, q, r = self.problem.m, self.problem.q, self.problem.r
+        if not self.options.solver.uses_working_set:
+            return math.inf
+        columns = q * capacities(m, size, q, r)[-1]
+        return columns**2 * (m + columns) + 32 * size * m * q * r
+
+    def _solve_pool(
+        self, scores: Array, size: int, complete: bool, support: int, tol: float
+    ) -> None:
         problem, options, solver = self.problem, self.options, self.options.solver
         backend, p = problem.backend, problem.p
-        size = pool_size(problem, support) if solver.uses_working_set or self.pooled else p
-        survivors = bucket(backend, left + support, p)
-        if survivors <= min(size, backend.copy_limit(problem.A)):
-            size = survivors
-        # What is proven on a pool holds for the problem only if the pool has every survivor.
-        complete = size >= survivors
         limit = support_limit(size, p) if solver.uses_working_set and not complete else p
-
         index = steps.choose_pool(problem, self.iterate, scores, size=size)
         pool = steps.gather(problem, index)
         sized = solver.sized(pool, support)
@@ -105,6 +122,7 @@ class Run:
             sized = solver.sized(pool, support)
 
         self.iterate = Iterate(index, state.point.coef, state.point.dual, primal)
+        # What is proven on a pool holds for the problem only if the pool had every survivor.
         if complete:
             self.problem = problem._replace(alive=steps.spread(backend, pool.alive, index, size=p))
 
@@ -113,11 +131,9 @@ class Run:
         weights, sharp = steps.design_of(problem, self.iterate, scores, proof)
         level = proof.objective
         if not problem.backend.read(sharp)[0]:
-            try:
+            # If M(w) is too large to factorise, L(X) still bounds λφ from above, within the gap.
+            with suppress(MemoryError):
                 level = evaluate_design(problem, weights).ceiling
-            except MemoryError:
-                # L(X) still bounds λφ from above, within the gap.
-                level = proof.objective
         return steps.assemble(problem, self.iterate, proof, weights, level, scale, shapes=shapes)
 
 

@@ -6,58 +6,73 @@ from qlasso_backends import Array, Backend
 
 # Any outcome is a feasible descent, so a limit only defers work to the next Newton round.
 MAX_SOLVES = 32
+# Solves after which a dropped coordinate may still come back. Without a limit, that can cycle.
+EXCHANGES = 5
+TRIAL_LENGTHS = 12
 
 
 class _Search(NamedTuple):
     change: Array  # feasible, and no worse than no change
     free: Array
-    careful: Array  # whether dropping in bulk has failed
+    careful: Array  # whether pivoting in bulk has failed
     done: Array
     solves: Array
 
 
 def descend(backend: Backend, hessian: Array, pull: Array, start: Array, free: Array) -> Array:
-    """Return Δ with ``start + Δ ≥ 0`` that lowers ½ΔᵀHΔ − pullᵀΔ, or zero if none is found.
+    """Return Δ with ``start + Δ ≥ 0`` that lowers ΔᵀHΔ − 2 pullᵀΔ, or zero if none is found.
 
     Solve on the free coordinates, drop all that turn negative, and repeat. That is fast but not
-    monotone: if it ends no lower, start again with Lawson–Hanson ratio steps, which are. Nothing
-    dropped comes back; the caller's next round does that. Working in Δ keeps the error relative to
-    the step, so that the last rounds act as iterative refinement.
+    monotone: if it ends too high, start again with projected steps, which are at least as good as
+    Lawson and Hanson's ratio steps. Working in Δ keeps the error relative to the step, so that the
+    caller's last rounds act as iterative refinement.
     """
     xp = backend.xp
-    no = backend.scalar(0) > 0
+    # Half of what the best single coordinate would gain: asking for that rules out idling.
+    rising = xp.where(free, xp.maximum(pull, 0.0), 0.0)
+    enough = xp.max(rising * (rising / xp.linalg.diagonal(hessian))) / 2
 
     def iterate(search: _Search) -> _Search:
         dropped = xp.where(search.free, 0.0, start)
         solved = backend.masked_solve(hessian, pull + hessian @ dropped, search.free) - dropped
         negative = search.free & (start + solved < 0)
         blocked = xp.any(negative)
-        search = search._replace(solves=search.solves + 1)
+        solves = search.solves + 1
 
-        def drop_all() -> _Search:
-            lower = ~blocked & (xp.vecdot(solved, hessian @ solved - 2 * pull) < 0)
-            retry = ~lower & (~blocked | (search.solves >= MAX_SOLVES // 2))
-            return search._replace(
+        def pivot() -> _Search:
+            slack = pull - hessian @ solved
+            lower = ~blocked & (xp.vecdot(solved, pull + slack) > enough)
+            retry = ~lower & (~blocked | (solves >= MAX_SOLVES // 2))
+            returning = ~search.free & (slack > 0) & (solves <= EXCHANGES)
+            return _Search(
                 change=backend.select(lower, solved, search.change),
-                free=backend.select(retry, free, search.free & ~negative),
+                free=backend.select(retry, free, (search.free & ~negative) | returning),
                 careful=retry,
                 done=lower,
+                solves=solves,
             )
 
-        def ratio_step() -> _Search:
+        def project() -> _Search:
             direction = solved - search.change
             room = xp.where(negative, (start + search.change) / -direction, 1.0)
-            length = xp.min(room)
-            stopped = negative & (room <= length)
-            moved = xp.where(stopped, -start, search.change + length * direction)
+            halvings = 0.5 ** xp.astype(backend.arange(TRIAL_LENGTHS), backend.dtype)
+            # The last length is the ratio step itself.
+            lengths = xp.maximum(xp.where(halvings > halvings[-1], halvings, 0.0), xp.min(room))
+            trials = xp.maximum(search.change + lengths[:, None] * direction, -start)
+            best = xp.argmin(xp.vecdot(trials, trials @ hessian - 2 * pull), keepdims=True)
+            stopped = negative & (room <= backend.take(lengths, best))
+            moved = xp.where(stopped, -start, backend.take(trials, best)[0, :])
             failed = ~xp.all(xp.isfinite(solved))
-            return search._replace(
-                change=backend.select(failed, search.change, xp.maximum(moved, -start)),
+            return _Search(
+                change=backend.select(failed, search.change, moved),
                 free=search.free & ~stopped,
+                careful=search.careful,
                 done=failed | ~blocked,
+                solves=solves,
             )
 
-        return backend.cond(search.careful, ratio_step, drop_all)
+        return backend.cond(search.careful, project, pivot)
 
+    no = enough < 0
     first = _Search(xp.zeros_like(start), free, no, no, backend.scalar(0))
     return backend.while_loop(lambda s: ~s.done & (s.solves < MAX_SOLVES), iterate, first).change

@@ -1,0 +1,49 @@
+"""The benchmarks' command line."""
+
+import argparse
+import importlib
+import os
+
+from qlasso_xp._devices import LIBRARIES, UnavailableError, find_devices
+
+from .measure import hardware
+
+COMMANDS = {
+    "suite": "the default solver beside scikit-learn, SPAMS, skglm and celer",
+    "methods": "FISTA, MWU, CD and the homotopy beside qlasso's and lars_path",
+    "paper": "the paper's run-time table and figures",
+    "traced": "jit, gradients and batches",
+    "scale": "time and memory against p, and a memory-mapped A",
+    "shapes": "the default solver beside the other methods, off the suite",
+    "designs": "exact designs and sensor placement",
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks",
+        epilog="\n".join(f"{name:8} {text}" for name, text in COMMANDS.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("command", choices=COMMANDS, nargs="?", default="suite")
+    parser.add_argument("--quick", action="store_true", help="fewer and smaller problems")
+    parser.add_argument("--backend", choices=LIBRARIES, default="numpy", help="our arrays' library")
+    parser.add_argument("--variant", type=int, default=0, help="other target images and seeds")
+    parser.add_argument("--order", choices=["F", "C"], default="F", help="memory order of our A")
+    parser.add_argument("--cap", type=float, default=20.0, help="seconds allowed per slow cell")
+    parser.add_argument("--figures", help="folder to write the plots to")
+    args = parser.parse_args()
+    args.repeats = 3 if args.quick else 9
+
+    # The instances are float64, which JAX would otherwise round.
+    os.environ["JAX_ENABLE_X64"] = "1"
+    try:
+        args.device = find_devices(args.backend)[0]
+    except UnavailableError as error:
+        parser.exit(1, f"{args.backend}: {error}\n")
+    print(hardware())
+    importlib.import_module(f"benchmarks.{args.command}").run(args)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,66 @@
+"""Timing, an independent duality gap, and tables."""
+
+import os
+import platform
+import time
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import numpy as np
+
+from qlasso_xp._devices import Device
+
+# Long enough for the last contender's spinning BLAS or OpenMP workers to go to sleep.
+SETTLE_SECONDS = 0.25
+
+
+def timed(call: Callable[[], Any], repeats: int, device: Device | None = None) -> tuple[float, Any]:
+    """Return the median time of `call` after a warm-up, and its answer.
+
+    Runs of several seconds are repeated less, and the clock stops once the device is idle.
+    """
+    time.sleep(SETTLE_SECONDS)
+    seconds: list[float] = []
+    while len(seconds) <= repeats and (len(seconds) < 2 or sum(seconds[1:]) < 2.0):
+        start = time.perf_counter()
+        answer = call()
+        if device is not None:
+            device.wait(answer)
+        seconds.append(time.perf_counter() - start)
+    return median(seconds[1:]), answer
+
+
+def duality_gap(A: Any, target: Any, lam: float, coef: Any) -> float:
+    """1 − D(K − AX) / L(X), by the paper's formulas and with nothing from the library."""
+    target, coef = np.reshape(target, (len(target), -1)), np.reshape(coef, (A.shape[1], -1))
+    residual = target - A @ coef
+    primal = np.sum(residual**2) + lam * np.linalg.norm(coef, axis=1).sum() ** 2
+    peak = np.linalg.norm(A.T @ residual, axis=1).max()
+    return float(1 - (np.sum(target**2) - np.sum((residual - target) ** 2) - peak**2 / lam) / primal)
+
+
+def require(condition: bool, failure: str) -> None:
+    if not condition:
+        raise SystemExit(f"wrong answer: {failure}")
+
+
+def hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    cpu = names[0] if names else platform.processor()
+    return f"{cpu}, {os.cpu_count()} cores, Python {platform.python_version()}, NumPy {np.__version__}"
+
+
+def header(title: str, *columns: str) -> None:
+    """Start a Markdown table, whose rows are printed as they are measured."""
+    print(f"\n### {title}\n")
+    row(columns)
+    row("---" for _ in columns)
+
+
+def row(cells: Iterable[Any]) -> None:
+    texts = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
+    print("| " + " | ".join(texts) + " |", flush=True)

@@ -1,0 +1,44 @@
+"""The speed suite: the default solver beside the fastest lasso peer."""
+
+from argparse import Namespace
+from functools import lru_cache, partial
+from statistics import geometric_mean
+
+import numpy as np
+
+import qlasso_xp as qx
+from qlasso_backends import backend_for
+
+from . import peers
+from .instances import SUITE, load
+from .measure import duality_gap, header, require, row, timed
+
+QUICK_ROWS = [SUITE[0], SUITE[1], SUITE[2], SUITE[9]]
+
+
+def run(args: Namespace) -> None:
+    peers.warm_up()
+    header(
+        f"Speed suite, variant {args.variant}, {args.order} order, on {args.device.name}",
+        *("instance", "λ", "support", "gap", "auto (s)", "fastest peer (s)", "ratio", "other peers (s)"),
+    )
+    ratios, cached_load = [], lru_cache(1)(load)
+    for name, lam, optimum in QUICK_ROWS if args.quick else SUITE:
+        A, target = cached_load(name, args.variant)
+        inputs = [args.device.put(np.asarray(x, order=args.order)) for x in (A, target)]
+        seconds, result = timed(partial(qx.solve, *inputs, lam), args.repeats, args.device)
+        coef = backend_for({"coef": result.coef}).to_host(result.coef)
+        gap = duality_gap(A, target, lam, coef)
+        require(result.converged and gap <= 1e-8, f"{name} at λ={lam} has a gap of {gap:.1e}")
+        if args.variant == 0:
+            error = abs(float(result.value) / optimum - 1)
+            require(error <= 1e-8, f"{name} at λ={lam} misses φ* by {error:.1e}")
+
+        sizes = np.linalg.norm(coef.reshape(len(coef), -1), axis=1)
+        times = peers.time_peers(A, target, lam, lam * sizes.sum(), args.repeats)
+        best, *others = sorted(times, key=times.__getitem__)
+        ratios.append(times[best] / seconds)
+        rest = ", ".join(f"{peer} {times[peer]:.3g}" for peer in others if np.isfinite(times[peer]))
+        support, fastest = np.count_nonzero(sizes), f"{times[best]:.3g} {best}"
+        row([name, f"{lam:g}", support, f"{max(gap, 0):.0e}", seconds, fastest, ratios[-1], rest])
+    print(f"\nGeometric mean of the ratios {geometric_mean(ratios):.3g}, least {min(ratios):.3g}.")

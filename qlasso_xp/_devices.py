@@ -1,0 +1,83 @@
+"""The array libraries and devices of this machine, for the self-check and the benchmarks."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+LIBRARIES = ("numpy", "jax", "cupy")
+
+
+class Device(NamedTuple):
+    name: str
+    put: Callable[[Any], Any]  # moves a NumPy array there
+    wait: Callable[[Any], object]  # returns once a result has been computed
+
+
+class UnavailableError(RuntimeError):
+    """A library cannot be used. The message says what to do about it."""
+
+    def __init__(self, message: str, *, installed: bool) -> None:
+        super().__init__(message)
+        self.installed = installed
+
+
+def find_devices(library: str) -> list[Device]:
+    """Return a library's devices, its default first."""
+    if library == "numpy":
+        return [Device("numpy", np.asarray, lambda result: None)]
+    return _jax_devices() if library == "jax" else _cupy_devices()
+
+
+def _jax_devices() -> list[Device]:
+    try:
+        import jax
+    except ImportError:
+        raise UnavailableError(
+            "not installed; install the extra 'jax', and for a GPU: pip install 'jax[cuda13]'",
+            installed=False,
+        ) from None
+    try:
+        found = jax.local_devices()
+    except RuntimeError as error:
+        raise UnavailableError(
+            f"no usable device ({error}); check the driver with nvidia-smi, or set JAX_PLATFORMS=cpu",
+            installed=True,
+        ) from None
+
+    def on(device: Any) -> Device:
+        return Device(f"jax {device}", lambda x: jax.device_put(x, device), jax.block_until_ready)
+
+    return [on(device) for device in found]
+
+
+def _cupy_devices() -> list[Device]:
+    try:
+        import cupy
+    except ImportError as error:
+        if error.name == "cupy":
+            raise UnavailableError(
+                "not installed; install the extra 'cuda12' or 'cuda13', whichever CUDA version "
+                "nvidia-smi shows",
+                installed=False,
+            ) from None
+        raise UnavailableError(
+            f"fails to import ({error}); keep one CuPy wheel, the one for your CUDA version",
+            installed=True,
+        ) from None
+    try:
+        count = cupy.cuda.runtime.getDeviceCount()
+    except RuntimeError as error:
+        raise UnavailableError(
+            f"no usable GPU ({error}); install or update the NVIDIA driver until nvidia-smi lists one",
+            installed=True,
+        ) from None
+
+    def on(device: Any) -> Device:
+        def put(x: Any) -> Any:
+            with device:
+                return cupy.asarray(x)
+
+        return Device(f"cupy cuda:{device.id}", put, lambda result: device.synchronize())
+
+    return [on(cupy.cuda.Device(number)) for number in range(count)]
