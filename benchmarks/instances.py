@@ -96,5 +96,8 @@ def load(name: str, variant: int = 0) -> tuple[Matrix, Matrix]:
         return unit_columns(per_digit("train", 120)[crop]), unit_columns(targets[crop])
     images, labels = mnist("t10k")
     target = unit_columns(images[labels == (6 + variant) % 10][:1])[:, 0]
-    candidates = {"mnist-6k": lambda: per_digit("train", 600), "mnist-60k": lambda: mnist("train")[0]}
+    candidates = {
+        "mnist-6k": lambda: per_digit("train", 600),
+        "mnist-60k": lambda: mnist("train")[0],
+    }
     return unit_columns(candidates[name]()), target

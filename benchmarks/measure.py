@@ -38,7 +38,9 @@ def duality_gap(A: Any, target: Any, lam: float, coef: Any) -> float:
     residual = target - A @ coef
     primal = np.sum(residual**2) + lam * np.linalg.norm(coef, axis=1).sum() ** 2
     peak = np.linalg.norm(A.T @ residual, axis=1).max()
-    return float(1 - (np.sum(target**2) - np.sum((residual - target) ** 2) - peak**2 / lam) / primal)
+    return float(
+        1 - (np.sum(target**2) - np.sum((residual - target) ** 2) - peak**2 / lam) / primal
+    )
 
 
 def require(condition: bool, failure: str) -> None:
@@ -51,7 +53,9 @@ def hardware() -> str:
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
     cpu = names[0] if names else platform.processor()
-    return f"{cpu}, {os.cpu_count()} cores, Python {platform.python_version()}, NumPy {np.__version__}"
+    return (
+        f"{cpu}, {os.cpu_count()} cores, Python {platform.python_version()}, NumPy {np.__version__}"
+    )
 
 
 def header(title: str, *columns: str) -> None:

@@ -23,7 +23,7 @@ def lars(A: Matrix, c: Matrix, alpha: float, tol: float = 0) -> Any:
 
     # The path's stopping test has an absolute tolerance, which a small α/m would fall under.
     scale = len(c) / alpha
-    path = lars_path(A, c * scale, alpha_min=1.0, method="lasso", max_iter=10**5, return_path=False)
+    path = lars_path(A, c * scale, alpha_min=1.0, method="lasso", max_iter=5000, return_path=False)
     return path[2] / scale
 
 
@@ -66,7 +66,9 @@ def warm_up() -> None:
                     solver(A, target, 1.0, 1e-6)
 
 
-def time_peers(A: Matrix, target: Matrix, lam: float, alpha: float, repeats: int) -> dict[str, float]:
+def time_peers(
+    A: Matrix, target: Matrix, lam: float, alpha: float, repeats: int
+) -> dict[str, float]:
     """Return each peer's time, or infinity if it misses `GAP` or is clearly not the fastest.
 
     A peer runs at the loosest tolerance that reaches `GAP`, on the better of one and two threads,

@@ -20,7 +20,16 @@ def run(args: Namespace) -> None:
     peers.warm_up()
     header(
         f"Speed suite, variant {args.variant}, {args.order} order, on {args.device.name}",
-        *("instance", "λ", "support", "gap", "auto (s)", "fastest peer (s)", "ratio", "other peers (s)"),
+        *(
+            "instance",
+            "λ",
+            "support",
+            "gap",
+            "auto (s)",
+            "fastest peer (s)",
+            "ratio",
+            "other peers (s)",
+        ),
     )
     ratios, cached_load = [], lru_cache(1)(load)
     for name, lam, optimum in QUICK_ROWS if args.quick else SUITE:

@@ -1,5 +1,6 @@
 """Certified Bayesian c- and L-optimal designs on NumPy, JAX and CuPy."""
 
+from ._design import Design, imse_design, optimal_design
 from ._evaluate import certify, criterion, screen
 from ._path import Path, solve_path
 from ._result import Certificate, ConvergenceWarning, Progress, Result, Status
@@ -10,12 +11,15 @@ __version__ = "0.1.0"
 __all__ = [
     "Certificate",
     "ConvergenceWarning",
+    "Design",
     "Path",
     "Progress",
     "Result",
     "Status",
     "certify",
     "criterion",
+    "imse_design",
+    "optimal_design",
     "screen",
     "solve",
     "solve_batch",
@@ -23,5 +27,5 @@ __all__ = [
 ]
 
 # Pickles then name the public location, and survive a move of the private modules.
-for _public in (Certificate, ConvergenceWarning, Path, Progress, Result, Status):
+for _public in (Certificate, ConvergenceWarning, Design, Path, Progress, Result, Status):
     _public.__module__ = __name__

@@ -17,10 +17,6 @@ class Device(NamedTuple):
 class UnavailableError(RuntimeError):
     """A library cannot be used. The message says what to do about it."""
 
-    def __init__(self, message: str, *, installed: bool) -> None:
-        super().__init__(message)
-        self.installed = installed
-
 
 def find_devices(library: str) -> list[Device]:
     """Return a library's devices, its default first."""
@@ -35,14 +31,12 @@ def _jax_devices() -> list[Device]:
     except ImportError:
         raise UnavailableError(
             "not installed; install the extra 'jax', and for a GPU: pip install 'jax[cuda13]'",
-            installed=False,
         ) from None
     try:
         found = jax.local_devices()
     except RuntimeError as error:
         raise UnavailableError(
             f"no usable device ({error}); check the driver with nvidia-smi, or set JAX_PLATFORMS=cpu",
-            installed=True,
         ) from None
 
     def on(device: Any) -> Device:
@@ -59,18 +53,15 @@ def _cupy_devices() -> list[Device]:
             raise UnavailableError(
                 "not installed; install the extra 'cuda12' or 'cuda13', whichever CUDA version "
                 "nvidia-smi shows",
-                installed=False,
             ) from None
         raise UnavailableError(
             f"fails to import ({error}); keep one CuPy wheel, the one for your CUDA version",
-            installed=True,
         ) from None
     try:
         count = cupy.cuda.runtime.getDeviceCount()
     except RuntimeError as error:
         raise UnavailableError(
             f"no usable GPU ({error}); install or update the NVIDIA driver until nvidia-smi lists one",
-            installed=True,
         ) from None
 
     def on(device: Any) -> Device:

@@ -102,8 +102,8 @@ def solve(
             return _solve_differentiably(data, guess, options=options)
         check_values(data)
         check_rule_applies(options.rule, data)
-        with reporting(callback, progress, None) as reporter:
-            (result,), _ = _solve_eagerly([data], [guess], options, reporter, None)
+    with reporting(callback, progress, None) as reporter, backend.scope():
+        (result,), _ = _solve_eagerly([data], [guess], options, reporter, None)
         warn_if_short(backend, [result], options)
     return result
 
@@ -163,20 +163,21 @@ def solve_batch(
             return _map_differentiably(batch, guesses, options=options)
 
         check_values(batch)
-        chunk, norms = batch_chunk(first, traced=False), None
-        parts: list[Result] = []
-        shortfalls: list[Result] = []
-        with reporting(callback, progress, size) as reporter:
-            for start in range(0, size, chunk):
-                run = range(start, min(start + chunk, size))
-                members = [_member(batch, k) for k in run]
-                for member in members:
-                    check_rule_applies(options.rule, member)
-                starts = [None if guesses is None else guesses[k, ...] for k in run]
-                results, norms = _solve_eagerly(members, starts, options, reporter, norms)
-                parts.append(_stacked(backend, results))
-                shortfalls += [result._replace(coef=None, weights=None) for result in results]
-        warn_if_short(backend, shortfalls, options)
+
+    chunk, norms = batch_chunk(first, traced=False), None
+    parts: list[Result] = []
+    outcomes: list[Result] = []
+    with reporting(callback, progress, size) as reporter, backend.scope():
+        for start in range(0, size, chunk):
+            run = range(start, min(start + chunk, size))
+            members = [_member(batch, k) for k in run]
+            for member in members:
+                check_rule_applies(options.rule, member)
+            starts = [None if guesses is None else guesses[k, ...] for k in run]
+            results, norms = _solve_eagerly(members, starts, options, reporter, norms)
+            parts.append(_stacked(backend, results))
+            outcomes += [r._replace(coef=None, weights=None, eliminated=None) for r in results]
+        warn_if_short(backend, outcomes, options)
         return parts[0] if len(parts) == 1 else Result(*map(xp.concat, zip(*parts, strict=True)))
 
 

@@ -20,7 +20,7 @@ CACHED_ELEMENTS = 2**19
 # Rows shorter than this are read too slowly.
 SHORTEST_ROW = 1024
 # A thread must have this many multiplications to do, to be worth starting.
-WORK_PER_THREAD = 2**22
+WORK_PER_THREAD = 2**21
 
 
 def sweep(A: Array, duals: Sequence[Array], dtype: Any, squares: Array | None) -> Array:

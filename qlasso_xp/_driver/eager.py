@@ -162,7 +162,7 @@ def survey(backend: Backend, A: Array, duals: Sequence[Array]) -> tuple[Array, S
 
 
 @compiled
-def _scores(backend: Backend, A: Array, duals: Sequence[Array]) -> Sequence[Array]:
+def scores_of(backend: Backend, A: Array, duals: Sequence[Array]) -> Sequence[Array]:
     return backend.scores(A, duals)
 
 
@@ -188,4 +188,4 @@ def serve(
         asked = list(duals.values())
         if backend.compiles:
             asked += asked[:1] * (min(1 << (len(asked) - 1).bit_length(), len(runs)) - len(asked))
-        answers = dict(zip(duals, _scores(backend, A, asked), strict=False))
+        answers = dict(zip(duals, scores_of(backend, A, asked), strict=False))

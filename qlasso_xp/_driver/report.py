@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import copy_context
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from .._result import Progress
@@ -44,6 +46,9 @@ class Reporter:
 def reporting(callback: Callback | None, progress: bool, batch: int | None) -> Iterator[Reporter]:
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got {callback!r}")
+    if callback is not None:
+        # The user's code runs under the user's floating-point settings, not the solver's.
+        callback = partial(copy_context().run, callback)
     if not progress:
         yield Reporter(callback, None, batch is not None)
         return

@@ -1,0 +1,27 @@
+import os
+
+# Before JAX starts: four virtual devices for sharding, and quick compilation.
+os.environ["XLA_FLAGS"] = (
+    "--xla_force_host_platform_device_count=4 --xla_backend_optimization_level=0"
+)
+os.environ["MPLBACKEND"] = "Agg"
+
+import array_api_strict
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+from libraries import LIBRARIES, library_named
+
+jax.config.update("jax_enable_x64", True)
+array_api_strict.set_array_api_strict_flags(boolean_indexing=False, data_dependent_shapes=False)
+
+_seeded = {"derandomize": True, "deadline": None, "suppress_health_check": list(HealthCheck)}
+settings.register_profile("quick", max_examples=60, **_seeded)
+settings.register_profile("long", max_examples=3000, **_seeded)
+settings.load_profile("quick")
+
+
+@pytest.fixture(params=LIBRARIES)
+def lib(request):
+    """Run a test on each array library."""
+    return library_named(request.param)

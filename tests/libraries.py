@@ -1,0 +1,57 @@
+"""Moving test data to each array library and back."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import array_api_strict
+import jax
+import numpy as np
+import pytest
+
+import qlasso_xp as qx
+
+LIBRARIES = ["numpy", "jax", "strict", "cupy"]
+
+
+def host(array):
+    if isinstance(array, array_api_strict._array_object.Array):
+        return np.from_dlpack(array, device="cpu")
+    return array.get() if type(array).__module__.startswith("cupy") else np.asarray(array)
+
+
+def on_host(result):
+    return type(result)(*map(host, result))
+
+
+class Library(NamedTuple):
+    name: str
+    array: Callable
+
+    def solve(self, A, target, lam, **options):
+        return on_host(qx.solve(self.array(A), self.array(target), lam, **options))
+
+    def call(self, function, A, target, lam, **arguments):
+        moved = {k: self.array(v) if isinstance(v, np.ndarray) else v for k, v in arguments.items()}
+        return function(self.array(A), self.array(target), lam, **moved)
+
+
+def _read_only(values):
+    view = np.asarray(values).view()
+    view.flags.writeable = False
+    return view
+
+
+def library_named(name):
+    if name == "numpy":
+        return Library(name, _read_only)
+    if name == "jax":
+        return Library(name, lambda x: jax.device_put(np.asarray(x), jax.devices()[-1]))
+    if name == "strict":
+        device = array_api_strict.Device("device1")
+        return Library(name, lambda x: array_api_strict.asarray(np.asarray(x), device=device))
+    cupy = pytest.importorskip("cupy")
+    try:
+        cupy.cuda.runtime.getDeviceCount()
+    except RuntimeError:
+        pytest.skip("CuPy has no GPU here")
+    return Library(name, cupy.asarray)

@@ -1,0 +1,109 @@
+import numpy as np
+import pandas as pd
+import pytest
+from libraries import host
+from sklearn.gaussian_process.kernels import RBF, DotProduct, Matern
+
+import qlasso_xp as qx
+
+POINTS = np.random.default_rng(0).random((150, 2))
+
+
+def truncated_imse(kernel, points, measure, rank, counts):
+    """The paper's approximation, from the full eigendecomposition."""
+    covariance, roots = kernel(points), np.sqrt(measure / measure.sum())
+    values, vectors = np.linalg.eigh(roots[:, None] * covariance * roots)
+    values, functions = values[-rank:], vectors[:, -rank:] / roots[:, None]
+    noise = np.diag(covariance) - functions**2 @ values
+    return np.trace(np.linalg.inv(functions.T * (counts / noise) @ functions + np.diag(1 / values)))
+
+
+def test_the_papers_grid_design():
+    ticks = np.linspace(0, 1, 33)
+    grid = np.array([(x, y) for x in ticks for y in ticks])
+    design = qx.imse_design(grid, 10, kernel="matern32", theta=10, rank=10)
+    weights = np.sort(design.weights[design.weights > 0])
+    np.testing.assert_allclose(weights, np.repeat([0.0688, 0.0857, 0.0954], 4), atol=5e-5)
+    assert 10 * design.variance * design.efficiency == pytest.approx(1.7684427918, rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("options", "kernel"),
+    [
+        ({"kernel": "matern12", "theta": 4}, Matern(1 / 4, nu=0.5)),
+        ({"kernel": "matern32", "theta": [4, 8]}, Matern(3**0.5 / np.array([4, 8]), nu=1.5)),
+        ({"kernel": "matern52", "theta": 4}, Matern(5**0.5 / 4, nu=2.5)),
+        ({"kernel": "gaussian", "theta": 4}, RBF(1 / 4)),
+        ({"kernel": 3 * RBF(0.2)}, 3 * RBF(0.2)),
+    ],
+)
+def test_kernels_and_a_measure(options, kernel):
+    measure = 1 + 5 * POINTS[:, 0]
+    design = qx.imse_design(POINTS, 8, rank=7, measure=measure, **options)
+    assert sorted(set(design.counts)) == [0, 1]
+    assert design.counts.sum() == 8
+    assert design.variance == pytest.approx(
+        truncated_imse(kernel, POINTS, measure, 7, design.counts)
+    )
+
+
+def test_sensors_go_where_the_measure_is():
+    design = qx.imse_design(POINTS, 5, measure=POINTS[:, 0] < 0.3)
+    assert POINTS[design.counts > 0, 0].max() < 0.35
+
+
+def test_landmarks_come_close_without_a_square_matrix(monkeypatch):
+    points, kernel, sizes = np.random.default_rng(1).random((1500, 2)), Matern(0.3, nu=1.5), []
+    exact = qx.imse_design(points, 12, kernel=kernel)
+    monkeypatch.setattr("qlasso_xp._design.random_field.LANDMARKS", 300)
+    design = qx.imse_design(
+        points, 12, kernel=lambda X, Y: sizes.append(len(X) * len(Y)) or kernel(X, Y)
+    )
+    assert max(sizes) <= 300**2
+    truth = truncated_imse(kernel, points, np.ones(1500), 12, design.counts)
+    assert design.variance == pytest.approx(truth, rel=0.01)
+    assert truth <= 1.02 * exact.variance
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"kernel": "gaussian", "theta": 0.3, "rank": 40},
+        {"rank": 150},
+        {"kernel": DotProduct(), "rank": 10},
+    ],
+)
+def test_a_truncation_that_leaves_no_variance(options):
+    design = qx.imse_design(POINTS, 12, **options)
+    assert design.counts.sum() == 12
+    assert 0 < design.variance < 1
+    assert 0 < design.efficiency <= 1
+    assert np.isfinite(design.weights).all()
+
+
+def test_every_library_and_labels(lib):
+    sites = pd.DataFrame(POINTS[:40], columns=["east", "north"], index=range(100, 140))
+    labelled = qx.imse_design(sites, 4, theta=3)
+    assert labelled.to_frame()[["east", "north"]].equals(sites[labelled.counts > 0])
+    np.testing.assert_array_equal(
+        host(qx.imse_design(lib.array(POINTS[:40]), 4, theta=3).counts), labelled.counts
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"kernel": "cubic"}, "unknown kernel"),
+        ({"theta": -1}, "theta must be positive"),
+        ({"theta": 1, "kernel": RBF()}, "named kernels only"),
+        ({"kernel": lambda X, Y: 1.0}, "must return a finite matrix"),
+        ({"kernel": lambda X, Y: 1 - RBF(0.2)(X, Y)}, "not positive semi-definite"),
+        ({"measure": -np.ones(150)}, "measure must be non-negative"),
+        ({"measure": np.ones(3)}, "one entry per point"),
+        ({"rank": 0}, "rank must be at least 1"),
+        ({"n": 151}, "n=151 is more than"),
+    ],
+)
+def test_bad_arguments(options, message):
+    with pytest.raises(ValueError, match=message):
+        qx.imse_design(POINTS, **{"n": 4, **options})
