@@ -2,6 +2,8 @@
 
 import os
 import platform
+import resource
+import sys
 import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -32,14 +34,23 @@ def timed(call: Callable[[], Any], repeats: int, device: Device | None = None) -
     return median(seconds[1:]), answer
 
 
-def duality_gap(A: Any, target: Any, lam: float, coef: Any) -> float:
-    """1 − D(K − AX) / L(X), by the paper's formulas and with nothing from the library."""
+def host(array: Any) -> Any:
+    return array.get() if hasattr(array, "get") else np.asarray(array)
+
+
+def duality_gap(A: Any, target: Any, lam: float, coef: Any, dual: Any = None) -> float:
+    """1 − D(Y) / L(X) by the paper's formulas, with nothing from the library; Y = K − AX by default."""
     target, coef = np.reshape(target, (len(target), -1)), np.reshape(coef, (A.shape[1], -1))
     residual = target - A @ coef
+    dual = residual if dual is None else np.reshape(dual, target.shape)
     primal = np.sum(residual**2) + lam * np.linalg.norm(coef, axis=1).sum() ** 2
-    peak = np.linalg.norm(A.T @ residual, axis=1).max()
-    return float(
-        1 - (np.sum(target**2) - np.sum((residual - target) ** 2) - peak**2 / lam) / primal
+    peak = np.linalg.norm(A.T @ dual, axis=1).max()
+    return float(1 - (np.vdot(dual, 2 * target - dual) - peak**2 / lam) / primal)
+
+
+def peak_resident_bytes() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
     )
 
 

@@ -7,11 +7,10 @@ from statistics import geometric_mean
 import numpy as np
 
 import qlasso_xp as qx
-from qlasso_backends import backend_for
 
 from . import peers
 from .instances import SUITE, load
-from .measure import duality_gap, header, require, row, timed
+from .measure import duality_gap, header, host, require, row, timed
 
 QUICK_ROWS = [SUITE[0], SUITE[1], SUITE[2], SUITE[9]]
 
@@ -36,7 +35,7 @@ def run(args: Namespace) -> None:
         A, target = cached_load(name, args.variant)
         inputs = [args.device.put(np.asarray(x, order=args.order)) for x in (A, target)]
         seconds, result = timed(partial(qx.solve, *inputs, lam), args.repeats, args.device)
-        coef = backend_for({"coef": result.coef}).to_host(result.coef)
+        coef = host(result.coef)
         gap = duality_gap(A, target, lam, coef)
         require(result.converged and gap <= 1e-8, f"{name} at λ={lam} has a gap of {gap:.1e}")
         if args.variant == 0:

@@ -66,7 +66,7 @@ class Path:
             target, scale = unit_target(data)
             problem = problem_of(data, target, self._state["squared_norms"])
             points = self._points()
-            passed = min(sum(point.lam > lam for point in points), len(points) - 1)
+            passed = len([point for point in points[:-1] if point.lam > lam])
             run = Run(problem, options, iterate_at(problem, points, lam), n_iter=passed)
             shapes = (data.coef_shape, data.target.shape)
             results = serve(backend, data.A, [run.passes(scale, shapes)])
@@ -130,7 +130,7 @@ def solve_path(A: Any, c: Any, lam_min: float = 0.0) -> Path:
             lam_min = max(lam_min, points[-1].lam)
         elif points[-1].lam < lam_min:
             points[-1] = interpolate(points[-2], points[-1], lam_min)
-        own_target = backend.xp.asarray(data.target, copy=True)
+        own_target = 1.0 * data.target
     coefs = sparse.csr_array(
         (
             np.concatenate([point.coef for point in points]),

@@ -124,13 +124,16 @@ class Result(NamedTuple):
 
         codes, counts = np.unique(host(self.status), return_counts=True)
         tally = ", ".join(f"{n} {Status(code)}" for code, n in zip(codes, counts, strict=True))
-        p = self.weights.shape[-1]
-        return {
+        rows = {
             "status": tally if self.weights.ndim > 1 else str(Status(codes[0])),
             "value": span(host(self.value), ".10g"),
             "gap": span(host(self.gap), ".1e"),
             "efficiency": span(host(self.efficiency), ".10f"),
-            "support": f"{span((host(self.weights) > 0).sum(axis=-1), ',')} of {p:,}",
-            "eliminated": span(host(self.eliminated).sum(axis=-1), ","),
             "iterations": span(host(self.n_iter), ","),
         }
+        # Counting across processes needs all of them to take part, which printing must not.
+        if getattr(self.weights, "is_fully_addressable", True):
+            used, p = (host(self.weights) > 0).sum(axis=-1), self.weights.shape[-1]
+            rows["support"] = f"{span(used, ',')} of {p:,}"
+            rows["eliminated"] = span(host(self.eliminated).sum(axis=-1), ",")
+        return rows

@@ -89,12 +89,25 @@ def library_calls():
                     yield "cupyx", [node.id], calls[id(node)]
 
 
+def cupyx_signatures(cupy):
+    """Importing cupyx.scipy.linalg needs cuBLAS, so rebuild its functions' headers from source."""
+    folder = Path(cupy.__file__).parents[1] / "cupyx" / "scipy" / "linalg"
+    found = types.ModuleType("cupyx.scipy.linalg")
+    for export in ast.parse((folder / "__init__.py").read_text()).body:
+        if isinstance(export, ast.ImportFrom) and export.names[0].name == "solve_triangular":
+            source = ast.parse((folder / f"{export.module.split('.')[-1]}.py").read_text())
+            for node in source.body:
+                if isinstance(node, ast.FunctionDef):
+                    exec(f"def {node.name}({ast.unparse(node.args)}): pass", vars(found))
+    return found
+
+
 def test_every_name_and_signature_exists_in_the_real_wheel():
     cupy = pytest.importorskip("cupy")
     roots = {
         "xp": importlib.import_module("array_api_compat.cupy"),
         "cupy": cupy,
-        "cupyx": importlib.import_module("cupyx.scipy.linalg"),
+        "cupyx": cupyx_signatures(cupy),
     }
     bound = set()
     for root, names, call in library_calls():

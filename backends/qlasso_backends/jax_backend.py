@@ -132,9 +132,11 @@ class JaxBackend(Backend):
         return jnp.sort(lax.top_k(values.astype(jnp.float32), k)[1]).astype(int)
 
     def take(self, array: Array, index: Array) -> Array:
-        return jnp.take(array, index, axis=0, mode="clip")
+        return array if index.shape == array.shape[:1] else jnp.take(array, index, 0, mode="clip")
 
     def scatter(self, values: Array, index: Array, size: int) -> Array:
+        if index.shape[0] == size:
+            return values
         spread = jnp.zeros((size, *values.shape[1:]), values.dtype)
         return spread.at[index].set(values, indices_are_sorted=True, unique_indices=True)
 

@@ -76,7 +76,7 @@ def backend_for(data: dict[str, Any], others: dict[str, Any] | None = None) -> B
     if compat.is_jax_namespace(xp):
         from .jax_placement import jax_backend_for
 
-        return jax_backend_for(list(arrays.values()), single=wide == {False})
+        return jax_backend_for(arrays, single=wide == {False})
 
     device = _common_device(arrays)
     dtype = (xp.float64 if any(wide) else xp.float32) if wide else None

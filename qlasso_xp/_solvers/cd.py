@@ -67,5 +67,5 @@ def _block_minima(
     strength = backend.block_norms(pull)
     rest = problem.lam * (total - backend.block_norms(coef))
     size = xp.where(problem.alive, xp.maximum(strength - rest, 0.0), 0.0) / (norms + problem.lam)
-    minima = pull * (size / xp.maximum(strength, backend.tiny))[:, None, None]
+    minima = pull * ratio(xp, size, strength)[:, None, None]
     return minima, backend.block_norms(minima - coef) * xp.sqrt(norms + problem.lam)
