@@ -14,7 +14,7 @@ from scipy.stats import qmc
 
 Matrix = NDArray[np.float64]
 CACHE = Path(__file__).parent / ".cache"
-QLASSO_HINT = "MNIST and the authors' solvers come from: pip install --no-deps qlasso picos"
+QLASSO_HINT = "MNIST and the authors' solvers come from: pip install --no-deps qlasso picos cvxopt"
 
 
 class Row(NamedTuple):

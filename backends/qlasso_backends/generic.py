@@ -213,6 +213,10 @@ class Backend:
         """Return the indices of the k largest values, which may be compared in float32."""
         return self.xp.sort(xpx.argpartition(-values, k - 1, xp=self.xp)[:k])
 
+    def per_shard(self, function: Callable[[Array, int], Array], values: Array) -> Array:
+        """Apply ``function(part, number of parts)`` to each device's part of a vector."""
+        return function(values, 1)
+
     def take(self, array: Array, index: Array) -> Array:
         return self.xp.take(array, index, axis=0)
 
@@ -220,8 +224,8 @@ class Backend:
         """Move rows that belong to `index` to their places in `new_index`; other rows are zero."""
         xp = self.xp
         place = xp.minimum(xp.searchsorted(index, new_index), index.shape[0] - 1)
-        found = self.take(index, place) == new_index
-        moved = self.take(values, place)
+        found = xp.take(index, place) == new_index
+        moved = xp.take(values, place, axis=0)
         found = xp.reshape(found, (-1,) + (1,) * (values.ndim - 1))
         return xp.where(found, moved, xp.zeros_like(moved))
 

@@ -64,6 +64,15 @@ class ShardedBackend(JaxBackend):
             else PartitionSpec()
         )
 
+    def _mapped(self, function: Callable[[Array], State]) -> Callable[[Array], State]:
+        split = PartitionSpec(self.axes)
+        return jax.shard_map(function, mesh=self.automatic_mesh, in_specs=split, out_specs=split)
+
+    def per_shard(self, function: Callable[[Array, int], Array], values: Array) -> Array:
+        if values.shape[0] != self.p:
+            return super().per_shard(function, values)
+        return self._mapped(lambda part: function(part, self.shards))(values)
+
     def top_k(self, values: Array, k: int) -> Array:
         if values.shape[0] != self.p:
             return super().top_k(values, k)
@@ -73,10 +82,7 @@ class ShardedBackend(JaxBackend):
             best, index = lax.top_k(part.astype(jnp.float32), min(k, width))
             return best, index.astype(int) + width * lax.axis_index(self.axes).astype(int)
 
-        split = PartitionSpec(self.axes)
-        best, index = jax.shard_map(
-            local_best, mesh=self.automatic_mesh, in_specs=split, out_specs=split
-        )(values)
+        best, index = self._mapped(local_best)(values)
         return jnp.sort(index[lax.top_k(best, k)[1]])
 
     def copy_limit(self, A: Array) -> int:

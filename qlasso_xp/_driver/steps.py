@@ -8,10 +8,10 @@ from .._certificate import Proof, Primal, certificate, efficiency, primal_summar
 from .._criterion import heaviest
 from .._information import design_floor, design_point, factorise
 from .._problem import Point, Problem, compiled, inner, normalised, point_at, ratio, weights_of
+from .._ranking import best_candidates
 from .._result import Result
 from .._screening import inessential
 from .._solvers import Solver, State
-from .._solvers.newton import best_candidates
 from .stopping import PASS_PATIENCE, Watch, judge
 
 
@@ -110,7 +110,7 @@ def gather(problem: Problem, index: Array) -> Problem:
 def enter(pool: Problem, index: Array, iterate: Iterate, *, solver: Solver) -> State:
     """Start the solver on a pool that holds the iterate's support."""
     coef = pool.backend.reindex(iterate.coef, iterate.index, index)
-    return solver.init(pool, point_at(pool, coef, iterate.dual))
+    return solver.init(pool, point_at(pool, coef))
 
 
 @compiled

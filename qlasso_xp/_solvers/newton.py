@@ -16,6 +16,7 @@ from .._information import (
 )
 from .._memory import require_factor
 from .._problem import Point, Problem, normalised, point_at, ratio
+from .._ranking import best_candidates
 from .._sizes import working_set_size
 from . import nnqp
 from .base import Solver, State
@@ -64,17 +65,6 @@ class Newton(Solver):
             point_at(problem, backend.scatter(coef, index, problem.p), dual),
             xp.where(moved, damping / 10, xp.minimum(damping * 100, 1.0)),
         )
-
-
-def best_candidates(problem: Problem, scores: Array, in_support: Array, size: int) -> Array:
-    """Return the sorted indices of the support and, after it, the highest scores."""
-    backend, xp = problem.backend, problem.xp
-    if size == problem.p:
-        return backend.arange(size)
-    # Measured from the top, near-ties stay apart even if the ranking is done in float32.
-    peak = xp.max(scores) + backend.tiny
-    priority = xp.where(problem.alive, (scores - peak) / peak, -2.0)
-    return backend.top_k(xp.where(in_support, 1.0, priority), size)
 
 
 def _damped(problem: Problem, hessian: Array, damping: Array) -> Array:
