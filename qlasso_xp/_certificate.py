@@ -12,6 +12,7 @@ class Primal(NamedTuple):
 
     objective: Array  # an upper bound on the optimum, usually L(X)
     residual: Array  # ‖K − AX‖
+    level: Array  # λ Σ‖Xᵢ‖, the score of every support point at the optimum
     reach: Array  # Σ ‖Aᵢ‖‖Xᵢ‖, which bounds the terms that cancel in AX
     support: Array  # the number of non-zero blocks
 
@@ -36,6 +37,7 @@ def primal_summary(problem: Problem, coef: Array) -> Primal:
     return Primal(
         objective=misfit + problem.lam * total * total,
         residual=xp.sqrt(misfit),
+        level=problem.lam * total,
         reach=xp.vecdot(xp.sqrt(problem.squared_norms), sizes),
         support=xp.count_nonzero(sizes),
     )

@@ -6,12 +6,12 @@ from ._checks import Data
 from ._problem import Problem, largest_support
 
 SMALLEST_BUCKET = 64
-# A working set is the support and this many violators, or half the support if that is more.
-NEW_CANDIDATES = 48
+# A working set is the support and up to this many others, or half the support if that is more.
+NEW_CANDIDATES = 32
 # A pool is at least this many candidates, this share of them, and this multiple of the support.
 POOL_MINIMUM = 320
 POOL_SHARE = 0.01
-POOL_PER_SUPPORT = 4
+POOL_PER_SUPPORT = 5
 # A fixed capacity counts as full once less than this share of it is left for new candidates.
 SPARE_SHARE = 0.125
 # The most columns of a working set or support whose size must be fixed before it is known.
@@ -28,11 +28,13 @@ def bucket(backend: Backend, size: int, limit: int) -> int:
     return max(1, min(size, limit))
 
 
-def working_set_size(problem: Problem, support: int) -> int:
+def working_set_size(problem: Problem, support: int, violators: int) -> int:
     if problem.backend.compiles:
         # Rounding up makes room of its own.
         return bucket(problem.backend, int(support / (1 - SPARE_SHARE)) + 16, problem.p)
-    return min(problem.p, support + max(NEW_CANDIDATES, support // 2))
+    # Some candidates that do not violate yet will, once the others have entered.
+    new = min(max(NEW_CANDIDATES, support // 2), 8 + violators * 3 // 2)
+    return min(problem.p, support + new)
 
 
 def pool_size(problem: Problem, support: int) -> int:
@@ -57,7 +59,7 @@ def capacities(m: int, p: int, q: int, r: int, *, exact_zeros: bool = True) -> l
     if not exact_zeros:
         # First-order methods spread weight over tied candidates.
         support = max(support, 512)
-    last = min(p, support + max(NEW_CANDIDATES, support // 4), max(LARGEST_CAPACITY // q, 1))
+    last = min(p, support + max(SMALLEST_BUCKET, support // 4), max(LARGEST_CAPACITY // q, 1))
     sizes = (SMALLEST_BUCKET << step for step in range(last.bit_length()))
     return [*(size for size in sizes if 1.25 * size < last), last]
 

@@ -66,7 +66,7 @@ def solve(
     tol : float, optional
         The bound on `Result.gap`: by default 1e-8 in float64 and 1e-4 in float32.
     max_iter : int, optional
-        By default 1,000 Newton rounds, or 100,000 iterations of another method.
+        By default 10,000 for "auto" and "newton", and 100,000 for the other methods.
     init : Result or (p,) array, optional
         An earlier result, or weights, to start from.
     callback : callable, optional

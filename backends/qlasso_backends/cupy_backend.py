@@ -37,10 +37,9 @@ class CupyBackend(Backend):
     def top_k(self, values: Array, k: int) -> Array:
         return cupy.sort(cupy.argsort(values)[values.shape[0] - k :])
 
-    def scatter(self, values: Array, index: Array, size: int) -> Array:
-        spread = cupy.zeros((size, *values.shape[1:]), dtype=values.dtype)
-        spread[index] = values
-        return spread
+    def put(self, array: Array, index: Array, values: Array) -> Array:
+        array[index] = values
+        return array
 
     def adopt(self, A: Any) -> Array:
         # `matmul` would copy a strided operand at every call.

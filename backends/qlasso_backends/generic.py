@@ -213,9 +213,11 @@ class Backend:
         """Return the indices of the k largest values, which may be compared in float32."""
         return self.xp.sort(xpx.argpartition(-values, k - 1, xp=self.xp)[:k])
 
-    def per_shard(self, function: Callable[[Array, int], Array], values: Array) -> Array:
-        """Apply ``function(part, number of parts)`` to each device's part of a vector."""
-        return function(values, 1)
+    def run_maxima(self, values: Array, runs: int) -> Array:
+        """Cut a vector into about this many equal runs, and return the index of each one's maximum."""
+        width = values.shape[0] // runs
+        grid = self.xp.reshape(values[: runs * width], (runs, width))
+        return self.xp.argmax(grid, axis=1) + width * self.arange(runs)
 
     def take(self, array: Array, index: Array) -> Array:
         return self.xp.take(array, index, axis=0)
@@ -229,9 +231,16 @@ class Backend:
         found = xp.reshape(found, (-1,) + (1,) * (values.ndim - 1))
         return xp.where(found, moved, xp.zeros_like(moved))
 
+    def put(self, array: Array, index: Array, values: Array) -> Array:
+        """Return the array, which may be overwritten, with `values` in the rows `index`."""
+        xp, every = self.xp, self.arange(array.shape[0])
+        chosen = self.reindex(xp.ones_like(values, dtype=xp.bool), index, every)
+        return xp.where(chosen, self.reindex(values, index, every), array)
+
     def scatter(self, values: Array, index: Array, size: int) -> Array:
         """Return `size` rows of zeros, with `values` in the rows `index`."""
-        return self.reindex(values, index, self.arange(size))
+        empty = self.xp.zeros((size, *values.shape[1:]), dtype=values.dtype, device=self.device)
+        return self.put(empty, index, values)
 
     # The candidate matrix
 

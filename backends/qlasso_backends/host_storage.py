@@ -89,6 +89,11 @@ def gather(A: Array, index: Array, dtype: Any) -> Array:
     return rows.T if A.ndim == 2 else np.ascontiguousarray(rows.swapaxes(0, 1))
 
 
+def gather_cost(A: Array) -> int:
+    """Return roughly how many times more it costs to copy a column than to multiply by it."""
+    return 2 if sparse.issparse(A) or A.strides[0] < A.strides[1] else 16
+
+
 def has_long_columns(block: Array) -> bool:
     """Say whether one dot product per column, which beats BLAS's product on them, pays."""
     return not sparse.issparse(block) and block.strides[0] == block.itemsize and len(block) >= 32

@@ -4,8 +4,10 @@ Memory traffic bounds it, so each block is multiplied, reduced and measured whil
 cache. NumPy's loops have no threads, so the blocks are shared among threads of our own.
 """
 
+import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -72,15 +74,24 @@ def _in_threads(task: Callable[[slice], None], runs: list[slice], useful: int) -
 
     with numpy_blas.one_thread() as allowed:
         helpers = min(allowed, useful, len(runs)) - 1
-        if helpers < 1:
+        futures = []
+        try:
+            futures = [_helpers().submit(work) for _ in range(helpers)]
             work()
-            return
-        with ThreadPoolExecutor(helpers) as pool:
-            try:
-                futures = [pool.submit(work) for _ in range(helpers)]
-                work()
-            finally:
-                # After Ctrl-C the helpers finish their current block and stop.
-                waiting.clear()
-            for future in futures:
-                future.result()
+        finally:
+            # After Ctrl-C the helpers finish their current block and stop.
+            waiting.clear()
+            started = [future for future in futures if not future.cancel()]
+            wait(started)
+        for future in started:
+            future.result()
+
+
+@cache
+def _helpers() -> ThreadPoolExecutor:
+    """Threads sleep between passes; starting them anew would add a third to a small pass."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="qlasso_xp")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_helpers.cache_clear)

@@ -42,6 +42,12 @@ def is_tracing(*arrays: Any) -> bool:
     return any(isinstance(x, jax.core.Tracer) for x in (*jax.tree.leaves(arrays), _probe()))
 
 
+def as_keys(values: Array) -> Array:
+    """Scale values into float32, the only dtype that a CPU ranks without sorting it in full."""
+    span = jnp.max(jnp.where(jnp.isfinite(values), jnp.abs(values), 0))
+    return (values / jnp.where(span > 0, span, 1)).astype(jnp.float32)
+
+
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class JaxBackend(Backend):
@@ -128,17 +134,15 @@ class JaxBackend(Backend):
         return jnp.where(squares == 0, 0.0, jnp.sqrt(jnp.where(squares == 0, 1.0, squares)))
 
     def top_k(self, values: Array, k: int) -> Array:
-        # On a CPU only float32 has a selection kernel; other dtypes are sorted in full.
-        return jnp.sort(lax.top_k(values.astype(jnp.float32), k)[1]).astype(int)
+        return jnp.sort(lax.top_k(as_keys(values), k)[1]).astype(int)
 
     def take(self, array: Array, index: Array) -> Array:
         return array if index.shape == array.shape[:1] else jnp.take(array, index, 0, mode="clip")
 
-    def scatter(self, values: Array, index: Array, size: int) -> Array:
-        if index.shape[0] == size:
+    def put(self, array: Array, index: Array, values: Array) -> Array:
+        if index.shape == array.shape[:1]:
             return values
-        spread = jnp.zeros((size, *values.shape[1:]), values.dtype)
-        return spread.at[index].set(values, indices_are_sorted=True, unique_indices=True)
+        return array.at[index].set(values, indices_are_sorted=True, unique_indices=True)
 
     def columns(self, A: Array, index: Array) -> Array:
         return jnp.take(A, index, axis=1, mode="clip")

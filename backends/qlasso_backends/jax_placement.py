@@ -19,7 +19,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec, get_abstract_me
 
 from .generic import Array, State, responses
 from .host_storage import COPY_BYTES
-from .jax_backend import JaxBackend
+from .jax_backend import JaxBackend, as_keys
 
 
 @dataclass(frozen=True)
@@ -64,26 +64,29 @@ class ShardedBackend(JaxBackend):
             else PartitionSpec()
         )
 
-    def _mapped(self, function: Callable[[Array], State]) -> Callable[[Array], State]:
-        split = PartitionSpec(self.axes)
-        return jax.shard_map(function, mesh=self.automatic_mesh, in_specs=split, out_specs=split)
+    def _per_shard(self, function: Callable[[Array], Array], values: Array) -> Array:
+        """Join the indices that `function` picks from each shard of a vector, on every device."""
 
-    def per_shard(self, function: Callable[[Array, int], Array], values: Array) -> Array:
+        def local(part: Array) -> Array:
+            return function(part).astype(int) + len(part) * lax.axis_index(self.axes).astype(int)
+
+        split = PartitionSpec(self.axes)
+        return jax.shard_map(local, mesh=self.automatic_mesh, in_specs=split, out_specs=split)(
+            values
+        )
+
+    def run_maxima(self, values: Array, runs: int) -> Array:
+        whole = super().run_maxima
         if values.shape[0] != self.p:
-            return super().per_shard(function, values)
-        return self._mapped(lambda part: function(part, self.shards))(values)
+            return whole(values, runs)
+        return self._per_shard(lambda part: whole(part, max(1, runs // self.shards)), values)
 
     def top_k(self, values: Array, k: int) -> Array:
         if values.shape[0] != self.p:
             return super().top_k(values, k)
-        width = self.p // self.shards
-
-        def local_best(part: Array) -> tuple[Array, Array]:
-            best, index = lax.top_k(part.astype(jnp.float32), min(k, width))
-            return best, index.astype(int) + width * lax.axis_index(self.axes).astype(int)
-
-        best, index = self._mapped(local_best)(values)
-        return jnp.sort(index[lax.top_k(best, k)[1]])
+        keys = as_keys(values)
+        index = self._per_shard(lambda part: lax.top_k(part, min(k, len(part)))[1], keys)
+        return jnp.sort(index[lax.top_k(keys[index], k)[1]])
 
     def copy_limit(self, A: Array) -> int:
         if A.shape[1] != self.p:

@@ -19,6 +19,10 @@ from .host_sweep import sweep
 THREADED_ORDER = 1000
 # Below this many multiplications, a step gains less from BLAS's threads than the next pass loses.
 THREADED_WORK = 2**30
+# Picking fewer than one value in this many starts from a sample.
+SAMPLED_RANKING = 48
+# From this many multiplications on, it pays to look for the zeros in X before forming AX.
+SPARSE_PRODUCT = 2**18
 
 
 @cache
@@ -105,16 +109,21 @@ class NumpyBackend(Backend):
         return np.sqrt(np.einsum("iqr,iqr->i", blocks, blocks))
 
     def top_k(self, values: Array, k: int) -> Array:
-        index = values.argpartition(values.size - k)[values.size - k :]
-        return np.sort(index)
+        if values.size > SAMPLED_RANKING * k:
+            # A sample gives a level that two or three times k values reach, and those are ranked alone.
+            sample = values[:: max(1, k // 16)]
+            level = np.partition(sample, sample.size - 2 * min(k, 24))[-2 * min(k, 24)]
+            above = np.flatnonzero(values >= level)
+            if k <= above.size <= SAMPLED_RANKING * k:
+                return above[self.top_k(values[above], k)]
+        return np.sort(values.argpartition(values.size - k)[values.size - k :])
 
     def take(self, array: Array, index: Array) -> Array:
         return array[index]
 
-    def scatter(self, values: Array, index: Array, size: int) -> Array:
-        spread = np.zeros((size, *values.shape[1:]), values.dtype)
-        spread[index] = values
-        return spread
+    def put(self, array: Array, index: Array, values: Array) -> Array:
+        array[index] = values
+        return array
 
     def adopt(self, A: Any) -> Array:
         return storage.adopt(A, self.dtype)
@@ -140,6 +149,10 @@ class NumpyBackend(Backend):
 
     def combine(self, A: Array, coef: Array) -> Array:
         r = coef.shape[2]
+        if A.shape[0] * coef.size >= SPARSE_PRODUCT:
+            used = np.flatnonzero(coef.reshape(len(coef), -1).any(axis=1))
+            if 0 < len(used) <= self.copy_limit(A) // storage.gather_cost(A):
+                A, coef = self.columns(A, used), coef[used]
         if storage.is_whole(A, self.dtype):
             return storage.matrix(A) @ coef.reshape(-1, r)
         return sum(block @ coef[run].reshape(-1, r) for run, block in storage.blocks(A, self.dtype))

@@ -15,8 +15,9 @@ from .._result import Progress, Result, Status
 from .._sizes import bucket, capacities, pool_size, support_limit
 from .._solvers import Solver
 from . import steps
+from .handover import Handover
 from .steps import Iterate, Verdict
-from .stopping import RUNNING, new_watch
+from .stopping import RUNNING, Reading, new_watch
 
 Shapes = tuple[tuple[int, ...], tuple[int, ...]]
 
@@ -32,6 +33,10 @@ class Run:
     # Whether every method works on a pool, so that the passes over A are few and can be shared.
     pooled: bool = False
     n_iter: int = 0
+
+    def __post_init__(self) -> None:
+        fixed = self.options.method != "auto"
+        self._choice = Handover(self.problem, self.options.tol, self.options.solver, settled=fixed)
 
     def passes(
         self, scale: Array, shapes: Shapes, cold_scores: Array | None = None
@@ -53,8 +58,9 @@ class Run:
                 self.problem, self.iterate, scores, watch, options.tol, exhausted, rule=rule
             )
             self.problem, watch = self.problem._replace(alive=verdict.alive), verdict.watch
-            status, gap, left, support = _read(backend, verdict)
-            self.report(Progress(self.n_iter, gap, left))
+            seen = _read(backend, verdict)
+            self.report(Progress(self.n_iter, seen.gap, seen.left))
+            status = seen.status
             if status == RUNNING and options.method == "homotopy":
                 status = Status.PRECISION_LIMIT
             if status != RUNNING:
@@ -62,15 +68,15 @@ class Run:
                 return result._replace(n_iter=self.n_iter, status=Status(status))
             # Aim lower each time: the pool's certificate may pass where the full one fails.
             pool_tol *= 0.7
-            size, complete = self._pool_size(left, support)
+            size, complete = self._pool_size(seen.left, seen.support)
             with backend.step_scope(self._step_work(size)):
-                self._solve_pool(scores, size, complete, support, pool_tol)
+                self._solve_pool(scores, size, complete, seen, pool_tol)
             scores = None
 
     def _pool_size(self, left: int, support: int) -> tuple[int, bool]:
         """Return the size of the next pool, and whether it will hold every survivor."""
         problem = self.problem
-        wants_pool = self.options.solver.uses_working_set or self.pooled
+        wants_pool = self._choice.solver.uses_working_set or self.pooled
         size = pool_size(problem, support) if wants_pool else problem.p
         survivors = bucket(problem.backend, left + support, problem.p)
         if survivors <= min(size, problem.backend.copy_limit(problem.A)):
@@ -80,22 +86,23 @@ class Run:
     def _step_work(self, size: int) -> float:
         """Bound the multiplications in a step on a pool of this size."""
         m, q, r = self.problem.m, self.problem.q, self.problem.r
-        if not self.options.solver.uses_working_set:
+        if not self._choice.solver.uses_working_set:
             return math.inf
         columns = q * capacities(m, size, q, r)[-1]
         return columns**2 * (m + columns) + 32 * size * m * q * r
 
     def _solve_pool(
-        self, scores: Array, size: int, complete: bool, support: int, tol: float
+        self, scores: Array, size: int, complete: bool, seen: Reading, tol: float
     ) -> None:
-        problem, options, solver = self.problem, self.options, self.options.solver
+        problem, options, solver = self.problem, self.options, self._choice.solver
         backend, p = problem.backend, problem.p
         limit = support_limit(size, p) if solver.uses_working_set and not complete else p
         index = steps.choose_pool(problem, self.iterate, scores, size=size)
         pool = steps.gather(problem, index)
-        sized = solver.sized(pool, support)
+        if (sized := self._sized(pool, seen)) is None:
+            return
         state = steps.enter(pool, index, self.iterate, solver=solver)
-        watch = _new_watch(backend)
+        watch, left = _new_watch(backend), seen.left
         while True:
             due = options.screen_every - self.n_iter % options.screen_every
             count = min(due, solver.longest_chunk, options.max_iter - self.n_iter)
@@ -111,20 +118,36 @@ class Run:
                 patience=solver.patience,
             )
             pool, watch = pool._replace(alive=verdict.alive), verdict.watch
-            status, gap, left, support = _read(backend, verdict)
-            if status != RUNNING or support > limit:
+            before, seen = seen, _read(backend, verdict)
+            if seen.status != RUNNING:
+                break
+            self._choice.observe(sized, before, seen, left, self.n_iter)
+            if self._choice.solver != solver or seen.support > limit:
                 break
             if complete:
-                self.report(Progress(self.n_iter, gap, left))
-            if (size := bucket(backend, left, pool.p)) <= backend.copy_limit(pool.A):
+                self.report(Progress(self.n_iter, seen.gap, seen.left))
+            if (size := bucket(backend, seen.left, pool.p)) <= backend.copy_limit(pool.A):
                 coef = state.point.coef
-                pool, index, state = steps.compact(pool, index, coef, size=size, solver=solver)
-            sized = solver.sized(pool, support)
+                pool, index, state, primal = steps.compact(
+                    pool, index, coef, size=size, solver=solver
+                )
+            if (sized := self._sized(pool, seen)) is None:
+                break
 
         self.iterate = Iterate(index, state.point.coef, state.point.dual, primal)
         # What is proven on a pool holds for the problem only if the pool had every survivor.
         if complete:
             self.problem = problem._replace(alive=steps.spread(backend, pool.alive, index, size=p))
+
+    def _sized(self, pool: Problem, seen: Reading) -> Solver | None:
+        """Return the solver for the next steps, or None if "auto" had to change it."""
+        try:
+            return self._choice.solver.sized(pool, seen.support, seen.violators)
+        except MemoryError:
+            if self.options.method != "auto":
+                raise
+            self._choice.give_up_newton()
+            return None
 
     def _result(self, scores: Array, verdict: Verdict, scale: Array, shapes: Shapes) -> Result:
         problem, proof = self.problem, verdict.proof
@@ -140,11 +163,11 @@ class Run:
 _new_watch = compiled(new_watch)
 
 
-def _read(backend: Backend, verdict: Verdict) -> tuple[int, float, int, int]:
-    status, gap, left, support = backend.read(
-        verdict.watch.status, verdict.proof.gap, verdict.left, verdict.support
+def _read(backend: Backend, verdict: Verdict) -> Reading:
+    gap, *counts = backend.read(
+        verdict.proof.gap, verdict.watch.status, verdict.left, verdict.support, verdict.violators
     )
-    return int(status), gap, int(left), int(support)
+    return Reading(gap, *map(int, counts))
 
 
 def warm_iterate(problem: Problem, guess: Array, solver: Solver, pooled: bool) -> Iterate:

@@ -30,6 +30,7 @@ class Verdict(NamedTuple):
     alive: Array
     left: Array  # how many are alive
     support: Array
+    violators: Array  # how many candidates score above the support's level
 
 
 @compiled
@@ -38,7 +39,8 @@ def cold_start(problem: Problem) -> Iterate:
     backend, xp = problem.backend, problem.xp
     coef = backend.zeros(1, problem.q, problem.r)
     objective = inner(xp, problem.target, problem.target)
-    primal = Primal(objective, xp.sqrt(objective), backend.scalar(0), xp.count_nonzero(coef))
+    zero = backend.scalar(0)
+    primal = Primal(objective, xp.sqrt(objective), zero, zero, xp.count_nonzero(coef))
     return Iterate(backend.arange(1), coef, problem.target, primal)
 
 
@@ -63,9 +65,13 @@ def warm_start(problem: Problem, guess: Array, *, count: int) -> Iterate:
     return Iterate(index, coef, dual, primal_summary(part, coef))
 
 
-def _verdict(problem: Problem, proof: Proof, watch: Watch, primal: Primal) -> Verdict:
-    left = problem.xp.count_nonzero(problem.alive)
-    return Verdict(proof, watch, problem.alive, left, primal.support)
+def _verdict(
+    problem: Problem, proof: Proof, watch: Watch, primal: Primal, scores: Array
+) -> Verdict:
+    count = problem.xp.count_nonzero
+    # The support itself is at the level only up to the error of X.
+    violators = count(scores > primal.level + (proof.peak - primal.level) / 64)
+    return Verdict(proof, watch, problem.alive, count(problem.alive), primal.support, violators)
 
 
 @compiled
@@ -86,14 +92,12 @@ def review(
         dead = inessential(rule, problem, iterate.index, iterate.coef, iterate.dual, scores, proof)
         problem = problem._replace(alive=problem.alive & ~dead)
     watch = judge(backend, watch, proof, primal.support, tol, exhausted, PASS_PATIENCE)
-    return _verdict(problem, proof, watch, primal)
+    return _verdict(problem, proof, watch, primal, scores)
 
 
 @compiled
 def choose_pool(problem: Problem, iterate: Iterate, scores: Array, *, size: int) -> Array:
-    backend = problem.backend
-    in_support = backend.scatter(backend.block_norms(iterate.coef) > 0, iterate.index, problem.p)
-    return best_candidates(problem, scores, in_support, size)
+    return best_candidates(problem, scores, iterate.index, iterate.coef, size)
 
 
 @compiled
@@ -147,19 +151,20 @@ def inspect(
         )
         pool = pool._replace(alive=pool.alive & ~dead)
     watch = judge(backend, watch, proof, primal.support, tol, exhausted, patience)
-    return _verdict(pool, proof, watch, primal), primal
+    return _verdict(pool, proof, watch, primal, scores), primal
 
 
 @compiled
 def compact(
     pool: Problem, index: Array, coef: Array, *, size: int, solver: Solver
-) -> tuple[Problem, Array, State]:
+) -> tuple[Problem, Array, State, Primal]:
     """Drop eliminated columns from the pool, and start the solver again on the rest."""
     backend = pool.backend
     kept = backend.top_k(pool.xp.astype(pool.alive, backend.dtype), size)
     pool = pool.restrict(kept)
     coef = pool.xp.where(pool.alive[:, None, None], backend.take(coef, kept), 0.0)
-    return pool, backend.take(index, kept), solver.init(pool, point_at(pool, coef))
+    state = solver.init(pool, point_at(pool, coef))
+    return pool, backend.take(index, kept), state, primal_summary(pool, state.point.coef)
 
 
 @compiled

@@ -20,6 +20,16 @@ class Watch(NamedTuple):
     status: Array  # RUNNING or a `Status`, in the working dtype like the other fields
 
 
+class Reading(NamedTuple):
+    """What an eager solve fetches to the host after each chunk of steps."""
+
+    gap: float
+    status: int
+    left: int
+    support: int
+    violators: int
+
+
 def new_watch(backend: Backend) -> Watch:
     return Watch(*(backend.scalar(x) for x in (float("inf"), float("inf"), 0, 0, RUNNING)))
 

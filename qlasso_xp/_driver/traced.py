@@ -8,11 +8,11 @@ from qlasso_backends import Array
 from .._checks import Data
 from .._criterion import evaluate, heaviest
 from .._options import Options
-from .._problem import Problem
+from .._problem import Problem, largest_support
 from .._result import Result, Status
 from .._scaling import is_valid, problem_of, unit_target
 from .._sizes import SPARE_SHARE, capacities, pool_size
-from .._solvers import Newton, Solver, State
+from .._solvers import Fista, Newton, Solver, State
 from . import steps
 from .steps import Iterate, Verdict
 from .stopping import RUNNING, Watch, new_watch
@@ -38,13 +38,26 @@ class _Carry(NamedTuple):
 def _stages(problem: Problem, options: Options) -> list[_Stage]:
     solver, p = options.solver, problem.p
     if not isinstance(solver, Newton):
-        return [_Stage(solver.sized(problem, 0), p, p, options.rule)]
+        return [_Stage(solver.sized(problem, 0, 0), p, p, options.rule)]
     sizes = capacities(problem.m, p, problem.q, problem.r)
-    rooms = [int(size * (1 - SPARE_SHARE)) for size in sizes[:-1]] + [p]
-    return [
-        _Stage(replace(solver, capacity=size), pool_size(problem, size // 2), room, None)
-        for size, room in zip(sizes, rooms, strict=True)
+    stages = [
+        _Stage(
+            replace(solver, capacity=size),
+            pool_size(problem, size // 2),
+            int(size * (1 - SPARE_SHARE)),
+            None,
+        )
+        for size in sizes
     ]
+    if _outgrows_newton(problem):
+        return [*stages, _Stage(Fista(), p, p, options.rule)]
+    return [*stages[:-1], stages[-1]._replace(room=p)]
+
+
+def _outgrows_newton(problem: Problem) -> bool:
+    """Say whether the support could be too wide for the largest capacity."""
+    last = capacities(problem.m, problem.p, problem.q, problem.r)[-1]
+    return last < problem.p and last <= largest_support(problem.m, problem.p, problem.r)
 
 
 def solve_traced(data: Data, guess: Array | None, options: Options) -> Result:
@@ -54,7 +67,7 @@ def solve_traced(data: Data, guess: Array | None, options: Options) -> Result:
     valid = is_valid(problem)
     # Newton's support fits its last capacity; the other methods may use every candidate.
     widest = problem.p
-    if options.solver.uses_working_set:
+    if options.solver.uses_working_set and not _outgrows_newton(problem):
         widest = capacities(problem.m, problem.p, problem.q, problem.r)[-1]
 
     if guess is None:

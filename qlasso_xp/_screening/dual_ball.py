@@ -15,5 +15,9 @@ def outside_ball(problem: Problem, proof: Proof, scores: Array) -> Array:
     """
     xp = problem.xp
     norm_error = 1 + (problem.m + problem.q + 8) * problem.backend.eps
-    radii = xp.sqrt(problem.squared_norms + problem.lam) * (xp.sqrt(proof.excess) * norm_error)
-    return scores + radii < proof.peak - 2 * proof.score_error
+    radius, level = xp.sqrt(proof.excess) * norm_error, proof.peak - 2 * proof.score_error
+    return problem.backend.cond(
+        radius * xp.sqrt(problem.lam) < level,
+        lambda: scores + xp.sqrt(problem.squared_norms + problem.lam) * radius < level,
+        lambda: xp.zeros_like(problem.alive),
+    )

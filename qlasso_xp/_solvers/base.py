@@ -28,8 +28,8 @@ class Solver(ABC):
     # Whether a step touches only a few columns, and so gains from a pool of good ones.
     uses_working_set: ClassVar[bool] = False
 
-    def sized(self, problem: Problem, support: int) -> "Solver":
-        """Return the solver to use on `problem` at a point with this many non-zero blocks."""
+    def sized(self, problem: Problem, support: int, violators: int) -> "Solver":
+        """Return the solver to use on `problem` at a point with this support and these violators."""
         return self
 
     @abstractmethod

@@ -27,7 +27,7 @@ class CoordinateDescent(Solver):
         size = min(SHORTLIST, problem.p)
         total = xp.sum(backend.block_norms(point.coef))
         _, gains = _block_minima(problem, point.coef, point.correlations, total)
-        index = backend.top_k(ratio(xp, gains, xp.max(gains)), size)
+        index = backend.top_k(gains, size)
 
         short = problem.restrict(index)
         gram = xp.reshape(backend.gram(short.A), (size, problem.q, size, problem.q))
@@ -47,10 +47,7 @@ class CoordinateDescent(Solver):
 
         coef, _ = backend.repeat(size, update, (start, backend.take(point.correlations, index)))
         dual = point.dual - short.combine(coef - start)
-        untouched = point.coef - backend.scatter(start, index, problem.p)
-        return State(
-            point_at(problem, untouched + backend.scatter(coef, index, problem.p), dual), ()
-        )
+        return State(point_at(problem, backend.put(1.0 * point.coef, index, coef), dual), ())
 
 
 def _block_minima(

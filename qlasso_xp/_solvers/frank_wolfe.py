@@ -22,7 +22,7 @@ class FrankWolfe(Solver):
     matrix of rank 2q. The memory is w and a factor F with λM⁻¹ = FᵀF.
     """
 
-    def sized(self, problem: Problem, support: int) -> Solver:
+    def sized(self, problem: Problem, support: int, violators: int) -> Solver:
         remedy = "method='auto' works without them"
         require_factor(problem.backend, problem.m, "method='fw'", remedy)
         return self

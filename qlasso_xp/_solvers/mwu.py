@@ -13,7 +13,7 @@ class Mwu(Solver):
 
     exponent: float = 0.5
 
-    def sized(self, problem: Problem, support: int) -> Solver:
+    def sized(self, problem: Problem, support: int, violators: int) -> Solver:
         require_information(problem, "method='mwu'")
         return self
 

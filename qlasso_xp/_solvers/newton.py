@@ -34,13 +34,13 @@ class Newton(Solver):
 
     capacity: int = 0
 
-    default_max_iter: ClassVar[int] = 1000
+    default_max_iter: ClassVar[int] = 10_000
     longest_chunk: ClassVar[int] = 1
     patience: ClassVar[int] = 6
     uses_working_set: ClassVar[bool] = True
 
-    def sized(self, problem: Problem, support: int) -> Solver:
-        capacity = working_set_size(problem, support)
+    def sized(self, problem: Problem, support: int, violators: int) -> Solver:
+        capacity = working_set_size(problem, support, violators)
         remedy = "method='fista' works without them"
         require_factor(problem.backend, capacity * problem.q, "Newton's working set", remedy)
         return replace(self, capacity=capacity)
@@ -50,10 +50,8 @@ class Newton(Solver):
 
     def step(self, problem: Problem, state: State) -> State:
         backend, xp, point = problem.backend, problem.xp, state.point
-        sizes = backend.block_norms(point.coef)
-        index = best_candidates(
-            problem, backend.block_norms(point.correlations), sizes > 0, self.capacity
-        )
+        scores, every = backend.block_norms(point.correlations), backend.arange(problem.p)
+        index = best_candidates(problem, scores, every, point.coef, self.capacity)
         start = Point(
             backend.take(point.coef, index), point.dual, backend.take(point.correlations, index)
         )
