@@ -53,6 +53,7 @@ def run(args: Namespace) -> None:
         "ratio",
         "qlasso (s)",
         "ratio",
+        "solve_path (s)",
     )
     for _, lam, _ in SUITE[: 2 if args.quick else 5]:
         seconds, result = timed(
@@ -64,7 +65,8 @@ def run(args: Namespace) -> None:
         for threads in (1, 2):
             with threadpool_limits(threads):
                 peer.append(timed(partial(lars, A, c, lam * np.abs(coef).sum()), args.repeats)[0])
-        cells = _beside_original(seconds, args.cap, "homotopy", A, c, lam)
+        whole, _ = timed(partial(qx.solve_path, *inputs, lam), args.repeats)
+        cells = [*_beside_original(seconds, args.cap, "homotopy", A, c, lam), whole]
         row(
             [
                 f"{lam:g}",

@@ -1,10 +1,12 @@
 """Implicit derivatives of a solve. They use the answer alone, not the iterations that found it.
 
-With Z = M⁻¹K and Vᵢ = AᵢᵀZ, the optimum satisfies M(w)Z = K, Σwᵢ = 1 and ‖Vᵢ‖² = const on the support.
+With Z = Y/λ, S = Σ‖Xⱼ‖ and Uᵢ = Xᵢ/‖Xᵢ‖, the optimum solves λZ + AX = K, and AᵢᵀZ = S·Uᵢ on its
+support. Differentiating that gives a symmetric linear system in dZ and dX.
 """
 
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 from qlasso_backends import Array
 
@@ -16,6 +18,13 @@ from ._sizes import capacities
 from ._solvers.newton import on_simplex, weight_hessian
 
 
+class _Change(NamedTuple):
+    """A vector of the linear system, or a right side."""
+
+    Z: Array  # (m, r)
+    X: Array  # (p, q, r)
+
+
 def result_tangents(
     data: Data, result: Result, tangents: Sequence[Array | None], *, exact_zeros: bool
 ) -> Result:
@@ -25,35 +34,51 @@ def result_tangents(
     dA, dK, dlam = tangents
     dlam = 0.0 if dlam is None else dlam
     coef, Z = xp.reshape(result.coef, (p, q, r)), xp.reshape(result.dual, (m, r)) / lam
-    # The change of K − M(w)Z through all but its term A·W·dAᵀZ.
-    push = (xp.zeros_like(Z) if dK is None else xp.reshape(dK, (m, r))) - dlam * Z
 
-    # The optimal w is stationary, so the value needs no linear system.
-    value_push = push if dA is None else push - backend.combine(dA, coef)
-    dvalue = inner(xp, Z, 2 * value_push + dlam * Z)
-
-    used = backend.block_norms(coef) > 0
+    sizes = backend.block_norms(coef)
+    used = sizes > 0
     if not exact_zeros:
         # Near the optimum either a weight or its candidate's slack vanishes; the larger one stays.
         scores = backend.scores(data.A, [Z])[0]
         used &= result.weights > 1 - ratio(xp, scores, xp.max(scores))
-    sizes = capacities(m, p, q, r, exact_zeros=exact_zeros)
-    index = backend.top_k(xp.astype(used, backend.dtype), sizes[-1])
-    weights = backend.take(xp.where(used, result.weights, 0.0), index)
-    count = xp.count_nonzero(used)
-    dweights, dcoef, dZ = backend.switch(
-        xp.sum(count > backend.integers(sizes[:-1])),
-        [partial(_support_tangents, size) for size in sizes],
-        Problem(backend, backend.columns(data.A, index), Z, lam, weights, weights > 0),
-        None if dA is None else backend.columns(dA, index),
-        push,
-    )
-    # A support beyond the largest capacity has no derivative here, and must not look as if it had.
-    trusted = xp.where(count <= sizes[-1], xp.ones_like(lam), xp.nan)
+    inside, weights = used[:, None, None], xp.where(used, result.weights, 0.0)
+    directions = xp.where(inside, ratio(xp, coef, sizes[:, None, None]), 0.0)
+    # The problem's mask holds the support; its target and norms play no part.
+    problem = Problem(backend, data.A, Z, lam, weights, used)
+
+    def system(change: _Change) -> _Change:
+        along = xp.sum(directions * change.X, axis=(1, 2), keepdims=True)
+        across = ratio(xp, change.X - directions * along, weights[:, None, None])
+        on_support = problem.correlate(change.Z) - directions * xp.sum(along) - across
+        fit = problem.combine(xp.where(inside, change.X, 0.0))
+        return _Change(lam * change.Z + fit, xp.where(inside, on_support, change.X))
+
+    def solve(rhs: _Change) -> _Change:
+        limits = capacities(m, p, q, r, exact_zeros=exact_zeros)
+        count = xp.count_nonzero(used)
+        change = backend.switch(
+            xp.sum(count > backend.integers(limits[:-1])),
+            [partial(_solve_on_support, problem, weights, Z, rhs, limit) for limit in limits],
+        )
+        # A support beyond the largest capacity has no derivative here, and must not seem to.
+        trusted = xp.where(count <= limits[-1], xp.ones_like(lam), xp.nan)
+        return _Change(trusted * change.Z, xp.where(inside, trusted * change.X, rhs.X))
+
+    push = (xp.zeros_like(Z) if dK is None else xp.reshape(dK, (m, r))) - dlam * Z
+    # Reverse mode needs every part of the right side to depend on the tangents, even a zero.
+    rhs = _Change(push, xp.broadcast_to(0 * push[0, 0], coef.shape))
+    if dA is not None:
+        rhs = _Change(
+            push - backend.combine(dA, coef), xp.where(inside, -backend.correlate(dA, Z), 0.0)
+        )
+    dZ, dX = backend.symmetric_solve(system, solve, rhs)
+    dsizes = xp.sum(directions * dX, axis=(1, 2))
+    # The optimal weights are stationary, so the value needs no linear system.
+    dvalue = inner(xp, Z, 2 * rhs.Z + dlam * Z)
     return Result(
-        coef=xp.reshape(backend.scatter(trusted * dcoef, index, p), result.coef.shape),
-        weights=backend.scatter(trusted * dweights, index, p),
-        dual=xp.reshape(trusted * (lam * dZ + dlam * Z), result.dual.shape),
+        coef=xp.reshape(dX, result.coef.shape),
+        weights=ratio(xp, dsizes - weights * xp.sum(dsizes), xp.sum(sizes)),
+        dual=xp.reshape(lam * dZ + dlam * Z, result.dual.shape),
         value=dvalue,
         objective=lam * dvalue + dlam * result.value,
         gap=None,
@@ -64,47 +89,41 @@ def result_tangents(
     )
 
 
-def _support_tangents(
-    size: int, support: Problem, dA: Array | None, push: Array
-) -> tuple[Array, Array, Array]:
-    """Return dw, dX and dZ, working on `size` of the candidates of `support`.
+def _solve_on_support(
+    problem: Problem, weights: Array, Z: Array, rhs: _Change, size: int
+) -> _Change:
+    """Solve the system on `size` candidates that include the support.
 
-    `support` carries Z as its target, and the weights in place of the norms.
+    Writing Xᵢ = wᵢVᵢ with Vᵢ = AᵢᵀZ and eliminating dZ leaves Newton's Hessian in w.
     """
-    backend, xp = support.backend, support.xp
-    index = backend.top_k(xp.astype(support.alive, backend.dtype), size)
-    part = support.restrict(index)
-    Z, weights, used = part.target, part.squared_norms, part.alive
+    backend, xp = problem.backend, problem.xp
+    index = backend.top_k(xp.astype(problem.alive, backend.dtype), size)
+    part, weights = problem.restrict(index), backend.take(weights, index)
     column = weights[:, None, None]
-    V = xp.where(used[:, None, None], part.correlate(Z), 0.0)
+    V = xp.where(part.alive[:, None, None], part.correlate(Z), 0.0)
     gram = column_gram(part)
     information = factorise(part, weights, gram)
 
-    def inverse(rhs: Array) -> tuple[Array, Array]:
-        """Return M⁻¹·rhs and Aᵀ times it."""
-        point = design_point(part._replace(target=rhs), information)
+    def inverse(matrix: Array) -> tuple[Array, Array]:
+        """Return M⁻¹·matrix and Aᵀ times that."""
+        point = design_point(part._replace(target=matrix), information)
         return point.dual / part.lam, point.correlations / part.lam
 
-    direct = xp.zeros_like(V)
-    if dA is not None:
-        dA = backend.columns(dA, index)
-        direct = backend.correlate(dA, Z)
-        push = push - backend.combine(dA, column * V) - part.combine(column * direct)
-    dZ, dV = inverse(push)
+    # First at fixed weights.
+    direct = -backend.take(rhs.X, index)
+    dZ, dV = inverse(rhs.Z - part.combine(column * direct))
     dV = dV + direct
 
-    # The weights move so that ‖Vᵢ‖² changes equally over the support. V is taken at unit scale.
+    # Then the weights move so that ‖Vᵢ‖² changes equally over the support. V is taken at unit scale.
     peak = xp.max(backend.block_norms(V))
     unit = ratio(xp, V, peak)
-    dgains = 2 * xp.sum(unit * dV, axis=(1, 2)) * ratio(xp, xp.ones_like(peak), peak)
+    dgains = ratio(xp, 2 * xp.sum(unit * dV, axis=(1, 2)), peak)
     hessian = weight_hessian(part, cross_leverages(part, information, gram), unit)
-    # Matching the penalty to the Hessian's own size keeps it from hiding that when λ is large.
-    stiffness = xp.vecdot(weights, xp.linalg.diagonal(hessian))
-    hessian = on_simplex(part, hessian, weights, stiffness)
-    diagonal = xp.where(used, xp.linalg.diagonal(hessian), 0.0)
-    balance = ratio(xp, xp.ones_like(diagonal), xp.sqrt(xp.where(diagonal > 0, diagonal, 1.0)))
-    balance = xp.where(diagonal > 0, balance, 0.0)
-    # Where the design is not unique the system is singular: move least.
+    # A penalty of the Hessian's own size cannot hide it, as a fixed one would when λ is large.
+    hessian = on_simplex(part, hessian, weights, xp.vecdot(weights, xp.linalg.diagonal(hessian)))
+    spans = xp.sqrt(xp.where(part.alive, xp.maximum(xp.linalg.diagonal(hessian), 0.0), 0.0))
+    balance = ratio(xp, xp.ones_like(spans), spans)
+    # Where the design is not unique the system is singular, and the least change is taken.
     solver = backend.pseudo_inverse(
         balance[:, None] * hessian * balance, 8 * size**0.5 * backend.eps
     )
@@ -112,6 +131,4 @@ def _support_tangents(
 
     shift = dweights[:, None, None] * V
     back_Z, back_V = inverse(part.combine(shift))
-    dcoef = shift + column * (dV - back_V)
-    spread = partial(backend.scatter, index=index, size=support.p)
-    return spread(dweights), spread(dcoef), dZ - back_Z
+    return _Change(dZ - back_Z, backend.scatter(shift + column * (dV - back_V), index, problem.p))

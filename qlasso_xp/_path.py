@@ -67,7 +67,8 @@ class Path:
             problem = problem_of(data, target, self._state["squared_norms"])
             points = self._points()
             passed = len([point for point in points[:-1] if point.lam > lam])
-            run = Run(problem, options, iterate_at(problem, points, lam), n_iter=passed)
+            point = interpolate(points[max(passed - 1, 0)], points[passed], lam)
+            run = Run(problem, options, iterate_at(problem, point), n_iter=passed)
             shapes = (data.coef_shape, data.target.shape)
             results = serve(backend, data.A, [run.passes(scale, shapes)])
             warn_if_short(backend, results, options)
@@ -125,11 +126,9 @@ def solve_path(A: Any, c: Any, lam_min: float = 0.0) -> Path:
         norms, (scores,) = survey(backend, data.A, [target])
         check_norms(backend, data.A, norms)
         problem = problem_of(data, target, norms)
-        points = breakpoints(problem, lam_min, MAX_BREAKPOINTS, scores)
+        points, _ = breakpoints(problem, lam_min, MAX_BREAKPOINTS, scores, whole_path=True)
         if len(points) > MAX_BREAKPOINTS:
             lam_min = max(lam_min, points[-1].lam)
-        elif points[-1].lam < lam_min:
-            points[-1] = interpolate(points[-2], points[-1], lam_min)
         own_target = 1.0 * data.target
     coefs = sparse.csr_array(
         (

@@ -37,14 +37,15 @@ def working_set_size(problem: Problem, support: int, violators: int) -> int:
     return min(problem.p, support + new)
 
 
-def pool_size(problem: Problem, support: int) -> int:
+def pool_size(problem: Problem, support: int, *, rounded: bool = True) -> int:
     """Return the size of the pool that is solved between two passes over A; p means no pool."""
     backend, p = problem.backend, problem.p
     limit = backend.copy_limit(problem.A)
     wanted = max(POOL_MINIMUM, int(POOL_SHARE * p), POOL_PER_SUPPORT * support)
     if wanted > p // 2:
         return p
-    size = bucket(backend, min(wanted, max(limit, 2 * support + NEW_CANDIDATES)), p)
+    size = min(wanted, max(limit, 2 * support + NEW_CANDIDATES))
+    size = bucket(backend, size, p) if rounded else size
     return size if size <= p // 2 else p
 
 

@@ -290,8 +290,8 @@ def _solve_eagerly(
         problem = problem_of(data, target, norms)
         run = partial(Run, problem, options, report=reporter.note, pooled=pooled)
         if options.method == "homotopy":
-            iterate, n_iter = homotopy_iterate(problem, options.max_iter, scores)
-            started, scores = run(iterate, n_iter=n_iter), None
+            iterate, n_iter, scores = homotopy_iterate(problem, options.max_iter, scores)
+            started = run(iterate, n_iter=n_iter)
         elif guess is None:
             started = run(steps.cold_start(problem))
         else:

@@ -157,9 +157,15 @@ class Backend:
         """Give `function` the derivative ``rule(inputs, output, input_tangents)``."""
         raise TypeError(f"{self.xp.__name__} cannot differentiate")
 
-    def switch(self, index: Array, branches: Sequence[Callable[..., State]], *args: Any) -> State:
-        """Run one of the branches, keeping none of its intermediates for a reverse pass."""
+    def switch(self, index: Array, branches: Sequence[Callable[[], State]]) -> State:
+        """Run one branch. A later one must serve too: under vmap all take the batch's last."""
         raise TypeError(f"{self.xp.__name__} cannot trace")
+
+    def symmetric_solve(
+        self, system: Callable[[State], State], solve: Callable[[State], State], rhs: State
+    ) -> State:
+        """Return ``solve(rhs)``, to be differentiated and transposed as the inverse of `system`."""
+        raise TypeError(f"{self.xp.__name__} cannot differentiate")
 
     # Small dense linear algebra
 

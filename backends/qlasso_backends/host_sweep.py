@@ -21,6 +21,8 @@ from .generic import BLOCK_ELEMENTS, Array, column_ranges, responses
 CACHED_ELEMENTS = 2**19
 # Rows shorter than this are read too slowly.
 SHORTEST_ROW = 1024
+# A matrix product first repacks the block, which costs as much as this many dot products.
+FEW_DUALS = 3
 # A thread must have this many multiplications to do, to be worth starting.
 WORK_PER_THREAD = 2**21
 
@@ -33,8 +35,8 @@ def sweep(A: Array, duals: Sequence[Array], dtype: Any, squares: Array | None) -
 
     def visit(run: slice) -> None:
         block = storage.block(A, run, dtype)
-        if len(stacked) == 1 and storage.has_long_columns(block):
-            products = np.vecdot(block.T, stacked[0])
+        if len(stacked) <= FEW_DUALS and storage.has_long_columns(block):
+            products = np.stack([np.vecdot(block.T, dual) for dual in stacked])
         else:
             products = stacked @ block
         if q * r == 1:

@@ -42,6 +42,17 @@ def is_tracing(*arrays: Any) -> bool:
     return any(isinstance(x, jax.core.Tracer) for x in (*jax.tree.leaves(arrays), _probe()))
 
 
+@jax.custom_batching.custom_vmap
+def _largest_in_batch(index: Array) -> Array:
+    """With an index that varies under vmap, every branch would run, each on its own copy of A."""
+    return index
+
+
+@_largest_in_batch.def_vmap
+def _reduce_batch(size: int, batched: Any, index: Array) -> tuple[Array, bool]:
+    return _largest_in_batch(jnp.max(index)), False
+
+
 def as_keys(values: Array) -> Array:
     """Scale values into float32, the only dtype that a CPU ranks without sorting it in full."""
     span = jnp.max(jnp.where(jnp.isfinite(values), jnp.abs(values), 0))
@@ -114,8 +125,13 @@ class JaxBackend(Backend):
         differentiable.defjvp(precise(jvp), symbolic_zeros=True)
         return differentiable
 
-    def switch(self, index: Array, branches: Sequence[Callable[..., State]], *args: Any) -> State:
-        return jax.checkpoint(lambda i, *rest: lax.switch(i, branches, *rest))(index, *args)
+    def switch(self, index: Array, branches: Sequence[Callable[[], State]]) -> State:
+        return lax.switch(_largest_in_batch(index), branches)
+
+    def symmetric_solve(
+        self, system: Callable[[State], State], solve: Callable[[State], State], rhs: State
+    ) -> State:
+        return lax.custom_linear_solve(system, rhs, lambda _, b: solve(b), symmetric=True)
 
     def cholesky(self, matrix: Array) -> Array:
         return lax.linalg.cholesky(matrix, symmetrize_input=False)
@@ -145,13 +161,27 @@ class JaxBackend(Backend):
         return array.at[index].set(values, indices_are_sorted=True, unique_indices=True)
 
     def columns(self, A: Array, index: Array) -> Array:
-        return jnp.take(A, index, axis=1, mode="clip")
+        # Indexing both axes writes the result row by row; `take` would transpose it twice.
+        return A.at[jnp.arange(A.shape[0])[:, None], index].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        )
 
     def correlate(self, A: Array, dual: Array) -> Array:
         return (dual.T @ self.dense(A)).T.reshape(A.shape[1], responses(A), -1)
 
     def squared_norms(self, A: Array) -> Array:
-        return jnp.sum(A * A, axis=0 if A.ndim == 2 else (0, 2))
+        def at_once(A: Array) -> Array:
+            return jnp.sum(A * A, axis=0)
+
+        def by_rows(A: Array) -> Array:
+            return lax.scan(
+                lambda total, row: (total + row * row, None), jnp.zeros_like(A[0]), A, unroll=8
+            )[0]
+
+        # The CPU compiler would first square all of A into a temporary.
+        on_cpu = by_rows if A.shape[1] > A.shape[0] else at_once
+        squares = lax.platform_dependent(lax.stop_gradient(A), cpu=on_cpu, default=at_once)
+        return squares if A.ndim == 2 else squares.sum(axis=1)
 
     def _runs(self, A: Array) -> list[slice]:
         # A Python loop over blocks would be unrolled into the compiled program.

@@ -88,6 +88,9 @@ class ShardedBackend(JaxBackend):
         index = self._per_shard(lambda part: lax.top_k(part, min(k, len(part)))[1], keys)
         return jnp.sort(index[lax.top_k(keys[index], k)[1]])
 
+    def columns(self, A: Array, index: Array) -> Array:
+        return jnp.take(A, index, axis=1, mode="clip")
+
     def copy_limit(self, A: Array) -> int:
         if A.shape[1] != self.p:
             return super().copy_limit(A)

@@ -39,18 +39,18 @@ class Run:
         self._choice = Handover(self.problem, self.options.tol, self.options.solver, settled=fixed)
 
     def passes(
-        self, scale: Array, shapes: Shapes, cold_scores: Array | None = None
+        self, scale: Array, shapes: Shapes, scores: Array | None = None
     ) -> Generator[Array, Array, Result]:
         """Solve, yielding a dual point whenever its scores over all of A are needed.
 
-        The caller makes that pass, and so can serve a whole batch with one product.
+        The caller makes that pass, and so can serve a whole batch with one product. `scores` are
+        those of the first iterate, if they are known.
         """
         backend, options = self.problem.backend, self.options
         watch, pool_tol = _new_watch(backend), options.tol
-        scores = cold_scores
         while True:
             # Nothing can be eliminated at X = 0.
-            rule = options.rule if scores is None else None
+            rule = options.rule if scores is None or self.n_iter else None
             if scores is None:
                 scores = yield self.iterate.dual
             exhausted = self.n_iter >= options.max_iter

@@ -43,7 +43,7 @@ def _stages(problem: Problem, options: Options) -> list[_Stage]:
     stages = [
         _Stage(
             replace(solver, capacity=size),
-            pool_size(problem, size // 2),
+            pool_size(problem, size // 2, rounded=False),
             int(size * (1 - SPARE_SHARE)),
             None,
         )
@@ -86,12 +86,11 @@ def solve_traced(data: Data, guess: Array | None, options: Options) -> Result:
     problem, proof = problem._replace(alive=verdict.alive), verdict.proof
     weights, sharp = steps.design_of(problem, iterate, scores, proof)
 
-    def exact_level(_: tuple[Array, Array]) -> tuple[Array, Array]:
+    def exact_level() -> Array:
         design, _, kept = heaviest(problem, weights, count=widest)
-        return xp.asarray(True), evaluate(design, kept).ceiling
+        return xp.where(sharp, proof.objective, evaluate(design, kept).ceiling)
 
-    # Unlike `cond` under vmap, a loop that runs at most once skips work that no problem needs.
-    _, level = backend.while_loop(lambda s: ~s[0], exact_level, (sharp | ~valid, proof.objective))
+    level = backend.switch((valid & ~sharp).astype(int), [lambda: proof.objective, exact_level])
     shapes = (data.coef_shape, data.target.shape)
     result = steps.assemble(problem, iterate, proof, weights, level, scale, shapes=shapes)
     return Result(
@@ -170,4 +169,8 @@ def _run_stage(
         iterate = Iterate(index, state.point.coef, state.point.dual, primal)
         return _certified(whole, options, iterate, carry.verdict.watch, n_iter, carry.pool_tol)
 
-    return backend.while_loop(lambda carry: going(carry.verdict), solve_pool, carry)
+    def passes() -> _Carry:
+        return backend.while_loop(lambda carry: going(carry.verdict), solve_pool, carry)
+
+    # The compiler hoists large constants out of a loop, even one that never runs.
+    return backend.switch(going(carry.verdict).astype(int), [lambda: carry, passes])

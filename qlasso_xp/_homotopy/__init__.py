@@ -41,24 +41,22 @@ def check_homotopy_applies(data: Data) -> None:
 
 
 def breakpoints(
-    problem: Problem, lam_min: float, max_steps: int, scores: Array | None
-) -> list[Breakpoint]:
-    """Return the path down to `lam_min`. `scores` is |Aᵀc|, if that is known."""
+    problem: Problem, lam_min: float, max_steps: int, scores: Array | None, *, whole_path: bool
+) -> tuple[list[Breakpoint], Array]:
+    """Run `follow` on the host. `scores` is |Aᵀc|, if that is known."""
     backend, host = problem.backend, host_backend()
     A = host.adopt(backend.to_host(problem.A))
     target = host.asarray(backend.to_host(problem.target))
     with host.scope():
         norms = problem.squared_norms
-        if backend is not host or scores is None:
+        if backend != host or scores is None:
             norms, (scores,) = host.survey(A, [target])
-        return follow(A, target[:, 0], norms, scores, lam_min, max_steps)
+        return follow(A, target[:, 0], norms, scores, lam_min, max_steps, whole_path=whole_path)
 
 
-def iterate_at(problem: Problem, path: list[Breakpoint], lam: float) -> Iterate:
-    """Return the path's point at λ on the problem's device, or its end if it stops above λ."""
+def iterate_at(problem: Problem, point: Breakpoint) -> Iterate:
+    """Move a point of the path to the problem's library and device."""
     backend = problem.backend
-    below = next((k for k, point in enumerate(path) if point.lam <= lam), None)
-    point = path[-1] if below is None else interpolate(path[below - 1], path[below], lam)
     size = bucket(backend, len(point.index), problem.p)
     padding = np.setdiff1d(np.arange(size), point.index)[: size - len(point.index)]
     index = np.union1d(point.index, padding)
@@ -72,8 +70,15 @@ def _summarised(problem: Problem, index: Array, coef: Array, dual: Array) -> Ite
     return Iterate(index, coef, dual, primal_summary(problem.restrict(index), coef))
 
 
-def homotopy_iterate(problem: Problem, max_steps: int, scores: Array | None) -> tuple[Iterate, int]:
-    """Return the solution at the problem's λ, and the number of breakpoints passed."""
+def homotopy_iterate(
+    problem: Problem, max_steps: int, scores: Array | None
+) -> tuple[Iterate, int, Array | None]:
+    """Return the solution at the problem's λ, the breakpoints passed, and its scores if known."""
     (lam,) = problem.backend.read(problem.lam)
-    path = breakpoints(problem, lam, max_steps, scores)
-    return iterate_at(problem, path, lam), len(path) - 1
+    path, scores = breakpoints(problem, lam, max_steps, scores, whole_path=False)
+    # In another dtype the rounded point needs a certificate of its own.
+    return (
+        iterate_at(problem, path[-1]),
+        len(path) - 1,
+        scores if problem.backend == host_backend() else None,
+    )

@@ -102,51 +102,62 @@ class _Walker:
 
 
 def follow(
-    A: Array, target: Array, squared_norms: Array, scores: Array, lam_min: float, max_steps: int
-) -> list[Breakpoint]:
-    """Return the breakpoints from λ = ∞ to the first at or below `lam_min`; `scores` is |Aᵀc|."""
+    A: Array,
+    target: Array,
+    squared_norms: Array,
+    scores: Array,
+    lam_min: float,
+    max_steps: int,
+    *,
+    whole_path: bool,
+) -> tuple[list[Breakpoint], Array]:
+    """Return the breakpoints from λ = ∞ down to `lam_min`, and |Aᵀy| at the last of them.
+
+    `scores` is |Aᵀc|. Without `whole_path` only the end of each stretch is checked: a point that
+    is optimal is so however it was reached, but the points before it cannot be relied on.
+    """
     backend, p, norms = host_backend(), A.shape[1], np.sqrt(squared_norms)
     noise = 8 * EPS * norms
     orthogonal = not np.any(scores > noise * np.linalg.norm(target))
     walker = _Walker(ActiveSet(target), 0.0 if orthogonal else float(scores.max()))
     path = [Breakpoint(walker.alpha, np.zeros(0, np.intp), np.zeros(0), target)]
-
-    def unfinished(last: Breakpoint, steps: int) -> bool:
-        return last.alpha > 0 and last.lam > lam_min and steps < max_steps
-
-    priority, missed = scores, np.zeros(0, np.intp)
-    while unfinished(path[-1], len(path) - 1):
+    missed, finished = np.zeros(0, np.intp), orthogonal
+    while not finished:
         size = len(walker.active.members) + POOL_SPARE
         known = np.array([*walker.active.members, *walker.dependent, *missed], dtype=np.intp)
-        pool = np.arange(p) if 2 * size > p else np.union1d(backend.top_k(priority, size), known)
+        pool = np.arange(p) if 2 * size > p else np.union1d(backend.top_k(scores, size), known)
         columns = backend.dense(A if len(pool) == p else backend.columns(A, pool))
 
         trial, stretch = walker.copy(), [path[-1]]
-        while len(stretch) <= STRETCH and unfinished(stretch[-1], len(path) + len(stretch) - 2):
-            stretch.append(trial.next_breakpoint(pool, columns, norms[pool]))
-        if len(pool) < p:
-            found, last_scores = _missed_columns(A, stretch, pool, noise)
-            if found.size:
-                missed = np.union1d(missed, found)
-                continue
-            priority, missed = last_scores, missed[:0]
-        walker = trial
-        path += stretch[1:]
-    return path
+        with backend.step_scope(32 * columns.size):
+            while not finished and len(stretch) <= STRETCH:
+                point = trial.next_breakpoint(pool, columns, norms[pool])
+                finished = point.lam <= lam_min or len(path) + len(stretch) > max_steps
+                stretch.append(
+                    interpolate(stretch[-1], point, lam_min) if point.lam < lam_min else point
+                )
+        checked = stretch[1:] if whole_path and len(pool) < p else stretch[-1:]
+        found, last_scores = _missed_columns(A, checked, pool, noise)
+        if found.size:
+            missed, finished = np.union1d(missed, found), False
+        else:
+            walker, scores, missed = trial, last_scores, found
+            path += stretch[1:]
+    return path, scores
 
 
 def _missed_columns(
-    A: Array, stretch: list[Breakpoint], pool: Array, noise: Array
+    A: Array, points: list[Breakpoint], pool: Array, noise: Array
 ) -> tuple[Array, Array]:
     """Return the columns outside the pool that pass their bound worst, and the last scores."""
     backend = host_backend()
-    scores = backend.scores(A, [point.dual[:, None] for point in stretch[1:]])
+    scores = backend.scores(A, [point.dual[:, None] for point in points])
     worst = np.zeros(A.shape[1])
-    for point, row in zip(stretch[1:], scores, strict=True):
+    for point, row in zip(points, scores, strict=True):
         bound = point.alpha * (1 + TIE) + noise * np.linalg.norm(point.dual)
         np.maximum(worst, row - bound, out=worst)
     worst[pool] = 0
-    count = min(np.count_nonzero(worst), POOL_SPARE)
+    count = min(int(np.count_nonzero(worst)), POOL_SPARE)
     return (backend.top_k(worst, count) if count else pool[:0]), scores[-1]
 
 
