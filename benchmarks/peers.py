@@ -3,19 +3,22 @@
 import warnings
 from collections.abc import Callable
 from functools import partial
+from time import perf_counter
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from .capped import run_capped
 from .instances import Matrix
 from .measure import duality_gap, timed
-from .capped import run_capped
 
 # A peer counts once its gap is this small, which is 100 times looser than our own tolerance.
 GAP = 1e-6
 TOLERANCES = [10.0**-k for k in range(3, 15)]
-FIRST_CAP = 30.0
+FIRST_CAP = 12.0
+# A second thread cannot make up for a single-threaded run that is this many times too slow.
+CONTENDING = 2.2
 
 
 def lars(A: Matrix, c: Matrix, alpha: float, tol: float = 0) -> Any:
@@ -69,28 +72,36 @@ def warm_up() -> None:
 def time_peers(
     A: Matrix, target: Matrix, lam: float, alpha: float, repeats: int
 ) -> dict[str, float]:
-    """Return each peer's time, or infinity if it misses `GAP` or is clearly not the fastest.
+    """Return the peers' times, without those that miss `GAP` or are far from the fastest.
 
     A peer runs at the loosest tolerance that reaches `GAP`, on the better of one and two threads,
     and with A in the column order that they all prefer.
     """
     A = np.asfortranarray(A)
-    times: dict[str, float] = {}
+    calls, times = {}, {}
     for name, (solver, tolerances) in contenders(A, target).items():
-        # A second thread cannot make up for a single-threaded run that is three times too slow.
-        cap = min(FIRST_CAP, 3 * min(times.values(), default=FIRST_CAP) + 2)
-        times[name] = float("inf")
+        cap = min(FIRST_CAP, CONTENDING * min(times.values(), default=FIRST_CAP) + 1)
         for tol in tolerances:
-            call = partial(solver, A, target, alpha, tol)
-            coef = run_capped(partial(_on_threads, 1, call), cap)
-            if coef is None:
+            calls[name] = partial(solver, A, target, alpha, tol)
+            trial = run_capped(partial(_on_threads, 1, partial(_once, calls[name])), cap)
+            if trial is None:
                 break
-            if duality_gap(A, target, lam, coef) <= GAP:
-                measure = partial(timed, call, repeats)
-                runs = [run_capped(partial(_on_threads, n, measure), 10 * cap) for n in (1, 2)]
-                times[name] = min(run[0] for run in runs if run is not None)
+            if duality_gap(A, target, lam, trial[1]) <= GAP:
+                times[name] = trial[0]
                 break
+    # The allowance covers what a first run in a new process pays once.
+    cutoff = CONTENDING * min(times.values()) + 0.2
+    for name in [name for name, seconds in times.items() if seconds <= cutoff]:
+        measure = partial(timed, calls[name], repeats)
+        runs = [run_capped(partial(_on_threads, n, measure), 10 * FIRST_CAP) for n in (1, 2)]
+        times[name] = min(run[0] for run in runs if run is not None)
     return times
+
+
+def _once(call: Callable[[], Any]) -> tuple[float, Any]:
+    start = perf_counter()
+    answer = call()
+    return perf_counter() - start, answer
 
 
 def _on_threads(threads: int, call: Callable[[], Any]) -> Any:

@@ -46,7 +46,7 @@ def run(args: Namespace) -> None:
         times = peers.time_peers(A, target, lam, lam * sizes.sum(), args.repeats)
         best, *others = sorted(times, key=times.__getitem__)
         ratios.append(times[best] / seconds)
-        rest = ", ".join(f"{peer} {times[peer]:.3g}" for peer in others if np.isfinite(times[peer]))
+        rest = ", ".join(f"{peer} {times[peer]:.3g}" for peer in others)
         support, fastest = np.count_nonzero(sizes), f"{times[best]:.3g} {best}"
         row([name, f"{lam:g}", support, f"{max(gap, 0):.0e}", seconds, fastest, ratios[-1], rest])
     print(f"\nGeometric mean of the ratios {geometric_mean(ratios):.3g}, least {min(ratios):.3g}.")

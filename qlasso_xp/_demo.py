@@ -35,10 +35,10 @@ def demo(plot_file: str | None) -> None:
 
 
 def _save_plot(points: Array, weights: Array, file: str) -> None:
-    from . import plot
-
     # A bare Figure needs no display.
     from matplotlib.figure import Figure
+
+    from . import plot
 
     figure = Figure(figsize=(4.6, 4.6), layout="constrained")
     ax = plot.design(points, weights, ax=figure.subplots())

@@ -18,7 +18,7 @@ SPARE_SHARE = 0.125
 LARGEST_CAPACITY = 4096
 # A chunk of a batch has at most this many problems, and about this many numbers of working memory.
 BATCH_PROBLEMS = 256
-BATCH_ELEMENTS = 2**25
+BATCH_ELEMENTS = 2**26
 
 
 def bucket(backend: Backend, size: int, limit: int) -> int:
@@ -37,14 +37,19 @@ def working_set_size(problem: Problem, support: int, violators: int) -> int:
     return min(problem.p, support + new)
 
 
-def pool_size(problem: Problem, support: int, *, rounded: bool = True) -> int:
-    """Return the size of the pool that is solved between two passes over A; p means no pool."""
+def pool_size(problem: Problem, support: int, *, shared: bool = False, rounded: bool = True) -> int:
+    """Return the size of the pool that is solved between two passes over A; p means no pool.
+
+    A pass that is `shared` by a batch costs each problem less, so smaller pools pay.
+    """
     backend, p = problem.backend, problem.p
-    limit = backend.copy_limit(problem.A)
-    wanted = max(POOL_MINIMUM, int(POOL_SHARE * p), POOL_PER_SUPPORT * support)
+    least = (
+        max(POOL_MINIMUM // 2, POOL_SHARE * p / 4) if shared else max(POOL_MINIMUM, POOL_SHARE * p)
+    )
+    wanted = max(int(least), POOL_PER_SUPPORT * support)
     if wanted > p // 2:
         return p
-    size = min(wanted, max(limit, 2 * support + NEW_CANDIDATES))
+    size = min(wanted, max(backend.copy_limit(problem.A), 2 * support + NEW_CANDIDATES))
     size = bucket(backend, size, p) if rounded else size
     return size if size <= p // 2 else p
 

@@ -283,19 +283,19 @@ def _solve_eagerly(
         cold_scores = [None] * len(members)
 
     runs = []
-    pooled = reporter.batched or backend.distributed
+    batched = reporter.batched
     for data, target, scale, guess, scores in zip(
         members, targets, scales, guesses, cold_scores, strict=True
     ):
         problem = problem_of(data, target, norms)
-        run = partial(Run, problem, options, report=reporter.note, pooled=pooled)
+        run = partial(Run, problem, options, report=reporter.note, batched=batched)
         if options.method == "homotopy":
             iterate, n_iter, scores = homotopy_iterate(problem, options.max_iter, scores)
             started = run(iterate, n_iter=n_iter)
         elif guess is None:
             started = run(steps.cold_start(problem))
         else:
-            started, scores = run(warm_iterate(problem, guess, options.solver, pooled)), None
+            started, scores = run(warm_iterate(problem, guess, options.solver, batched)), None
         runs.append(started.passes(scale, (data.coef_shape, data.target.shape), scores))
     return serve(backend, A, runs, reporter.after_round), norms
 

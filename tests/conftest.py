@@ -10,6 +10,7 @@ import array_api_strict
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
+
 from libraries import LIBRARIES, library_named
 
 jax.config.update("jax_enable_x64", True)

@@ -1,10 +1,10 @@
 import numpy as np
-import oracle
 import pytest
+
+import oracle
+import qlasso_xp as qx
 from libraries import on_host
 from oracle import METHODS, assert_certified, gaussian
-
-import qlasso_xp as qx
 from qlasso_backends.numpy_backend import NumpyBackend
 
 LAMS = np.array([0.05, 0.7, 30.0])

@@ -1,12 +1,12 @@
 """The scikit-learn estimator and the plots."""
 
 import numpy as np
-import oracle
 import pytest
 from matplotlib import pyplot
 from sklearn.linear_model import Lasso, MultiTaskLasso
 from sklearn.utils.estimator_checks import check_estimator
 
+import oracle
 import qlasso_xp as qx
 from qlasso_xp import plot
 from qlasso_xp.sklearn import QuadraticLasso

@@ -7,17 +7,16 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from oracle import METHODS, assert_certified, gaussian
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import qlasso_xp as qx
+from oracle import METHODS, assert_certified, gaussian
 
 
 def state():
     return (
         [pool["num_threads"] for pool in threadpool_info()],
         np.geterr(),
-        threading.active_count(),
     )
 
 

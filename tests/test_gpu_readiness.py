@@ -11,14 +11,14 @@ from pathlib import Path
 import array_api_compat.numpy
 import array_api_strict
 import numpy as np
-import oracle
 import pytest
 import scipy.linalg
-from libraries import library_named
-from oracle import ITERATIVE, LAM, assert_certified, gaussian, instance
 
+import oracle
 import qlasso_backends
 import qlasso_xp as qx
+from libraries import library_named
+from oracle import ITERATIVE, LAM, assert_certified, gaussian, instance
 
 
 @pytest.fixture

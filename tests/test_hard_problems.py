@@ -4,12 +4,12 @@ import itertools
 import warnings
 
 import numpy as np
-import oracle
 import pytest
-from oracle import ITERATIVE, LAM, METHODS, assert_certified, gaussian, instance
 from scipy import sparse
 
+import oracle
 import qlasso_xp as qx
+from oracle import ITERATIVE, LAM, METHODS, assert_certified, gaussian, instance
 
 
 def structured(name, r):

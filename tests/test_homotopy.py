@@ -2,14 +2,14 @@ import itertools
 import pickle
 
 import numpy as np
-import oracle
 import pytest
-from libraries import host, on_host
-from oracle import assert_certified, gaussian
 from scipy.optimize import linprog
 from sklearn.linear_model import lars_path
 
+import oracle
 import qlasso_xp as qx
+from libraries import host, on_host
+from oracle import assert_certified, gaussian
 
 
 def degenerate(family, seed):

@@ -1,10 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from libraries import host
 from sklearn.gaussian_process.kernels import RBF, DotProduct, Matern
 
 import qlasso_xp as qx
+from libraries import host
 
 POINTS = np.random.default_rng(0).random((150, 2))
 

@@ -2,11 +2,11 @@
 
 import jax.numpy as jnp
 import numpy as np
-import oracle
 import pytest
-from oracle import LAM, METHODS, assert_certified, instance
 
+import oracle
 import qlasso_xp as qx
+from oracle import LAM, METHODS, assert_certified, instance
 
 A, c = instance("c")
 UNIFORM = np.full(40, 1 / 40)

@@ -3,12 +3,12 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
-import oracle
 import pytest
 from jax.test_util import check_grads
-from oracle import ITERATIVE, LAM, gaussian, instance
 
+import oracle
 import qlasso_xp as qx
+from oracle import ITERATIVE, LAM, gaussian, instance
 
 
 def fields(A, target, lam, method="auto"):

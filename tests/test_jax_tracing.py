@@ -6,12 +6,12 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-import oracle
 import pytest
+
+import oracle
+import qlasso_xp as qx
 from libraries import on_host
 from oracle import ITERATIVE, LAM, assert_certified, gaussian, instance
-
-import qlasso_xp as qx
 
 solve = jax.jit(qx.solve, static_argnames=["method", "screening", "tol", "max_iter"])
 

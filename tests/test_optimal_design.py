@@ -3,13 +3,13 @@ import pickle
 
 import cvxpy as cp
 import numpy as np
-import oracle
 import pandas as pd
 import pytest
-from libraries import host
 from scipy import sparse
 
+import oracle
 import qlasso_xp as qx
+from libraries import host
 
 
 def posterior_variance(X, counts, K, prior, noise=1.0, known=0.0):
@@ -19,7 +19,7 @@ def posterior_variance(X, counts, K, prior, noise=1.0, known=0.0):
         "iqa,iqb,iq->iab",
         X,
         X,
-        np.ones(X.shape[:2]) / np.reshape(noise, (np.size(noise) > 1 and len(X) or 1, -1)),
+        np.ones(X.shape[:2]) / np.reshape(noise, ((np.size(noise) > 1 and len(X)) or 1, -1)),
     )
     precision = np.linalg.inv(prior) + known + np.tensordot(counts, each, 1)
     return np.einsum("ar,...ab,br->...", K, np.linalg.inv(precision), K)
@@ -79,7 +79,10 @@ def test_simple_priors_and_observed_candidates(prior, noise):
 
 @pytest.mark.parametrize("repeats", [True, False])
 @pytest.mark.parametrize("seed", range(40))
-def test_against_enumeration(seed, repeats):
+@pytest.mark.parametrize("by_exchange_alone", [False, True])
+def test_against_enumeration(seed, repeats, by_exchange_alone, monkeypatch):
+    if by_exchange_alone:
+        monkeypatch.setattr("qlasso_xp._design.exchange.ENUMERATION_BUDGET", 0)
     m, n = 2 + seed % 4, 1 + seed % 6
     rng, X, prior = general_model(seed, (12, 2, m) if seed % 7 == 0 else (12, m))
     prior *= 10.0 ** rng.integers(-1, 5)

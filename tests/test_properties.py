@@ -3,11 +3,11 @@
 import warnings
 
 import numpy as np
-import oracle
 import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
+import oracle
 import qlasso_xp as qx
 
 DTYPES = st.sampled_from([np.float32, np.float64])

@@ -1,12 +1,12 @@
 """`criterion`, `certify` and `screen` against the paper's formulas."""
 
 import numpy as np
-import oracle
 import pytest
+
+import oracle
+import qlasso_xp as qx
 from libraries import host, on_host
 from oracle import ITERATIVE, LAM, RULES, assert_certified, instance
-
-import qlasso_xp as qx
 
 
 def near_optimum(kind, distance):

@@ -10,13 +10,13 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import oracle
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import oracle
+import qlasso_xp as qx
 from libraries import on_host
 from oracle import assert_certified, gaussian
-
-import qlasso_xp as qx
 
 M, P, LAM = 6, 40_000, 2.0
 A, c = gaussian((M, P), (M,))

@@ -2,12 +2,12 @@
 
 import array_api_compat
 import numpy as np
-import oracle
 import pytest
+
+import oracle
+import qlasso_xp as qx
 from libraries import host, on_host
 from oracle import ITERATIVE, LAM, METHODS, assert_certified, gaussian, instance
-
-import qlasso_xp as qx
 
 
 @pytest.mark.parametrize("method", ITERATIVE)

@@ -1,12 +1,12 @@
 """Sparse, memory-mapped and streamed matrices give the dense answer without a dense copy."""
 
 import numpy as np
-import oracle
 import pytest
-from oracle import METHODS, assert_certified, gaussian
 from scipy import sparse
 
+import oracle
 import qlasso_xp as qx
+from oracle import METHODS, assert_certified, gaussian
 
 
 @pytest.fixture(params=["csc", "csr", "coo", "csr_matrix", "memmap C", "memmap F"])

@@ -20,8 +20,10 @@ from .tables import Table, on_host, read_table
 # Exchanges look at the relaxation's support and this many of the best other candidates.
 SHORTLIST = 512
 MAX_SHORTLISTS = 3
-# Nothing more is tried for a relative gain below this.
+# Nothing more is tried for a relative gain below this. A problem that needs a shortlist is also
+# left alone once it is proven this efficient, as further search would outlast the relaxation.
 NEGLIGIBLE = 1e-3
+EFFICIENT = 0.99
 
 
 def optimal_design(
@@ -124,7 +126,7 @@ def _exact_design(
     counts = round_weights(relaxation.weights, model.n, repeats=repeats)
     # With AᵀK = 0 the weights are uniform, and any design will do.
     support = np.flatnonzero(relaxation.weights) if np.ptp(relaxation.weights) else np.arange(1)
-    good_enough = relaxation.bound * (1 + NEGLIGIBLE)
+    good_enough = relaxation.bound / (EFFICIENT if p > SHORTLIST else 1 - NEGLIGIBLE)
     dual, variance = relaxation.dual, np.inf
     for _ in range(MAX_SHORTLISTS):
         best = host.top_k(model.scores(dual), min(p, len(support) + SHORTLIST))

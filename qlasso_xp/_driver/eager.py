@@ -30,8 +30,7 @@ class Run:
     options: Options
     iterate: Iterate
     report: Callable[[Progress], None] = lambda progress: None
-    # Whether every method works on a pool, so that the passes over A are few and can be shared.
-    pooled: bool = False
+    batched: bool = False
     n_iter: int = 0
 
     def __post_init__(self) -> None:
@@ -76,8 +75,9 @@ class Run:
     def _pool_size(self, left: int, support: int) -> tuple[int, bool]:
         """Return the size of the next pool, and whether it will hold every survivor."""
         problem = self.problem
-        wants_pool = self._choice.solver.uses_working_set or self.pooled
-        size = pool_size(problem, support) if wants_pool else problem.p
+        size = problem.p
+        if uses_pool(problem, self._choice.solver, self.batched):
+            size = pool_size(problem, support, shared=self.batched)
         survivors = bucket(problem.backend, left + support, problem.p)
         if survivors <= min(size, problem.backend.copy_limit(problem.A)):
             size = survivors
@@ -170,9 +170,14 @@ def _read(backend: Backend, verdict: Verdict) -> Reading:
     return Reading(gap, *map(int, counts))
 
 
-def warm_iterate(problem: Problem, guess: Array, solver: Solver, pooled: bool) -> Iterate:
+def uses_pool(problem: Problem, solver: Solver, batched: bool) -> bool:
+    """Any method works on a pool if the passes over A must be few: shared, or across devices."""
+    return solver.uses_working_set or batched or problem.backend.distributed
+
+
+def warm_iterate(problem: Problem, guess: Array, solver: Solver, batched: bool) -> Iterate:
     count = support_size(problem, steps.guess_sizes(problem.backend, guess))
-    if solver.uses_working_set or pooled:
+    if uses_pool(problem, solver, batched):
         count = min(count, capacities(problem.m, problem.p, problem.q, problem.r)[-1])
     if guess.ndim == 1 and count * problem.q >= problem.m:
         require_information(problem, "a start from weights")

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from qlasso_backends import Array, Backend
 
-from .._certificate import Proof, Primal, certificate, efficiency, primal_summary
+from .._certificate import Primal, Proof, certificate, efficiency, primal_summary
 from .._criterion import heaviest
 from .._information import design_floor, design_point, factorise
 from .._problem import Point, Problem, compiled, inner, normalised, point_at, ratio, weights_of

@@ -16,8 +16,13 @@ def outside_ball(problem: Problem, proof: Proof, scores: Array) -> Array:
     xp = problem.xp
     norm_error = 1 + (problem.m + problem.q + 8) * problem.backend.eps
     radius, level = xp.sqrt(proof.excess) * norm_error, proof.peak - 2 * proof.score_error
-    return problem.backend.cond(
-        radius * xp.sqrt(problem.lam) < level,
-        lambda: scores + xp.sqrt(problem.squared_norms + problem.lam) * radius < level,
-        lambda: xp.zeros_like(problem.alive),
-    )
+
+    def test() -> Array:
+        reach = xp.sqrt(problem.squared_norms + problem.lam)
+        reach *= radius
+        reach += scores
+        return reach < level
+
+    # Far from the optimum not even a zero column passes, and p operations can be saved.
+    hopeful = radius * xp.sqrt(problem.lam) < level
+    return problem.backend.cond(hopeful, test, lambda: xp.zeros_like(problem.alive))
