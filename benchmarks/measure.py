@@ -39,7 +39,7 @@ def host(array: Any) -> Any:
 
 
 def duality_gap(A: Any, target: Any, lam: float, coef: Any, dual: Any = None) -> float:
-    """1 − D(Y) / L(X) by the paper's formulas, with nothing from the library; Y = K − AX by default."""
+    """1 − D(Y) / L(X), with nothing from the library; Y = K − AX by default."""
     target, coef = np.reshape(target, (len(target), -1)), np.reshape(coef, (A.shape[1], -1))
     residual = target - A @ coef
     dual = residual if dual is None else np.reshape(dual, target.shape)

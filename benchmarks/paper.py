@@ -63,7 +63,7 @@ def _run_times(args: Namespace, A: Matrix, c: Matrix) -> None:
             outcome = run_capped(partial(contender, A, c, lam), args.cap)
             if outcome is None:
                 cells.append(f"> {args.cap:g}")
-                # The iterative methods only slow down as λ falls; an interior-point method need not.
+                # Unlike an interior-point method, the others only slow down as λ falls.
                 if not name.startswith("SOCP"):
                     break
             else:
@@ -149,7 +149,7 @@ def _l_design(args: Namespace) -> None:
 def _rules(args: Namespace) -> None:
     tol, marks = (1e-2, [100]) if args.quick else (1e-6, [100, 300, 1000, 3000])
     header(
-        f"Share eliminated on imse-5d: the paper's MWU, a rule every 100 iterations, to a gap of {tol:g}",
+        f"Share eliminated on imse-5d: MWU, a rule every 100 iterations, to a gap of {tol:g}",
         *("rule", *(f"at {mark:,}" for mark in marks), "at the end", "iterations", "seconds"),
     )
     figure, (by_iteration, by_time) = new_figure(2)

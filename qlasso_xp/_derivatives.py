@@ -114,7 +114,7 @@ def _solve_on_support(
     dZ, dV = inverse(rhs.Z - part.combine(column * direct))
     dV = dV + direct
 
-    # Then the weights move so that ‖Vᵢ‖² changes equally over the support. V is taken at unit scale.
+    # Then the weights move so that ‖Vᵢ‖² changes equally over the support.
     peak = xp.max(backend.block_norms(V))
     unit = ratio(xp, V, peak)
     dgains = ratio(xp, 2 * xp.sum(unit * dV, axis=(1, 2)), peak)

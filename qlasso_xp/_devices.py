@@ -36,7 +36,7 @@ def _jax_devices() -> list[Device]:
         found = jax.local_devices()
     except RuntimeError as error:
         raise UnavailableError(
-            f"no usable device ({error}); check the driver with nvidia-smi, or set JAX_PLATFORMS=cpu",
+            f"no usable device ({error}); check the driver, or set JAX_PLATFORMS=cpu",
         ) from None
 
     def on(device: Any) -> Device:
@@ -61,7 +61,7 @@ def _cupy_devices() -> list[Device]:
         count = cupy.cuda.runtime.getDeviceCount()
     except RuntimeError as error:
         raise UnavailableError(
-            f"no usable GPU ({error}); install or update the NVIDIA driver until nvidia-smi lists one",
+            f"no usable GPU ({error}); install or update the NVIDIA driver (see nvidia-smi)",
         ) from None
 
     def on(device: Any) -> Device:

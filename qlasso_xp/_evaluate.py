@@ -117,7 +117,7 @@ def screen(
         given = _given(data, coef, weights)
         check_rule_applies(rule, data)
         if rule == "D1" and coef is not None:
-            return _screen(given, None, None, rule=rule)
+            return _screen(given, given.problem, given.weights, rule=rule)
         design, _, kept = on_support(given.problem, given.weights)
         require_information(design, f"the rule {rule!r} from weights")
         return _screen(given, design, kept, rule=rule)

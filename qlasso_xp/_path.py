@@ -75,10 +75,10 @@ class Path:
         return results[0]
 
     def __repr__(self) -> str:
-        points = self._points()
+        coefs = self._state["coefs"]
         return (
-            f"Path with {len(points):,} breakpoints, down to lam={self._state['lam_min']:.6g} "
-            f"where {len(points[-1].index):,} of {self._state['coefs'].shape[1]:,} candidates are used"
+            f"Path with {coefs.shape[0]:,} breakpoints, down to lam={self._state['lam_min']:.6g} "
+            f"where {coefs[[-1]].nnz:,} of {coefs.shape[1]:,} candidates are used"
         )
 
     def _data(self, lam: float = 1.0) -> Data:

@@ -60,7 +60,7 @@ def support_limit(pool: int, p: int) -> int:
 
 
 def capacities(m: int, p: int, q: int, r: int, *, exact_zeros: bool = True) -> list[int]:
-    """Return the doubling chain of fixed sizes that a trace offers for a support of unknown size."""
+    """Return the doubling chain of sizes that a trace offers to a support of unknown size."""
     support = largest_support(m, p, r)
     if not exact_zeros:
         # First-order methods spread weight over tied candidates.

@@ -69,7 +69,7 @@ def test_a_newton_round_makes_at_most_six_reads(reads, target_shape, limit):
 
 
 def library_calls():
-    """Yield every use of `xp.` or `cupy.` in code that can see CuPy arrays, with its call if any."""
+    """Yield each use of `xp.` or `cupy.` in code that can see CuPy arrays, and its call."""
     for package in (qx, qlasso_backends):
         for file in Path(package.__file__).parent.rglob("*.py"):
             if file.name.startswith("jax"):
@@ -132,7 +132,7 @@ def test_every_name_and_signature_exists_in_the_real_wheel():
 
 @pytest.fixture
 def cupy_backend(monkeypatch):
-    """The CuPy backend's own code, run on NumPy arrays. Its Cholesky fails silently, as CuPy's does."""
+    """The CuPy backend's code on NumPy arrays, with a Cholesky that fails silently, as CuPy's."""
     fake = types.ModuleType("cupy")
     for name in ("sort", "argsort", "zeros", "take", "ascontiguousarray"):
         setattr(fake, name, getattr(np, name))

@@ -1,4 +1,4 @@
-"""Seeded property tests. The long mode is ``pytest tests/test_properties.py --hypothesis-profile long``."""
+"""Seeded property tests. For the long mode, add ``--hypothesis-profile long``."""
 
 import warnings
 

@@ -220,7 +220,7 @@ class Backend:
         return self.xp.sort(xpx.argpartition(-values, k - 1, xp=self.xp)[:k])
 
     def run_maxima(self, values: Array, runs: int) -> Array:
-        """Cut a vector into about this many equal runs, and return the index of each one's maximum."""
+        """Cut a vector into equal runs, and return the index of each one's maximum."""
         width = values.shape[0] // runs
         grid = self.xp.reshape(values[: runs * width], (runs, width))
         return self.xp.argmax(grid, axis=1) + width * self.arange(runs)

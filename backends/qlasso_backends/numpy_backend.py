@@ -110,7 +110,7 @@ class NumpyBackend(Backend):
 
     def top_k(self, values: Array, k: int) -> Array:
         if values.size > SAMPLED_RANKING * k:
-            # A sample gives a level that two or three times k values reach, and those are ranked alone.
+            # A sample gives a level that two or three times k values reach; rank only those.
             sample = values[:: max(1, k // 16)]
             level = np.partition(sample, sample.size - 2 * min(k, 24))[-2 * min(k, 24)]
             above = np.flatnonzero(values >= level)

@@ -66,9 +66,9 @@ class Design:
     def __repr__(self) -> str:
         labels, counts, weights = self._runs()
         names = [str(label) for label in labels[:SHOWN_RUNS]]
-        width = max(map(len, ["candidate", *names]))
+        width, p = max(map(len, ["candidate", *names])), self.counts.shape[0]
         lines = [
-            f"Design with {counts.sum():,} runs at {len(counts):,} of {self.counts.shape[0]:,} candidates",
+            f"Design with {counts.sum():,} runs at {len(counts):,} of {p:,} candidates",
             f"  variance    {self.variance:.6g}",
             f"  efficiency  at least {np.floor(self.efficiency * 1e4) / 1e4:.2%}",
             f"  {'candidate':<{width}}  count  weight",

@@ -34,7 +34,7 @@ def descend(posterior: Posterior, repeats: bool) -> Posterior:
     """Replace each run in turn by the best candidate for its place, until none changes."""
     for _ in range(MAX_SWEEPS):
         current = posterior
-        for run in np.flatnonzero(posterior.counts):
+        for run in np.flatnonzero(posterior.counts).tolist():
             without = current.changed(run, -1)
             best, gain = _best_addition(without, repeats)
             if best != run and without.variance - gain < current.variance * (1 - LEAST_GAIN):
@@ -51,7 +51,7 @@ def descend(posterior: Posterior, repeats: bool) -> Posterior:
 def _shaken(posterior: Posterior, repeats: bool, rng: np.random.Generator) -> Posterior:
     """Remove some runs at random, then put back random candidates and the best ones."""
     n = int(posterior.counts.sum())
-    removed = int(rng.integers(min(2, n), min(n, 2 * np.count_nonzero(posterior.counts)) + 1))
+    removed = int(rng.integers(min(2, n), min(n, 2 * int(np.count_nonzero(posterior.counts))) + 1))
     drawn = int(rng.integers(1, removed + 1))
     counts = posterior.counts.copy()
     for _ in range(removed):

@@ -151,7 +151,7 @@ def _read_target(backend: Backend, A: Array, target: Any, table: Table) -> Array
         )
     rows = rows.reshape(-1, m)
     # Only KKᵀ matters, so more than m rows can be compressed.
-    return (rows if len(rows) <= m else np.linalg.qr(rows, mode="r")).T
+    return rows.T if len(rows) <= m else np.transpose(np.linalg.qr(rows, mode="r"))
 
 
 def _observed_rows(table: Table, observed: Any, observed_noise_var: Any, noise: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from contextvars import copy_context
+from contextvars import Context, copy_context
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -42,13 +42,17 @@ class Reporter:
             self.callback(progress)
 
 
+def _call_in(context: Context, callback: Callback, progress: Progress) -> None:
+    context.run(callback, progress)
+
+
 @contextmanager
 def reporting(callback: Callback | None, progress: bool, batch: int | None) -> Iterator[Reporter]:
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got {callback!r}")
     if callback is not None:
         # The user's code runs under the user's floating-point settings, not the solver's.
-        callback = partial(copy_context().run, callback)
+        callback = partial(_call_in, copy_context(), callback)
     if not progress:
         yield Reporter(callback, None, batch is not None)
         return

@@ -93,13 +93,13 @@ def solve_traced(data: Data, guess: Array | None, options: Options) -> Result:
     level = backend.switch((valid & ~sharp).astype(int), [lambda: proof.objective, exact_level])
     shapes = (data.coef_shape, data.target.shape)
     result = steps.assemble(problem, iterate, proof, weights, level, scale, shapes=shapes)
-    return Result(
-        *(xp.where(valid, field, xp.nan) for field in result[: Result._fields.index("eliminated")]),
+    status = xp.where(valid, verdict.watch.status, int(Status.INVALID_INPUT)).astype(n_iter.dtype)
+    floats = Result._fields[: Result._fields.index("eliminated")]
+    return result._replace(
+        **{name: xp.where(valid, getattr(result, name), xp.nan) for name in floats},
         eliminated=result.eliminated & valid,
         n_iter=n_iter,
-        status=xp.where(valid, verdict.watch.status, int(Status.INVALID_INPUT)).astype(
-            n_iter.dtype
-        ),
+        status=status,
     )
 
 

@@ -29,7 +29,7 @@ class Solver(ABC):
     uses_working_set: ClassVar[bool] = False
 
     def sized(self, problem: Problem, support: int, violators: int) -> "Solver":
-        """Return the solver to use on `problem` at a point with this support and these violators."""
+        """Return the solver for the next steps, or raise `MemoryError` if they cannot fit."""
         return self
 
     @abstractmethod

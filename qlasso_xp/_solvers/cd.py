@@ -56,8 +56,8 @@ def _block_minima(
     """Return each block's minimiser with the others fixed, and the root of its least gain.
 
     With G = Vᵢ + ‖Aᵢ‖²Xᵢ the minimiser points along G, with norm
-    (‖G‖ − λ Σⱼ≠ᵢ‖Xⱼ‖)₊ / (‖Aᵢ‖² + λ). For q > 1 that minimises an upper bound on L which is tight at
-    Xᵢ, since AᵢᵀAᵢ ≤ ‖Aᵢ‖² I.
+    (‖G‖ − λ Σⱼ≠ᵢ‖Xⱼ‖)₊ / (‖Aᵢ‖² + λ). For q > 1 that minimises an upper bound on L which is tight
+    at Xᵢ, since AᵢᵀAᵢ ≤ ‖Aᵢ‖² I.
     """
     backend, xp, norms = problem.backend, problem.xp, problem.squared_norms
     pull = correlations + norms[:, None, None] * coef
