@@ -26,6 +26,7 @@ class Proof(NamedTuple):
     excess: Array  # L − D plus its worst rounding error, and so at least D* − D(Y)
     score_noise: Array  # the usual rounding error in a score ‖AᵢᵀY‖
     score_error: Array  # the worst one
+    blind: Array  # whether λ is lost in rounding beside ‖Aᵢ‖², so that steps barely see it
 
 
 def primal_summary(problem: Problem, coef: Array) -> Primal:
@@ -66,7 +67,8 @@ def certificate(problem: Problem, primal: Primal, dual: Array, scores: Array) ->
     dual_norm = xp.sqrt(dual_square)
     target_norm = xp.sqrt(inner(xp, problem.target, problem.target))
     residual_noise = eps * (primal.reach + target_norm)
-    score_noise = eps * xp.sqrt(xp.max(problem.squared_norms)) * dual_norm
+    largest = xp.max(problem.squared_norms)
+    score_noise = eps * xp.sqrt(largest) * dual_norm
     sum_noise = eps * (primal.objective + 2 * dual_norm * target_norm + dual_square + penalty)
 
     def error(residual_terms: Array, score_terms: Array) -> Array:
@@ -89,6 +91,7 @@ def certificate(problem: Problem, primal: Primal, dual: Array, scores: Array) ->
         excess=difference + error(columns, rows),
         score_noise=score_noise,
         score_error=rows * score_noise,
+        blind=lam < eps * largest,
     )
 
 

@@ -17,6 +17,8 @@ from ._result import Result
 from ._sizes import capacities
 from ._solvers.newton import on_simplex, weight_hessian
 
+TIED_SUPPORT = 512
+
 
 class _Change(NamedTuple):
     """A vector of the linear system, or a right side."""
@@ -54,7 +56,10 @@ def result_tangents(
         return _Change(lam * change.Z + fit, xp.where(inside, on_support, change.X))
 
     def solve(rhs: _Change) -> _Change:
-        limits = capacities(m, p, q, r, exact_zeros=exact_zeros)
+        limits = capacities(m, p, q, r)
+        # Weight can spread over tied candidates, most of all in the first-order methods.
+        spare = min(p, 2 * limits[-1] if exact_zeros else TIED_SUPPORT, TIED_SUPPORT)
+        limits += [spare] * (spare > limits[-1])
         count = xp.count_nonzero(used)
         change = backend.switch(
             xp.sum(count > backend.integers(limits[:-1])),
@@ -99,6 +104,9 @@ def _solve_on_support(
     backend, xp = problem.backend, problem.xp
     index = backend.top_k(xp.astype(problem.alive, backend.dtype), size)
     part, weights = problem.restrict(index), backend.take(weights, index)
+    # In units where λ = 1, no power of the data's scale can overflow.
+    lam, root = part.lam, xp.sqrt(part.lam)
+    part, Z = part._replace(A=part.A / root, lam=xp.ones_like(lam)), lam * Z
     column = weights[:, None, None]
     V = xp.where(part.alive[:, None, None], part.correlate(Z), 0.0)
     gram = column_gram(part)
@@ -107,10 +115,10 @@ def _solve_on_support(
     def inverse(matrix: Array) -> tuple[Array, Array]:
         """Return M⁻¹·matrix and Aᵀ times that."""
         point = design_point(part._replace(target=matrix), information)
-        return point.dual / part.lam, point.correlations / part.lam
+        return point.dual, point.correlations
 
     # First at fixed weights.
-    direct = -backend.take(rhs.X, index)
+    direct = -root * backend.take(rhs.X, index)
     dZ, dV = inverse(rhs.Z - part.combine(column * direct))
     dV = dV + direct
 
@@ -131,4 +139,5 @@ def _solve_on_support(
 
     shift = dweights[:, None, None] * V
     back_Z, back_V = inverse(part.combine(shift))
-    return _Change(dZ - back_Z, backend.scatter(shift + column * (dV - back_V), index, problem.p))
+    dX = (shift + column * (dV - back_V)) / root
+    return _Change((dZ - back_Z) / lam, backend.scatter(dX, index, problem.p))

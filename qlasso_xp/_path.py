@@ -32,7 +32,10 @@ class Path:
     @property
     def lams(self) -> Array:
         """The N breakpoints in λ, falling from infinity."""
-        return self._data().backend.asarray([point.lam for point in self._points()])
+        lams = [point.lam for point in self._points()]
+        if len(lams) > 1:
+            lams[-1] = self._state["lam_min"]
+        return self._data().backend.asarray(lams)
 
     @property
     def alphas(self) -> Array:
@@ -55,11 +58,12 @@ class Path:
         """Return the certified solution for one λ > 0, interpolated between two breakpoints."""
         if (lam := check_number("lam", lam, allow_zero=True)) == 0:
             raise ValueError("lam must be positive; the limit of X as λ → 0 is coefs[-1]")
-        if lam < self._state["lam_min"]:
+        data = self._data(lam)
+        # `lams[-1]` is `lam_min` rounded to the dtype.
+        if lam < self._state["lam_min"] * (1 - data.backend.eps):
             raise ValueError(
                 f"the path stops at lam_min={self._state['lam_min']:g}, above lam={lam:g}"
             )
-        data = self._data(lam)
         backend, options = data.backend, check_options(data.backend, "homotopy")
         with backend.scope():
             check_values(data)

@@ -104,6 +104,11 @@ def ratio(xp: Any, numerator: Array, denominator: Array) -> Array:
     return xp.where(zero, 0.0, numerator / xp.where(zero, 1.0, denominator))
 
 
+def sign(xp: Any, values: Array) -> Array:
+    """Like `xp.sign`, whose CuPy wrapper waits for the device."""
+    return xp.astype(values > 0, values.dtype) - xp.astype(values < 0, values.dtype)
+
+
 def normalised(xp: Any, sizes: Array) -> Array:
     """Scale non-negative numbers to sum to one; all zeros become uniform."""
     total = xp.sum(sizes)

@@ -59,12 +59,9 @@ def support_limit(pool: int, p: int) -> int:
     return p if pool == p else pool // 2
 
 
-def capacities(m: int, p: int, q: int, r: int, *, exact_zeros: bool = True) -> list[int]:
+def capacities(m: int, p: int, q: int, r: int) -> list[int]:
     """Return the doubling chain of sizes that a trace offers to a support of unknown size."""
     support = largest_support(m, p, r)
-    if not exact_zeros:
-        # First-order methods spread weight over tied candidates.
-        support = max(support, 512)
     last = min(p, support + max(SMALLEST_BUCKET, support // 4), max(LARGEST_CAPACITY // q, 1))
     sizes = (SMALLEST_BUCKET << step for step in range(last.bit_length()))
     return [*(size for size in sizes if 1.25 * size < last), last]

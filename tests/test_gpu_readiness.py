@@ -38,7 +38,7 @@ def reads(monkeypatch):
 
     for name in ("__bool__", "__float__", "__int__", "__index__", "__dlpack__"):
         watch(array_api_strict._array_object.Array, name)
-    for name in ("clip", "nonzero", "unique_values", "repeat"):
+    for name in ("clip", "nonzero", "unique_values", "repeat", "sign"):
         watch(array_api_strict, name)
     return seen
 

@@ -166,3 +166,20 @@ def test_a_huge_square_problem_is_solved_or_refused():
         qx.criterion(A, c, 1.0, np.full(10**6, 1e-6))
     with pytest.raises(MemoryError, match="results would need"):
         qx.solve_batch(A, c, np.ones(10**6))
+
+
+@pytest.mark.parametrize("distinct", [10, 200])
+@pytest.mark.parametrize("r", [1, 3])
+def test_thousands_of_copies_do_not_swell_the_support(distinct, r):
+    A, K = gaussian((12, distinct), (12, r))
+    copies = A[:, np.arange(5000) % distinct]
+    result = qx.solve(copies, K, 0.2)
+    assert_certified(copies, K, 0.2, result)
+    assert len(result.support) == len(qx.solve(A, K, 0.2).support)
+
+
+def test_newton_does_not_creep_when_lam_is_below_rounding():
+    A, c = map(np.float32, gaussian((10, 1500), (10,)))
+    result = honest(A, c, 1e-8, 1e-4)
+    assert result.status != qx.Status.ITERATION_LIMIT
+    assert result.n_iter < 300

@@ -120,3 +120,10 @@ def test_a_matrix_target_is_sent_to_another_method(kind):
         qx.solve_path(*oracle.instance(kind))
     with pytest.raises(ValueError, match="method='auto'"):
         qx.solve(*oracle.instance(kind), 1.0, method="homotopy")
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_every_reported_lam_can_be_asked_for(dtype):
+    for lam_min in (0.1, 0.3, 0.7, 1.1):
+        path = qx.solve_path(*map(dtype, oracle.instance("c")), lam_min)
+        assert all(path.at(lam).converged for lam in path.lams[1:])

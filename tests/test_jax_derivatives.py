@@ -136,3 +136,12 @@ def test_the_rest_lowers_for_cuda_at_the_highest_precision():
         A,
         weights,
     )
+
+
+def test_float32_gradient_of_scaled_data():
+    A, c = instance("c")
+    with jax.enable_x64(False):
+        by_target = jax.jit(jax.grad(lambda *data: qx.solve(*data).weights @ jnp.arange(40.0), 1))
+        for scale in (1e-12, 1e12):
+            found = by_target(scale * A, c, scale**2 * LAM)
+            np.testing.assert_allclose(found, by_target(A, c, LAM), rtol=1e-3, atol=1e-3)

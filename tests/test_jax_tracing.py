@@ -163,3 +163,14 @@ def test_a_second_call_compiles_nothing(call):
         seen.clear()
         call(*second, 1.5)
         assert not seen
+
+
+@pytest.mark.parametrize("ties", ["copies", "sphere"])
+def test_ties_that_could_fill_the_last_capacity(ties):
+    A, K = gaussian((4, 1500), (4, 4))
+    if ties == "copies":
+        A = A[:, np.arange(1500) % 50]
+    else:
+        # Every unit vector supports some A-optimal design.
+        A, K = A / np.linalg.norm(A, axis=0), np.eye(4)
+    assert_certified(A, K, 0.2, on_host(solve(A, K, 0.2)))

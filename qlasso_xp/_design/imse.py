@@ -98,7 +98,7 @@ def _read_kernel(kernel: Any, theta: Any, table: Table) -> Kernel:
         return kernel
     check_choice("kernel", kernel, PROFILES)
     theta = read_small("theta", DEFAULT_THETA if theta is None else theta, table.columns)
-    if theta.shape not in ((), table.values.shape[1:]) or np.any(theta <= 0):
+    if theta.shape not in ((), (1,), table.values.shape[1:]) or np.any(theta <= 0):
         raise ValueError(f"theta must be positive: one number or one per coordinate; got {theta}")
     return named_kernel(kernel, theta)
 

@@ -45,12 +45,13 @@ def judge(
 ) -> Watch:
     """Update the watch with a new certificate."""
     xp = backend.xp
-    improved = (proof.gap < 0.99 * watch.best_gap) | (
-        proof.objective * (1 + 4 * proof.noise) < watch.best_objective
-    )
-    idle = xp.where(improved, 0.0, watch.idle + 1)
+    narrower = proof.gap < 0.99 * watch.best_gap
+    # Steps that cannot see λ creep on for ever, so there only a real gain counts.
+    least_gain = backend.select(proof.blind, 4 * proof.noise + 0.01, 4 * proof.noise)
+    lower = proof.objective * (1 + least_gain) < watch.best_objective
+    idle = xp.where(narrower | lower, 0.0, watch.idle + 1)
     # Slow methods pause for longer the longer they have run.
-    stalled = (idle >= patience) & (3 * idle >= watch.checks)
+    stalled = (idle >= patience) & ((3 * idle >= watch.checks) | proof.blind)
     # For a large λ, X = 0 has a small gap but defines no design.
     has_design = (support > 0) | (proof.peak <= proof.score_noise)
     # A computed gap can fall below `tol` by luck, so its rounding error must fit too.
@@ -65,8 +66,8 @@ def judge(
     ):
         status = backend.select(reached, backend.scalar(int(reason)), status)
     return Watch(
-        backend.select(proof.gap < 0.99 * watch.best_gap, proof.gap, watch.best_gap),
-        xp.minimum(proof.objective, watch.best_objective),
+        backend.select(narrower, proof.gap, watch.best_gap),
+        backend.select(lower, proof.objective, watch.best_objective),
         watch.checks + 1,
         idle,
         status,

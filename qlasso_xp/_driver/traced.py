@@ -1,6 +1,7 @@
 """The traced driver: the same steps inside compiled loops, with masks in place of compaction."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from qlasso_backends import Array
@@ -8,10 +9,10 @@ from qlasso_backends import Array
 from .._checks import Data
 from .._criterion import evaluate, heaviest
 from .._options import Options
-from .._problem import Problem, largest_support
+from .._problem import Problem
 from .._result import Result, Status
 from .._scaling import is_valid, problem_of, unit_target
-from .._sizes import SPARE_SHARE, capacities, pool_size
+from .._sizes import LARGEST_CAPACITY, SPARE_SHARE, capacities, pool_size
 from .._solvers import Fista, Newton, Solver, State
 from . import steps
 from .steps import Iterate, Verdict
@@ -49,15 +50,10 @@ def _stages(problem: Problem, options: Options) -> list[_Stage]:
         )
         for size in sizes
     ]
-    if _outgrows_newton(problem):
-        return [*stages, _Stage(Fista(), p, p, options.rule)]
-    return [*stages[:-1], stages[-1]._replace(room=p)]
-
-
-def _outgrows_newton(problem: Problem) -> bool:
-    """Say whether the support could be too wide for the largest capacity."""
-    last = capacities(problem.m, problem.p, problem.q, problem.r)[-1]
-    return last < problem.p and last <= largest_support(problem.m, problem.p, problem.r)
+    if sizes[-1] == p:
+        return [*stages[:-1], stages[-1]._replace(room=p)]
+    # A support can be wider still: a huge one, or one that is spread over tied candidates.
+    return [*stages, _Stage(Fista(), p, p, options.rule)]
 
 
 def solve_traced(data: Data, guess: Array | None, options: Options) -> Result:
@@ -65,9 +61,8 @@ def solve_traced(data: Data, guess: Array | None, options: Options) -> Result:
     target, scale = unit_target(data)
     problem = problem_of(data, target, backend.squared_norms(data.A))
     valid = is_valid(problem)
-    # Newton's support fits its last capacity; the other methods may use every candidate.
     widest = problem.p
-    if options.solver.uses_working_set and not _outgrows_newton(problem):
+    if options.solver.uses_working_set:
         widest = capacities(problem.m, problem.p, problem.q, problem.r)[-1]
 
     if guess is None:
@@ -86,11 +81,20 @@ def solve_traced(data: Data, guess: Array | None, options: Options) -> Result:
     problem, proof = problem._replace(alive=verdict.alive), verdict.proof
     weights, sharp = steps.design_of(problem, iterate, scores, proof)
 
-    def exact_level() -> Array:
-        design, _, kept = heaviest(problem, weights, count=widest)
+    def exact_level(count: int) -> Array:
+        design, _, kept = heaviest(problem, weights, count=count)
         return xp.where(sharp, proof.objective, evaluate(design, kept).ceiling)
 
-    level = backend.switch((valid & ~sharp).astype(int), [lambda: proof.objective, exact_level])
+    branches = [
+        lambda: proof.objective,
+        *(partial(exact_level, n) for n in sorted({widest, problem.p})),
+    ]
+    needed = (valid & ~sharp) * (1 + (xp.count_nonzero(weights) > widest))
+    if min(problem.m, problem.p * problem.q) > LARGEST_CAPACITY:
+        # A branch's buffers are reserved even if it never runs, so L(X) must stand for λφ.
+        branches.pop()
+        needed = xp.where(needed < len(branches), needed, 0)
+    level = backend.switch(needed.astype(int), branches)
     shapes = (data.coef_shape, data.target.shape)
     result = steps.assemble(problem, iterate, proof, weights, level, scale, shapes=shapes)
     status = xp.where(valid, verdict.watch.status, int(Status.INVALID_INPUT)).astype(n_iter.dtype)

@@ -6,7 +6,7 @@ from qlasso_backends import Array
 
 from .._information import shifted_cholesky
 from .._memory import require_factor
-from .._problem import Point, Problem, normalised, ratio
+from .._problem import Point, Problem, normalised, ratio, sign
 from .base import Solver, State
 
 # Newton iterations of the line search for q > 1. For q = 1 the first is exact.
@@ -79,15 +79,15 @@ def _line_search(problem: Problem, rates: Array, masses: Array, limit: Array) ->
     pole = (1 - 4 * backend.eps) / xp.maximum(-xp.min(rates), backend.eps)
     limit = xp.minimum(limit, pole)
 
-    def side(length: Array, sign: float) -> tuple[Array, Array]:
+    def side(length: Array, direction: float) -> tuple[Array, Array]:
         stretch = 1 + length * rates
-        terms = masses * xp.maximum(sign * rates, 0.0) / stretch**2
+        terms = masses * xp.maximum(direction * rates, 0.0) / stretch**2
         return xp.sqrt(xp.sum(terms)), ratio(xp, xp.sum(terms * rates / stretch), xp.sum(terms))
 
     def newton(length: Array) -> Array:
         (gain, gain_rate), (loss, loss_rate) = side(length, 1.0), side(length, -1.0)
         slope = loss * gain_rate - gain * loss_rate
-        jump = xp.where(slope > 0, ratio(xp, gain - loss, slope), xp.sign(gain - loss))
+        jump = xp.where(slope > 0, ratio(xp, gain - loss, slope), sign(xp, gain - loss))
         return xp.minimum(xp.maximum(length + jump, 0.0), limit)
 
     length = backend.repeat(1 if problem.q == 1 else LINE_SEARCH_STEPS, newton, 0 * limit)

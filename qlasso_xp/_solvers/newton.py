@@ -15,7 +15,7 @@ from .._information import (
     rounding_shift,
 )
 from .._memory import require_factor
-from .._problem import Point, Problem, normalised, point_at, ratio
+from .._problem import Point, Problem, normalised, point_at, ratio, sign
 from .._ranking import best_candidates
 from .._sizes import working_set_size
 from . import nnqp
@@ -65,20 +65,15 @@ class Newton(Solver):
         )
 
 
-def _damped(problem: Problem, hessian: Array, damping: Array) -> Array:
-    return problem.backend.add_diagonal(hessian, damping * problem.xp.linalg.diagonal(hessian))
-
-
 def _signed_step(problem: Problem, point: Point, damping: Array) -> tuple[Array, Array, Array]:
     """Descend ‖Bu − c‖² + λ(1ᵀu)² over u ≥ 0, where B holds the signed columns."""
     backend, xp = problem.backend, problem.xp
     coef, correlations = point.coef[:, 0, 0], point.correlations[:, 0, 0]
     sizes = xp.abs(coef)
-    signs = xp.sign(xp.where(sizes > 0, coef, correlations))
+    signs = sign(xp, xp.where(sizes > 0, coef, correlations))
     hessian = signs[:, None] * backend.gram(problem.A) * signs + problem.lam
     pull = signs * correlations - problem.lam * xp.sum(sizes)
-    free = problem.alive & ((sizes > 0) | (pull > 0))
-    change = nnqp.descend(backend, _damped(problem, hessian, damping), pull, sizes, free)
+    change = nnqp.descend(backend, hessian, pull, sizes, problem.alive, damping)
     dual = point.dual - problem.combine((signs * change)[:, None, None])
     return (signs * (sizes + change))[:, None, None], dual, xp.any(change != 0)
 
@@ -118,7 +113,7 @@ def _weight_step(problem: Problem, point: Point, damping: Array) -> tuple[Array,
     gram = column_gram(problem)
     sizes = backend.block_norms(point.coef)
     scores = backend.block_norms(point.correlations)
-    first = xp.astype(scores == xp.max(scores), backend.dtype)
+    first = xp.astype(backend.arange(problem.p) == xp.argmax(scores), backend.dtype)
     weights = normalised(xp, backend.select(xp.any(sizes > 0), sizes, first))
 
     information = factorise(problem, weights, gram)
@@ -154,6 +149,5 @@ def _newton_direction(
     hessian = weight_hessian(problem, leverages, ratio(xp, correlations, peak))
     level = xp.vecdot(weights, gains)
     hessian = on_simplex(problem, hessian, weights, xp.maximum(level, backend.eps))
-    free = problem.alive & ((weights > 0) | (gains > level))
-    change = nnqp.descend(backend, _damped(problem, hessian, damping), gains - level, weights, free)
+    change = nnqp.descend(backend, hessian, gains - level, weights, problem.alive, damping)
     return xp.where(xp.any(change != 0), normalised(xp, weights + change) - weights, 0.0)

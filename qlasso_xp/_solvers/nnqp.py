@@ -19,8 +19,37 @@ class _Search(NamedTuple):
     solves: Array
 
 
-def descend(backend: Backend, hessian: Array, pull: Array, start: Array, free: Array) -> Array:
+def _copies(backend: Backend, hessian: Array, pull: Array, start: Array) -> Array:
+    """Mark the zero coordinates that repeat a positive or an earlier one.
+
+    They would share its weight for good, and swell the support beyond what a design needs.
+    """
+    xp, slack = backend.xp, 16 * backend.eps
+    diagonal = xp.linalg.diagonal(hessian)
+    noise = slack * xp.max(xp.abs(pull))
+
+    def compare() -> Array:
+        order = backend.arange(pull.shape[0])
+        alike = hessian >= (1 - slack) / 2 * (diagonal[:, None] + diagonal)
+        # Neighbours on a fine grid are as close in the Hessian, but differ in their pull.
+        no_better = pull <= pull[:, None] + noise
+        first = (start > 0)[:, None] | (order[:, None] < order)
+        return (start == 0) & xp.any(alike & no_better & first, axis=0)
+
+    if pull.shape[0] == 1:
+        return start < 0
+    ranked = xp.sort(xp.where(start == 0, pull, -xp.inf), stable=False)
+    tied = xp.any(ranked[1:] - ranked[:-1] <= noise)
+    return backend.cond(tied, compare, lambda: start < 0)
+
+
+def descend(
+    backend: Backend, hessian: Array, pull: Array, start: Array, allowed: Array, damping: Array
+) -> Array:
     """Return Δ with ``start + Δ ≥ 0`` that lowers ΔᵀHΔ − 2 pullᵀΔ, or zero if none is found.
+
+    Coordinates that are not `allowed` end at zero. The diagonal is raised by the share `damping`,
+    in place.
 
     Solve on the free coordinates, drop all that turn negative, and repeat. That is fast but not
     monotone: if it ends too high, start again with projected steps, which are at least as good as
@@ -28,6 +57,9 @@ def descend(backend: Backend, hessian: Array, pull: Array, start: Array, free: A
     caller's last rounds act as iterative refinement.
     """
     xp = backend.xp
+    allowed = allowed & ~_copies(backend, hessian, pull, start)
+    hessian = backend.add_diagonal(hessian, damping * xp.linalg.diagonal(hessian))
+    free = allowed & ((start > 0) | (pull > 0))
     # Half of what the best single coordinate would gain: asking for that rules out idling.
     rising = xp.where(free, xp.maximum(pull, 0.0), 0.0)
     enough = xp.max(rising * (rising / xp.linalg.diagonal(hessian))) / 2
@@ -43,7 +75,7 @@ def descend(backend: Backend, hessian: Array, pull: Array, start: Array, free: A
             slack = pull - hessian @ solved
             lower = ~blocked & (xp.vecdot(solved, pull + slack) > enough)
             retry = ~lower & (~blocked | (solves >= MAX_SOLVES // 2))
-            returning = ~search.free & (slack > 0) & (solves <= EXCHANGES)
+            returning = allowed & ~search.free & (slack > 0) & (solves <= EXCHANGES)
             return _Search(
                 change=backend.select(lower, solved, search.change),
                 free=backend.select(retry, free, (search.free & ~negative) | returning),
