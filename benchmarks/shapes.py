@@ -10,6 +10,7 @@ import numpy as np
 
 import qlasso_xp as qx
 
+from .capped import run_capped
 from .instances import gaussian
 from .measure import duality_gap, header, host, require, row, timed
 
@@ -44,6 +45,10 @@ def _solve_within(seconds: float, *problem: Any, method: str) -> qx.Result:
     return qx.solve(*problem, method=method, callback=watch)
 
 
+def _finishes(*problem: Any) -> bool:
+    return qx.solve(*problem, method="homotopy").converged
+
+
 def run(args: Namespace) -> None:
     header(
         "Off the suite, to a gap of 1e-8; a dash is too slow or does not apply",
@@ -57,6 +62,9 @@ def run(args: Namespace) -> None:
         for method in ["auto", *OTHERS[: 4 if r else 5]]:
             limit = min(args.cap, 3 * times["auto"] + 1) if times else np.inf
             call = partial(_solve_within, limit, *problem, method=method)
+            # The homotopy reports only at its end, so it is tried in a process that can be killed.
+            if method == "homotopy" and not run_capped(partial(_finishes, A, target, lam), limit):
+                continue
             try:
                 with warnings.catch_warnings(action="error", category=qx.ConvergenceWarning):
                     times[method], result = timed(call, args.repeats, args.device)

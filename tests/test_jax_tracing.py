@@ -110,9 +110,14 @@ def test_solve_batch_under_jit():
     assert_certified(A, targets[1], 1.0, qx.Result(*(field[1] for field in results)))
 
 
-def test_vmap_shares_A_and_nothing_calls_the_host():
+@pytest.mark.parametrize("method", ITERATIVE)
+def test_vmap_shares_A_and_nothing_calls_the_host(method):
     A, targets = gaussian((7, 3001), (11, 7))
-    text = jax.jit(jax.vmap(qx.solve, (None, 0, None))).lower(A, targets, LAM).as_text()
+    text = (
+        jax.jit(jax.vmap(partial(qx.solve, method=method), (None, 0, None)))
+        .lower(A, targets, LAM)
+        .as_text()
+    )
     assert "7x3001" in text
     assert "11x7x3001" not in text
     assert "7x11x3001" not in text
@@ -174,3 +179,12 @@ def test_ties_that_could_fill_the_last_capacity(ties):
         # Every unit vector supports some A-optimal design.
         A, K = A / np.linalg.norm(A, axis=0), np.eye(4)
     assert_certified(A, K, 0.2, on_host(solve(A, K, 0.2)))
+
+
+@pytest.mark.parametrize("shape", [(3, 2048), (3, 2500, 2)])
+def test_criterion_over_several_blocks(shape):
+    A, K = gaussian(shape, (3, 2))
+    weights = np.random.default_rng(0).dirichlet(np.ones(shape[1]))
+    assert jax.jit(qx.criterion)(A, K, LAM, weights) == pytest.approx(
+        oracle.phi(A, K, LAM, weights)
+    )

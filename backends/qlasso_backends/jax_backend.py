@@ -15,6 +15,8 @@ from jax.scipy.linalg import solve_triangular
 
 from .generic import Array, Backend, State, responses
 
+OUTER_BLOCK = 1024
+
 
 def precise(function: Callable[..., State]) -> Callable[..., State]:
     """Forbid the TF32 products that GPUs default to, which would make screening unsafe."""
@@ -168,6 +170,22 @@ class JaxBackend(Backend):
 
     def correlate(self, A: Array, dual: Array) -> Array:
         return (dual.T @ self.dense(A)).T.reshape(A.shape[1], responses(A), -1)
+
+    def weighted_outer(self, A: Array, weights: Array) -> Array:
+        p, whole = A.shape[1], super().weighted_outer
+        if p <= OUTER_BLOCK or self.distributed:
+            return whole(A, weights)
+
+        # Scaling all of A at once would copy it, and under vmap once for each problem.
+        def add(total: Array, start: Array) -> tuple[Array, None]:
+            block = lax.dynamic_slice_in_dim(A, start, OUTER_BLOCK, axis=1)
+            return total + whole(block, lax.dynamic_slice_in_dim(weights, start, OUTER_BLOCK)), None
+
+        covered = p - p % OUTER_BLOCK
+        rest = (
+            whole(A[:, covered:], weights[covered:]) if covered < p else self.zeros(len(A), len(A))
+        )
+        return lax.scan(add, rest, jnp.arange(0, covered, OUTER_BLOCK))[0]
 
     def squared_norms(self, A: Array) -> Array:
         def at_once(A: Array) -> Array:

@@ -1,7 +1,6 @@
 """The traced driver: the same steps inside compiled loops, with masks in place of compaction."""
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 from qlasso_backends import Array
@@ -53,7 +52,8 @@ def _stages(problem: Problem, options: Options) -> list[_Stage]:
     if sizes[-1] == p:
         return [*stages[:-1], stages[-1]._replace(room=p)]
     # A support can be wider still: a huge one, or one that is spread over tied candidates.
-    return [*stages, _Stage(Fista(), p, p, options.rule)]
+    pool = pool_size(problem, sizes[-1], rounded=False) if problem.backend.distributed else p
+    return [*stages, _Stage(Fista(), pool, p, None)]
 
 
 def solve_traced(data: Data, guess: Array | None, options: Options) -> Result:
@@ -61,9 +61,8 @@ def solve_traced(data: Data, guess: Array | None, options: Options) -> Result:
     target, scale = unit_target(data)
     problem = problem_of(data, target, backend.squared_norms(data.A))
     valid = is_valid(problem)
-    widest = problem.p
-    if options.solver.uses_working_set:
-        widest = capacities(problem.m, problem.p, problem.q, problem.r)[-1]
+    last_capacity = capacities(problem.m, problem.p, problem.q, problem.r)[-1]
+    widest = last_capacity if options.solver.uses_working_set else problem.p
 
     if guess is None:
         iterate, rule = steps.cold_start(problem), None
@@ -81,20 +80,16 @@ def solve_traced(data: Data, guess: Array | None, options: Options) -> Result:
     problem, proof = problem._replace(alive=verdict.alive), verdict.proof
     weights, sharp = steps.design_of(problem, iterate, scores, proof)
 
-    def exact_level(count: int) -> Array:
-        design, _, kept = heaviest(problem, weights, count=count)
-        return xp.where(sharp, proof.objective, evaluate(design, kept).ceiling)
+    # A branch's buffers are reserved even if it never runs, so a huge M(w) is left out.
+    count = widest if min(problem.m, widest * problem.q) <= LARGEST_CAPACITY else last_capacity
 
-    branches = [
-        lambda: proof.objective,
-        *(partial(exact_level, n) for n in sorted({widest, problem.p})),
-    ]
-    needed = (valid & ~sharp) * (1 + (xp.count_nonzero(weights) > widest))
-    if min(problem.m, problem.p * problem.q) > LARGEST_CAPACITY:
-        # A branch's buffers are reserved even if it never runs, so L(X) must stand for λφ.
-        branches.pop()
-        needed = xp.where(needed < len(branches), needed, 0)
-    level = backend.switch(needed.astype(int), branches)
+    def exact_level() -> Array:
+        design, _, kept = heaviest(problem, weights, count=count)
+        return xp.where(needed, evaluate(design, kept).ceiling, proof.objective)
+
+    # Otherwise L(X) stands for λφ(w), which it bounds from above within the gap.
+    needed = valid & ~sharp & (xp.count_nonzero(weights) <= count)
+    level = backend.switch(needed.astype(int), [lambda: proof.objective, exact_level])
     shapes = (data.coef_shape, data.target.shape)
     result = steps.assemble(problem, iterate, proof, weights, level, scale, shapes=shapes)
     status = xp.where(valid, verdict.watch.status, int(Status.INVALID_INPUT)).astype(n_iter.dtype)
