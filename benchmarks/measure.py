@@ -23,9 +23,10 @@ def timed(call: Callable[[], Any], repeats: int, device: Device | None = None) -
 
     Runs of several seconds are repeated less, and the clock stops once the device is idle.
     """
-    time.sleep(SETTLE_SECONDS)
     seconds: list[float] = []
     while len(seconds) <= repeats and (len(seconds) < 2 or sum(seconds[1:]) < 2.0):
+        # The first call can itself start workers, as it does after a fork.
+        time.sleep(SETTLE_SECONDS * (len(seconds) == 1))
         start = time.perf_counter()
         answer = call()
         if device is not None:

@@ -59,16 +59,16 @@ def _run_times(args: Namespace, A: Matrix, c: Matrix) -> None:
     contenders |= {f"SOCP-{form}": partial(_socp, form) for form in (1, 2)}
     for name, contender in contenders.items():
         cells: list[Any] = []
+        # CVXPY spends part of the cap on building the problem.
+        cap = 2 * args.cap if name.startswith("SOCP") else args.cap
         for lam in lams:
-            outcome = run_capped(partial(contender, A, c, lam), args.cap)
+            outcome = run_capped(partial(contender, A, c, lam), cap)
+            # Smaller λ are no easier, so a row ends at its first miss.
             if outcome is None:
-                cells.append(f"> {args.cap:g}")
-                # Unlike an interior-point method, the others only slow down as λ falls.
-                if not name.startswith("SOCP"):
-                    break
-            else:
-                require(outcome[1] <= 1e-4, f"{name} at λ={lam}")
-                cells.append(outcome[0])
+                cells.append(f"> {cap:g}")
+                break
+            require(outcome[1] <= 1e-4, f"{name} at λ={lam}")
+            cells.append(outcome[0])
         row([name, *cells, *["–"] * (len(lams) - len(cells))])
 
 
@@ -85,22 +85,23 @@ def _history(*problem: Any, **options: Any) -> Any:
 
 def _screening_period(args: Namespace, A: Matrix, c: Matrix) -> None:
     header(
-        "D1 against D2: CD on mnist-6k at λ = 0.4, to a gap of 1e-8",
+        "D1 against D2: FISTA on mnist-6k at λ = 0.4, to a gap of 1e-8",
         "rule",
         "period",
         "seconds",
         "iteration of 99% eliminated",
     )
+    # The paper uses cyclic CD. Ours is greedy, and too near the optimum at its first screening.
     figure, (by_time, by_iteration) = new_figure(2)
     runs = [(None, 5, "k:")]
     runs += [
         (rule, period, f"C{k}{line}")
         for rule, line in (("D1", "-"), ("D2", "--"))
-        for k, period in enumerate((1, 5, 25))
+        for k, period in enumerate((5, 25, 100))
     ]
     for rule, period, style in runs:
         seconds, iterations, gaps, shares = _history(
-            A, c, 0.4, method="cd", screening=rule, screen_every=period
+            A, c, 0.4, method="fista", screening=rule, screen_every=period
         )
         label = f"{rule} every {period}" if rule else "no screening"
         by_time.semilogy(seconds, gaps, style, label=label)
@@ -121,7 +122,7 @@ def _screening_period(args: Namespace, A: Matrix, c: Matrix) -> None:
 
 def _l_design(args: Namespace) -> None:
     header(
-        "mnist-L at λ = 0.4, to a gap of 1e-6",
+        "mnist-L at λ = 0.4, to a gap of 1e-4",
         "method",
         "without screening (s)",
         "with D1 (s)",
@@ -136,7 +137,7 @@ def _l_design(args: Namespace) -> None:
                 0.4,
                 method=method,
                 screening=rule,
-                tol=1e-3 if args.quick else 1e-6,
+                tol=1e-3 if args.quick else 1e-4,
             )
             ax.semilogy(seconds, gaps, label="D1 every 10" if rule else "no screening")
             totals.append(float(seconds[-1]))
@@ -147,7 +148,7 @@ def _l_design(args: Namespace) -> None:
 
 
 def _rules(args: Namespace) -> None:
-    tol, marks = (1e-2, [100]) if args.quick else (1e-6, [100, 300, 1000, 3000])
+    tol, marks = (1e-2, [100]) if args.quick else (1e-4, [100, 200, 400])
     header(
         f"Share eliminated on imse-5d: MWU, a rule every 100 iterations, to a gap of {tol:g}",
         *("rule", *(f"at {mark:,}" for mark in marks), "at the end", "iterations", "seconds"),

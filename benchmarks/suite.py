@@ -44,6 +44,8 @@ def run(args: Namespace) -> None:
 
         sizes = np.linalg.norm(coef.reshape(len(coef), -1), axis=1)
         times = peers.time_peers(A, target, lam, lam * sizes.sum(), args.repeats)
+        # Like each peer, ours gets the better of two runs, in case the machine's load changed.
+        seconds = min(seconds, timed(partial(qx.solve, *inputs, lam), args.repeats, args.device)[0])
         best, *others = sorted(times, key=times.__getitem__)
         ratios.append(times[best] / seconds)
         rest = ", ".join(f"{peer} {times[peer]:.3g}" for peer in others)
