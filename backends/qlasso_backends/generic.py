@@ -4,9 +4,10 @@ The other backends override these methods where their library has something bett
 matrix ``A`` has shape (m, p) or (m, p, q), and is reached only through the last group of methods.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, TypeAlias, TypeVar
 
 import array_api_extra as xpx
@@ -59,6 +60,12 @@ class Backend:
     @property
     def itemsize(self) -> int:
         return self.xp.finfo(self.dtype).bits // 8
+
+    def narrowed(self) -> "Backend | None":
+        """Return this backend in float32, if work done there would be cheaper."""
+        if self.compiles or self.itemsize <= 4:
+            return None
+        return replace(self, dtype=self.xp.float32)
 
     def asarray(self, values: Any) -> Array:
         """Convert this library's array, or plain Python numbers, to the working dtype."""
@@ -207,6 +214,10 @@ class Backend:
         """Return ``matrix + diag(diagonal)``. The matrix may be overwritten."""
         return matrix + self.eye(matrix.shape[0]) * diagonal
 
+    def elementwise(self, function: Callable[..., Array], *vectors: Array) -> Array:
+        """Apply a function that treats each entry alone, without long temporaries if possible."""
+        return function(*vectors)
+
     def block_norms(self, blocks: Array) -> Array:
         """Return the Frobenius norm of each (q, r) block of an (n, q, r) array."""
         if blocks.shape[1:] == (1, 1):
@@ -265,6 +276,10 @@ class Backend:
     def copy_limit(self, A: Array) -> int:
         """Return how many candidates may be gathered merely to save time."""
         return A.shape[1] // 2
+
+    def read_cost(self, A: Array) -> float:
+        """Return what reading all of A costs, in entries of a dense array on the device."""
+        return math.inf if self.distributed else math.prod(A.shape)
 
     def correlate(self, A: Array, dual: Array) -> Array:
         """Return AᵀY with shape (p, q, r)."""

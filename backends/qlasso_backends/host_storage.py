@@ -10,6 +10,10 @@ from .generic import BLOCK_ELEMENTS, Array, column_ranges, responses
 
 # What may be copied out of a matrix that is not held in memory as plain floats.
 COPY_BYTES = 2**26
+# OpenBLAS multiplies without first repacking its operands up to this many multiplications.
+SMALL_PRODUCT = 10**6
+# The columns in such a product. Fewer than half as many are slower than repacking.
+STRIP = 32
 
 
 def is_plain(A: Array, dtype: Any) -> bool:
@@ -106,3 +110,24 @@ def column_squares(block: Array) -> Array:
     if has_long_columns(block):
         return np.vecdot(block.T, block.T)
     return np.einsum("ij,ij->j", block, block)
+
+
+def column_products(block: Array, vectors: Array) -> Array:
+    """Return ``block.T @ vectors``, in either memory order."""
+    if sparse.issparse(block):
+        return block.T @ vectors
+    (m, n), k = block.shape, vectors.shape[1]
+    if not has_long_columns(block):
+        return (vectors.T @ block).T
+    if k == 1:
+        return np.vecdot(block.T, vectors[:, 0])[:, None]
+    strip = min(STRIP, SMALL_PRODUCT // (m * k))
+    if strip < STRIP // 2 or n < 2 * strip:
+        return (vectors.T @ block).T
+    products, whole = np.empty((n, k), block.dtype), n - n % strip
+    vectors = np.ascontiguousarray(vectors)
+    np.matmul(
+        block.T[:whole].reshape(-1, strip, m), vectors, out=products[:whole].reshape(-1, strip, k)
+    )
+    np.matmul(block.T[whole:], vectors, out=products[whole:])
+    return products

@@ -4,96 +4,57 @@ Memory traffic bounds it, so each block is multiplied, reduced and measured whil
 cache. NumPy's loops have no threads, so the blocks are shared among threads of our own.
 """
 
-import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
-from functools import cache
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from . import host_storage as storage
-from .blas_threads import numpy_blas
-from .generic import BLOCK_ELEMENTS, Array, column_ranges, responses
+from .generic import BLOCK_ELEMENTS, Array, responses
+from .host_threads import share
 
 # A block of this many numbers is still in the cache when it is read for the second time.
 CACHED_ELEMENTS = 2**19
 # Rows shorter than this are read too slowly.
-SHORTEST_ROW = 1024
-# A matrix product first repacks the block, which costs as much as this many dot products.
-FEW_DUALS = 3
-# A thread must have this many multiplications to do, to be worth starting.
-WORK_PER_THREAD = 2**21
+SHORTEST_ROW = 4096
+# NumPy keeps the GIL during 500 dot products or fewer, and evening out the blocks narrows them.
+FEWEST_COLUMNS = 680
 
 
 def sweep(A: Array, duals: Sequence[Array], dtype: Any, squares: Array | None) -> Array:
     """Return the scores ‖AᵢᵀY‖ as one row for each Y, and fill `squares` with ‖Aᵢ‖² if given."""
-    (m, p), q, r = A.shape[:2], responses(A), duals[0].shape[1]
-    stacked = np.concatenate([dual.T for dual in duals])
-    scores = np.empty((len(duals), p), dtype)
+    p, q, r = A.shape[1], responses(A), duals[0].shape[1]
+    joined = duals[0] if len(duals) == 1 else np.concatenate(list(duals), axis=1)
+    joined, scores = np.ascontiguousarray(joined), np.empty((len(duals), p), dtype)
 
     def visit(run: slice) -> None:
         block = storage.block(A, run, dtype)
-        if len(stacked) <= FEW_DUALS and storage.has_long_columns(block):
-            products = np.stack([np.vecdot(block.T, dual) for dual in stacked])
-        else:
-            products = stacked @ block
-        if q * r == 1:
-            np.abs(products, out=scores[:, run])
-        else:
-            products = products.reshape(len(duals), r, -1, q)
-            np.sqrt(np.einsum("brnq,brnq->bn", products, products), out=scores[:, run])
         if squares is not None:
             per_column = storage.column_squares(block)
             squares[run] = per_column if q == 1 else per_column.reshape(-1, q).sum(axis=1)
+        products = storage.column_products(block, joined)
+        if q * r == 1:
+            np.abs(products.T, out=scores[:, run])
+        else:
+            products = products.reshape(-1, q, len(duals), r)
+            np.sqrt(np.einsum("nqbr,nqbr->bn", products, products), out=scores[:, run])
 
-    if sparse.issparse(A):
-        stored = A.nnz
-        width = BLOCK_ELEMENTS // max(len(stacked), 1 if squares is None else stored // p)
-    else:
-        stored = A.size
-        width = CACHED_ELEMENTS // (q * max(m, len(stacked)))
-        if A.strides[0] > A.strides[1] and A.dtype == dtype and A.flags.c_contiguous:
-            width = max(width, SHORTEST_ROW // q)
-    threads = stored * max(1, len(stacked) // 4) // WORK_PER_THREAD
-    _in_threads(visit, column_ranges(p, width), threads)
+    stored = A.nnz if sparse.issparse(A) else A.size
+    width = _block_width(A, dtype, joined.shape[1], squares is not None)
+    share(visit, p, width, stored * max(1, joined.shape[1] / 4))
     return scores
 
 
-def _in_threads(task: Callable[[slice], None], runs: list[slice], useful: int) -> None:
-    """Share the runs among as many threads as are useful and as BLAS was allowed."""
-    waiting = runs[::-1]
-
-    def work() -> None:
-        with np.errstate(all="ignore"):
-            while True:
-                try:
-                    run = waiting.pop()
-                except IndexError:
-                    return
-                task(run)
-
-    with numpy_blas.one_thread() as allowed:
-        helpers = min(allowed, useful, len(runs)) - 1
-        futures = []
-        try:
-            futures = [_helpers().submit(work) for _ in range(helpers)]
-            work()
-        finally:
-            # After Ctrl-C the helpers finish their current block and stop.
-            waiting.clear()
-            started = [future for future in futures if not future.cancel()]
-            wait(started)
-        for future in started:
-            future.result()
-
-
-@cache
-def _helpers() -> ThreadPoolExecutor:
-    """Threads sleep between passes; starting them anew would add a third to a small pass."""
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="qlasso_xp")
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_helpers.cache_clear)
+def _block_width(A: Array, dtype: Any, vectors: int, measured: bool) -> int:
+    """Return how many candidates to multiply by so many vectors at a time."""
+    (m, p), q = A.shape[:2], responses(A)
+    if sparse.issparse(A):
+        return BLOCK_ELEMENTS // max(vectors, A.nnz // p if measured else 1)
+    if not storage.is_plain(np.asarray(A), dtype):
+        return CACHED_ELEMENTS // (q * max(m, vectors))
+    # A block that is read once need not fit in the cache, but its products should.
+    elements = CACHED_ELEMENTS if measured else 4 * BLOCK_ELEMENTS
+    width = min(elements // m, CACHED_ELEMENTS // (8 * vectors))
+    least = SHORTEST_ROW if A.flags.c_contiguous else FEWEST_COLUMNS
+    return max(width, min(least, CACHED_ELEMENTS // vectors)) // q

@@ -23,6 +23,11 @@ THREADED_WORK = 2**30
 SAMPLED_RANKING = 48
 # From this many multiplications on, it pays to look for the zeros in X before forming AX.
 SPARSE_PRODUCT = 2**18
+# A few temporaries of this length stay in the cache, and need no fresh pages from the system.
+CACHED_VECTOR = 2**15
+# The cost of reading an entry of a sparse matrix, and of one that may be on disk.
+SPARSE_READ = 4
+STREAMED_READ = 16
 
 
 @cache
@@ -39,6 +44,9 @@ class NumpyBackend(Backend):
     @cached_property
     def tiny(self) -> float:
         return super().tiny
+
+    def narrowed(self) -> Backend | None:
+        return NumpyBackend(self.xp, np.dtype(np.float32)) if self.dtype.itemsize > 4 else None
 
     def asarray(self, values: Any) -> Array:
         return np.asarray(storage.to_dense(values), dtype=self.dtype)[()]
@@ -94,14 +102,30 @@ class NumpyBackend(Backend):
     def masked_solve(self, matrix: Array, rhs: Array, mask: Array) -> Array:
         free = mask.nonzero()[0]
         solution = np.zeros(rhs.shape, self.dtype)
-        if free.size:
-            lower = self.cholesky(matrix.take(free, axis=0).take(free, axis=1))
-            solution[free] = self.cholesky_solve(lower, rhs[free])
+        if free.size == 0:
+            return solution
+        whole = free.size == mask.size
+        part = matrix.copy() if whole else matrix.take(free, axis=0).take(free, axis=1)
+        if free.size >= THREADED_ORDER:
+            solution[free] = self.cholesky_solve(self.cholesky(part), rhs[free])
+            return solution
+        potrf = _lapack("potrf", self.dtype)
+        lower, failed = potrf(part.T, lower=True, clean=False, overwrite_a=True)
+        solution[free] = np.nan if failed else self.cholesky_solve(lower, rhs[free])
         return solution
 
     def add_diagonal(self, matrix: Array, diagonal: Array) -> Array:
         matrix.flat[:: matrix.shape[0] + 1] += diagonal
         return matrix
+
+    def elementwise(self, function: Callable[..., Array], *vectors: Array) -> Array:
+        size = len(vectors[0])
+        if size <= 2 * CACHED_VECTOR:
+            return function(*vectors)
+        joined = np.empty(size, function(*(vector[:1] for vector in vectors)).dtype)
+        for run in column_ranges(size, CACHED_VECTOR):
+            joined[run] = function(*(vector[run] for vector in vectors))
+        return joined
 
     def block_norms(self, blocks: Array) -> Array:
         if blocks.shape[1:] == (1, 1):
@@ -139,6 +163,11 @@ class NumpyBackend(Backend):
             return super().copy_limit(A)
         candidate_bytes = A.shape[0] * responses(A) * self.itemsize
         return min(super().copy_limit(A), storage.COPY_BYTES // candidate_bytes)
+
+    def read_cost(self, A: Array) -> float:
+        if sparse.issparse(A):
+            return SPARSE_READ * (A.nnz + A.shape[1])
+        return A.size * (1 if storage.is_plain(A, self.dtype) else STREAMED_READ)
 
     def correlate(self, A: Array, dual: Array) -> Array:
         if storage.is_whole(A, self.dtype):

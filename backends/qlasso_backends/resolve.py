@@ -11,11 +11,12 @@ from scipy import sparse
 
 from .generic import Backend
 from .numpy_backend import NumpyBackend
+from .numpy_namespace import lean_numpy
 
 
 @cache
 def host_backend(dtype: Any = np.float64) -> Backend:
-    return NumpyBackend(np, np.dtype(dtype))
+    return NumpyBackend(lean_numpy, np.dtype(dtype))
 
 
 def is_array(value: Any) -> bool:
