@@ -29,11 +29,13 @@ class Proof(NamedTuple):
     blind: Array  # whether λ is lost in rounding beside ‖Aᵢ‖², so that steps barely see it
 
 
-def primal_summary(problem: Problem, coef: Array) -> Primal:
+def primal_summary(problem: Problem, coef: Array, residual: Array | None = None) -> Primal:
+    """Summarise X; `residual` is K − AX, if that has just been computed."""
     xp = problem.xp
     sizes = problem.backend.block_norms(coef)
     total = xp.sum(sizes)
-    residual = problem.target - problem.combine(coef)
+    if residual is None:
+        residual = problem.target - problem.combine(coef)
     misfit = inner(xp, residual, residual)
     return Primal(
         objective=misfit + problem.lam * total * total,

@@ -19,7 +19,9 @@ def best_candidates(problem: Problem, scores: Array, index: Array, coef: Array, 
         return backend.arange(size)
     # Measured from the top, near-ties stay apart even if the ranking is done in float32.
     peak = xp.max(scores) + backend.tiny
-    priority = xp.where(problem.alive, scores - peak, -3 * peak)
+    priority = backend.elementwise(
+        lambda alive, scores: xp.where(alive, scores - peak, -3 * peak), problem.alive, scores
+    )
     winners = backend.run_maxima(priority, max(1, int(SPREAD_SHARE * size)))
     priority = backend.put(priority, winners, backend.take(priority, winners) + peak)
     held = xp.where(backend.block_norms(coef) > 0, 2 * peak, backend.take(priority, index))

@@ -12,12 +12,13 @@ from .._information import require_information
 from .._options import Options
 from .._problem import Problem, compiled
 from .._result import Progress, Result, Status
-from .._sizes import bucket, capacities, pool_size, support_limit
-from .._solvers import Solver
+from .._sizes import bucket, capacities
+from .._solvers import Newton, Solver
 from . import steps
 from .handover import Handover
+from .planning import Plan, plan_pool, uses_pool
 from .steps import Iterate, Verdict
-from .stopping import RUNNING, Reading, new_watch
+from .stopping import POOL_TIGHTENING, RUNNING, Reading, new_watch
 
 Shapes = tuple[tuple[int, ...], tuple[int, ...]]
 
@@ -36,6 +37,7 @@ class Run:
     def __post_init__(self) -> None:
         fixed = self.options.method != "auto"
         self._choice = Handover(self.problem, self.options.tol, self.options.solver, settled=fixed)
+        self._narrow = self.problem.backend.narrowed()
 
     def passes(
         self, scale: Array, shapes: Shapes, scores: Array | None = None
@@ -47,6 +49,8 @@ class Run:
         """
         backend, options = self.problem.backend, self.options
         watch, pool_tol = _new_watch(backend), options.tol
+        # A direct round and the reading before it; the pass that follows shows what it was worth.
+        direct: tuple[Solver, Reading] | None = None
         while True:
             # Nothing can be eliminated at X = 0.
             rule = options.rule if scores is None or self.n_iter else None
@@ -65,23 +69,14 @@ class Run:
             if status != RUNNING:
                 result = self._result(scores, verdict, scale, shapes)
                 return result._replace(n_iter=self.n_iter, status=Status(status))
-            # Aim lower each time: the pool's certificate may pass where the full one fails.
-            pool_tol *= 0.7
-            size, complete = self._pool_size(seen.left, seen.support)
-            with backend.step_scope(self._step_work(size)):
-                self._solve_pool(scores, size, complete, seen, pool_tol)
+            if direct is not None:
+                self._choice.observe(*direct, seen, seen.left, self.n_iter)
+            pool_tol *= POOL_TIGHTENING
+            plan = plan_pool(self.problem, self._choice.solver, seen, pool_tol, self.batched)
+            direct = (Newton(plan.size), seen) if plan.direct else None
+            with backend.step_scope(self._step_work(plan.size)):
+                self._solve_pool(scores, plan, seen)
             scores = None
-
-    def _pool_size(self, left: int, support: int) -> tuple[int, bool]:
-        """Return the size of the next pool, and whether it will hold every survivor."""
-        problem = self.problem
-        size = problem.p
-        if uses_pool(problem, self._choice.solver, self.batched):
-            size = pool_size(problem, support, shared=self.batched)
-        survivors = bucket(problem.backend, left + support, problem.p)
-        if survivors <= min(size, problem.backend.copy_limit(problem.A)):
-            size = survivors
-        return size, size >= survivors
 
     def _step_work(self, size: int) -> float:
         """Bound the multiplications in a step on a pool of this size."""
@@ -91,15 +86,14 @@ class Run:
         columns = q * capacities(m, size, q, r)[-1]
         return columns**2 * (m + columns) + 32 * size * m * q * r
 
-    def _solve_pool(
-        self, scores: Array, size: int, complete: bool, seen: Reading, tol: float
-    ) -> None:
+    def _solve_pool(self, scores: Array, plan: Plan, seen: Reading) -> None:
         problem, options, solver = self.problem, self.options, self._choice.solver
-        backend, p = problem.backend, problem.p
-        limit = support_limit(size, p) if solver.uses_working_set and not complete else p
-        index = steps.choose_pool(problem, self.iterate, scores, size=size)
+        backend = problem.backend
+        index = steps.choose_pool(problem, self.iterate, scores, size=plan.size)
         pool = steps.gather(problem, index)
         if (sized := self._sized(pool, seen)) is None:
+            return
+        if plan.sketch and self._sketch(pool, index, sized):
             return
         state = steps.enter(pool, index, self.iterate, solver=solver)
         watch, left = _new_watch(backend), seen.left
@@ -112,7 +106,7 @@ class Run:
                 pool,
                 state.point,
                 watch,
-                tol,
+                plan.tol,
                 self.n_iter >= options.max_iter,
                 rule=options.rule if count == due else None,
                 patience=solver.patience,
@@ -122,9 +116,9 @@ class Run:
             if seen.status != RUNNING:
                 break
             self._choice.observe(sized, before, seen, left, self.n_iter)
-            if self._choice.solver != solver or seen.support > limit:
+            if self._choice.solver != solver or plan.leaves(before, seen):
                 break
-            if complete:
+            if plan.complete:
                 self.report(Progress(self.n_iter, seen.gap, seen.left))
             if (size := bucket(backend, seen.left, pool.p)) <= backend.copy_limit(pool.A):
                 coef = state.point.coef
@@ -136,8 +130,20 @@ class Run:
 
         self.iterate = Iterate(index, state.point.coef, state.point.dual, primal)
         # What is proven on a pool holds for the problem only if the pool had every survivor.
-        if complete:
-            self.problem = problem._replace(alive=steps.spread(backend, pool.alive, index, size=p))
+        if plan.complete:
+            alive = steps.spread(backend, pool.alive, index, size=problem.p)
+            self.problem = problem._replace(alive=alive)
+
+    def _sketch(self, pool: Problem, index: Array, solver: Solver) -> bool:
+        """Take one step in float32, and say whether it was kept. One failure ends such steps."""
+        if self._narrow is None:
+            return False
+        moved = steps.sketch(pool, index, self.iterate, narrow=self._narrow, solver=solver)
+        if not pool.backend.read(moved.primal.objective < self.iterate.primal.objective)[0]:
+            self._narrow = None
+            return False
+        self.iterate, self.n_iter = moved, self.n_iter + 1
+        return True
 
     def _sized(self, pool: Problem, seen: Reading) -> Solver | None:
         """Return the solver for the next steps, or None if "auto" had to change it."""
@@ -168,11 +174,6 @@ def _read(backend: Backend, verdict: Verdict) -> Reading:
         verdict.proof.gap, verdict.watch.status, verdict.left, verdict.support, verdict.violators
     )
     return Reading(gap, *map(int, counts))
-
-
-def uses_pool(problem: Problem, solver: Solver, batched: bool) -> bool:
-    """Any method works on a pool if the passes over A must be few: shared, or across devices."""
-    return solver.uses_working_set or batched or problem.backend.distributed
 
 
 def warm_iterate(problem: Problem, guess: Array, solver: Solver, batched: bool) -> Iterate:

@@ -9,7 +9,8 @@ convergence predicts that Newton would finish first.
 import math
 from dataclasses import dataclass, field
 
-from .._problem import Problem, largest_support
+from .._costs import iteration_cost, round_cost
+from .._problem import Problem
 from .._solvers import Fista, Newton, Solver
 from .stopping import Reading
 
@@ -18,18 +19,6 @@ KEPT_SHARE = 0.85
 # What finishing usually takes: Newton rounds, and FISTA iterations at its best.
 ROUNDS = 10
 ITERATIONS = 40
-# A product that is bound by memory traffic costs as much as this many multiplications per entry.
-TRAFFIC = 12
-
-
-def _round_cost(problem: Problem, support: int) -> float:
-    m, r = problem.m, problem.r
-    columns = problem.q * min(support, largest_support(m, problem.p, r))
-    return columns**2 * (m + r + columns) / 2 + 4 * columns * m * max(r, TRAFFIC)
-
-
-def _iteration_cost(problem: Problem, left: int) -> float:
-    return 2 * left * problem.q * problem.m * max(problem.r, TRAFFIC)
 
 
 @dataclass
@@ -52,11 +41,11 @@ class Handover:
             return
         if isinstance(stepped, Newton):
             offered, kept = stepped.capacity - before.support, after.support - before.support
-            newton = ROUNDS * _round_cost(self.problem, after.support + after.violators)
+            newton = ROUNDS * round_cost(self.problem, after.support + after.violators)
             if (
                 after.support >= LEAST_SUPPORT
                 and kept >= KEPT_SHARE * offered > 0
-                and newton >= ITERATIONS * _iteration_cost(self.problem, left)
+                and newton >= ITERATIONS * iteration_cost(self.problem, left)
             ):
                 self.solver = Fista()
             return
@@ -67,7 +56,7 @@ class Handover:
             return
         rate = math.log(max(earlier / max(after.gap, 1e-300), 1.001)) / (n_iter - middle)
         needed = math.log(max(after.gap / max(self.tol, 1e-16), 1.0)) / rate
-        if needed * _iteration_cost(self.problem, after.left) > ROUNDS * _round_cost(
+        if needed * iteration_cost(self.problem, after.left) > ROUNDS * round_cost(
             self.problem, after.support
         ):
             self.solver, self.settled = Newton(), True

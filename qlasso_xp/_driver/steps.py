@@ -129,6 +129,26 @@ def advance(pool: Problem, state: State, count: Any, *, solver: Solver) -> State
     return backend.select(finite, moved, state)
 
 
+def sketch(
+    pool: Problem, index: Array, iterate: Iterate, *, narrow: Backend, solver: Solver
+) -> Iterate:
+    """Take one step in a narrower dtype, and measure where it leads in the working one."""
+    start = enter(pool, index, iterate, solver=solver).point
+    cast = narrow.asarray
+    rough = Problem(
+        narrow,
+        narrow.adopt(pool.A),
+        cast(pool.target),
+        cast(pool.lam),
+        cast(pool.squared_norms),
+        pool.alive,
+    )
+    moved = solver.step(rough, solver.init(rough, Point(*map(cast, start))))
+    coef = pool.backend.asarray(moved.point.coef)
+    dual = pool.target - pool.combine(coef)
+    return Iterate(index, coef, dual, primal_summary(pool, coef, dual))
+
+
 @compiled
 def inspect(
     pool: Problem,

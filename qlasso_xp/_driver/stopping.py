@@ -10,6 +10,8 @@ from .._result import Status
 RUNNING = -1
 # Passes over A without progress that are taken as the precision limit.
 PASS_PATIENCE = 2
+# Each pool aims lower than the last, since its certificate may pass where the full one fails.
+POOL_TIGHTENING = 0.7
 
 
 class Watch(NamedTuple):
@@ -44,12 +46,11 @@ def judge(
     patience: int,
 ) -> Watch:
     """Update the watch with a new certificate."""
-    xp = backend.xp
     narrower = proof.gap < 0.99 * watch.best_gap
     # Steps that cannot see λ creep on for ever, so there only a real gain counts.
     least_gain = backend.select(proof.blind, 4 * proof.noise + 0.01, 4 * proof.noise)
     lower = proof.objective * (1 + least_gain) < watch.best_objective
-    idle = xp.where(narrower | lower, 0.0, watch.idle + 1)
+    idle = backend.select(narrower | lower, backend.scalar(0), watch.idle + 1)
     # Slow methods pause for longer the longer they have run.
     stalled = (idle >= patience) & ((3 * idle >= watch.checks) | proof.blind)
     # For a large λ, X = 0 has a small gap but defines no design.

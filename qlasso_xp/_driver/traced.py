@@ -15,7 +15,7 @@ from .._sizes import LARGEST_CAPACITY, SPARE_SHARE, capacities, pool_size
 from .._solvers import Fista, Newton, Solver, State
 from . import steps
 from .steps import Iterate, Verdict
-from .stopping import RUNNING, Watch, new_watch
+from .stopping import POOL_TIGHTENING, RUNNING, Watch, new_watch
 
 
 class _Stage(NamedTuple):
@@ -115,7 +115,7 @@ def _certified(
     everywhere = iterate._replace(
         index=backend.arange(p), coef=backend.scatter(iterate.coef, iterate.index, p)
     )
-    return _Carry(everywhere, scores, verdict, n_iter, backend.asarray(0.7 * tol))
+    return _Carry(everywhere, scores, verdict, n_iter, backend.asarray(POOL_TIGHTENING * tol))
 
 
 def _run_stage(

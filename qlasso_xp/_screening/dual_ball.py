@@ -13,16 +13,17 @@ def outside_ball(problem: Problem, proof: Proof, scores: Array) -> Array:
     points on noise. So ε is the gap plus its worst rounding error, and both scores are moved by
     theirs; `certificate` derives these. For q > 1 the Frobenius norm bounds ‖Aᵢ‖₂.
     """
-    xp = problem.xp
-    norm_error = 1 + (problem.m + problem.q + 8) * problem.backend.eps
+    backend, xp = problem.backend, problem.xp
+    norm_error = 1 + (problem.m + problem.q + 8) * backend.eps
     radius, level = xp.sqrt(proof.excess) * norm_error, proof.peak - 2 * proof.score_error
 
-    def test() -> Array:
-        reach = xp.sqrt(problem.squared_norms + problem.lam)
-        reach *= radius
-        reach += scores
-        return reach < level
+    def test(squared_norms: Array, scores: Array) -> Array:
+        return scores + radius * xp.sqrt(squared_norms + problem.lam) < level
 
     # Far from the optimum not even a zero column passes, and p operations can be saved.
     hopeful = radius * xp.sqrt(problem.lam) < level
-    return problem.backend.cond(hopeful, test, lambda: xp.zeros_like(problem.alive))
+    return backend.cond(
+        hopeful,
+        lambda: backend.elementwise(test, problem.squared_norms, scores),
+        lambda: xp.zeros_like(problem.alive),
+    )

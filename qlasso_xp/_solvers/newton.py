@@ -71,7 +71,10 @@ def _signed_step(problem: Problem, point: Point, damping: Array) -> tuple[Array,
     coef, correlations = point.coef[:, 0, 0], point.correlations[:, 0, 0]
     sizes = xp.abs(coef)
     signs = sign(xp, xp.where(sizes > 0, coef, correlations))
-    hessian = signs[:, None] * backend.gram(problem.A) * signs + problem.lam
+    hessian = backend.gram(problem.A)
+    hessian *= signs
+    hessian *= signs[:, None]
+    hessian += problem.lam
     pull = signs * correlations - problem.lam * xp.sum(sizes)
     change = nnqp.descend(backend, hessian, pull, sizes, problem.alive, damping)
     dual = point.dual - problem.combine((signs * change)[:, None, None])

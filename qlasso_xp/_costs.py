@@ -1,0 +1,25 @@
+"""Rough costs, in multiplications, for choices that affect speed and never answers."""
+
+from ._problem import Problem, largest_support
+
+# A product that is bound by memory traffic costs as much as this many multiplications per entry.
+TRAFFIC = 12
+# What the many small calls around a pass add up to.
+PASS_OVERHEAD = 1.5e7
+
+
+def round_cost(problem: Problem, candidates: int) -> float:
+    """The arithmetic of a Newton round on so many candidates."""
+    m, r = problem.m, problem.r
+    columns = problem.q * min(candidates, largest_support(m, problem.p, r))
+    return columns**2 * (m + r + columns) / 2 + 4 * columns * m * max(r, TRAFFIC)
+
+
+def iteration_cost(problem: Problem, candidates: int) -> float:
+    """A FISTA iteration on so many candidates."""
+    return 2 * candidates * problem.q * problem.m * max(problem.r, TRAFFIC)
+
+
+def pass_cost(problem: Problem) -> float:
+    """A pass over A, which unlike a round is sure to use more than one core."""
+    return PASS_OVERHEAD + problem.backend.read_cost(problem.A) * max(problem.r, TRAFFIC) / 2
