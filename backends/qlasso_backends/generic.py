@@ -112,8 +112,8 @@ class Backend:
         # Libraries built on NumPy would warn about the unused side of a `where`.
         return np.errstate(all="ignore")
 
-    def step_scope(self, multiplications: float) -> AbstractContextManager[Any]:
-        """Return the context for a solver step of about this size."""
+    def step_scope(self, multiplications: float, A: Array = None) -> AbstractContextManager[Any]:
+        """Return the context for a solver step of about this size, between passes over A."""
         return nullcontext()
 
     def is_tracing(self, *arrays: Array) -> bool:

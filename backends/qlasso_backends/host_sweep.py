@@ -1,7 +1,9 @@
 """A pass over a matrix on the host.
 
 Memory traffic bounds it, so each block is multiplied, reduced and measured while it is in the
-cache. NumPy's loops have no threads, so the blocks are shared among threads of our own.
+cache. NumPy's loops have no threads, so the blocks are shared among threads of our own. A brief
+pass is over before a sleeping thread is up to speed, so it is left to BLAS, whose threads stay
+awake between calls.
 """
 
 from collections.abc import Sequence
@@ -11,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from . import host_storage as storage
-from .generic import BLOCK_ELEMENTS, Array, responses
+from .generic import BLOCK_ELEMENTS, Array, column_ranges, responses
 from .host_threads import share
 
 # A block of this many numbers is still in the cache when it is read for the second time.
@@ -20,6 +22,13 @@ CACHED_ELEMENTS = 2**19
 SHORTEST_ROW = 4096
 # NumPy keeps the GIL during 500 dot products or fewer, and evening out the blocks narrows them.
 FEWEST_COLUMNS = 680
+# A pass over at most this many numbers in memory takes a few milliseconds.
+BRIEF_ELEMENTS = 2**23
+
+
+def is_brief(A: Array, dtype: Any) -> bool:
+    """Say whether passes over A use BLAS's threads, and not ours."""
+    return A.size <= BRIEF_ELEMENTS and storage.is_plain(A, dtype)
 
 
 def sweep(A: Array, duals: Sequence[Array], dtype: Any, squares: Array | None) -> Array:
@@ -28,21 +37,31 @@ def sweep(A: Array, duals: Sequence[Array], dtype: Any, squares: Array | None) -
     joined = duals[0] if len(duals) == 1 else np.concatenate(list(duals), axis=1)
     joined, scores = np.ascontiguousarray(joined), np.empty((len(duals), p), dtype)
 
+    # Norms tie a pass to one core anyway, where a single vector is best taken in the same visit.
+    brief, fused = is_brief(A, dtype), squares is not None and joined.shape[1] == 1
+
     def visit(run: slice) -> None:
         block = storage.block(A, run, dtype)
         if squares is not None:
             per_column = storage.column_squares(block)
             squares[run] = per_column if q == 1 else per_column.reshape(-1, q).sum(axis=1)
-        products = storage.column_products(block, joined)
+        if brief and not fused:
+            products = (joined.T @ block).T
+        else:
+            products = storage.column_products(block, joined)
         if q * r == 1:
             np.abs(products.T, out=scores[:, run])
         else:
             products = products.reshape(-1, q, len(duals), r)
             np.sqrt(np.einsum("nqbr,nqbr->bn", products, products), out=scores[:, run])
 
-    stored = A.nnz if sparse.issparse(A) else A.size
-    width = _block_width(A, dtype, joined.shape[1], squares is not None)
-    share(visit, p, width, stored * max(1, joined.shape[1] / 4))
+    width = _block_width(A, dtype, joined.shape[1], fused if brief else squares is not None)
+    if brief:
+        for run in column_ranges(p, width):
+            visit(run)
+    else:
+        stored = A.nnz if sparse.issparse(A) else A.size
+        share(visit, p, width, stored * max(1, joined.shape[1] / 4))
     return scores
 
 

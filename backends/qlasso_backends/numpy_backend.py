@@ -13,11 +13,11 @@ from scipy.linalg import get_lapack_funcs
 from . import host_storage as storage
 from .blas_threads import numpy_blas, scipy_blas
 from .generic import BLOCK_ELEMENTS, Array, Backend, State, column_ranges, responses
-from .host_sweep import sweep
+from .host_sweep import is_brief, sweep
 
 # From this order on a factorisation gains from threads, which only NumPy's LAPACK has in a solve.
 THREADED_ORDER = 1000
-# Below this many multiplications, a step gains less from BLAS's threads than the next pass loses.
+# Below this many multiplications, a step gains less from BLAS's threads than ours lose in a pass.
 THREADED_WORK = 2**30
 # Picking fewer than one value in this many starts from a sample.
 SAMPLED_RANKING = 48
@@ -68,8 +68,10 @@ class NumpyBackend(Backend):
         with super().scope(), scipy_blas.one_thread():
             yield
 
-    def step_scope(self, multiplications: float) -> AbstractContextManager[Any]:
-        return numpy_blas.one_thread() if multiplications < THREADED_WORK else nullcontext()
+    def step_scope(self, multiplications: float, A: Array = None) -> AbstractContextManager[Any]:
+        if multiplications >= THREADED_WORK or (A is not None and is_brief(A, self.dtype)):
+            return nullcontext()
+        return numpy_blas.one_thread()
 
     def while_loop(
         self, going: Callable[[State], Array], body: Callable[[State], State], state: State

@@ -74,7 +74,7 @@ class Run:
             pool_tol *= POOL_TIGHTENING
             plan = plan_pool(self.problem, self._choice.solver, seen, pool_tol, self.batched)
             direct = (Newton(plan.size), seen) if plan.direct else None
-            with backend.step_scope(self._step_work(plan.size)):
+            with backend.step_scope(self._step_work(plan.size), self.problem.A):
                 self._solve_pool(scores, plan, seen)
             scores = None
 
