@@ -1,5 +1,7 @@
 """How many candidates each level of a solve holds. These choices affect speed, never answers."""
 
+import math
+
 from qlasso_backends import Backend
 
 from ._checks import Data
@@ -13,6 +15,8 @@ GROWTH = 0.7
 POOL_MINIMUM = 320
 POOL_SHARE = 0.01
 POOL_PER_SUPPORT = 5
+# Beyond this many candidates the share shrinks, as the best of more are better.
+POOL_KNEE = 10**6
 # A fixed capacity counts as full once less than this share of it is left for new candidates.
 SPARE_SHARE = 0.125
 # The most columns of a working set or support whose size must be fixed before it is known.
@@ -45,9 +49,8 @@ def pool_size(problem: Problem, support: int, *, shared: bool = False, rounded: 
     A pass that is `shared` by a batch costs each problem less, so smaller pools pay.
     """
     backend, p = problem.backend, problem.p
-    least = (
-        max(POOL_MINIMUM // 2, POOL_SHARE * p / 4) if shared else max(POOL_MINIMUM, POOL_SHARE * p)
-    )
+    part = POOL_SHARE * min(p, math.sqrt(p * POOL_KNEE))
+    least = max(POOL_MINIMUM // 2, part / 4) if shared else max(POOL_MINIMUM, part)
     wanted = max(int(least), POOL_PER_SUPPORT * support)
     if wanted > p // 2:
         return p
