@@ -47,7 +47,8 @@ class _Limit:
                     self._saved = [(lib, lib.num_threads or 1) for lib in self._libraries()]
                     for library, _ in self._saved:
                         library.set_num_threads(1)
-                allowed = min((threads for _, threads in self._saved), default=1)
+                # Some packages bring a BLAS that has no threads at all, so the largest count holds.
+                allowed = max((threads for _, threads in self._saved), default=1)
             yield allowed
         finally:
             try:

@@ -1,0 +1,90 @@
+"""Passes over a host matrix, on BLAS's threads and on the library's own."""
+
+import multiprocessing
+import os
+import threading
+
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_limits
+
+import qlasso_xp as qx
+from oracle import assert_certified, gaussian
+from qlasso_backends import host_backend, host_sweep, host_threads, numpy_backend
+
+
+@pytest.fixture(params=["BLAS's threads", "own threads"])
+def small_blocks(request, monkeypatch):
+    """Make a small matrix take the routes of a large one."""
+    for name, value in {
+        "CACHED_ELEMENTS": 2**13,
+        "SHORTEST_ROW": 100,
+        "FEWEST_COLUMNS": 150,
+    }.items():
+        monkeypatch.setattr(host_sweep, name, value)
+    monkeypatch.setattr(numpy_backend, "CACHED_VECTOR", 64)
+    if request.param == "own threads":
+        monkeypatch.setattr(host_sweep, "BRIEF_ELEMENTS", 0)
+        monkeypatch.setattr(host_threads, "WORK_PER_THREAD", 1)
+    with threadpool_limits(2):
+        yield
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize("shape", [(40, 1003), (5, 1003), (40, 1003, 3), (40, 1)])
+@pytest.mark.parametrize(("duals", "r"), [(1, 1), (1, 7), (3, 1), (2, 5)])
+def test_scores_and_norms(small_blocks, order, shape, duals, r):
+    A, Y = gaussian(shape, (duals, shape[0], r))
+    blocks = A.reshape(*shape[:2], -1)
+    expected = np.sqrt(np.sum(np.einsum("mpq,bmr->bpqr", blocks, Y) ** 2, axis=(2, 3)))
+    A = np.asarray(A, order=order)
+    squares, scores = host_backend().survey(A, list(Y))
+    np.testing.assert_allclose(squares, np.sum(blocks**2, axis=(0, 2)))
+    np.testing.assert_allclose(scores, expected)
+    np.testing.assert_allclose(host_backend().scores(A, list(Y)), expected)
+
+
+@pytest.mark.parametrize("target_shape", [(40,), (40, 3)])
+def test_a_solve_in_blocks(small_blocks, target_shape):
+    A, K = gaussian((40, 1003), target_shape)
+    result = qx.solve(np.asfortranarray(A), K, 0.5)
+    assert_certified(A, K, 0.5, result)
+    scores = np.linalg.norm(A.T @ result.dual.reshape(40, -1), axis=1)
+    assert result.eliminated[scores < 0.98 * scores.max()].all()
+    assert not result.eliminated[scores > (1 - 1e-9) * scores.max()].any()
+
+
+@pytest.fixture
+def two_threads():
+    if (os.cpu_count() or 1) < 2:
+        pytest.skip("BLAS allows one thread here")
+    with threadpool_limits(2):
+        yield
+
+
+def meet_a_helper(error=None):
+    """Run two tasks that each wait for the other, and so need two threads."""
+    caller, both = threading.current_thread(), threading.Barrier(2, timeout=30)
+
+    def task(run):
+        both.wait()
+        if error and threading.current_thread() is not caller:
+            raise error
+
+    host_threads.share(task, 2, 1, 1e12)
+
+
+def test_an_error_in_a_helper_reaches_the_caller_and_spares_the_helper(two_threads):
+    for error in (MemoryError, OSError):
+        with pytest.raises(error):
+            meet_a_helper(error)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_process_starts_its_own_helpers(two_threads):
+    meet_a_helper()
+    child = multiprocessing.get_context("fork").Process(target=meet_a_helper, daemon=True)
+    child.start()
+    child.join(60)
+    assert child.exitcode == 0
