@@ -16,15 +16,17 @@ from qlasso_xp._devices import Device
 
 # Long enough for the last contender's spinning BLAS or OpenMP workers to go to sleep.
 SETTLE_SECONDS = 0.25
+# The span of the timed calls. A shorter one could fall wholly within a burst of other load.
+SHORTEST_SECONDS, LONGEST_SECONDS = 0.5, 2.0
 
 
 def timed(call: Callable[[], Any], repeats: int, device: Device | None = None) -> tuple[float, Any]:
     """Return the median time of `call` after a warm-up, and its answer.
 
-    Runs of several seconds are repeated less, and the clock stops once the device is idle.
+    Brief calls are repeated more and long ones less, and the clock stops once the device is idle.
     """
     seconds: list[float] = []
-    while len(seconds) <= repeats and (len(seconds) < 2 or sum(seconds[1:]) < 2.0):
+    while sum(seconds[1:]) < (LONGEST_SECONDS if len(seconds) <= repeats else SHORTEST_SECONDS):
         # The first call can itself start workers, as it does after a fork.
         time.sleep(SETTLE_SECONDS * (len(seconds) == 1))
         start = time.perf_counter()

@@ -70,7 +70,7 @@ def warm_up() -> None:
 
 
 def time_peers(
-    A: Matrix, target: Matrix, lam: float, alpha: float, repeats: int
+    A: Matrix, target: Matrix, lam: float, alpha: float, repeats: int, favourite: str = ""
 ) -> dict[str, float]:
     """Return the peers' times, without those that miss `GAP` or are far from the fastest.
 
@@ -79,7 +79,9 @@ def time_peers(
     """
     A = np.asfortranarray(A)
     calls, times = {}, {}
-    for name, (solver, tolerances) in contenders(A, target).items():
+    # Trying the likely winner first sets a tight cap for the others.
+    entrants = sorted(contenders(A, target).items(), key=lambda entry: entry[0] != favourite)
+    for name, (solver, tolerances) in entrants:
         cap = min(FIRST_CAP, CONTENDING * min(times.values(), default=FIRST_CAP) + 1)
         for tol in tolerances:
             calls[name] = partial(solver, A, target, alpha, tol)

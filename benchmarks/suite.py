@@ -30,7 +30,7 @@ def run(args: Namespace) -> None:
             "other peers (s)",
         ),
     )
-    ratios, cached_load = [], lru_cache(1)(load)
+    ratios, best, cached_load = [], "", lru_cache(1)(load)
     for name, lam, optimum in QUICK_ROWS if args.quick else SUITE:
         A, target = cached_load(name, args.variant)
         inputs = [args.device.put(np.asarray(x, order=args.order)) for x in (A, target)]
@@ -43,7 +43,7 @@ def run(args: Namespace) -> None:
             require(error <= 1e-8, f"{name} at λ={lam} misses φ* by {error:.1e}")
 
         sizes = np.linalg.norm(coef.reshape(len(coef), -1), axis=1)
-        times = peers.time_peers(A, target, lam, lam * sizes.sum(), args.repeats)
+        times = peers.time_peers(A, target, lam, lam * sizes.sum(), args.repeats, best)
         # Like each peer, ours gets the better of two runs, in case the machine's load changed.
         seconds = min(seconds, timed(partial(qx.solve, *inputs, lam), args.repeats, args.device)[0])
         best, *others = sorted(times, key=times.__getitem__)
