@@ -45,8 +45,8 @@ def result_tangents(
         used &= result.weights > 1 - ratio(xp, scores, xp.max(scores))
     inside, weights = used[:, None, None], xp.where(used, result.weights, 0.0)
     directions = xp.where(inside, ratio(xp, coef, sizes[:, None, None]), 0.0)
-    # The problem's mask holds the support; its target and norms play no part.
-    problem = Problem(backend, data.A, Z, lam, weights, used)
+    # Only the support stays alive. The target plays no part.
+    problem = Problem(backend, data.A, Z, lam, alive=used)
 
     def system(change: _Change) -> _Change:
         along = xp.sum(directions * change.X, axis=(1, 2), keepdims=True)

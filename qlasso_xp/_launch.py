@@ -1,7 +1,6 @@
 """Start checked problems on the eager or the traced driver."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 from qlasso_backends import Array
@@ -13,14 +12,13 @@ from ._checks import (
     check_weights,
 )
 from ._derivatives import result_tangents
-from ._driver import steps
-from ._driver.eager import Run, serve, survey, warm_iterate
+from ._driver.eager import Run, first_iterate, serve, survey
 from ._driver.report import Reporter
 from ._driver.traced import solve_traced
 from ._homotopy import check_homotopy_applies, homotopy_iterate
 from ._memory import require_memory
 from ._options import Options
-from ._problem import compiled
+from ._problem import Problem, compiled
 from ._result import Result
 from ._scaling import problem_of, unit_target
 
@@ -81,25 +79,25 @@ def solve_eagerly(
     p, q, r = members[0].block_shape
     require_memory(backend, p * q * r, f"coef, of shape {(p, q, r)},", "use fewer targets")
     targets, scales = zip(*map(unit_target, members), strict=True)
+    batched = reporter.batched
+    # Starts come first, so that the pass that measures A also gives their scores.
+    starts = [
+        first_iterate(Problem(backend, A, target, data.lam, norms), guess, options.solver, batched)
+        for data, target, guess in zip(members, targets, guesses, strict=True)
+    ]
     if norms is None:
-        norms, cold_scores = survey(backend, A, targets)
+        norms, first_scores = survey(backend, A, [start.dual for start in starts])
         check_norms(backend, A, norms)
     else:
-        cold_scores = [None] * len(members)
+        first_scores = [None] * len(members)
 
     runs = []
-    batched = reporter.batched
-    for data, target, scale, guess, scores in zip(
-        members, targets, scales, guesses, cold_scores, strict=True
+    for data, target, scale, guess, iterate, scores in zip(
+        members, targets, scales, guesses, starts, first_scores, strict=True
     ):
-        problem = problem_of(data, target, norms)
-        run = partial(Run, problem, options, report=reporter.note, batched=batched)
+        problem, n_iter = problem_of(data, target, norms), 0
         if options.method == "homotopy":
             iterate, n_iter, scores = homotopy_iterate(problem, options.max_iter, scores)
-            started = run(iterate, n_iter=n_iter)
-        elif guess is None:
-            started = run(steps.cold_start(problem))
-        else:
-            started, scores = run(warm_iterate(problem, guess, options.solver, batched)), None
+        started = Run(problem, options, iterate, reporter.note, batched, n_iter, guess is not None)
         runs.append(started.passes(scale, (data.coef_shape, data.target.shape), scores))
     return serve(backend, A, runs, reporter.after_round), norms

@@ -31,8 +31,9 @@ class Problem(NamedTuple):
     A: Array  # (m, p) or (m, p, q), in whatever storage the backend can read
     target: Array  # K, (m, r)
     lam: Array
-    squared_norms: Array  # (p,), ‖Aᵢ‖²
-    alive: Array  # (p,), False once a candidate is proven inessential
+    # These two are None where nothing is certified or screened.
+    squared_norms: Array = None  # (p,), ‖Aᵢ‖²
+    alive: Array = None  # (p,), False once a candidate is proven inessential
 
     @property
     def xp(self) -> Any:
@@ -66,11 +67,12 @@ class Problem(NamedTuple):
         """Keep some of the candidates, given by a sorted index without repeats."""
         if index.shape[0] == self.p:
             return self
-        take = self.backend.take
+        norms, alive = (
+            None if vector is None else self.backend.take(vector, index)
+            for vector in (self.squared_norms, self.alive)
+        )
         return self._replace(
-            A=self.backend.columns(self.A, index),
-            squared_norms=take(self.squared_norms, index),
-            alive=take(self.alive, index),
+            A=self.backend.columns(self.A, index), squared_norms=norms, alive=alive
         )
 
 

@@ -100,7 +100,7 @@ def relax_without_repeats(model: Model, free: Relaxation) -> Relaxation:
         )
         rows = model.rows(index) * np.sqrt(n * model.lam)
         A = rows.transpose(2, 0, 1) if rows.shape[1] > 1 else rows[:, 0].T
-        problem = Problem(host, A, model.target, model.lam, None, None)
+        problem = Problem(host, A, model.target, model.lam)
         start = project(weights[index], n, np.ones(len(index)))
         found, level, dual = _minimise(problem, start, n)
         weights, scores = host.scatter(found, index, p), model.scores(dual)

@@ -16,7 +16,7 @@ from .._sizes import bucket, capacities
 from .._solvers import Newton, Solver
 from . import steps
 from .handover import Handover
-from .planning import Plan, plan_pool, uses_pool
+from .planning import SKETCH_MISSES, Plan, plan_pool, uses_pool
 from .steps import Iterate, Verdict
 from .stopping import POOL_TIGHTENING, RUNNING, Reading, new_watch
 
@@ -33,11 +33,12 @@ class Run:
     report: Callable[[Progress], None] = lambda progress: None
     batched: bool = False
     n_iter: int = 0
+    warm: bool = True
 
     def __post_init__(self) -> None:
         fixed = self.options.method != "auto"
         self._choice = Handover(self.problem, self.options.tol, self.options.solver, settled=fixed)
-        self._narrow = self.problem.backend.narrowed()
+        self._misses = 0
 
     def passes(
         self, scale: Array, shapes: Shapes, scores: Array | None = None
@@ -53,7 +54,7 @@ class Run:
         direct: tuple[Solver, Reading] | None = None
         while True:
             # Nothing can be eliminated at X = 0.
-            rule = options.rule if scores is None or self.n_iter else None
+            rule = options.rule if self.warm or self.n_iter else None
             if scores is None:
                 scores = yield self.iterate.dual
             exhausted = self.n_iter >= options.max_iter
@@ -93,14 +94,16 @@ class Run:
         pool = steps.gather(problem, index)
         if (sized := self._sized(pool, seen)) is None:
             return
-        if plan.sketch and self._sketch(pool, index, sized):
-            return
         state = steps.enter(pool, index, self.iterate, solver=solver)
         watch, left = _new_watch(backend), seen.left
+        narrow = backend.narrowed() if plan.sketch and self._misses < SKETCH_MISSES else None
         while True:
             due = options.screen_every - self.n_iter % options.screen_every
             count = min(due, solver.longest_chunk, options.max_iter - self.n_iter)
-            state = steps.advance(pool, state, count, solver=sized)
+            if narrow is None:
+                state = steps.advance(pool, state, count, solver=sized)
+            else:
+                state = steps.sketch(pool, state, narrow=narrow, solver=sized)
             self.n_iter += count
             verdict, primal = steps.inspect(
                 pool,
@@ -115,6 +118,8 @@ class Run:
             before, seen = seen, _read(backend, verdict)
             if seen.status != RUNNING:
                 break
+            if narrow is not None:
+                narrow, self._misses = None, self._misses + 1
             self._choice.observe(sized, before, seen, left, self.n_iter)
             if self._choice.solver != solver or plan.leaves(before, seen):
                 break
@@ -133,17 +138,6 @@ class Run:
         if plan.complete:
             alive = steps.spread(backend, pool.alive, index, size=problem.p)
             self.problem = problem._replace(alive=alive)
-
-    def _sketch(self, pool: Problem, index: Array, solver: Solver) -> bool:
-        """Take one step in float32, and say whether it was kept. One failure ends such steps."""
-        if self._narrow is None:
-            return False
-        moved = steps.sketch(pool, index, self.iterate, narrow=self._narrow, solver=solver)
-        if not pool.backend.read(moved.primal.objective < self.iterate.primal.objective)[0]:
-            self._narrow = None
-            return False
-        self.iterate, self.n_iter = moved, self.n_iter + 1
-        return True
 
     def _sized(self, pool: Problem, seen: Reading) -> Solver | None:
         """Return the solver for the next steps, or None if "auto" had to change it."""
@@ -176,7 +170,9 @@ def _read(backend: Backend, verdict: Verdict) -> Reading:
     return Reading(gap, *map(int, counts))
 
 
-def warm_iterate(problem: Problem, guess: Array, solver: Solver, batched: bool) -> Iterate:
+def first_iterate(problem: Problem, guess: Array | None, solver: Solver, batched: bool) -> Iterate:
+    if guess is None:
+        return steps.cold_start(problem)
     count = support_size(problem, steps.guess_sizes(problem.backend, guess))
     if uses_pool(problem, solver, batched):
         count = min(count, capacities(problem.m, problem.p, problem.q, problem.r)[-1])

@@ -21,6 +21,8 @@ FEW_VIOLATORS = 0.4
 # A direct round is tried in float32 if the gap and the violators' share of the support reach these.
 SKETCH_GAP = 1e-2
 SKETCH_VIOLATORS = 0.2
+# Once this many have fallen short of their rough gap, the problem is too hard for float32.
+SKETCH_MISSES = 2
 
 
 class Plan(NamedTuple):

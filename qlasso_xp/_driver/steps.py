@@ -54,6 +54,8 @@ def warm_start(problem: Problem, guess: Array, *, count: int) -> Iterate:
     """Start from the `count` heaviest of some weights (p,) or coefficients (p, q, r)."""
     backend, xp = problem.backend, problem.xp
     part, index, sizes = heaviest(problem, guess_sizes(backend, guess), count=count)
+    if part.squared_norms is None:
+        part = part._replace(squared_norms=backend.squared_norms(part.A))
     if guess.ndim == 1:
         coef, dual, _ = design_point(part, factorise(part, normalised(xp, sizes)))
     else:
@@ -129,24 +131,16 @@ def advance(pool: Problem, state: State, count: Any, *, solver: Solver) -> State
     return backend.select(finite, moved, state)
 
 
-def sketch(
-    pool: Problem, index: Array, iterate: Iterate, *, narrow: Backend, solver: Solver
-) -> Iterate:
-    """Take one step in a narrower dtype, and measure where it leads in the working one."""
-    start = enter(pool, index, iterate, solver=solver).point
-    cast = narrow.asarray
+def sketch(pool: Problem, state: State, *, narrow: Backend, solver: Solver) -> State:
+    """Take one step in a narrower dtype, or none if the working dtype finds it no better."""
+    backend, cast = pool.backend, narrow.asarray
     rough = Problem(
-        narrow,
-        narrow.adopt(pool.A),
-        cast(pool.target),
-        cast(pool.lam),
-        cast(pool.squared_norms),
-        pool.alive,
+        narrow, narrow.adopt(pool.A), cast(pool.target), cast(pool.lam), alive=pool.alive
     )
-    moved = solver.step(rough, solver.init(rough, Point(*map(cast, start))))
-    coef = pool.backend.asarray(moved.point.coef)
-    dual = pool.target - pool.combine(coef)
-    return Iterate(index, coef, dual, primal_summary(pool, coef, dual))
+    moved = solver.step(rough, solver.init(rough, Point(*map(cast, state.point))))
+    points = point_at(pool, backend.asarray(moved.point.coef)), state.point
+    after, before = (primal_summary(pool, point.coef, point.dual).objective for point in points)
+    return solver.init(pool, backend.select(after < before, *points))
 
 
 @compiled
