@@ -8,8 +8,9 @@ from ._checks import Data
 from ._problem import Problem, largest_support
 
 SMALLEST_BUCKET = 64
-# A working set is the support and up to this many others, or this share of the support.
+# A working set is the support and up to this many others, or half the support if that is more.
 NEW_CANDIDATES = 32
+# While the support is far from its largest, the others may be this share of it.
 GROWTH = 0.7
 # A pool is at least this many candidates, this share of them, and this multiple of the support.
 POOL_MINIMUM = 320
@@ -37,9 +38,10 @@ def working_set_size(problem: Problem, support: int, violators: int) -> int:
     if problem.backend.compiles:
         # Rounding up makes room of its own.
         return bucket(problem.backend, int(support / (1 - SPARE_SHARE)) + 16, problem.p)
-    # Some candidates that do not violate yet will, once the others have entered.
     room = largest_support(problem.m, problem.p, problem.r) - support
-    new = min(max(NEW_CANDIDATES, min(int(GROWTH * support), room)), 8 + 3 * violators)
+    most = max(NEW_CANDIDATES, support // 2, min(int(GROWTH * support), room))
+    # Some candidates that do not violate yet will, once the others have entered.
+    new = min(most, 8 + 3 * violators)
     return min(problem.p, support + new)
 
 

@@ -6,6 +6,7 @@ import threading
 
 import numpy as np
 import pytest
+from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 import qlasso_xp as qx
@@ -88,3 +89,11 @@ def test_a_forked_process_starts_its_own_helpers(two_threads):
     child.start()
     child.join(60)
     assert child.exitcode == 0
+
+
+def test_a_sparse_matrix_that_fits_one_run_is_not_cut(two_threads, monkeypatch):
+    A = sparse.random_array((20, 500), density=0.3, rng=0, format="csc")
+    monkeypatch.setattr(host_threads, "WORK_PER_THREAD", 1)
+    monkeypatch.setattr(sparse.csc_array, "__getitem__", None)
+    (scores,) = host_backend().scores(A, [np.ones((20, 1))])
+    np.testing.assert_allclose(scores, A.toarray().sum(axis=0))

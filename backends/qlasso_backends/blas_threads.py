@@ -23,6 +23,8 @@ from threadpoolctl import ThreadpoolController
 def _libraries(scipys: bool) -> list[Any]:
     """Return the BLAS libraries that belong to SciPy alone, or else all the others."""
     found = ThreadpoolController().select(user_api="blas").lib_controllers
+    # Some packages bring a BLAS without threads, whose count of one is not the user's limit.
+    found = [lib for lib in found if getattr(lib, "threading_layer", None) != "disabled"]
     folders = {"scipy", "scipy.libs"}
     return [lib for lib in found if bool(folders & set(Path(lib.filepath).parts[-3:])) == scipys]
 
@@ -47,8 +49,7 @@ class _Limit:
                     self._saved = [(lib, lib.num_threads or 1) for lib in self._libraries()]
                     for library, _ in self._saved:
                         library.set_num_threads(1)
-                # Some packages bring a BLAS that has no threads at all, so the largest count holds.
-                allowed = max((threads for _, threads in self._saved), default=1)
+                allowed = min((threads for _, threads in self._saved), default=1)
             yield allowed
         finally:
             try:

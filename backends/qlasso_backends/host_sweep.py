@@ -37,7 +37,7 @@ def sweep(A: Array, duals: Sequence[Array], dtype: Any, squares: Array | None) -
     joined = duals[0] if len(duals) == 1 else np.concatenate(list(duals), axis=1)
     joined, scores = np.ascontiguousarray(joined), np.empty((len(duals), p), dtype)
 
-    # Norms tie a pass to one core anyway, where a single vector is best taken in the same visit.
+    # BLAS cannot share the norms, and a single vector is cheapest taken along with them.
     brief, fused = is_brief(A, dtype), squares is not None and joined.shape[1] == 1
 
     def visit(run: slice) -> None:
@@ -56,7 +56,8 @@ def sweep(A: Array, duals: Sequence[Array], dtype: Any, squares: Array | None) -
             np.sqrt(np.einsum("nqbr,nqbr->bn", products, products), out=scores[:, run])
 
     width = _block_width(A, dtype, joined.shape[1], fused if brief else squares is not None)
-    if brief:
+    # A run of a sparse matrix is a copy, so one that fits in a single run is not shared.
+    if brief or (sparse.issparse(A) and width >= p):
         for run in column_ranges(p, width):
             visit(run)
     else:

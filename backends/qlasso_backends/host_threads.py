@@ -57,8 +57,8 @@ def share(task: Callable[[slice], None], count: int, width: int, multiplications
             # Wait for the runs under way, even after Ctrl-C. A helper that starts late finds none.
             waiting.clear()
             for busy in locks:
-                busy.acquire()
-                busy.release()
+                with busy:
+                    pass
     if errors:
         raise errors[0]
 
