@@ -1,9 +1,13 @@
 import os
+from importlib.metadata import version
 
 # Before JAX starts: four virtual devices for sharding, and quick compilation.
 os.environ["XLA_FLAGS"] = (
     "--xla_force_host_platform_device_count=4 --xla_backend_optimization_level=0"
 )
+# The older code generator compiles four times as fast. Later releases refuse the flag.
+if version("jaxlib").startswith("0.10."):
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 # The test processes share the cores. Tests of threading ask for their threads.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["MPLBACKEND"] = "Agg"

@@ -1,5 +1,6 @@
 """Moving test data to each array library and back."""
 
+import os
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,6 +12,11 @@ import pytest
 import qlasso_xp as qx
 
 LIBRARIES = ["numpy", "jax", "strict", "cupy"]
+
+
+def one_device_environment():
+    """For a child process: the tests' settings, without their virtual devices."""
+    return {**os.environ, "XLA_FLAGS": os.environ["XLA_FLAGS"].replace("count=4", "count=1")}
 
 
 def host(array):

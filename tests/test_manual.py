@@ -1,6 +1,5 @@
 """The examples, the code in the docs, and the command line."""
 
-import os
 import re
 import runpy
 import subprocess
@@ -11,6 +10,7 @@ import jax
 import pytest
 
 import qlasso_xp as qx
+from libraries import one_device_environment
 from qlasso_xp import _selfcheck
 
 ROOT = Path(__file__).parents[1]
@@ -62,13 +62,12 @@ def test_every_public_name_is_in_the_manual():
 
 
 def command(*arguments, cwd):
-    environment = {**os.environ, "XLA_FLAGS": "--xla_backend_optimization_level=0"}
     return subprocess.run(
         [sys.executable, "-m", "qlasso_xp", *arguments],
         cwd=cwd,
         capture_output=True,
         text=True,
-        env=environment,
+        env=one_device_environment(),
     )
 
 

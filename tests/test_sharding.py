@@ -1,7 +1,6 @@
 """A sharded over its candidates, on four virtual devices and on two processes."""
 
 import math
-import os
 import re
 import socket
 import subprocess
@@ -15,7 +14,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import oracle
 import qlasso_xp as qx
-from libraries import on_host
+from libraries import on_host, one_device_environment
 from oracle import assert_certified, gaussian
 
 M, P, LAM = 6, 40_000, 2.0
@@ -109,11 +108,7 @@ def test_two_processes_over_loopback():
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     script = Path(__file__).parents[1] / "examples" / "several_processes.py"
-    environment = {
-        **os.environ,
-        "XLA_FLAGS": "--xla_backend_optimization_level=0",
-        "JAX_PLATFORMS": "cpu",
-    }
+    environment = {**one_device_environment(), "JAX_PLATFORMS": "cpu"}
     processes = [
         subprocess.Popen(
             [sys.executable, script, address, "2", str(rank)],
