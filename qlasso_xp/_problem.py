@@ -97,7 +97,7 @@ def point_at(problem: Problem, coef: Array, dual: Array | None = None) -> Point:
 
 def inner(xp: Any, left: Array, right: Array) -> Array:
     """⟨left, right⟩, summed by rows first so that rounding grows with m + r and not with m·r."""
-    return xp.sum(xp.vecdot(left, right))
+    return xp.sum(left * right if left.shape[-1] == 1 else xp.vecdot(left, right))
 
 
 def ratio(xp: Any, numerator: Array, denominator: Array) -> Array:

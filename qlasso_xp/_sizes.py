@@ -45,14 +45,24 @@ def working_set_size(problem: Problem, support: int, violators: int) -> int:
     return min(problem.p, support + new)
 
 
-def pool_size(problem: Problem, support: int, *, shared: bool = False, rounded: bool = True) -> int:
+def pool_size(
+    problem: Problem,
+    support: int,
+    *,
+    shared: bool = False,
+    near: bool = False,
+    rounded: bool = True,
+) -> int:
     """Return the size of the pool that is solved between two passes over A; p means no pool.
 
-    A pass that is `shared` by a batch costs each problem less, so smaller pools pay.
+    A pass that is `shared` by a batch costs each problem less, so smaller pools pay. They also
+    do if the dual is `near` its optimum, and so ranks the candidates well.
     """
     backend, p = problem.backend, problem.p
     part = POOL_SHARE * min(p, math.sqrt(p * POOL_KNEE))
     least = max(POOL_MINIMUM // 2, part / 4) if shared else max(POOL_MINIMUM, part)
+    if near:
+        least = min(least, max(POOL_MINIMUM // 5, part))
     wanted = max(int(least), POOL_PER_SUPPORT * support)
     if wanted > p // 2:
         return p

@@ -230,6 +230,10 @@ class Backend:
         """Return the indices of the k largest values, which may be compared in float32."""
         return self.xp.sort(xpx.argpartition(-values, k - 1, xp=self.xp)[:k])
 
+    def flagged(self, flags: Array, count: int) -> Array:
+        """Return `count` indices, among them those of all the flags that are set."""
+        return self.top_k(self.xp.astype(flags, self.dtype), count)
+
     def run_maxima(self, values: Array, runs: int) -> Array:
         """Cut a vector into equal runs, and return the index of each one's maximum."""
         width = values.shape[0] // runs
@@ -276,6 +280,10 @@ class Backend:
     def copy_limit(self, A: Array) -> int:
         """Return how many candidates may be gathered merely to save time."""
         return A.shape[1] // 2
+
+    def gather_cost(self, A: Array) -> int:
+        """Return roughly how many times more it costs to copy a column than to multiply by it."""
+        return 8
 
     def read_cost(self, A: Array) -> float:
         """Return what reading all of A costs, in entries of a dense array on the device."""

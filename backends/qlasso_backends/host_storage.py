@@ -16,6 +16,11 @@ SMALL_PRODUCT = 10**6
 STRIP = 32
 
 
+def is_sparse(value: Any) -> bool:
+    # SciPy's test goes through an abstract base class, which is slow for how often it is asked.
+    return type(value) is not np.ndarray and sparse.issparse(value)
+
+
 def is_plain(A: Array, dtype: Any) -> bool:
     """Say whether BLAS can read all of A where it lies."""
     if type(A) is not np.ndarray or A.dtype != dtype or not A.flags.aligned:
@@ -25,7 +30,7 @@ def is_plain(A: Array, dtype: Any) -> bool:
 
 def is_whole(A: Array, dtype: Any) -> bool:
     """Say whether one product can read all of A, without blocks."""
-    return is_plain(A, dtype) or sparse.issparse(A)
+    return is_plain(A, dtype) or is_sparse(A)
 
 
 def matrix(A: Array) -> Array:
@@ -35,7 +40,7 @@ def matrix(A: Array) -> Array:
 
 def adopt(A: Any, dtype: Any) -> Array:
     """Convert what is cheap to convert. A large or mapped array is left to be streamed."""
-    if sparse.issparse(A):
+    if is_sparse(A):
         A = sparse.csc_array(A, dtype=dtype)
         if not A.has_canonical_format:
             A = A.copy()
@@ -58,14 +63,14 @@ def flatten(block: Array, dtype: Any) -> Array:
 
 def block(A: Array, run: slice, dtype: Any) -> Array:
     """Return a run of candidates as a matrix, which is sparse if A is."""
-    if sparse.issparse(A):
+    if is_sparse(A):
         return A if run.stop - run.start == A.shape[1] else A[:, run]
     return flatten(A[:, run], dtype)
 
 
 def runs(A: Array, elements: int = BLOCK_ELEMENTS) -> list[slice]:
     """Cut A into runs of candidates that store about `elements` numbers each."""
-    stored = max(1, A.nnz // A.shape[1]) if sparse.issparse(A) else A.shape[0] * responses(A)
+    stored = max(1, A.nnz // A.shape[1]) if is_sparse(A) else A.shape[0] * responses(A)
     return column_ranges(A.shape[1], elements // stored)
 
 
@@ -76,12 +81,12 @@ def blocks(A: Array, dtype: Any) -> Iterator[tuple[slice, Array]]:
 
 
 def to_dense(A: Array) -> Array:
-    return A.toarray() if sparse.issparse(A) else A
+    return A.toarray() if is_sparse(A) else A
 
 
 def gather(A: Array, index: Array, dtype: Any) -> Array:
     """Copy some candidates. Those of a sparse matrix stay sparse unless they are few."""
-    if sparse.issparse(A):
+    if is_sparse(A):
         part = A[:, index]
         few = A.shape[0] * len(index) <= min(BLOCK_ELEMENTS, A.shape[0] * A.shape[1] // 8)
         return part.toarray() if few else part
@@ -93,36 +98,32 @@ def gather(A: Array, index: Array, dtype: Any) -> Array:
     return rows.T if A.ndim == 2 else np.ascontiguousarray(rows.swapaxes(0, 1))
 
 
-def gather_cost(A: Array) -> int:
-    """Return roughly how many times more it costs to copy a column than to multiply by it."""
-    return 2 if sparse.issparse(A) or A.strides[0] < A.strides[1] else 16
-
-
 def has_long_columns(block: Array) -> bool:
     """Say whether one dot product per column, which beats BLAS's product on them, pays."""
-    return not sparse.issparse(block) and block.strides[0] == block.itemsize and len(block) >= 32
+    return not is_sparse(block) and block.strides[0] == block.itemsize and len(block) >= 32
 
 
 def column_squares(block: Array) -> Array:
     """Return each column's squared norm."""
-    if sparse.issparse(block):
+    if is_sparse(block):
         return block.power(2).sum(axis=0)
     if has_long_columns(block):
         return np.vecdot(block.T, block.T)
     return np.einsum("ij,ij->j", block, block)
 
 
-def column_products(block: Array, vectors: Array) -> Array:
-    """Return ``block.T @ vectors``, in either memory order."""
-    if sparse.issparse(block):
+def column_products(block: Array, vectors: Array, *, threaded: bool = False) -> Array:
+    """Return ``block.T @ vectors``, in either memory order; `threaded` leaves it all to BLAS."""
+    if is_sparse(block):
         return block.T @ vectors
     (m, n), k = block.shape, vectors.shape[1]
-    if not has_long_columns(block):
-        return (vectors.T @ block).T
-    if k == 1:
+    by_columns, strip = (
+        has_long_columns(block) and not threaded,
+        min(STRIP, SMALL_PRODUCT // (m * k)),
+    )
+    if by_columns and k == 1:
         return np.vecdot(block.T, vectors[:, 0])[:, None]
-    strip = min(STRIP, SMALL_PRODUCT // (m * k))
-    if strip < STRIP // 2 or n < 2 * strip:
+    if not by_columns or strip < STRIP // 2 or n < 2 * strip:
         return (vectors.T @ block).T
     products, whole = np.empty((n, k), block.dtype), n - n % strip
     vectors = np.ascontiguousarray(vectors)

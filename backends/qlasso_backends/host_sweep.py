@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from . import host_storage as storage
 from .generic import BLOCK_ELEMENTS, Array, column_ranges, responses
@@ -45,10 +44,7 @@ def sweep(A: Array, duals: Sequence[Array], dtype: Any, squares: Array | None) -
         if squares is not None:
             per_column = storage.column_squares(block)
             squares[run] = per_column if q == 1 else per_column.reshape(-1, q).sum(axis=1)
-        if brief and not fused:
-            products = (joined.T @ block).T
-        else:
-            products = storage.column_products(block, joined)
+        products = storage.column_products(block, joined, threaded=brief and not fused)
         if q * r == 1:
             np.abs(products.T, out=scores[:, run])
         else:
@@ -57,11 +53,11 @@ def sweep(A: Array, duals: Sequence[Array], dtype: Any, squares: Array | None) -
 
     width = _block_width(A, dtype, joined.shape[1], fused if brief else squares is not None)
     # A run of a sparse matrix is a copy, so one that fits in a single run is not shared.
-    if brief or (sparse.issparse(A) and width >= p):
+    if brief or (storage.is_sparse(A) and width >= p):
         for run in column_ranges(p, width):
             visit(run)
     else:
-        stored = A.nnz if sparse.issparse(A) else A.size
+        stored = A.nnz if storage.is_sparse(A) else A.size
         share(visit, p, width, stored * max(1, joined.shape[1] / 4))
     return scores
 
@@ -69,7 +65,7 @@ def sweep(A: Array, duals: Sequence[Array], dtype: Any, squares: Array | None) -
 def _block_width(A: Array, dtype: Any, vectors: int, measured: bool) -> int:
     """Return how many candidates to multiply by so many vectors at a time."""
     (m, p), q = A.shape[:2], responses(A)
-    if sparse.issparse(A):
+    if storage.is_sparse(A):
         return BLOCK_ELEMENTS // max(vectors, A.nnz // p if measured else 1)
     if not storage.is_plain(np.asarray(A), dtype):
         return CACHED_ELEMENTS // (q * max(m, vectors))

@@ -1,5 +1,6 @@
 """NumPy, with SciPy's LAPACK. Values are at hand here, so loops and branches are Python's own."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
@@ -7,7 +8,6 @@ from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import get_lapack_funcs
 
 from . import host_storage as storage
@@ -21,8 +21,8 @@ THREADED_ORDER = 1000
 THREADED_WORK = 2**30
 # Picking fewer than one value in this many starts from a sample.
 SAMPLED_RANKING = 48
-# From this many multiplications on, it pays to look for the zeros in X before forming AX.
-SPARSE_PRODUCT = 2**18
+# From this many entries in A on, it pays to look for the zeros in X before forming AX.
+SPARSE_PRODUCT = 2**17
 # A few temporaries of this length stay in the cache, and need no fresh pages from the system.
 CACHED_VECTOR = 2**15
 # The cost of reading an entry of a sparse matrix, and of one that may be on disk.
@@ -88,11 +88,13 @@ class NumpyBackend(Backend):
     ) -> State:
         return if_true() if condition else if_false()
 
-    def cholesky(self, matrix: Array) -> Array:
+    def cholesky(self, matrix: Array, *, scratch: bool = False) -> Array:
+        """A `scratch` matrix is overwritten, and leaves its entries above the factor's diagonal."""
         if matrix.shape[0] >= THREADED_ORDER:
             return super().cholesky(matrix)
         # The transpose of a symmetric matrix is the same matrix in LAPACK's order.
-        lower, failed = _lapack("potrf", self.dtype)(matrix.T, lower=True)
+        potrf = _lapack("potrf", self.dtype)
+        lower, failed = potrf(matrix.T, lower=True, clean=not scratch, overwrite_a=scratch)
         return matrix * np.nan if failed else lower
 
     def solve_lower(self, lower: Array, rhs: Array, *, transpose: bool = False) -> Array:
@@ -108,12 +110,7 @@ class NumpyBackend(Backend):
             return solution
         whole = free.size == mask.size
         part = matrix.copy() if whole else matrix.take(free, axis=0).take(free, axis=1)
-        if free.size >= THREADED_ORDER:
-            solution[free] = self.cholesky_solve(self.cholesky(part), rhs[free])
-            return solution
-        potrf = _lapack("potrf", self.dtype)
-        lower, failed = potrf(part.T, lower=True, clean=False, overwrite_a=True)
-        solution[free] = np.nan if failed else self.cholesky_solve(lower, rhs[free])
+        solution[free] = self.cholesky_solve(self.cholesky(part, scratch=True), rhs[free])
         return solution
 
     def add_diagonal(self, matrix: Array, diagonal: Array) -> Array:
@@ -144,6 +141,10 @@ class NumpyBackend(Backend):
                 return above[self.top_k(values[above], k)]
         return np.sort(values.argpartition(values.size - k)[values.size - k :])
 
+    def flagged(self, flags: Array, count: int) -> Array:
+        index = flags.nonzero()[0]
+        return index if index.size == count else super().flagged(flags, count)
+
     def take(self, array: Array, index: Array) -> Array:
         return array[index]
 
@@ -161,13 +162,16 @@ class NumpyBackend(Backend):
         return storage.gather(A, index, self.dtype)
 
     def copy_limit(self, A: Array) -> int:
-        if sparse.issparse(A) or storage.is_plain(A, self.dtype):
+        if storage.is_sparse(A) or storage.is_plain(A, self.dtype):
             return super().copy_limit(A)
         candidate_bytes = A.shape[0] * responses(A) * self.itemsize
         return min(super().copy_limit(A), storage.COPY_BYTES // candidate_bytes)
 
+    def gather_cost(self, A: Array) -> int:
+        return 2 if storage.is_sparse(A) or A.strides[0] < A.strides[1] else 16
+
     def read_cost(self, A: Array) -> float:
-        if sparse.issparse(A):
+        if storage.is_sparse(A):
             return SPARSE_READ * (A.nnz + A.shape[1])
         return A.size * (1 if storage.is_plain(A, self.dtype) else STREAMED_READ)
 
@@ -180,9 +184,9 @@ class NumpyBackend(Backend):
 
     def combine(self, A: Array, coef: Array) -> Array:
         r = coef.shape[2]
-        if A.shape[0] * coef.size >= SPARSE_PRODUCT:
+        if math.prod(A.shape) >= SPARSE_PRODUCT:
             used = np.flatnonzero(coef.reshape(len(coef), -1).any(axis=1))
-            if 0 < len(used) <= self.copy_limit(A) // storage.gather_cost(A):
+            if 0 < len(used) <= self.copy_limit(A) // self.gather_cost(A):
                 A, coef = self.columns(A, used), coef[used]
         if storage.is_whole(A, self.dtype):
             return storage.matrix(A) @ coef.reshape(-1, r)

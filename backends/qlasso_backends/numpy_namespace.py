@@ -16,7 +16,16 @@ def _reshape(array: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _astype(array: Array, dtype: np.dtype, *, copy: bool = True) -> Array:
+    if isinstance(array, np.generic):
+        return np.dtype(dtype).type(array)
     return array.astype(dtype, copy=copy)
+
+
+def _where(condition: Array, if_true: Array, if_false: Array) -> Array:
+    # NumPy would return an array without axes, which slows all that is then computed from it.
+    if type(condition) is np.bool and type(if_true) is float and isinstance(if_false, np.floating):
+        return type(if_false)(if_true) if condition else if_false
+    return np.where(condition, if_true, if_false)
 
 
 def _argmax(array: Array, *, axis: int | None = None, keepdims: bool = False) -> Array:
@@ -33,5 +42,6 @@ vars(lean_numpy).update(
     all=partial(np.logical_and.reduce, axis=None),
     reshape=_reshape,
     astype=_astype,
+    where=_where,
     argmax=_argmax,
 )

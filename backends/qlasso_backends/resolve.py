@@ -7,9 +7,9 @@ from typing import Any
 import array_api_compat as compat
 import array_api_extra as xpx
 import numpy as np
-from scipy import sparse
 
 from .generic import Backend
+from .host_storage import is_sparse
 from .numpy_backend import NumpyBackend
 from .numpy_namespace import lean_numpy
 
@@ -23,7 +23,7 @@ def is_array(value: Any) -> bool:
     """Tell an array, which belongs to a library, from numbers and lists, which suit any."""
     if isinstance(value, np.generic):
         return False
-    return isinstance(value, np.ndarray) or sparse.issparse(value) or compat.is_array_api_obj(value)
+    return isinstance(value, np.ndarray) or is_sparse(value) or compat.is_array_api_obj(value)
 
 
 def shape_of(name: str, value: Any) -> tuple[int, ...]:
@@ -91,7 +91,7 @@ def backend_for(data: dict[str, Any], others: dict[str, Any] | None = None) -> B
 
 
 def _namespace(array: Any) -> Any:
-    if isinstance(array, np.ndarray) or sparse.issparse(array):
+    if isinstance(array, np.ndarray) or is_sparse(array):
         return np
     return compat.array_namespace(array)
 

@@ -14,6 +14,8 @@ DEAR_ROUND = 0.4
 WEIGHT_STEP = 5
 # A direct round has done its part when the gap on its working set is this share of the whole gap.
 ROUGH_GAP = 0.5
+# With a gap under this at X = 0 the prior dominates, and the dual stays near the target.
+NEAR_GAP = 1.0
 # A pool will not be the last if the violators of the whole problem are this share of its size.
 CROWDED = 0.3
 # It is then left once its own violators are fewer than this share of the support.
@@ -50,7 +52,8 @@ def plan_pool(problem: Problem, solver: Solver, seen: Reading, tol: float, batch
     backend, p = problem.backend, problem.p
     size = p
     if uses_pool(problem, solver, batched):
-        size = pool_size(problem, seen.support, shared=batched)
+        near = seen.support == 0 and seen.gap < NEAR_GAP and not backend.compiles
+        size = pool_size(problem, seen.support, shared=batched, near=near)
     survivors = bucket(backend, seen.left + seen.support, p)
     if survivors <= min(size, backend.copy_limit(problem.A)):
         return Plan(survivors, True, tol, p)

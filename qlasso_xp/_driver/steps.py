@@ -174,7 +174,7 @@ def compact(
 ) -> tuple[Problem, Array, State, Primal]:
     """Drop eliminated columns from the pool, and start the solver again on the rest."""
     backend = pool.backend
-    kept = backend.top_k(pool.xp.astype(pool.alive, backend.dtype), size)
+    kept = backend.flagged(pool.alive, size)
     pool = pool.restrict(kept)
     coef = pool.xp.where(pool.alive[:, None, None], backend.take(coef, kept), 0.0)
     state = solver.init(pool, point_at(pool, coef))
