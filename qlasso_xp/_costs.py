@@ -6,6 +6,10 @@ from ._problem import Problem, largest_support
 TRAFFIC = 12
 # What the many small calls around a pass add up to.
 PASS_OVERHEAD = 1.5e7
+# What bounding the scores, in order to read only some candidates, adds to that.
+RESCORING_OVERHEAD = 5e6
+# Reading some candidates costs this many times their copy, as one core does it all.
+RESCORING_FACTOR = 6
 
 
 def round_cost(problem: Problem, candidates: int) -> float:
@@ -23,3 +27,11 @@ def iteration_cost(problem: Problem, candidates: int) -> float:
 def pass_cost(problem: Problem) -> float:
     """A pass over A, which unlike a round is sure to use more than one core."""
     return PASS_OVERHEAD + problem.backend.read_cost(problem.A) * max(problem.r, TRAFFIC) / 2
+
+
+def rescoring_limit(problem: Problem) -> int:
+    """Return how many scattered candidates can be read in well under the time of a pass."""
+    backend, A = problem.backend, problem.A
+    if backend.compiles or pass_cost(problem) < PASS_OVERHEAD + RESCORING_OVERHEAD:
+        return 0
+    return min(backend.copy_limit(A), problem.p // (RESCORING_FACTOR * backend.gather_cost(A)))

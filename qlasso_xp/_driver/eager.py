@@ -17,6 +17,7 @@ from .._solvers import Newton, Solver
 from . import steps
 from .handover import Handover
 from .planning import SKETCH_MISSES, Plan, plan_pool, uses_pool
+from .rescoring import Scored, rescore
 from .steps import Iterate, Verdict
 from .stopping import POOL_TIGHTENING, RUNNING, Reading, new_watch
 
@@ -75,9 +76,17 @@ class Run:
             pool_tol *= POOL_TIGHTENING
             plan = plan_pool(self.problem, self._choice.solver, seen, pool_tol, self.batched)
             direct = (Newton(plan.size), seen) if plan.direct else None
+            last = Scored(self.iterate.dual, scores)
             with backend.step_scope(self._step_work(plan.size), self.problem.A):
                 self._solve_pool(scores, plan, seen)
-            scores = None
+                scores = self._rescore(last)
+            del last
+
+    def _rescore(self, last: Scored) -> Array | None:
+        # A batch shares its passes, and a gap that misses `tol` is not to be overstated.
+        if self.batched or self.n_iter >= self.options.max_iter:
+            return None
+        return rescore(self.problem, self.iterate, last, self.options.tol)
 
     def _step_work(self, size: int) -> float:
         """Bound the multiplications in a step on a pool of this size."""
