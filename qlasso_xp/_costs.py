@@ -8,8 +8,8 @@ TRAFFIC = 12
 PASS_OVERHEAD = 1.5e7
 # What bounding the scores, in order to read only some candidates, adds to that.
 RESCORING_OVERHEAD = 5e6
-# Reading some candidates costs this many times their copy, as one core does it all.
-RESCORING_FACTOR = 6
+# Scattered candidates are read only if copying them costs less than a pass by this factor.
+RESCORING_FACTOR = 4
 
 
 def round_cost(problem: Problem, candidates: int) -> float:
@@ -34,4 +34,5 @@ def rescoring_limit(problem: Problem) -> int:
     backend, A = problem.backend, problem.A
     if backend.compiles or pass_cost(problem) < PASS_OVERHEAD + RESCORING_OVERHEAD:
         return 0
-    return min(backend.copy_limit(A), problem.p // (RESCORING_FACTOR * backend.gather_cost(A)))
+    copying = backend.gather_cost(A) * TRAFFIC / max(problem.r, TRAFFIC)
+    return int(problem.p / max(RESCORING_FACTOR * copying, 2))

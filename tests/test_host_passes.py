@@ -24,6 +24,7 @@ def small_blocks(request, monkeypatch):
     }.items():
         monkeypatch.setattr(host_sweep, name, value)
     monkeypatch.setattr(numpy_backend, "CACHED_VECTOR", 64)
+    monkeypatch.setattr(numpy_backend, "GATHERED_ELEMENTS", 2**10)
     if request.param == "own threads":
         monkeypatch.setattr(host_sweep, "BRIEF_ELEMENTS", 0)
         monkeypatch.setattr(host_threads, "WORK_PER_THREAD", 1)
@@ -43,6 +44,14 @@ def test_scores_and_norms(small_blocks, order, shape, duals, r):
     np.testing.assert_allclose(squares, np.sum(blocks**2, axis=(0, 2)))
     np.testing.assert_allclose(scores, expected)
     np.testing.assert_allclose(host_backend().scores(A, list(Y)), expected)
+
+    index = np.arange(0, shape[1], 3)
+    np.testing.assert_allclose(host_backend().scores_at(A, Y[0], index), expected[0, index])
+    runs = [slice(0, 1), *([slice(7, 420), slice(420, 423), slice(800, 1003)] * (shape[1] > 1))]
+    some = np.full(shape[1], -1.0)
+    some[np.r_[*runs]] = expected[0, np.r_[*runs]]
+    filled = host_backend().fill_scores(A, Y[0], runs, np.full(shape[1], -1.0))
+    np.testing.assert_allclose(filled, some)
 
 
 @pytest.mark.parametrize("target_shape", [(40,), (40, 3)])

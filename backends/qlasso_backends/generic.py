@@ -325,6 +325,16 @@ class Backend:
         products = self.correlate(A, xp.concat(list(duals), axis=1))
         return [self.block_norms(products[:, :, k * r : (k + 1) * r]) for k in range(len(duals))]
 
+    def scores_at(self, A: Array, dual: Array, index: Array) -> Array:
+        """Return the scores of some candidates."""
+        return self.block_norms(self.correlate(self.columns(A, index), dual))
+
+    def fill_scores(self, A: Array, dual: Array, runs: Sequence[slice], scores: Array) -> Array:
+        """Return `scores`, which may be overwritten, with those of some runs of candidates."""
+        for run in runs:
+            scores = xpx.at(scores, run).set(self.scores(A[:, run, ...], [dual])[0], xp=self.xp)
+        return scores
+
     def squared_norms(self, A: Array) -> Array:
         """Return the p squared Frobenius norms ‖Aᵢ‖²."""
         xp = self.xp

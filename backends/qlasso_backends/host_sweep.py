@@ -6,7 +6,7 @@ pass is over before a sleeping thread is up to speed, so it is left to BLAS, who
 awake between calls.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,11 +30,19 @@ def is_brief(A: Array, dtype: Any) -> bool:
     return A.size <= BRIEF_ELEMENTS and storage.is_plain(A, dtype)
 
 
-def sweep(A: Array, duals: Sequence[Array], dtype: Any, squares: Array | None) -> Array:
-    """Return the scores ‖AᵢᵀY‖ as one row for each Y, and fill `squares` with ‖Aᵢ‖² if given."""
-    p, q, r = A.shape[1], responses(A), duals[0].shape[1]
-    joined = duals[0] if len(duals) == 1 else np.concatenate(list(duals), axis=1)
-    joined, scores = np.ascontiguousarray(joined), np.empty((len(duals), p), dtype)
+def sweep(
+    A: Array,
+    duals: Sequence[Array],
+    scores: Array,
+    squares: Array | None = None,
+    runs: Sequence[slice] | None = None,
+) -> Array:
+    """Fill a row of `scores` with ‖AᵢᵀY‖ for each Y, and `squares` with ‖Aᵢ‖² if it is given.
+
+    Only the candidates in `runs` are read, if those are given.
+    """
+    p, q, r, dtype = A.shape[1], responses(A), duals[0].shape[1], scores.dtype
+    joined = np.ascontiguousarray(duals[0] if len(duals) == 1 else np.concatenate(duals, axis=1))
 
     # BLAS cannot share the norms, and a single vector is cheapest taken along with them.
     brief, fused = is_brief(A, dtype), squares is not None and joined.shape[1] == 1
@@ -51,15 +59,31 @@ def sweep(A: Array, duals: Sequence[Array], dtype: Any, squares: Array | None) -
             products = products.reshape(-1, q, len(duals), r)
             np.sqrt(np.einsum("nqbr,nqbr->bn", products, products), out=scores[:, run])
 
+    def visit_part(span: slice) -> None:
+        for run in _pieces(runs or (), span):
+            visit(run)
+
+    task, count = (visit_part, sum(run.stop - run.start for run in runs)) if runs else (visit, p)
     width = _block_width(A, dtype, joined.shape[1], fused if brief else squares is not None)
     # A run of a sparse matrix is a copy, so one that fits in a single run is not shared.
     if brief or (storage.is_sparse(A) and width >= p):
-        for run in column_ranges(p, width):
-            visit(run)
+        for span in column_ranges(count, width):
+            task(span)
     else:
         stored = A.nnz if storage.is_sparse(A) else A.size
-        share(visit, p, width, stored * max(1, joined.shape[1] / 4))
+        share(task, count, width, stored * count / p * max(1, joined.shape[1] / 4))
     return scores
+
+
+def _pieces(runs: Sequence[slice], span: slice) -> Iterator[slice]:
+    """Yield the candidates that `span` covers when the runs are laid end to end."""
+    passed = 0
+    for run in runs:
+        start = run.start + max(span.start - passed, 0)
+        stop = min(run.start + span.stop - passed, run.stop)
+        if start < stop:
+            yield slice(start, stop)
+        passed += run.stop - run.start
 
 
 def _block_width(A: Array, dtype: Any, vectors: int, measured: bool) -> int:

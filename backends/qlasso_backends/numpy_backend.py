@@ -14,6 +14,7 @@ from . import host_storage as storage
 from .blas_threads import numpy_blas, scipy_blas
 from .generic import BLOCK_ELEMENTS, Array, Backend, State, column_ranges, responses
 from .host_sweep import is_brief, sweep
+from .host_threads import share
 
 # From this order on a factorisation gains from threads, which only NumPy's LAPACK has in a solve.
 THREADED_ORDER = 1000
@@ -25,6 +26,8 @@ SAMPLED_RANKING = 48
 SPARSE_PRODUCT = 2**17
 # A few temporaries of this length stay in the cache, and need no fresh pages from the system.
 CACHED_VECTOR = 2**15
+# A copy of this many numbers from A is still in the cache when it is multiplied.
+GATHERED_ELEMENTS = 2**17
 # The cost of reading an entry of a sparse matrix, and of one that may be on disk.
 SPARSE_READ = 4
 STREAMED_READ = 16
@@ -216,7 +219,21 @@ class NumpyBackend(Backend):
         )
 
     def scores(self, A: Array, duals: Sequence[Array]) -> Sequence[Array]:
-        return sweep(A, duals, self.dtype, None)
+        return sweep(A, duals, np.empty((len(duals), A.shape[1]), self.dtype))
+
+    def scores_at(self, A: Array, dual: Array, index: Array) -> Array:
+        scores, whole = np.empty(len(index), self.dtype), super().scores_at
+
+        def visit(span: slice) -> None:
+            scores[span] = whole(A, dual, index[span])
+
+        size = A.shape[0] * responses(A)
+        work = 0 if is_brief(A, self.dtype) else self.gather_cost(A) * size * len(index)
+        share(visit, len(index), GATHERED_ELEMENTS // size, work)
+        return scores
+
+    def fill_scores(self, A: Array, dual: Array, runs: Sequence[slice], scores: Array) -> Array:
+        return sweep(A, [dual], scores[None], None, runs)[0]
 
     def squared_norms(self, A: Array) -> Array:
         parts = [storage.column_squares(block) for _, block in storage.blocks(A, self.dtype)]
@@ -224,4 +241,4 @@ class NumpyBackend(Backend):
 
     def survey(self, A: Array, duals: Sequence[Array]) -> tuple[Array, Sequence[Array]]:
         squares = np.empty(A.shape[1], self.dtype)
-        return squares, sweep(A, duals, self.dtype, squares)
+        return squares, sweep(A, duals, np.empty((len(duals), A.shape[1]), self.dtype), squares)

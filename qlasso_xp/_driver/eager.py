@@ -10,14 +10,15 @@ from qlasso_backends import Array, Backend
 from .._criterion import evaluate_design, support_size
 from .._information import require_information
 from .._options import Options
-from .._problem import Problem, compiled
+from .._problem import Point, Problem, compiled
 from .._result import Progress, Result, Status
 from .._sizes import bucket, capacities
 from .._solvers import Newton, Solver
 from . import steps
 from .handover import Handover
-from .planning import SKETCH_MISSES, Plan, plan_pool, uses_pool
+from .planning import SKETCH_MISSES, Plan, plan_pool, uses_pool, violators_to_break_off
 from .rescoring import Scored, rescore
+from .scanning import PARTS, scan
 from .steps import Iterate, Verdict
 from .stopping import POOL_TIGHTENING, RUNNING, Reading, new_watch
 
@@ -39,7 +40,7 @@ class Run:
     def __post_init__(self) -> None:
         fixed = self.options.method != "auto"
         self._choice = Handover(self.problem, self.options.tol, self.options.solver, settled=fixed)
-        self._misses = 0
+        self._misses = self._scans = 0
 
     def passes(
         self, scale: Array, shapes: Shapes, scores: Array | None = None
@@ -74,19 +75,35 @@ class Run:
             if direct is not None:
                 self._choice.observe(*direct, seen, seen.left, self.n_iter)
             pool_tol *= POOL_TIGHTENING
-            plan = plan_pool(self.problem, self._choice.solver, seen, pool_tol, self.batched)
+            plan = self._plan(seen, pool_tol)
             direct = (Newton(plan.size), seen) if plan.direct else None
-            last = Scored(self.iterate.dual, scores)
-            with backend.step_scope(self._step_work(plan.size), self.problem.A):
-                self._solve_pool(scores, plan, seen)
-                scores = self._rescore(last)
-            del last
+            scores = self._improve(scores, plan, seen)
 
-    def _rescore(self, last: Scored) -> Array | None:
-        # A batch shares its passes, and a gap that misses `tol` is not to be overstated.
-        if self.batched or self.n_iter >= self.options.max_iter:
-            return None
-        return rescore(self.problem, self.iterate, last, self.options.tol)
+    def _plan(self, seen: Reading, tol: float) -> Plan:
+        return plan_pool(self.problem, self._choice.solver, seen, tol, self.batched)
+
+    def _improve(self, scores: Array, plan: Plan, seen: Reading) -> Array | None:
+        """Solve pools until a certificate is due. Return its scores, or None to ask for a pass."""
+        backend, options = self.problem.backend, self.options
+        last = Scored(self.iterate.dual, scores)
+        for broken_off in range(PARTS + 1):
+            with backend.step_scope(self._step_work(plan.size), self.problem.A):
+                point, support = self._solve_pool(scores, plan, seen)
+                # A batch shares its passes, and a gap that misses `tol` is not to be overstated.
+                if point is None or self.batched or self.n_iter >= options.max_iter:
+                    return None
+                if (found := rescore(self.problem, self.iterate, last, options.tol)) is not None:
+                    return found
+            following = self._plan(seen._replace(support=support), plan.tol)
+            enough = violators_to_break_off(self.problem, plan, seen, following)
+            if not enough or broken_off == PARTS:
+                break
+            pool_scores, self._scans = backend.block_norms(point.correlations), self._scans + 1
+            scores, violators = scan(self.problem, self.iterate, pool_scores, self._scans, enough)
+            if violators is None:
+                return scores
+            plan, seen = following, seen._replace(support=support, violators=violators)
+        return None
 
     def _step_work(self, size: int) -> float:
         """Bound the multiplications in a step on a pool of this size."""
@@ -96,13 +113,14 @@ class Run:
         columns = q * capacities(m, size, q, r)[-1]
         return columns**2 * (m + columns) + 32 * size * m * q * r
 
-    def _solve_pool(self, scores: Array, plan: Plan, seen: Reading) -> None:
+    def _solve_pool(self, scores: Array, plan: Plan, seen: Reading) -> tuple[Point | None, int]:
+        """Move the iterate. Return its point on the pool, if a step was taken, and its support."""
         problem, options, solver = self.problem, self.options, self._choice.solver
         backend = problem.backend
         index = steps.choose_pool(problem, self.iterate, scores, size=plan.size)
         pool = steps.gather(problem, index)
         if (sized := self._sized(pool, seen)) is None:
-            return
+            return None, seen.support
         state = steps.enter(pool, index, self.iterate, solver=solver)
         watch, left = _new_watch(backend), seen.left
         narrow = backend.narrowed() if plan.sketch and self._misses < SKETCH_MISSES else None
@@ -147,6 +165,7 @@ class Run:
         if plan.complete:
             alive = steps.spread(backend, pool.alive, index, size=problem.p)
             self.problem = problem._replace(alive=alive)
+        return state.point, seen.support
 
     def _sized(self, pool: Problem, seen: Reading) -> Solver | None:
         """Return the solver for the next steps, or None if "auto" had to change it."""

@@ -53,8 +53,7 @@ def rescore(problem: Problem, iterate: Iterate, last: Scored, tol: float) -> Arr
     if not 0 < (size := count(doubtful)) <= limit:
         return None
     index = backend.flagged(doubtful, size)
-    correlations = backend.correlate(backend.columns(problem.A, index), iterate.dual)
-    return backend.put(bounds, index, backend.block_norms(correlations))
+    return backend.put(bounds, index, backend.scores_at(problem.A, iterate.dual, index))
 
 
 def _split(problem: Problem, dual: Array, earlier: Array) -> tuple[Array, Array]:
