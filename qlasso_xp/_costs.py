@@ -6,8 +6,9 @@ from ._problem import Problem, largest_support
 TRAFFIC = 12
 # What the many small calls around a pass add up to.
 PASS_OVERHEAD = 1.5e7
-# What bounding the scores, in order to read only some candidates, adds to that.
+# What bounding the scores, so as to read only some, adds to that: once, and for each candidate.
 RESCORING_OVERHEAD = 5e6
+RESCORING_PER_CANDIDATE = 250
 # Scattered candidates are read only if copying them costs less than a pass by this factor.
 RESCORING_FACTOR = 4
 
@@ -32,7 +33,8 @@ def pass_cost(problem: Problem) -> float:
 def rescoring_limit(problem: Problem) -> int:
     """Return how many scattered candidates can be read in well under the time of a pass."""
     backend, A = problem.backend, problem.A
-    if backend.compiles or pass_cost(problem) < PASS_OVERHEAD + RESCORING_OVERHEAD:
+    bounding = RESCORING_OVERHEAD + RESCORING_PER_CANDIDATE * problem.p
+    if backend.compiles or pass_cost(problem) < PASS_OVERHEAD + bounding:
         return 0
     copying = backend.gather_cost(A) * TRAFFIC / max(problem.r, TRAFFIC)
     return int(problem.p / max(RESCORING_FACTOR * copying, 2))

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 import qlasso_xp as qx
 from oracle import assert_certified, gaussian
-from qlasso_backends import host_backend, host_sweep, host_threads, numpy_backend
+from qlasso_backends import host_backend, host_storage, host_sweep, host_threads, numpy_backend
 
 
 @pytest.fixture(params=["BLAS's threads", "own threads"])
@@ -100,9 +100,16 @@ def test_a_forked_process_starts_its_own_helpers(two_threads):
     assert child.exitcode == 0
 
 
-def test_a_sparse_matrix_that_fits_one_run_is_not_cut(two_threads, monkeypatch):
-    A = sparse.random_array((20, 500), density=0.3, rng=0, format="csc")
+@pytest.mark.parametrize("strided", [False, True])
+def test_a_sparse_matrix_is_shared_among_threads_without_copies(two_threads, monkeypatch, strided):
+    dense = sparse.random_array((20, 500), density=0.3, rng=0).toarray()
+    dense[:, 100:400] = 0
+    A = sparse.csc_array(dense)
+    if strided:
+        A.data = np.repeat(A.data, 2)[::2]
     monkeypatch.setattr(host_threads, "WORK_PER_THREAD", 1)
-    monkeypatch.setattr(sparse.csc_array, "__getitem__", None)
-    (scores,) = host_backend().scores(A, [np.ones((20, 1))])
-    np.testing.assert_allclose(scores, A.toarray().sum(axis=0))
+    monkeypatch.setattr(host_sweep, "BLOCK_ELEMENTS", 400)
+    squares, (scores,) = host_backend().survey(A, [np.ones((20, 1))])
+    np.testing.assert_allclose(scores, dense.sum(axis=0))
+    np.testing.assert_allclose(squares, np.sum(dense**2, axis=0))
+    assert np.shares_memory(host_storage.block(A, slice(7, 20), A.dtype).T.data, A.data)

@@ -25,6 +25,7 @@ SHAPES = {"c": ((30, 9000), (30,)), "L": ((30, 9000), (30, 3)), "q": ((30, 9000,
 def however_small():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_costs, "RESCORING_OVERHEAD", 0)
+        patch.setattr(_costs, "RESCORING_PER_CANDIDATE", 0)
         patch.setattr(_costs, "RESCORING_FACTOR", 1)
         yield
 

@@ -63,20 +63,22 @@ def flatten(block: Array, dtype: Any) -> Array:
 
 def block(A: Array, run: slice, dtype: Any) -> Array:
     """Return a run of candidates as a matrix, which is sparse if A is."""
-    if is_sparse(A):
-        return A if run.stop - run.start == A.shape[1] else A[:, run]
-    return flatten(A[:, run], dtype)
+    if not is_sparse(A):
+        return flatten(A[:, run], dtype)
+    starts = A.indptr[run.start : run.stop + 1]
+    # SciPy copies a slice of a larger array, but not one that it takes for a whole buffer.
+    views = (np.asarray(part[starts[0] : starts[-1]].data) for part in (A.data, A.indices))
+    return sparse.csc_array((*views, starts - starts[0]), shape=(A.shape[0], len(starts) - 1))
 
 
-def runs(A: Array, elements: int = BLOCK_ELEMENTS) -> list[slice]:
-    """Cut A into runs of candidates that store about `elements` numbers each."""
-    stored = max(1, A.nnz // A.shape[1]) if is_sparse(A) else A.shape[0] * responses(A)
-    return column_ranges(A.shape[1], elements // stored)
+def candidate_size(A: Array) -> int:
+    """Return how many numbers are stored for a candidate, on average."""
+    return max(1, A.nnz // A.shape[1]) if is_sparse(A) else A.shape[0] * responses(A)
 
 
 def blocks(A: Array, dtype: Any) -> Iterator[tuple[slice, Array]]:
     """Yield each run of candidates with its block."""
-    for run in runs(A):
+    for run in column_ranges(A.shape[1], BLOCK_ELEMENTS // candidate_size(A)):
         yield run, block(A, run, dtype)
 
 

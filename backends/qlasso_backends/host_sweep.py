@@ -44,8 +44,9 @@ def sweep(
     p, q, r, dtype = A.shape[1], responses(A), duals[0].shape[1], scores.dtype
     joined = np.ascontiguousarray(duals[0] if len(duals) == 1 else np.concatenate(duals, axis=1))
 
-    # BLAS cannot share the norms, and a single vector is cheapest taken along with them.
-    brief, fused = is_brief(A, dtype), squares is not None and joined.shape[1] == 1
+    # BLAS cannot share the norms, and a single vector is cheapest taken along with a column's.
+    brief = is_brief(A, dtype)
+    fused = brief and squares is not None and joined.shape[1] == 1 and not A.flags.c_contiguous
 
     def visit(run: slice) -> None:
         block = storage.block(A, run, dtype)
@@ -65,13 +66,11 @@ def sweep(
 
     task, count = (visit_part, sum(run.stop - run.start for run in runs)) if runs else (visit, p)
     width = _block_width(A, dtype, joined.shape[1], fused if brief else squares is not None)
-    # A run of a sparse matrix is a copy, so one that fits in a single run is not shared.
-    if brief or (storage.is_sparse(A) and width >= p):
+    if brief:
         for span in column_ranges(count, width):
             task(span)
     else:
-        stored = A.nnz if storage.is_sparse(A) else A.size
-        share(task, count, width, stored * count / p * max(1, joined.shape[1] / 4))
+        share(task, count, width, count * storage.candidate_size(A) * max(1, joined.shape[1] / 4))
     return scores
 
 
@@ -88,9 +87,9 @@ def _pieces(runs: Sequence[slice], span: slice) -> Iterator[slice]:
 
 def _block_width(A: Array, dtype: Any, vectors: int, measured: bool) -> int:
     """Return how many candidates to multiply by so many vectors at a time."""
-    (m, p), q = A.shape[:2], responses(A)
+    m, q = A.shape[0], responses(A)
     if storage.is_sparse(A):
-        return BLOCK_ELEMENTS // max(vectors, A.nnz // p if measured else 1)
+        return BLOCK_ELEMENTS // max(8 * vectors, storage.candidate_size(A) if measured else 1)
     if not storage.is_plain(np.asarray(A), dtype):
         return CACHED_ELEMENTS // (q * max(m, vectors))
     # A block that is read once need not fit in the cache, but its products should.

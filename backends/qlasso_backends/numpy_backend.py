@@ -222,12 +222,13 @@ class NumpyBackend(Backend):
         return sweep(A, duals, np.empty((len(duals), A.shape[1]), self.dtype))
 
     def scores_at(self, A: Array, dual: Array, index: Array) -> Array:
-        scores, whole = np.empty(len(index), self.dtype), super().scores_at
+        scores = np.empty(len(index), self.dtype)
 
         def visit(span: slice) -> None:
-            scores[span] = whole(A, dual, index[span])
+            part = A[:, index[span]] if storage.is_sparse(A) else self.columns(A, index[span])
+            scores[span] = self.block_norms(self.correlate(part, dual))
 
-        size = A.shape[0] * responses(A)
+        size = storage.candidate_size(A)
         work = 0 if is_brief(A, self.dtype) else self.gather_cost(A) * size * len(index)
         share(visit, len(index), GATHERED_ELEMENTS // size, work)
         return scores

@@ -10,6 +10,7 @@ import math
 from dataclasses import dataclass, field
 
 from .._costs import iteration_cost, round_cost
+from .._information import by_columns
 from .._problem import Problem
 from .._solvers import Fista, Newton, Solver
 from .stopping import Reading
@@ -42,8 +43,10 @@ class Handover:
         if isinstance(stepped, Newton):
             offered, kept = stepped.capacity - before.support, after.support - before.support
             newton = ROUNDS * round_cost(self.problem, after.support + after.violators)
+            # With fewer columns than rows all of them can be orthogonal, so less evidence will do.
+            least = LEAST_SUPPORT // 2 if by_columns(self.problem) else LEAST_SUPPORT
             if (
-                after.support >= LEAST_SUPPORT
+                after.support >= least
                 and kept >= KEPT_SHARE * offered > 0
                 and newton >= ITERATIONS * iteration_cost(self.problem, left)
             ):
