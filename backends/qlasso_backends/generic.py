@@ -46,6 +46,8 @@ class Backend:
     compiles: ClassVar[bool] = False
     # Whether A is spread over several devices, so that only a small part may be gathered.
     distributed: ClassVar[bool] = False
+    # Whether a step may read values, because there is no device to wait for.
+    reads_freely: ClassVar[bool] = False
 
     # Creation and transfer
 

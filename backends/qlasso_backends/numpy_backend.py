@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
@@ -40,6 +40,8 @@ def _lapack(name: str, dtype: Any) -> Callable[..., Any]:
 
 @dataclass(frozen=True)
 class NumpyBackend(Backend):
+    reads_freely: ClassVar[bool] = True
+
     @cached_property
     def eps(self) -> float:
         return super().eps

@@ -15,7 +15,7 @@ from .._information import (
     rounding_shift,
 )
 from .._memory import require_factor
-from .._problem import Point, Problem, normalised, point_at, ratio, sign
+from .._problem import Point, Problem, largest_support, normalised, point_at, ratio, sign
 from .._ranking import best_candidates
 from .._sizes import working_set_size
 from . import nnqp
@@ -65,6 +65,12 @@ class Newton(Solver):
         )
 
 
+def _descend(problem: Problem, hessian: Array, pull: Array, start: Array, damping: Array) -> Array:
+    backend, rank = problem.backend, largest_support(problem.m, problem.p, problem.r)
+    singular = problem.p > rank
+    return nnqp.descend(backend, hessian, pull, start, problem.alive, damping, singular=singular)
+
+
 def _signed_step(problem: Problem, point: Point, damping: Array) -> tuple[Array, Array, Array]:
     """Descend ‖Bu − c‖² + λ(1ᵀu)² over u ≥ 0, where B holds the signed columns."""
     backend, xp = problem.backend, problem.xp
@@ -76,7 +82,7 @@ def _signed_step(problem: Problem, point: Point, damping: Array) -> tuple[Array,
     hessian *= signs[:, None]
     hessian += problem.lam
     pull = signs * correlations - problem.lam * xp.sum(sizes)
-    change = nnqp.descend(backend, hessian, pull, sizes, problem.alive, damping)
+    change = _descend(problem, hessian, pull, sizes, damping)
     dual = point.dual - problem.combine((signs * change)[:, None, None])
     return (signs * (sizes + change))[:, None, None], dual, xp.any(change != 0)
 
@@ -152,5 +158,5 @@ def _newton_direction(
     hessian = weight_hessian(problem, leverages, ratio(xp, correlations, peak))
     level = xp.vecdot(weights, gains)
     hessian = on_simplex(problem, hessian, weights, xp.maximum(level, backend.eps))
-    change = nnqp.descend(backend, hessian, gains - level, weights, problem.alive, damping)
+    change = _descend(problem, hessian, gains - level, weights, damping)
     return xp.where(xp.any(change != 0), normalised(xp, weights + change) - weights, 0.0)

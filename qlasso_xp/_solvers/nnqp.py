@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 from qlasso_backends import Array, Backend
 
+from .interior import likely_positive
+
 # Any outcome is a feasible descent, so a limit only defers work to the next Newton round.
 MAX_SOLVES = 32
 # Solves after which a dropped coordinate may still come back. Without a limit, that can cycle.
@@ -44,7 +46,14 @@ def _copies(backend: Backend, hessian: Array, pull: Array, start: Array) -> Arra
 
 
 def descend(
-    backend: Backend, hessian: Array, pull: Array, start: Array, allowed: Array, damping: Array
+    backend: Backend,
+    hessian: Array,
+    pull: Array,
+    start: Array,
+    allowed: Array,
+    damping: Array,
+    *,
+    singular: bool = False,
 ) -> Array:
     """Return Δ with ``start + Δ ≥ 0`` that lowers ΔᵀHΔ − 2 pullᵀΔ, or zero if none is found.
 
@@ -55,6 +64,9 @@ def descend(
     monotone: if it ends too high, start again with projected steps, which are at least as good as
     Lawson and Hanson's ratio steps. Working in Δ keeps the error relative to the step, so that the
     caller's last rounds act as iterative refinement.
+
+    On a `singular` Hessian the projected steps are slow, so the bulk method first gets a second try
+    from a better guess. A device is spared that, as it would be waited for more often in a round.
     """
     xp = backend.xp
     allowed = allowed & ~_copies(backend, hessian, pull, start)
@@ -105,6 +117,14 @@ def descend(
 
         return backend.cond(search.careful, project, pivot)
 
+    def going(search: _Search) -> Array:
+        return ~search.done & (search.solves < MAX_SOLVES)
+
     no = enough < 0
     first = _Search(xp.zeros_like(start), free, no, no, backend.scalar(0))
-    return backend.while_loop(lambda s: ~s.done & (s.solves < MAX_SOLVES), iterate, first).change
+    if singular and backend.reads_freely:
+        tried = backend.while_loop(lambda search: going(search) & ~search.careful, iterate, first)
+        if backend.read(tried.done)[0]:
+            return tried.change
+        first = first._replace(free=likely_positive(backend, hessian, pull, start, allowed))
+    return backend.while_loop(going, iterate, first).change
