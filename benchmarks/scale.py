@@ -38,7 +38,7 @@ def _growth(args: Namespace) -> None:
             "solve (s)",
             "one AᵀY (s)",
             "in products",
-            "passes",
+            "certificates",
             "extra host memory (MB)",
             "share of A",
         ),
@@ -51,15 +51,15 @@ def _growth(args: Namespace) -> None:
         seconds, result = timed(partial(qx.solve, matrix, target, LAM), args.repeats, args.device)
         product, _ = timed(partial(matrix.T.__matmul__, target), args.repeats, args.device)
         require(duality_gap(A, c, LAM, host(result.coef)) <= 1e-8, f"p = {p}")
-        extra, passes = _extra_bytes(matrix, target, LAM), []
-        qx.solve(matrix, target, LAM, callback=passes.append)
+        extra, reports = _extra_bytes(matrix, target, LAM), []
+        qx.solve(matrix, target, LAM, callback=reports.append)
         row(
             [
                 f"{p:,}",
                 seconds,
                 product,
                 seconds / product,
-                len(passes),
+                len(reports),
                 extra / 1e6,
                 f"{extra / A.nbytes:.1%}",
             ]

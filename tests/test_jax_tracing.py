@@ -50,6 +50,16 @@ def test_the_support_outgrows_its_first_capacities_and_pools():
     assert np.count_nonzero(result.weights) > 128
 
 
+def test_problems_under_vmap_that_need_different_capacities():
+    A, c = gaussian((150, 2500), (150,))
+    lams = np.array([1e4, 5.0, 1.0])
+    results = on_host(jax.jit(jax.vmap(qx.solve, (None, None, 0)))(A, c, lams))
+    for lam, *member in zip(lams, *results, strict=True):
+        assert_certified(A, c, lam, qx.Result(*member))
+    narrow, middling, wide = np.count_nonzero(results.weights, axis=1)
+    assert narrow < 56 < middling < 112 < wide
+
+
 def test_status_replaces_errors_and_warnings():
     A, c = instance("c")
     for bad in ((A * np.nan, c, LAM), (A, c * np.inf, LAM), (A, c, -1.0), (A, c, 0.0)):
