@@ -109,6 +109,7 @@ def test_a_sparse_matrix_is_shared_among_threads_without_copies(two_threads, mon
         A.data = np.repeat(A.data, 2)[::2]
     monkeypatch.setattr(host_threads, "WORK_PER_THREAD", 1)
     monkeypatch.setattr(host_sweep, "BLOCK_ELEMENTS", 400)
+    monkeypatch.setattr(host_storage, "BLOCK_ELEMENTS", 2)
     squares, (scores,) = host_backend().survey(A, [np.ones((20, 1))])
     np.testing.assert_allclose(scores, dense.sum(axis=0))
     np.testing.assert_allclose(squares, np.sum(dense**2, axis=0))

@@ -126,3 +126,11 @@ def test_a_loose_gap_is_the_true_one(lam, tol):
     A = np.asfortranarray(A)
     result = qx.solve(A, K, lam, tol=tol)
     assert result.gap == pytest.approx(oracle.gap(A, K, lam, result.coef, result.dual), abs=1e-13)
+
+
+def test_a_bound_never_sets_the_peak():
+    A, dual = np.eye(2)[:, [0] * 99 + [1]] * ([0.9] * 99 + [1]), np.array([[1.0], [0.5]])
+    problem = Problem(host_backend(), np.asfortranarray(A), dual, 0.1, np.sum(A**2, axis=0))
+    iterate = Iterate(None, None, dual, Primal(1.0, None, 1.0, None, None))
+    # Only the last candidate is read, and it turns out to be below the others' bounds.
+    assert rescore(problem, iterate, Scored(dual, np.r_[[0.95] * 99, 1.0]), 1e-8) is None

@@ -233,7 +233,7 @@ class Backend:
         return self.xp.sort(xpx.argpartition(-values, k - 1, xp=self.xp)[:k])
 
     def flagged(self, flags: Array, count: int) -> Array:
-        """Return `count` indices, among them those of all the flags that are set."""
+        """Return the indices of the set flags, which are at most `count`, padded to `count`."""
         return self.top_k(self.xp.astype(flags, self.dtype), count)
 
     def run_maxima(self, values: Array, runs: int) -> Array:

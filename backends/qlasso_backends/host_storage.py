@@ -108,10 +108,18 @@ def has_long_columns(block: Array) -> bool:
 def column_squares(block: Array) -> Array:
     """Return each column's squared norm."""
     if is_sparse(block):
-        return block.power(2).sum(axis=0)
+        return _sparse_squares(block)
     if has_long_columns(block):
         return np.vecdot(block.T, block.T)
     return np.einsum("ij,ij->j", block, block)
+
+
+def _sparse_squares(A: Array) -> Array:
+    # Runs are cut by the average column, so one run can hold most of the entries.
+    if A.nnz <= 2 * BLOCK_ELEMENTS or A.shape[1] == 1:
+        return A.power(2).sum(axis=0)
+    halves = column_ranges(A.shape[1], -(-A.shape[1] // 2))
+    return np.concatenate([_sparse_squares(block(A, run, A.dtype)) for run in halves])
 
 
 def column_products(block: Array, vectors: Array, *, threaded: bool = False) -> Array:

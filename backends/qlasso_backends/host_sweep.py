@@ -64,7 +64,8 @@ def sweep(
         for run in _pieces(runs or (), span):
             visit(run)
 
-    task, count = (visit_part, sum(run.stop - run.start for run in runs)) if runs else (visit, p)
+    task = visit if runs is None else visit_part
+    count = p if runs is None else sum(run.stop - run.start for run in runs)
     width = _block_width(A, dtype, joined.shape[1], fused if brief else squares is not None)
     if brief:
         for span in column_ranges(count, width):

@@ -85,11 +85,12 @@ class Run:
     def _improve(self, scores: Array, plan: Plan, seen: Reading) -> Array | None:
         """Solve pools until a certificate is due. Return its scores, or None to ask for a pass."""
         backend, options = self.problem.backend, self.options
+        # Only these bound every score: a scan that breaks off leaves zeros.
         last = Scored(self.iterate.dual, scores)
         for broken_off in range(PARTS + 1):
             with backend.step_scope(self._step_work(plan.size), self.problem.A):
                 point, support = self._solve_pool(scores, plan, seen)
-                # A batch shares its passes, and a gap that misses `tol` is not to be overstated.
+                # A batch shares whole passes.
                 if point is None or self.batched or self.n_iter >= options.max_iter:
                     return None
                 if (found := rescore(self.problem, self.iterate, last, options.tol)) is not None:

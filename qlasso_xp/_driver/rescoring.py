@@ -31,7 +31,7 @@ def rescore(problem: Problem, iterate: Iterate, last: Scored, tol: float) -> Arr
         return None
     multiple, drift = _split(problem, iterate.dual, last.dual)
     underflow = problem.m * problem.q * backend.tiny
-    # Once the gap is within `tol`, what is this far below neither sets the peak nor escapes D1.
+    # Once the gap is within `tol`, D1 eliminates what is this far below, by its bound alone.
     radius = 2 * xp.sqrt(tol * iterate.primal.objective)
     level = (1 - NEAR_SHARE) * iterate.primal.level
 
@@ -53,7 +53,9 @@ def rescore(problem: Problem, iterate: Iterate, last: Scored, tol: float) -> Arr
     if not 0 < (size := count(doubtful)) <= limit:
         return None
     index = backend.flagged(doubtful, size)
-    return backend.put(bounds, index, backend.scores_at(problem.A, iterate.dual, index))
+    scores = backend.scores_at(problem.A, iterate.dual, index)
+    # If none reaches the level, a mere bound could set the peak and overstate the gap.
+    return backend.put(bounds, index, scores) if count(scores >= level) else None
 
 
 def _split(problem: Problem, dual: Array, earlier: Array) -> tuple[Array, Array]:
