@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import pickle
 import threading
 
 import numpy as np
@@ -114,3 +115,13 @@ def test_a_sparse_matrix_is_shared_among_threads_without_copies(two_threads, mon
     np.testing.assert_allclose(scores, dense.sum(axis=0))
     np.testing.assert_allclose(squares, np.sum(dense**2, axis=0))
     assert np.shares_memory(host_storage.block(A, slice(7, 20), A.dtype).T.data, A.data)
+
+
+def test_a_long_result_is_an_ordinary_private_array(monkeypatch):
+    monkeypatch.setattr(numpy_backend, "FRESH_BYTES", 0)
+    A, K = gaussian((3, 400_000), (3, 2))
+    result = qx.solve(A, K, 10.0)
+    assert not result.weights.flags.owndata
+    assert_certified(A, K, 10.0, pickle.loads(pickle.dumps(result)))
+    result.weights[:] = 1
+    assert_certified(A, K, 10.0, qx.solve(A, K, 10.0))

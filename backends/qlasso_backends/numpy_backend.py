@@ -1,6 +1,7 @@
 """NumPy, with SciPy's LAPACK. Values are at hand here, so loops and branches are Python's own."""
 
 import math
+import mmap
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
@@ -25,9 +26,11 @@ SAMPLED_RANKING = 48
 # From this many entries in A on, it pays to look for the zeros in X before forming AX.
 SPARSE_PRODUCT = 2**17
 # A few temporaries of this length stay in the cache, and need no fresh pages from the system.
-CACHED_VECTOR = 2**15
+CACHED_VECTOR = 2**16
 # A copy of this many numbers from A is still in the cache when it is multiplied.
 GATHERED_ELEMENTS = 2**17
+# An array of this size always comes fresh from the system, and not from memory freed earlier.
+FRESH_BYTES = 2**25
 # The cost of reading an entry of a sparse matrix, and of one that may be on disk.
 SPARSE_READ = 4
 STREAMED_READ = 16
@@ -124,11 +127,14 @@ class NumpyBackend(Backend):
 
     def elementwise(self, function: Callable[..., Array], *vectors: Array) -> Array:
         size = len(vectors[0])
-        if size <= 2 * CACHED_VECTOR:
+        if size <= CACHED_VECTOR:
             return function(*vectors)
         joined = np.empty(size, function(*(vector[:1] for vector in vectors)).dtype)
-        for run in column_ranges(size, CACHED_VECTOR):
+
+        def visit(run: slice) -> None:
             joined[run] = function(*(vector[run] for vector in vectors))
+
+        share(visit, size, CACHED_VECTOR, size)
         return joined
 
     def block_norms(self, blocks: Array) -> Array:
@@ -156,6 +162,17 @@ class NumpyBackend(Backend):
     def put(self, array: Array, index: Array, values: Array) -> Array:
         array[index] = values
         return array
+
+    def scatter(self, values: Array, index: Array, size: int) -> Array:
+        shape = (size, *values.shape[1:])
+        length = math.prod(shape) * values.itemsize
+        if length >= FRESH_BYTES:
+            used = values.reshape(len(values), -1).any(axis=1)
+            if np.count_nonzero(used) * 16 * mmap.PAGESIZE < length:
+                # NumPy asks for huge pages, of which a few entries would claim and clear them all.
+                zeros = np.frombuffer(mmap.mmap(-1, length, access=mmap.ACCESS_COPY), values.dtype)
+                return self.put(zeros.reshape(shape), index[used], values[used])
+        return super().scatter(values, index, size)
 
     def adopt(self, A: Any) -> Array:
         return storage.adopt(A, self.dtype)

@@ -221,6 +221,9 @@ def assemble(
     backend, xp = problem.backend, problem.xp
     # The comparison also sets aside a NaN from a factorisation that failed.
     level = xp.where(level < proof.objective, level, proof.objective)
+    # Without a support the weights are uniform.
+    in_design = backend.scatter(backend.block_norms(iterate.coef) > 0, iterate.index, problem.p)
+    in_design = in_design | (iterate.primal.support == 0)
     return Result(
         coef=xp.reshape(backend.scatter(iterate.coef * scale, iterate.index, problem.p), shapes[0]),
         weights=weights,
@@ -229,7 +232,7 @@ def assemble(
         objective=proof.objective * scale * scale,
         gap=backend.asarray(proof.gap),
         efficiency=backend.asarray(efficiency(xp, proof, level)),
-        eliminated=~problem.alive & (weights == 0),
+        eliminated=~(problem.alive | in_design),
         n_iter=None,
         status=None,
     )
