@@ -46,6 +46,11 @@ def primal_summary(problem: Problem, coef: Array, residual: Array | None = None)
     )
 
 
+def terms_in_a_score(problem: Problem) -> int:
+    """Return the count in a score's worst rounding error, as `certificate` derives it."""
+    return problem.m + problem.q + problem.r + 8
+
+
 def certificate(problem: Problem, primal: Primal, dual: Array, scores: Array) -> Proof:
     """Compare L(X) with D(Y) = 2⟨Y, K⟩ − ‖Y‖² − max ‖AᵢᵀY‖²/λ.
 
@@ -82,7 +87,7 @@ def certificate(problem: Problem, primal: Primal, dual: Array, scores: Array) ->
         )
 
     columns = xp.astype(primal.support, problem.backend.dtype) * problem.q + 8
-    rows = problem.m + problem.q + problem.r + 8
+    rows = terms_in_a_score(problem)
     difference = xp.maximum(primal.objective - dual_value, 0.0)
     return Proof(
         objective=primal.objective,

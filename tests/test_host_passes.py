@@ -117,7 +117,7 @@ def test_a_sparse_matrix_is_shared_among_threads_without_copies(two_threads, mon
     assert np.shares_memory(host_storage.block(A, slice(7, 20), A.dtype).T.data, A.data)
 
 
-def test_a_long_result_is_an_ordinary_private_array(monkeypatch):
+def test_a_long_result_is_an_array_that_pickles_and_can_be_written(monkeypatch):
     monkeypatch.setattr(numpy_backend, "FRESH_BYTES", 0)
     A, K = gaussian((3, 400_000), (3, 2))
     result = qx.solve(A, K, 10.0)

@@ -3,7 +3,7 @@
 JAX and CuPy are imported only when one of their arrays arrives.
 """
 
-from .generic import BURST, Array, Backend, responses
+from .generic import BURST, Array, Backend, even_ranges, responses
 from .resolve import backend_for, host_backend, is_array, shape_of
 
 __all__ = [
@@ -11,6 +11,7 @@ __all__ = [
     "Array",
     "Backend",
     "backend_for",
+    "even_ranges",
     "host_backend",
     "is_array",
     "responses",

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, ClassVar, TypeAlias, TypeVar
 
 import array_api_extra as xpx
@@ -32,6 +33,11 @@ def column_ranges(p: int, width: int) -> list[slice]:
     """Cut p candidates into runs of at most `width`."""
     width = max(1, width)
     return [slice(start, min(start + width, p)) for start in range(0, p, width)]
+
+
+def even_ranges(p: int, count: int) -> list[slice]:
+    """Cut p candidates into `count` runs of nearly equal length."""
+    return [slice(*edges) for edges in pairwise(p * k // count for k in range(count + 1))]
 
 
 @dataclass(frozen=True)

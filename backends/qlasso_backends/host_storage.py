@@ -127,10 +127,8 @@ def column_products(block: Array, vectors: Array, *, threaded: bool = False) -> 
     if is_sparse(block):
         return block.T @ vectors
     (m, n), k = block.shape, vectors.shape[1]
-    by_columns, strip = (
-        has_long_columns(block) and not threaded,
-        min(STRIP, SMALL_PRODUCT // (m * k)),
-    )
+    by_columns = has_long_columns(block) and not threaded
+    strip = min(STRIP, SMALL_PRODUCT // (m * k))
     if by_columns and k == 1:
         return np.vecdot(block.T, vectors[:, 0])[:, None]
     if not by_columns or strip < STRIP // 2 or n < 2 * strip:

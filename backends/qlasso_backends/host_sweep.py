@@ -60,12 +60,13 @@ def sweep(
             products = products.reshape(-1, q, len(duals), r)
             np.sqrt(np.einsum("nqbr,nqbr->bn", products, products), out=scores[:, run])
 
-    def visit_part(span: slice) -> None:
-        for run in _pieces(runs or (), span):
+    wanted = [slice(0, p)] if runs is None else runs
+
+    def task(span: slice) -> None:
+        for run in _pieces(wanted, span):
             visit(run)
 
-    task = visit if runs is None else visit_part
-    count = p if runs is None else sum(run.stop - run.start for run in runs)
+    count = sum(run.stop - run.start for run in wanted)
     width = _block_width(A, dtype, joined.shape[1], fused if brief else squares is not None)
     if brief:
         for span in column_ranges(count, width):

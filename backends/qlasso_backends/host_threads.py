@@ -7,13 +7,13 @@ or more to a small pass.
 import os
 from collections.abc import Callable
 from functools import cache, partial
-from itertools import pairwise
 from queue import SimpleQueue
 from threading import Lock, Thread
 
 import numpy as np
 
 from .blas_threads import numpy_blas
+from .generic import even_ranges
 
 # A thread must have this many multiplications to do, to be worth waking.
 WORK_PER_THREAD = 2**21
@@ -66,7 +66,7 @@ def share(task: Callable[[slice], None], count: int, width: int, multiplications
 def _even_runs(count: int, width: int, threads: int) -> list[slice]:
     """Cut the same number for each thread, so that none is left to do the last one alone."""
     runs = min(count, threads * -(-count // (max(1, width) * threads)))
-    return [slice(*edges) for edges in pairwise(count * k // runs for k in range(runs + 1))]
+    return even_ranges(count, runs)
 
 
 @cache

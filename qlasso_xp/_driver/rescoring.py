@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from qlasso_backends import Array
 
+from .._certificate import terms_in_a_score
 from .._costs import rescoring_limit
 from .._problem import Problem, inner
 from .steps import Iterate
@@ -70,5 +71,5 @@ def _split(problem: Problem, dual: Array, earlier: Array) -> tuple[Array, Array]
     multiple = inner(xp, dual, earlier) / square
     rest = dual - multiple * earlier
     distance, multiple = xp.sqrt(inner(xp, rest, rest) + underflow), xp.abs(multiple)
-    rounding = 2 * (problem.m + problem.q + problem.r + 8) * backend.eps
+    rounding = 2 * terms_in_a_score(problem) * backend.eps
     return multiple, distance + rounding * (distance + multiple * xp.sqrt(square))

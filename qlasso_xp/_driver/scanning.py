@@ -4,10 +4,9 @@ Far from the optimum a quarter of the candidates improve the design about as muc
 Each part is spread over the whole of A, because neighbours are often alike.
 """
 
-from itertools import pairwise
 from typing import NamedTuple
 
-from qlasso_backends import Array
+from qlasso_backends import Array, even_ranges
 
 from .._problem import Problem
 from .steps import Iterate
@@ -29,7 +28,7 @@ def scan(problem: Problem, iterate: Iterate, pool_scores: Array, turn: int, enou
     """Score the part whose turn it is, and the others unless it has `enough` violators."""
     backend, xp, p = problem.backend, problem.xp, problem.p
     count = PARTS * min(max(1, p // (PARTS * SHORTEST_RUN)), MOST_RUNS)
-    runs = [slice(*edges) for edges in pairwise(p * k // count for k in range(count + 1))]
+    runs = even_ranges(p, count)
     part = runs[turn % PARTS :: PARTS]
     scores = backend.scatter(pool_scores, iterate.index, p)
     scores = backend.fill_scores(problem.A, iterate.dual, part, scores)
