@@ -12,14 +12,15 @@ COMMANDS = {
     "suite": "the default solver beside scikit-learn, SPAMS, skglm and celer",
     "methods": "FISTA, MWU, CD and the homotopy beside qlasso's and lars_path",
     "paper": "the paper's run-time table and figures",
-    "traced": "jit, gradients and batches",
+    "traced": "jit and gradients",
+    "batches": "solve_batch beside SPAMS, a loop and the last release",
     "scale": "time and memory against p, and a memory-mapped A",
     "shapes": "the default solver beside the other methods, off the suite",
     "designs": "exact designs beside other tools, constraints, and sensor placement",
     "selection": "large selections beside greedy and random ones",
     "device": "a device's calls and transfers, and PyTorch's CPU beside NumPy",
-    "first_calls": "compile times on JAX, beside version 0.1",
-    "beside": "the suite, batches and wide supports, beside version 0.1",
+    "first_calls": "compile times on JAX, beside the last release",
+    "beside": "the suite and wide supports, beside the last release",
     "shortcuts": "each shortcut switched off in turn",
 }
 

@@ -1,4 +1,4 @@
-"""`solve` beside version 0.1, in turns within one process."""
+"""`solve` beside the last release, in turns within one process."""
 
 from argparse import Namespace
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ import numpy as np
 
 import qlasso_xp as qx
 
-from .instances import embeddings, gaussian, load, mnist, suite_problems, unit_columns
+from .instances import embeddings, gaussian, suite_problems
 from .measure import duality_gap, header, in_turns, require, row
 from .release import release
 
@@ -18,12 +18,15 @@ from .release import release
 def wide_problems() -> Iterator[tuple[str, Any, Any, float]]:
     for m, p, lam in ((200, 10_000, 0.01), (200, 2000, 1e-4), (100, 100_000, 1e-3)):
         yield f"Gaussian {m} × {p:,}", gaussian(p, m)[0], np.eye(m), lam
-    X = embeddings(256)
-    yield "emb-256", X.T, np.linalg.cholesky(X.T @ X / len(X)), 1 / 500
+    for name, X in (
+        ("emb-128", embeddings(128, 20_000).astype(float)),
+        ("emb-256", embeddings(256)),
+    ):
+        yield name, X.T, np.linalg.cholesky(X.T @ X / len(X)), 1 / 500
 
 
 def _table(title: str, problems: Iterator[tuple[str, Any, Any, float]], seconds: float) -> None:
-    header(title, "instance", "λ", "support", "time (s)", "version 0.1's time over ours")
+    header(title, "instance", "λ", "support", "time (s)", "the last release's time over ours")
     ratios = []
     for name, A, target, lam in problems:
         calls = [partial(library.solve, A, target, lam) for library in (qx, release())]
@@ -43,12 +46,5 @@ def _table(title: str, problems: Iterator[tuple[str, Any, Any, float]], seconds:
 
 def run(args: Namespace) -> None:
     _table("The speed suite", suite_problems(args), 4.0)
-    header("32 test images against mnist-6k at λ = 0.1", "method", "version 0.1's time over ours")
-    A, targets = load("mnist-6k")[0], unit_columns(mnist("t10k")[0][:32]).T
-    for method, tol in (("auto", 1e-8), ("fista", 1e-6), ("mwu", 1e-2)):
-        calls = [
-            partial(x.solve_batch, A, targets, 0.1, method=method, tol=tol) for x in (qx, release())
-        ]
-        row([method, in_turns(calls, 3.0)[1][1]])
     if not args.quick:
         _table("Wide supports: a matrix target", wide_problems(), 6.0)

@@ -73,6 +73,13 @@ def gaussian(p: int, m: int = 100, seed: int = 0) -> tuple[Matrix, Matrix]:
     return rows.T, rng.standard_normal(m) / np.sqrt(m)
 
 
+def unit_batch(m: int, p: int, size: int, seed: int = 0) -> tuple[Matrix, Matrix]:
+    """Gaussian candidates (m, p) and targets (size, m), all of unit length."""
+    rows = np.random.default_rng(seed).standard_normal((p + size, m))
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    return rows[:p].T, rows[p:]
+
+
 def imse_5d(variant: int) -> tuple[Matrix, Matrix]:
     """The paper's model, from the exact eigenvectors of the 8,192 × 8,192 kernel matrix."""
     stored = CACHE / f"imse-5d-{variant}.npz"

@@ -1,4 +1,4 @@
-"""Version 0.1, taken from the repository's history, to be timed in the same process."""
+"""The last release, taken from the repository's history, to be timed in the same process."""
 
 import importlib
 import io
@@ -12,14 +12,14 @@ from types import ModuleType
 
 from .instances import CACHE
 
-COMMIT = "8bdadfb1cbc961b710016387b538c491abcc4e51"
+COMMIT = "22a95ddbbc20e1e58fc5c4d12d35a3c5b929e8aa"
 PACKAGES = ("qlasso_xp", "backends/qlasso_backends")
 
 
 @cache
 def release() -> ModuleType:
     """Import it with its two packages renamed."""
-    folder = CACHE / "release"
+    folder = CACHE / f"release-{COMMIT[:7]}"
     if not folder.exists():
         command = ["git", "-C", str(Path(__file__).parents[1]), "archive", COMMIT, *PACKAGES]
         with tarfile.open(fileobj=io.BytesIO(subprocess.check_output(command))) as archive:
@@ -29,8 +29,8 @@ def release() -> ModuleType:
                     path.parent.mkdir(parents=True, exist_ok=True)
                     path.write_text(_renamed(source.read().decode()), encoding="utf-8")
     sys.path.append(str(folder))
-    return importlib.import_module("qlasso_xp_01")
+    return importlib.import_module("qlasso_xp_02")
 
 
 def _renamed(text: str) -> str:
-    return re.sub(r"\bqlasso_(xp|backends)\b", r"\g<0>_01", text)
+    return re.sub(r"\bqlasso_(xp|backends)\b", r"\g<0>_02", text)

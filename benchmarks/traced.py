@@ -1,4 +1,4 @@
-"""The solver under jit and grad beside NumPy, and a batch beside a loop."""
+"""The solver under jit and grad beside NumPy."""
 
 from argparse import Namespace
 from functools import partial
@@ -9,15 +9,15 @@ import numpy as np
 
 import qlasso_xp as qx
 
-from .instances import SUITE, load, mnist, unit_columns
-from .measure import duality_gap, header, host, require, row, timed
+from .instances import SUITE, load
+from .measure import duality_gap, header, require, row, timed
 
 
 def _loss(A: Any, c: Any, lam: Any) -> Any:
     return jax.numpy.sum(qx.solve(A, c, lam).weights ** 2)
 
 
-def _jitted(args: Namespace) -> None:
+def run(args: Namespace) -> None:
     A, c = load("mnist-6k", args.variant)
     inputs = jax.device_put((A, c))
     functions = qx.solve, jax.grad(_loss, 1), jax.grad(_loss, (0, 1, 2))
@@ -36,23 +36,3 @@ def _jitted(args: Namespace) -> None:
         (plain, solved, by_target, by_all), result = np.median(turns, axis=0), calls[1]()
         require(duality_gap(A, c, lam, np.asarray(result.coef)) <= 1e-8, f"jit at λ={lam}")
         row([f"{lam:g}", solved / plain, by_target / solved, by_all / solved])
-
-
-def _batched(args: Namespace) -> None:
-    count, name = (32, "mnist-6k") if args.quick else (256, "mnist-60k")
-    A = load(name)[0]
-    targets = unit_columns(mnist("t10k")[0][count * args.variant :][:count]).T
-    matrix, batch = args.device.put(np.asarray(A, order=args.order)), args.device.put(targets)
-    loop, singles = timed(lambda: [qx.solve(matrix, c, 0.1).value for c in batch], 1, args.device)
-    seconds, result = timed(partial(qx.solve_batch, matrix, batch, 0.1), 3, args.device)
-    coefs = host(result.coef)
-    for k in range(count):
-        require(duality_gap(A, targets[k], 0.1, coefs[k]) <= 1e-8, f"member {k} of the batch")
-        require(abs(float(singles[k] / result.value[k]) - 1) <= 1e-8, f"call {k} of the loop")
-    header(f"{count} test images against {name} at λ = 0.1", "loop (s)", "batch (s)", "ratio")
-    row([loop, seconds, loop / seconds])
-
-
-def run(args: Namespace) -> None:
-    _batched(args)
-    _jitted(args)

@@ -5,6 +5,7 @@ JAX, CuPy and PyTorch are imported only when one of their arrays arrives.
 
 from .generic.backend import Backend
 from .generic.control import BURST
+from .generic.stacks import Stack
 from .resolve import backend_for, host_backend, is_array, shape_of
 from .shapes import Array, column_ranges, responses
 from .trees import map_arrays, record
@@ -13,6 +14,7 @@ __all__ = [
     "BURST",
     "Array",
     "Backend",
+    "Stack",
     "backend_for",
     "column_ranges",
     "host_backend",

@@ -2,19 +2,31 @@
 
 from typing import Any
 
-from qlasso_backends import Array, Backend, shape_of
+import numpy as np
+
+from qlasso_backends import Array, Backend, Stack, shape_of
 
 from .._core.arithmetic import compiled
 from .._core.inputs import Inputs
 from .._core.memory import require_memory
 from .._core.result import Result, Status
+from .._driver.eager import survey
 from .._driver.options import Options
 from .._driver.report import Callback, reporting
-from .._tuning.sizes import batch_chunk
+from .._tuning.sizes import traced_chunk
 from .checks import check_norms, check_rule_applies, check_shapes, check_values, convert
-from .launch import EagerSolve, guess_from, is_traced, solve_differentiably, weights_in
+from .launch import (
+    EagerSolve,
+    guess_from,
+    is_traced,
+    keeps_books_on_device,
+    solve_differentiably,
+    weights_in,
+)
 from .options import check_options
 from .shortfall import Shortfall, warn_if_short
+
+Shape = tuple[int, ...]
 
 
 def solve_batch(
@@ -31,15 +43,19 @@ def solve_batch(
     callback: Callback | None = None,
     progress: bool = False,
     mwu_exponent: float = 0.5,
+    stacked: bool = False,
 ) -> Result:
-    """Solve b problems that share A, with one matrix product per pass over A for all of them.
+    """Solve b problems at once, as one array program.
 
     Parameters
     ----------
     A : (m, p) or (m, p, q) array
+        The problems share it. With `stacked` it has a leading axis of length b.
     targets : (b, m) or (b, m, r) array
         For one target and many λ, pass shape (m,), (1, m) or (1, m, r).
     lam : float or (b,) array
+    stacked : bool
+        Whether each problem has its own A.
     init : Result or (b, p) array, optional
     callback : callable, optional
         Called after each shared pass, with the largest of each field of `Progress`.
@@ -58,7 +74,7 @@ def solve_batch(
     array([[0.7, 0.3],
            [1. , 0. ]])
     """
-    batch = _check_batch(A, targets, lam, init)
+    batch = _check_batch(A, targets, lam, init, stacked)
     backend, size = batch.backend, batch.lam.shape[0]
     options = check_options(backend, method, screening, screen_every, tol, max_iter, mwu_exponent)
     with backend.scope():
@@ -72,8 +88,9 @@ def solve_batch(
             return _map_differentiably(batch, guesses, options=options)
         # A callback and the homotopy need the host, which then leads the whole batch.
         needs_host = callback is not None or progress or method == "homotopy"
-        if backend.control.splits_batches() and not needs_host:
-            return _on_each_device(batch, guesses, options)
+        compiles = backend.compiles and (stacked or keeps_books_on_device(batch, options))
+        if (compiles or backend.control.splits_batches()) and not needs_host:
+            return _compiled_eagerly(batch, guesses, options)
         eager = EagerSolve(batch, options)
     with reporting(callback, progress, size) as reporter, backend.scope():
         result, shortfall = eager.solve(guesses, reporter)
@@ -81,29 +98,50 @@ def solve_batch(
     return result
 
 
-def _check_batch(A: Any, targets: Any, lam: Any, init: Any) -> Inputs:
-    """Return the data with a batch axis on the targets and on λ."""
-    shape, lams = shape_of("targets", targets), shape_of("lam", lam)
+def _check_shapes(matrix: Shape, shape: Shape, lams: Shape, stacked: bool) -> Shape:
+    """Return the shape of the targets with a batch axis of full length."""
     if len(shape) not in (1, 2, 3):
         raise ValueError(f"targets must have shape (b, m) or (b, m, r), got {shape}")
-    if len(shape) == 1:
-        shape = (1, *shape)
-    matrix = shape_of("A", A)
-    if matrix and shape[1] != matrix[0] == shape[0]:
+    shape, size = (1, *shape) if len(shape) == 1 else shape, 1
+    if stacked:
+        if len(matrix) not in (3, 4):
+            raise ValueError(
+                f"with stacked=True, A must have shape (b, m, p) or (b, m, p, q), got {matrix}"
+            )
+        size, matrix = matrix[0], matrix[1:]
+    if matrix and shape[1] != matrix[0] == shape[0] and not (stacked and shape[0] == size):
         raise ValueError(
             f"targets must have the batch axis first, as (b, {matrix[0]}) or (b, {matrix[0]}, r), "
             f"got {shape}; for one matrix target and many lam, pass target[None]"
         )
     check_shapes(matrix, shape[1:], "each target")
-    size = lams[0] if lams and shape[0] == 1 else shape[0]
+    if stacked and (shape[0] not in (1, size) or not size):
+        raise ValueError(f"A is a stack of {size} problems, but there are {shape[0]} targets")
+    size = size if stacked else lams[0] if lams and shape[0] == 1 else shape[0]
     if size == 0 or lams not in ((), (1,), (size,)):
         raise ValueError(
             f"lam must be one number or one per target, for at least one target; "
-            f"got shape {lams} for {shape[0]} targets"
+            f"got shape {lams} for {size if stacked else shape[0]} targets"
         )
-    data = convert(A, targets, lam, "targets", init=weights_in(init))
-    backend, full = data.backend, (size, *shape[1:])
-    if tuple(data.target.shape) == full and lams == (size,):
+    return size, *shape[1:]
+
+
+def _check_batch(A: Any, targets: Any, lam: Any, init: Any, stacked: Any) -> Inputs:
+    """Return the data with a batch axis on the targets and on λ."""
+    if not isinstance(stacked, bool | np.bool_):
+        raise TypeError(f"stacked must be True or False, got {stacked!r}")
+    shapes = shape_of("A", A), shape_of("targets", targets), shape_of("lam", lam)
+    try:
+        full = _check_shapes(*shapes, bool(stacked))
+    except ValueError as error:
+        try:
+            _check_shapes(*shapes, stacked=True)
+        except ValueError:
+            raise error from None
+        raise ValueError(f"{error}. If each problem has its own A, pass stacked=True") from None
+    data = convert(A, targets, lam, "targets", stacked=bool(stacked), init=weights_in(init))
+    backend = data.backend
+    if tuple(data.target.shape) == full and shapes[2] == full[:1]:
         return data
     with backend.scope():
         targets, lams = _broadcast(backend, data.target, data.lam, shape=full)
@@ -123,15 +161,18 @@ def _broadcast(
 def _map_differentiably(batch: Inputs, guesses: Array | None, *, options: Options) -> Result:
     backend = batch.backend
 
-    def one(A: Array, target: Array, lam: Array, guess: Array | None) -> Result:
+    def one(A: Array, own: Array, target: Array, lam: Array, guess: Array | None) -> Result:
+        if A is None:
+            A = backend.stacks.side_by_side(Stack(own[None]))
         return solve_differentiably(Inputs(backend, A, target, lam), guess, options=options)
 
-    chunk = min(batch_chunk(batch, traced=True), batch.lam.shape[0])
-    return backend.control.map_batch(one, chunk, batch.A, batch.target, batch.lam, guesses)
+    chunk = traced_chunk(batch)
+    A = (None, batch.A.rows) if isinstance(batch.A, Stack) else (batch.A, None)
+    return backend.control.map_batch(one, chunk, *A, batch.target, batch.lam, guesses)
 
 
-def _on_each_device(batch: Inputs, guesses: Array | None, options: Options) -> Result:
-    """Let each device solve its share of a batch, with the errors and warnings of an eager call."""
+def _compiled_eagerly(batch: Inputs, guesses: Array | None, options: Options) -> Result:
+    """Solve a batch by one compiled call, with the errors and warnings of an eager one."""
     backend = batch.backend
     check_values(batch)
     result = _map_differentiably(batch, guesses, options=options)
@@ -139,7 +180,6 @@ def _on_each_device(batch: Inputs, guesses: Array | None, options: Options) -> R
         *backend.fetch((result.status, result.gap, result.value, result.objective))
     )
     if (shortfall.status == Status.INVALID_INPUT).any():
-        norms = backend.passes.squared_norms(batch.A)
-        check_norms(backend, batch.A, norms, backend.xp.max(norms))
+        check_norms(backend, batch.A, *survey(backend, batch.A)[:2])
     warn_if_short(backend, shortfall, options)
     return result

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qlasso_backends import Array, Backend, backend_for, shape_of
+from qlasso_backends import Array, Backend, Stack, backend_for, host_backend, shape_of
 
 from .._core.arithmetic import compiled
 from .._core.inputs import Inputs
@@ -60,13 +60,22 @@ def check_shapes(A: tuple[int, ...], target: tuple[int, ...], name: str = "targe
         )
 
 
-def convert(A: Any, target: Any, lam: Any, target_name: str = "target", **others: Any) -> Inputs:
+def convert(
+    A: Any,
+    target: Any,
+    lam: Any,
+    target_name: str = "target",
+    *,
+    stacked: bool = False,
+    **others: Any,
+) -> Inputs:
     """Bring the arguments to one backend. `others` need only be from the same library."""
-    backend = backend_for({"A": A, target_name: target}, {"lam": lam, **others})
+    backend = backend_for(
+        {"the stack A" if stacked else "A": A, target_name: target}, {"lam": lam, **others}
+    )
     with backend.scope():
-        return Inputs(
-            backend, backend.passes.adopt(A), backend.asarray(target), backend.asarray(lam)
-        )
+        A = backend.stacks.adopt(A) if stacked else backend.passes.adopt(A)
+        return Inputs(backend, A, backend.asarray(target), backend.asarray(lam))
 
 
 def check_data(A: Any, target: Any, lam: Any, **others: Any) -> Inputs:
@@ -90,31 +99,42 @@ def check_finite(backend: Backend, name: str, array: Array) -> tuple[float, floa
     return low, high
 
 
-def check_values(data: Inputs) -> tuple[Array, Array]:
-    """Return the target and λ on the host. A is checked by `check_norms`, which saves a pass."""
-    backend = data.backend
-    target, lam = backend.fetch((data.target, data.lam))
-    if not np.isfinite(target).all():
+def check_values(data: Inputs, books: Backend | None = None) -> tuple[Array, Array]:
+    """Return the target and λ in the books, by default the host.
+
+    A is checked by `check_norms`, which saves a pass.
+    """
+    backend, target, lam = data.backend, data.target, data.lam
+    if books is None or books.on_host:
+        books, (target, lam) = host_backend(backend), backend.fetch((target, lam))
+    low, high, least, most = books.read(*_extremes(books, target, lam))
+    if not (math.isfinite(low) and math.isfinite(high)):
         raise ValueError("target contains NaN or infinity")
-    least, most = lam.min(), lam.max()
     if not (least >= backend.tiny and most < math.inf):
         found = most if least > 0 and most == math.inf else least
-        raise ValueError(f"lam must be positive and finite in {lam.dtype}, got {found:g}")
+        raise ValueError(
+            f"lam must be positive and finite in float{8 * backend.itemsize}, got {found:g}"
+        )
     return target, lam
 
 
-def check_norms(backend: Backend, A: Array, squared_norms: Array, largest: Array) -> None:
-    """Raise if A is not finite, which shows in its column norms."""
+def check_norms(
+    backend: Backend, A: Array, squared_norms: Array, largest: Array, first: int = 0
+) -> None:
+    """Raise if A is not finite, which shows in its column norms. A stack starts at `first`."""
     if math.isfinite(backend.read(largest)[0]):
         return
-    bad = int(np.isfinite(backend.to_host(squared_norms)).argmin())
-    column = backend.passes.dense(backend.passes.columns(A, backend.integers([bad])))
+    place, p = int(np.isfinite(backend.to_host(squared_norms)).argmin()), A.shape[1]
+    name = f"A[{first + place // p}]" if isinstance(A, Stack) else "A"
+    A = backend.stacks.side_by_side(A) if isinstance(A, Stack) else A
+    column = backend.passes.dense(backend.passes.columns(A, backend.integers([place])))
     if np.isfinite(backend.to_host(column)).all():
         raise ValueError(
-            f"the squared norm of column {bad} of A overflows float{8 * backend.itemsize}; "
-            "divide A by a constant s and lam by s², which leaves the design as it is"
+            f"the squared norm of column {place % p} of {name} overflows "
+            f"float{8 * backend.itemsize}; divide A by a constant s and lam by s², which leaves "
+            "the design as it is"
         )
-    raise ValueError(f"A contains NaN or infinity, first in column {bad}")
+    raise ValueError(f"{name} contains NaN or infinity, first in column {place % p}")
 
 
 def check_rule_applies(rule: str | None, data: Inputs) -> None:

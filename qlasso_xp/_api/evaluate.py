@@ -9,9 +9,10 @@ from .._core.arithmetic import compiled, normalised, ratio, weights_of
 from .._core.certificate import Summary, efficiency, gap_of, summarise
 from .._core.evaluation import evaluate, heaviest
 from .._core.information import design_point, factorise, require_information
-from .._core.inputs import Inputs, is_valid, lasso, unit_target
+from .._core.inputs import Inputs, all_alive, is_valid, lasso, unit_target
 from .._core.problem import Problem
 from .._core.result import Certificate, ConvergenceWarning
+from .._driver.eager import survey
 from .._screening import RULES, ball_of, by_design, outside_ball
 from .._tuning.sizes import bucket
 from .checks import (
@@ -126,16 +127,6 @@ def screen(
 
 
 @compiled
-def _measured(backend: Backend, A: Array) -> tuple[Array, Array, Array]:
-    squared_norms = backend.passes.squared_norms(A)
-    return (
-        squared_norms,
-        backend.xp.max(squared_norms),
-        backend.xp.ones_like(squared_norms, dtype=backend.xp.bool),
-    )
-
-
-@compiled
 def _count(backend: Backend, weights: Array) -> Array:
     return backend.count(weights)
 
@@ -169,7 +160,7 @@ def _given(data: Inputs, coef: Any, weights: Any, *, on_simplex: bool = True) ->
     else:
         coef = backend.asarray(coef)
 
-    norms, largest, alive = _measured(backend, data.A)
+    norms, largest, _ = survey(backend, data.A)
     if not backend.control.is_tracing(data.A, data.target, data.lam, coef, weights):
         check_values(data)
         check_norms(backend, data.A, norms, largest)
@@ -180,7 +171,7 @@ def _given(data: Inputs, coef: Any, weights: Any, *, on_simplex: bool = True) ->
             if abs(total - 1) > SUM_TOLERANCE:
                 raise ValueError(f"weights must sum to 1, but sum to {total:g}")
     target, scale = unit_target(backend, data.target, data.lam)
-    problem = lasso(backend, data.A, target, data.lam).surveyed(norms, alive)
+    problem = all_alive(lasso(backend, data.A, target, data.lam), norms)
     return _Given(problem, scale, *_point(problem, scale, coef, weights, on_simplex=on_simplex))
 
 

@@ -1,36 +1,48 @@
 """Start checked problems on the eager or the traced driver."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from threading import Event
 from typing import Any
 
 import numpy as np
 
-from qlasso_backends import Array, host_backend
+from qlasso_backends import Array, Stack, column_ranges, host_backend
 
 from .._core.arithmetic import compiled
 from .._core.certificate import Iterate
-from .._core.criteria import LINEAR
 from .._core.derivatives import result_tangents
 from .._core.feasible import SIMPLEX
-from .._core.inputs import Inputs, unit_target
+from .._core.inputs import Inputs, all_alive, lasso, unit_target
 from .._core.memory import require_memory
-from .._core.problem import Model, Problem
+from .._core.problem import Model
 from .._core.result import Result
 from .._driver import results
-from .._driver.eager import Batch, first_batch, rounds, scores_of, survey
+from .._driver.eager import Certified, Cohort, first_cohort, rounds, scores_of, survey
+from .._driver.members import Task, joined, with_batch_axis
 from .._driver.options import Options
 from .._driver.pools import Source
 from .._driver.report import Reporter
-from .._driver.runs import Certified, Task, stacked
-from .._driver.starts import cold_start, start_at, warm_starts
+from .._driver.results import Solved
+from .._driver.starts import cold_start, start_at, warm_start
 from .._driver.stopping import RUNNING
 from .._driver.traced import solve_traced
 from .._homotopy import Breakpoint, Homotopy, check_homotopy_applies
 from .._tuning.costs import Method
+from .._tuning.grouping import (
+    FEW_PROBLEMS,
+    WORK_PER_PROBLEM,
+    chunk_size,
+    leads_on_device,
+    shares_chunks,
+)
 from .._tuning.planning import Setting
-from .._tuning.sizes import batch_chunk, derivative_capacities
+from .._tuning.sizes import derivative_capacities
 from .checks import check_finite, check_norms, check_values, check_weights
 from .shortfall import Shortfall
+
+
+class AbandonedError(Exception):
+    """Ends a chunk whose batch has failed elsewhere."""
 
 
 def weights_in(init: Any) -> Any:
@@ -77,103 +89,147 @@ def solve_differentiably(data: Inputs, guess: Array | None, *, options: Options)
     return backend.control.with_derivative(solution, rule)(data.A, data.target, data.lam, guess)
 
 
+def keeps_books_on_device(data: Inputs, options: Options) -> bool:
+    if not data.lam.ndim or options.method == "homotopy":
+        return False
+    shapes = lasso(data.backend, data.A, np.empty((0, data.block_shape[2])), None)
+    return leads_on_device(shapes, options.solver.method, data.lam.shape[0])
+
+
 class EagerSolve:
-    """One problem, or a batch that shares A, checked and scaled on the host."""
+    """One problem or a batch, checked and scaled in the books."""
 
     def __init__(self, data: Inputs, options: Options, squared_norms: Array | None = None) -> None:
         """Unless they are given, the norms are measured by the first pass over A."""
-        backend, host = data.backend, host_backend(data.backend)
+        backend = data.backend
+        on_device = keeps_books_on_device(data, options) and not backend.compiles
+        books = backend if on_device else host_backend(backend)
         self.data, self.options, self.batched = data, options, data.lam.ndim > 0
-        self.source = Source(backend, data.A, LINEAR, SIMPLEX)
-        target, lam = check_values(data)
-        lams = lam.reshape(-1)
-        targets, self.scales = unit_target(host, target.reshape(-1, *data.target_shape), lams)
-        self.tasks = list(map(Task, targets, lams))
-        self._squared_norms = squared_norms
+        self.source = Source(backend, books, SIMPLEX)
+        target, lam = check_values(data, books)
+        target, self.scale = unit_target(books, target, lam)
+        self.task, self._squared_norms = Task(target, lam), squared_norms
 
     def solve(self, guess: Array | None, reporter: Reporter) -> tuple[Result, Shortfall]:
-        backend, (p, q, r) = self.data.backend, self.data.block_shape
+        backend, books, (p, q, r) = self.data.backend, self.source.books, self.data.block_shape
         require_memory(backend, p * q * r, f"coef, of shape {(p, q, r)},", "use fewer targets")
-        if guess is not None:
-            guess = backend.to_host(guess)
-            guess = guess if self.batched else guess[None]
-        ends: list[Certified] = []
-        chunk = batch_chunk(self.data, traced=False)
-        for start in range(0, len(self.tasks), chunk):
-            part = slice(start, start + chunk)
-            batch = self._first_batch(self.tasks[part], None if guess is None else guess[part])
-            ends += self.finish(batch, reporter)
-        return self.result(ends)
+        guess = backend.to_host(guess) if guess is not None and books.on_host else guess
+        if self.batched:
+            return self.result(self._in_chunks(guess, reporter))
+        cohort = self._first_cohort(self.model(self.data.A, self.task), self.task, guess)
+        return self.result([self.finish(cohort, self.scale, reporter)])
 
-    def surveyed(self, tasks: Sequence[Task], iterates: Sequence[Iterate], model: Model) -> Batch:
+    def _in_chunks(self, guess: Array | None, reporter: Reporter) -> list[Solved]:
+        """On the host, each thread takes a chunk at a time through all its rounds."""
+        backend, A, size = self.data.backend, self.data.A, self.task.lam.shape[0]
+        solved, abandoned = {}, Event()
+        width = chunk_size(lasso(backend, A, *self.task), self.source.books)
+        if not isinstance(A, Stack) and size > FEW_PROBLEMS:
+            A = backend.passes.for_many_gathers(A)
+
+        def solve_chunk(rows: slice) -> None:
+            task, own = Task(self.task.target[rows, ...], self.task.lam[rows]), A
+            if isinstance(A, Stack):
+                own = backend.stacks.of(A.rows[rows, ...])
+            try:
+                start = None if guess is None else guess[rows, ...]
+                cohort = self._first_cohort(self.model(own, task), task, start, rows.start)
+                solved[rows.start] = self.finish(cohort, self.scale[rows], reporter, abandoned)
+            except AbandonedError:
+                pass
+            except BaseException:
+                abandoned.set()
+                raise
+
+        # The user's callback is called from the user's thread.
+        threaded = reporter.callback is None and shares_chunks(lasso(backend, A, *self.task), size)
+        try:
+            if threaded and self.options.method != "homotopy":
+                host_backend().in_threads(solve_chunk, size, width, size * WORK_PER_PROBLEM)
+            else:
+                for rows in column_ranges(size, width):
+                    solve_chunk(rows)
+        finally:
+            abandoned.set()
+        return [solved[start] for start in sorted(solved)]
+
+    def model(self, A: Array, task: Task) -> Model:
+        return lasso(self.data.backend, A, *map(self.data.backend.asarray, task))
+
+    def surveyed(self, model: Model, task: Task, iterate: Iterate, first: int = 0) -> Cohort:
         """Make the first pass, which unless they are known also measures and checks the norms."""
-        backend, A = self.data.backend, self.data.A
-        duals = backend.asarray(stacked([iterate.dual for iterate in iterates]))
-        if self._squared_norms is not None:
-            scores = scores_of(backend, A, duals)
+        backend, A, norms = model.backend, model.A, self._squared_norms
+        if norms is not None:
+            scores = scores_of(backend, A, backend.asarray(iterate.dual))
         else:
-            norms, largest, scores = survey(backend, A, duals)
-            check_norms(backend, A, norms, largest)
-            self._squared_norms = norms
-        alive = backend.flags(np.ones(scores.shape, bool))
-        problem = model.surveyed(self._squared_norms, alive)
-        return first_batch(problem, self.source, tasks, iterates, scores, self.options)
-
-    def at_breakpoint(self, model: Model, task: Task, point: Breakpoint) -> Iterate:
-        coef, dual = (
-            self.source.host.asarray(x) for x in (point.coef[:, None, None], point.dual[:, None])
+            norms, largest, scores = survey(backend, A, backend.asarray(iterate.dual))
+            check_norms(backend, A, norms, largest, first)
+            self._squared_norms = None if isinstance(A, Stack) else norms
+        return first_cohort(
+            self.source, all_alive(model, norms), task, iterate, scores, self.options
         )
-        return start_at(self.source, model, task, point.index, coef, dual)
 
-    def finish(self, batch: Batch, reporter: Reporter) -> list[Certified]:
-        ends: dict[int, Certified] = {}
-        for certified in rounds(
-            self.source, batch, self.options, reporter.note, batched=self.batched
-        ):
-            finished = {each.run.number: each for each in certified if each.status != RUNNING}
-            reporter.after_pass([each.progress for each in certified], len(finished))
-            ends |= finished
-        return [ends[number] for number in range(len(ends))]
+    def at_breakpoint(
+        self, model: Model, task: Task, point: Breakpoint, row: int | None = None
+    ) -> Iterate:
+        coef, dual = map(self.source.host.asarray, (point.coef[:, None, None], point.dual[:, None]))
+        return start_at(self.source, model, row, task, point.index, coef, dual)
 
-    def result(self, ends: Sequence[Certified]) -> tuple[Result, Shortfall]:
-        scalars = results.figures(self.source, ends, self.scales)
-        watched = (
-            stacked([end.status for end in ends]),
-            scalars.gap,
-            scalars.value,
-            scalars.objective,
-        )
-        result = results.assemble(self.source, self.data, ends, scalars, self.scales)
-        return result, Shortfall(*np.reshape(watched, (4, -1)))
+    def finish(
+        self, cohort: Cohort, scale: Array, reporter: Reporter, abandoned: Event | None = None
+    ) -> Solved:
+        def passes() -> Iterator[Certified]:
+            for certified in rounds(
+                self.source, cohort, self.options, reporter.note, batched=self.batched
+            ):
+                if reporter.is_heard:
+                    reporter.after_pass(certified.progress, int(np.sum(certified.status > RUNNING)))
+                # Another thread's error, or Ctrl-C, is about to be raised.
+                if abandoned is not None and abandoned.is_set():
+                    raise AbandonedError
+                yield certified
 
-    def _first_batch(self, tasks: list[Task], guesses: Array | None) -> Batch:
+        return results.collect(self.source, cohort.problem, cohort.members.task, scale, passes())
+
+    def result(self, chunks: Sequence[Solved]) -> tuple[Result, Shortfall]:
+        books = self.source.books
+        watched = [(chunk.ends.status, *chunk.figures[:3]) for chunk in chunks]
+        status, value, objective, gap = books.fetch(joined(books, watched, 0))
+        result = results.assemble(self.source, self.data, chunks, self.scale)
+        return result, Shortfall(*np.reshape((status, gap, value, objective), (4, -1)))
+
+    def _first_cohort(
+        self, model: Model, task: Task, guess: Array | None, first: int = 0
+    ) -> Cohort:
         source, options = self.source, self.options
-        model = source.model(stacked(tasks))
         # Starts come first, so that the pass that measures A also gives their scores.
-        if guesses is None:
-            iterates = [cold_start(source, task) for task in tasks]
+        if guess is None:
+            iterate = cold_start(source, model, task)
         else:
             setting = Setting(options.solver.method, options.method != "auto", self.batched)
-            iterates = warm_starts(source, model, tasks, guesses, setting)
-        batch = self.surveyed(tasks, iterates, model)
-        return self._along_the_path(batch) if options.method == "homotopy" else batch
+            iterate = warm_start(source, model, task, guess, setting)
+        cohort = self.surveyed(model, task, iterate, first)
+        return self._along_the_path(cohort) if options.method == "homotopy" else cohort
 
-    def _along_the_path(self, batch: Batch) -> Batch:
-        problem: Problem = batch.problem
-        homotopy, runs, scores = Homotopy(problem), [], []
-        for row, run in enumerate(batch.runs):
-            first = batch.scores.reshape(-1, problem.p)[row] if homotopy.shares_scores else None
-            path, last = homotopy.follow(
-                run.task.target, first, float(run.task.lam), self.options.max_iter, whole_path=False
+    def _along_the_path(self, cohort: Cohort) -> Cohort:
+        problem, members, found = cohort.problem, cohort.members, []
+        shared = None if isinstance(problem.A, Stack) else Homotopy(problem)
+        for row in np.ndindex(problem.lam.shape):
+            homotopy, task = (
+                shared or Homotopy(problem.members(*row)),
+                Task(*(x[row] for x in members.task)),
             )
-            runs.append(
-                run._replace(
-                    iterate=self.at_breakpoint(problem, run.task, path[-1]), n_iter=len(path) - 1
-                )
+            first = cohort.scores[row] if homotopy.shares_scores else None
+            path, scores = homotopy.follow(
+                task.target, first, float(task.lam), self.options.max_iter, whole_path=False
             )
-            scores.append(last)
-        if homotopy.shares_scores:
-            return batch._replace(runs=runs, scores=stacked(scores))
+            found.append(
+                (self.at_breakpoint(problem, task, path[-1], *row), np.intp(len(path) - 1), scores)
+            )
+        found = list(map(with_batch_axis, found)) if self.batched else found
+        iterate, n_iter, scores = joined(self.source.books, found, problem.p)
         # In another dtype the rounded point needs a certificate of its own.
-        duals = problem.backend.asarray(stacked([run.iterate.dual for run in runs]))
-        return batch._replace(runs=runs, scores=scores_of(problem.backend, problem.A, duals))
+        if not homotopy.shares_scores:
+            scores = scores_of(problem.backend, problem.A, problem.backend.asarray(iterate.dual))
+        members = members._replace(iterate=iterate, tally=members.tally._replace(n_iter=n_iter))
+        return cohort._replace(members=members, scores=scores)

@@ -11,7 +11,6 @@ from .._core.inputs import Inputs
 from .._core.memory import require_memory
 from .._core.result import Result
 from .._driver.report import Reporter
-from .._driver.runs import stacked
 from .._driver.starts import cold_start
 from .._homotopy import Breakpoint, Homotopy, check_homotopy_applies, interpolate
 from .checks import check_data, check_number
@@ -73,11 +72,12 @@ class Path:
             points = self._points()
             passed = len([point for point in points[:-1] if point.lam > lam])
             point = interpolate(points[max(passed - 1, 0)], points[passed], lam)
-            model = eager.source.model(stacked(eager.tasks))
-            batch = eager.surveyed(
-                eager.tasks, [eager.at_breakpoint(model, eager.tasks[0], point)], model
+            model = eager.model(data.A, eager.task)
+            cohort = eager.surveyed(
+                model, eager.task, eager.at_breakpoint(model, eager.task, point)
             )
-            result, shortfall = eager.result(eager.finish(batch, Reporter(None, None, False)))
+            solved = eager.finish(cohort, eager.scale, Reporter(None, None, False))
+            result, shortfall = eager.result([solved])
         warn_if_short(backend, shortfall, options)
         return result._replace(n_iter=passed)
 
@@ -129,9 +129,8 @@ def solve_path(A: Any, c: Any, lam_min: float = 0.0) -> Path:
     backend = data.backend
     with backend.scope():
         eager = EagerSolve(data, check_options(backend, "homotopy"))
-        source, (task,) = eager.source, eager.tasks
-        batch = eager.surveyed([task], [cold_start(source, task)], source.model(stacked([task])))
-        problem, scores = batch.problem, batch.scores
+        task, model = eager.task, eager.model(data.A, eager.task)
+        problem, scores = eager.surveyed(model, task, cold_start(eager.source, model, task))[:2]
         points, _ = Homotopy(problem).follow(
             task.target, scores, lam_min, MAX_BREAKPOINTS, whole_path=True
         )
@@ -153,7 +152,7 @@ def solve_path(A: Any, c: Any, lam_min: float = 0.0) -> Path:
             "A": data.A,
             "c": own_target,
             "squared_norms": problem.squared_norms,
-            "scale": float(eager.scales[0]),
+            "scale": float(eager.scale),
             "lam_min": lam_min,
             "alphas": np.array([point.alpha for point in points]),
             "coefs": coefs,

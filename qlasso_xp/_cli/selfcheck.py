@@ -4,12 +4,13 @@ import itertools
 import time
 import warnings
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qlasso_backends import Array, backend_for
 
+from .._api.batch import solve_batch
 from .._api.evaluate import criterion
 from .._api.options import METHODS
 from .._api.solve import solve
@@ -20,6 +21,8 @@ LABELS, FIGURES = "{:<14} {:<8} {:<9} {:<6}", "{:>8} {:>8} {:>8} {:>9} "
 TOLERANCES = {"float64": 1e-7, "float32": 1e-4}
 # 200 MB in float32, which is enough for passes over A to outweigh the calls.
 LARGE_SHAPE = (100, 500_000)
+# Enough problems, with an A of this shape, for a batch to stay on a device.
+BATCH_SIZE, BATCH_SHAPE = 2048, (32, 256)
 
 
 class _Case(NamedTuple):
@@ -28,6 +31,9 @@ class _Case(NamedTuple):
     A: Array
     target: Array
     lam: float
+
+    def solved(self, A: Array, target: Array, **options: Any) -> Result:
+        return (solve_batch if self.kind == "batch" else solve)(A, target, self.lam, **options)
 
 
 def _cases() -> Iterator[_Case]:
@@ -39,6 +45,8 @@ def _cases() -> Iterator[_Case]:
     yield _Case(
         "auto", "large", rng.standard_normal((p, m), np.float32).T, rng.standard_normal(m), 10.0
     )
+    A, targets = rng.standard_normal(BATCH_SHAPE), rng.standard_normal((BATCH_SIZE, BATCH_SHAPE[0]))
+    yield _Case("auto", "batch", A, targets, 10.0)
 
 
 def _timed(device: Device, dtype: str, case: _Case) -> tuple[Result, float]:
@@ -46,7 +54,7 @@ def _timed(device: Device, dtype: str, case: _Case) -> tuple[Result, float]:
     # The first call compiles; the second is timed.
     for _ in range(2):
         start = time.perf_counter()
-        result = solve(A, target, case.lam, method=case.method, tol=TOLERANCES[dtype])
+        result = case.solved(A, target, method=case.method, tol=TOLERANCES[dtype])
         device.wait(result)
     return result, time.perf_counter() - start
 
@@ -56,27 +64,33 @@ def _check(
 ) -> tuple[str, bool]:
     """Return the error, gap and time of one solve as text, and whether it passed."""
     result, seconds = _timed(device, dtype, case)
-    to_host = backend_for({"weights": result.weights}).to_host
-    weights = to_host(result.weights).astype(float)
+    result = Result._make(backend_for({"weights": result.weights}).fetch(tuple(result)))
+    # The first member of a batch stands for all in the check of its weights.
+    first = 0 if case.kind == "batch" else ()
+    weights = result.weights[first].astype(float)
     used = np.flatnonzero(weights)
-    design = case.A[:, used].astype(float), case.target, case.lam, weights[used] / weights.sum()
-    error = max(
-        abs(value / reference.value - 1) for value in (float(result.value), criterion(*design))
+    design = (
+        case.A[:, used].astype(float),
+        case.target[first],
+        case.lam,
+        weights[used] / weights.sum(),
     )
-    wrongly_screened = to_host(result.eliminated)[reference.support].any()
-    passed = result.converged and error <= TOLERANCES[dtype] and not wrongly_screened
+    errors = result.value / reference.value - 1, criterion(*design) / reference.value[first] - 1
+    error = max(np.abs(x).max() for x in errors)
+    wrongly_screened = (result.eliminated & (reference.weights > 0)).any()
+    passed = np.all(result.converged) and error <= TOLERANCES[dtype] and not wrongly_screened
     figures = (
         f"{error:.1e}",
-        f"{float(result.gap):.1e}",
+        f"{np.max(result.gap):.1e}",
         f"{1e3 * seconds:.1f}",
         f"{1e3 * plain:.1f}",
     )
-    return FIGURES.format(*figures), passed
+    return FIGURES.format(*figures), bool(passed)
 
 
 def _check_case(case: _Case, devices: list[tuple[Device, str]]) -> int:
     """Print a row for each device and dtype, and return how many failed."""
-    reference, failures = solve(case.A, case.target, case.lam, tol=1e-12), 0
+    reference, failures = case.solved(case.A, case.target, tol=1e-12), 0
     numpy = Device("numpy", np.asarray, lambda result: None)
     plain = {dtype: _timed(numpy, dtype, case)[1] for dtype in TOLERANCES}
     for device, dtype in devices:
@@ -114,6 +128,7 @@ def self_check() -> bool:
                 notes.append(f"{device.name}: {dtype} is off; set JAX_ENABLE_X64=1 to check it")
     with warnings.catch_warnings(action="ignore"):
         failures = sum(_check_case(case, usable) for case in _cases())
-    notes.append("The large problem is {:,} × {:,}.".format(*LARGE_SHAPE))
+    sizes = *LARGE_SHAPE, BATCH_SIZE, *BATCH_SHAPE
+    notes.append("The large problem is {:,} × {:,}, and the batch {:,} of {} × {}.".format(*sizes))
     print("", *notes, f"{failures} failed." if failures else "All that ran passed.", sep="\n")
     return not failures

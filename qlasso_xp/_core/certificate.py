@@ -6,6 +6,8 @@ eager solve does on the host.
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from qlasso_backends import Array, Backend
 
 from .arithmetic import clip, inner, ratio
@@ -70,6 +72,13 @@ def summarise(
     return Summary(lam, *primal, weighted, alignment, dual_square, target_square)
 
 
+def summary_at_zero(backend: Backend, target: Array, lam: Array) -> Summary:
+    """Return the summary of X = 0, whose dual is the target."""
+    square, zero = inner(backend, target, target), backend.full(tuple(lam.shape), 0)
+    nobody = backend.integers(np.zeros(lam.shape))
+    return Summary(lam, square, square, zero, zero, nobody, zero, square, square, square)
+
+
 def terms_in_a_score(model: Model) -> int:
     """Return the count in a score's worst rounding error, as `duality_gap` derives it."""
     return model.m + model.q + model.r + 8
@@ -125,7 +134,7 @@ def duality_gap(
 def gap_of(problem: Problem, summary: Summary, scores: Array) -> DualityGap:
     """Return the gap of a lasso, computed where its arrays are."""
     xp = problem.xp
-    peak, largest = xp.max(scores, axis=-1), xp.max(problem.squared_norms)
+    peak, largest = xp.max(scores, axis=-1), xp.max(problem.squared_norms, axis=-1)
     return duality_gap(problem.backend, problem, summary, peak, largest)
 
 

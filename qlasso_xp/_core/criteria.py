@@ -48,9 +48,12 @@ class Criterion(ABC):
     def hessian(self, model: Model, cross_leverages: Array, correlations: Array) -> Array:
         """Return λ times the Hessian, summed over each pair of candidates' responses."""
         xp, p, q = model.xp, model.p, model.q
-        rows = xp.reshape(correlations, (p * q, -1))
-        hessian = cross_leverages * (self.curvature * (rows @ rows.T))
-        return hessian if q == 1 else xp.sum(xp.reshape(hessian, (p, q, p, q)), axis=(1, 3))
+        batch = correlations.shape[:-3]
+        rows = xp.reshape(correlations, (*batch, p * q, -1))
+        hessian = cross_leverages * (self.curvature * (rows @ rows.mT))
+        return (
+            hessian if q == 1 else xp.sum(xp.reshape(hessian, (*batch, p, q, p, q)), axis=(-3, -1))
+        )
 
     def hessian_diagonal(self, leverages: Array, gains: Array) -> Array:
         """Return the Hessian's diagonal, or for several responses an upper bound on it."""

@@ -71,6 +71,6 @@ def on_simplex(model: Model, hessian: Array, weights: Array, stiffness: Array) -
     It equals H along the simplex and penalises leaving it, so a QP with this Hessian needs no
     equality constraint: its solution is off the simplex to second order only.
     """
-    along = hessian @ weights
-    half = along - (model.backend.dot(along, weights) + stiffness) / 2
-    return hessian - half[:, None] - half
+    along = model.backend.matvec(hessian, weights)
+    half = along - ((model.backend.dot(along, weights) + stiffness) / 2)[..., None]
+    return hessian - half[..., None] - half[..., None, :]

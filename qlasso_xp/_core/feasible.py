@@ -63,18 +63,25 @@ def _project_on_box(
     limit.
     """
     xp = backend.xp
-    kinks = xp.concat([(values - lower) / reach, (values - upper) / reach])
+    kinks = xp.concat([(values - lower) / reach, (values - upper) / reach], axis=-1)
     order = xp.argsort(-kinks, stable=False)
-    kinks = backend.pick(kinks, order)
-    slopes = xp.maximum(xp.cumulative_sum(backend.pick(xp.concat([reach, -reach]), order)), 0.0)
-    rises = slopes[:-1] * (kinks[:-1] - kinks[1:])
-    lacking = 1 - xp.sum(lower) - xp.cumulative_sum(rises, include_initial=True)
-    last = xp.maximum(xp.reshape(backend.count(lacking[:-1] > 0), (1,)) - 1, 0)
+    kinks, turns = (
+        backend.pick(kinks, order),
+        backend.pick(xp.concat([reach, -reach], axis=-1), order),
+    )
+    slopes = xp.maximum(xp.cumulative_sum(turns, axis=-1), 0.0)
+    rises = slopes[..., :-1] * (kinks[..., :-1] - kinks[..., 1:])
+
+    def total(parts: Array) -> Array:
+        return xp.sum(parts, axis=-1, keepdims=True)
+
+    lacking = 1 - total(lower) - xp.cumulative_sum(rises, axis=-1, include_initial=True)
+    last = xp.maximum(backend.count(lacking[..., :-1] > 0)[..., None] - 1, 0)
     shift = backend.pick(kinks - ratio(xp, lacking, slopes), last)
     weights = clip(xp, values - shift * reach, lower, upper)
     # The running sums lose digits, which the entries between their limits make up for.
     free = xp.where((weights > lower) & (weights < upper), reach, 0.0)
-    return clip(xp, weights + free * ratio(xp, 1 - xp.sum(weights), xp.sum(free)), lower, upper)
+    return clip(xp, weights + free * ratio(xp, 1 - total(weights), total(free)), lower, upper)
 
 
 @record

@@ -29,9 +29,16 @@ def require_information(model: Model, user: str, candidates: int | None = None) 
     require_factor(model.backend, order, user, remedy)
 
 
-def column_gram(model: Model) -> Array:
+def gram_of(model: Model) -> Array:
+    """Return AᵀA for each problem."""
+    gram = model.passes.gram(model.A)
+    shape = (*model.lam.shape, *gram.shape[-2:])
+    return gram if gram.shape == shape else model.xp.broadcast_to(gram, shape)
+
+
+def column_gram(model: Model) -> Array | None:
     """Return what `factorise` can reuse for every design: AᵀA if that is the smaller side."""
-    return model.backend.passes.gram(model.A) if by_columns(model) else model.backend.zeros(0, 0)
+    return gram_of(model) if by_columns(model) else None
 
 
 def rounding_shift(backend: Backend, order: int) -> float:
@@ -56,7 +63,7 @@ def factorise(model: Model, weights: Array, gram: Array | None = None) -> Inform
         roots = _root_weights(model, weights)
         matrix = roots * (column_gram(model) if gram is None else gram) * roots.mT
     else:
-        matrix = backend.passes.weighted_outer(model.A, weights)
+        matrix = model.passes.weighted_outer(model.A, weights)
     matrix = backend.linalg.add_diagonal(matrix, model.lam[..., None])
     return Information(weights, matrix, shifted_cholesky(backend, matrix))
 
@@ -108,9 +115,9 @@ def cross_leverages(model: Model, information: Information, gram: Array) -> Arra
     if by_columns(model):
         roots = _root_weights(model, information.weights)
         half = backend.linalg.solve_lower(information.lower, roots * gram)
-        return (gram - half.T @ half) / model.lam
-    half = backend.linalg.solve_lower(information.lower, backend.passes.dense(model.A))
-    return half.T @ half
+        return (gram - half.mT @ half) / model.lam[..., None, None]
+    half = backend.linalg.solve_lower(information.lower, model.passes.dense(model.A))
+    return half.mT @ half
 
 
 def leverages(model: Model, information: Information, gram: Array) -> Array:
@@ -119,7 +126,7 @@ def leverages(model: Model, information: Information, gram: Array) -> Array:
     if not by_columns(model):
         return model.scores(inverse_root(model, information)) ** 2
     diagonal = xp.linalg.diagonal(cross_leverages(model, information, gram))
-    return xp.sum(xp.reshape(diagonal, (model.p, model.q)), axis=1)
+    return xp.sum(xp.reshape(diagonal, (*diagonal.shape[:-1], model.p, model.q)), axis=-1)
 
 
 def design_ceiling(model: Model, weights: Array, coef: Array) -> Array:

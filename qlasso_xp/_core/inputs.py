@@ -61,10 +61,7 @@ def unit_target(backend: Backend, target: Array, lam: Array) -> tuple[Array, Arr
 
 
 def all_alive(model: Model, squared_norms: Array) -> Problem:
-    shape, backend = (*model.lam.shape, model.p), model.backend
-    return model.surveyed(
-        squared_norms, model.xp.ones(shape, dtype=model.xp.bool, device=backend.device)
-    )
+    return model.surveyed(squared_norms, model.backend.all_true((*model.lam.shape, model.p)))
 
 
 def is_valid(problem: Problem) -> Array:

@@ -1,13 +1,13 @@
 """The problem and its points, in the one shape that every criterion and feasible set shares.
 
-Problems that share A can be one batch: the target, λ, `alive` and every array of a point then have
-a leading axis.
+In a batch, the target, λ, `alive` and every array of a point have a leading axis. Its problems
+share A and its norms, unless A is a `Stack`.
 """
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from qlasso_backends import Array, Backend, record, responses
+from qlasso_backends import Array, Backend, Stack, record, responses
 
 if TYPE_CHECKING:
     from .criteria import Criterion
@@ -36,6 +36,10 @@ class Model:
         return self.backend.xp
 
     @property
+    def passes(self) -> Any:
+        return self.backend.passes_over(self.A)
+
+    @property
     def m(self) -> int:
         return self.A.shape[0]
 
@@ -53,23 +57,40 @@ class Model:
 
     def correlate(self, dual: Array) -> Array:
         """V = AᵀY."""
-        return self.backend.passes.correlate(self.A, dual)
+        return self.passes.correlate(self.A, dual)
 
     def combine(self, coef: Array) -> Array:
         """AX."""
-        return self.backend.passes.combine(self.A, coef)
+        return self.passes.combine(self.A, coef)
 
     def scores(self, dual: Array) -> Array:
         """‖AᵢᵀY‖ for each candidate."""
-        return self.backend.passes.scores(self.A, dual)
+        return self.passes.scores(self.A, dual)
 
     def restrict(self, index: Array) -> "Model":
         """Keep some of the candidates, given by a sorted index without repeats."""
-        if index.shape[0] == self.p:
+        if index.shape[-1] == self.p:
             return self
-        backend = self.backend
-        A, feasible = backend.passes.columns(self.A, index), self.feasible.restrict(index)
-        return Model(backend, A, self.target, self.lam, self.criterion, feasible)
+        backend, feasible = self.backend, self.feasible.restrict(index)
+        gather = self.passes.columns
+        if index.ndim > 1 and not isinstance(self.A, Stack):
+            gather = backend.stacks.gathered
+        return Model(
+            backend, gather(self.A, index), self.target, self.lam, self.criterion, feasible
+        )
+
+    def members(self, rows: Array) -> "Model":
+        """Keep some problems of a batch; an index without axes keeps one, without a batch axis."""
+        A, target, lam = self.A, self._rows(self.target, rows), self._rows(self.lam, rows)
+        if isinstance(A, Stack):
+            A = Stack(self._rows(A.rows, rows))
+            A = A if lam.ndim else self.backend.stacks.side_by_side(Stack(A.rows[None, ...]))
+        return Model(self.backend, A, target, lam, self.criterion, self.feasible)
+
+    def _rows(self, array: Array, rows: Array) -> Array:
+        if self.backend.on_host:
+            return array[rows]
+        return self.xp.take(array, rows, axis=0) if getattr(rows, "ndim", 0) else array[rows, ...]
 
     def surveyed(self, squared_norms: Array, alive: Array) -> "Problem":
         model = self.backend, self.A, self.target, self.lam, self.criterion, self.feasible
@@ -85,10 +106,15 @@ class Problem(Model):
     alive: Array  # (p,), False once a candidate is proven inessential
 
     def restrict(self, index: Array) -> "Problem":
-        if index.shape[0] == self.p:
+        if index.shape[-1] == self.p:
             return self
         norms, alive = (self.backend.pick(x, index) for x in (self.squared_norms, self.alive))
         return Model.restrict(self, index).surveyed(norms, alive)
+
+    def members(self, rows: Array) -> "Problem":
+        norms = self.squared_norms
+        norms = self._rows(norms, rows) if norms.ndim > 1 else norms
+        return Model.members(self, rows).surveyed(norms, self._rows(self.alive, rows))
 
     def with_alive(self, alive: Array) -> "Problem":
         return self.surveyed(self.squared_norms, alive)

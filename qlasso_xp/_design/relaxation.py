@@ -14,11 +14,11 @@ from .._core.certificate import Iterate
 from .._core.feasible import SIMPLEX, Bounds, FeasibleSet
 from .._core.polytope import Polytope
 from .._core.problem import Model, largest_support
-from .._driver.eager import first_batch, rounds, survey
+from .._driver.eager import Certified, first_cohort, rounds, survey
+from .._driver.members import Task
 from .._driver.pools import Source
-from .._driver.results import design_of
-from .._driver.runs import Certified, Task
-from .._driver.starts import cold_start, warm_starts
+from .._driver.results import weights_on_support
+from .._driver.starts import cold_start, warm_start
 from .._solvers.ranking import priorities
 from .._tuning import effort
 from .._tuning.costs import STEP_OVERHEAD, Method, pass_cost, step_cost
@@ -107,39 +107,41 @@ def _rounds(
     earlier: Relaxed | None,
 ) -> Iterator[Relaxed]:
     backend, host = experiment.backend, host_backend(experiment.backend)
-    source = Source(backend, experiment.A, experiment.criterion, feasible)
+    source = Source(backend, host, feasible)
     task = Task(host.asarray(experiment.target), host.scalar(experiment.lam))
-    model = source.model(task)
+    target, lam = map(backend.asarray, task)
+    model = Model(backend, experiment.A, target, lam, experiment.criterion, feasible.moved(backend))
     options = check_options(
         backend, screening="auto" if model.is_lasso else None, max_iter=MAX_ROUNDS
     )
     options = replace(options, deadline=clock.deadline(effort.RELAXATION_TIME))
     iterate = (
-        cold_start(source, task)
+        cold_start(source, model, task)
         if model.is_lasso
         else _start(experiment, limits, source, model, task, earlier)
     )
     norms, _, scores = survey(backend, experiment.A, backend.asarray(iterate.dual))
-    alive = backend.flags(np.ones(source.p, bool) if feasible.is_simplex else limits.upper > 0)
-    batch = first_batch(model.surveyed(norms, alive), source, [task], [iterate], scores, options)
+    alive = backend.flags(np.ones(model.p, bool) if feasible.is_simplex else limits.upper > 0)
+    cohort = first_cohort(source, model.surveyed(norms, alive), task, iterate, scores, options)
 
-    bound, work, n_iter = (0.0, 0.0, 0) if earlier is None else (earlier.bound, earlier.work, 0)
-    for (now,) in rounds(source, batch, options):
+    bound, work = (0.0, 0.0) if earlier is None else (earlier.bound, earlier.work)
+    for now in rounds(source, cohort, options):
         # The allowance keeps rounding from lifting the bound above the truth when it is tight.
         allowance = 4 * model.m * backend.eps + 2 * float(now.gap.noise)
         bound = np.fmax(bound, float(now.gap.dual_value) - allowance * float(now.gap.objective))
-        work += _work(model, now, now.run.n_iter - n_iter)
-        n_iter, objective = now.run.n_iter, float(now.gap.objective)
-        index, coef, dual, _ = now.run.iterate
-        shares = design_of(source, now) if model.is_lasso else (index, coef[:, 0, 0])
-        weights = host_backend().scatter(shares[1].astype(float), shares[0], source.p)
+        work, objective = work + _work(model, now), float(now.gap.objective)
+        index, coef, dual, _ = iterate = now.cohort.members.iterate
+        shares = weights_on_support(host, iterate) if model.is_lasso else coef[:, 0, 0]
+        weights = host_backend().scatter(shares.astype(float), index, model.p)
+        weights = weights if len(index) else weights + 1 / model.p
         gap = 1 - bound / objective if objective > 0 and len(index) else 1.0
         yield Relaxed(weights, dual.astype(float), float(bound), float(gap), work)
 
 
-def _work(model: Model, now: Certified, steps: int) -> float:
-    method, support = now.run.choice.method, now.standing.support
-    size = now.standing.left if method is Method.FISTA else min(int(1.5 * support), model.p)
+def _work(model: Model, now: Certified) -> float:
+    method, (_, left, support, _) = now.cohort.choice.method, now.standing.worst()
+    steps = int(now.cohort.members.tally.steps)
+    size = left if method is Method.FISTA else min(int(1.5 * support), model.p)
     return 2 * pass_cost(model) + steps * (STEP_OVERHEAD + step_cost(model, method, size))
 
 
@@ -187,8 +189,8 @@ def _start(
         used = np.flatnonzero(weights * len(index) > BARRED)
         wider = _measuring_everything(experiment, used, lambda x, _: feasible.best_support(x))
         weights = spread(np.union1d(index, wider)) if len(wider) > len(used) else weights
-    guess = source.host.asarray(weights)[None]
-    return warm_starts(source, model, [task], guess, Setting(Method.NEWTON, False, False))[0]
+    guess = source.host.asarray(weights)
+    return warm_start(source, model, task, guess, Setting(Method.NEWTON, False, False))
 
 
 def _measuring_everything(

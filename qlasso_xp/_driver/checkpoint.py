@@ -1,12 +1,13 @@
 """Certify a point against some candidates, screen them, and decide whether to go on.
 
 Both drivers do this after each pass over A, and after each chunk of steps on a pool. The scalars
-are kept in `books`: the host in an eager solve, and the problem's own backend under a trace.
+are kept in `books`, which is the host or the problem's own backend.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
+
+import numpy as np
 
 from qlasso_backends import Array, Backend, map_arrays
 
@@ -15,10 +16,11 @@ from .._core.certificate import DualityGap, Summary, duality_gap
 from .._core.feasible import FeasibleSet
 from .._core.problem import Problem
 from .._screening import Ball, ball_of, by_design, outside_ball
-from .stopping import Goal, History, extend_history
+from .._tuning.planning import Standing
+from .stopping import RUNNING, Goal, History, extend_history
 
 # For each problem: the index of some candidates, their blocks of X, and the dual.
-Points = Callable[[], Sequence[tuple[Array, Array, Array]]]
+Points = Callable[[], Iterable[tuple[Array, Array, Array]]]
 
 
 class Checkpoint(NamedTuple):
@@ -42,8 +44,10 @@ def checkpoint(
     goal: Goal,
     rule: str | None,
     points: Points,
+    *,
+    only_ended: bool = False,
 ) -> Checkpoint:
-    """`points` is called only for a rule that needs M(w)."""
+    """`points` is called only for a rule that needs M(w). D1 may wait until a problem has ended."""
     backend, feasible, alive = problem.backend, problem.feasible, problem.alive
     eager = books.on_host
     level = backend.asarray(summary.level)
@@ -58,16 +62,35 @@ def checkpoint(
     peak, largest, violators, left = extremes
     gap = duality_gap(books, problem, summary, peak, largest)
 
-    if rule == "D1":
+    history = extend_history(books, history, gap, summary.support, goal)
+    if rule == "D1" and only_ended:
+        if len(rows := np.flatnonzero(books.to_host(history.status != RUNNING))):
+            ball, norms = ball_of(books, problem, gap, summary.lam), problem.squared_norms
+            norms = backend.members(norms, rows) if norms.ndim > 1 else norms
+            ball, *ended = backend.members((ball, scores, alive), rows)
+            alive, left = backend.with_members(
+                (alive, left), rows, _inside_ball(backend, ball, norms, *ended)
+            )
+    elif rule == "D1":
         ball = ball_of(books, problem, gap, summary.lam)
         if not eager or ball.excludes_any(books.xp):
             ball = map_arrays(backend.asarray, ball)
             alive, left = _inside_ball(backend, ball, problem.squared_norms, scores, alive)
     elif rule is not None:
         alive, left = _spared_by_design(problem, scores, list(points()), rule=rule)
-    history = extend_history(books, history, gap, summary.support, goal)
     left = backend.fetch(left) if eager else left
     return Checkpoint(alive, ranks, summary, gap, history, left, violators)
+
+
+def read(books: Backend, check: Checkpoint) -> tuple[Standing, Array]:
+    """Return on the host where each problem stands, and its status."""
+    fields = check.gap.relative, check.left, check.summary.support, check.violators
+    if books.on_host:
+        return Standing(*fields), check.history.status
+    xp = books.xp
+    counts = xp.astype(xp.stack(fields[1:]), xp.int32)
+    gap, status = books.to_host(xp.astype(xp.stack([fields[0], check.history.status]), xp.float32))
+    return Standing(gap, *books.to_host(counts).astype(int)), status
 
 
 @compiled
@@ -76,7 +99,7 @@ def _extremes(
 ) -> tuple[Array, ...]:
     # The support itself is at the level only up to the error of X.
     violators = backend.count(scores > (level + (peak - level) / 64)[..., None])
-    return peak, backend.xp.max(squared_norms), violators, backend.count(alive)
+    return peak, backend.xp.max(squared_norms, axis=-1), violators, backend.count(alive)
 
 
 @compiled
@@ -100,15 +123,11 @@ def _spared_by_design(
     if problem.lam.ndim == 0:
         return _spared(problem, scores, *points[0], rule=rule)
     rows = (
-        _spared(_member(problem, k), scores[k, :], *point, rule=rule)
+        _spared(problem.members(k), scores[k, :], *point, rule=rule)
         for k, point in enumerate(points)
     )
     alive, left = map(problem.xp.stack, zip(*rows, strict=True))
     return alive, left
-
-
-def _member(batch: Problem, k: int) -> Problem:
-    return replace(batch, target=batch.target[k, ...], lam=batch.lam[k], alive=batch.alive[k, :])
 
 
 @compiled

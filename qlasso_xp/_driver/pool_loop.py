@@ -1,14 +1,13 @@
-"""Solve one pool: chunks of steps, with a checkpoint after each."""
+"""Solve the pools of a group: chunks of steps, with a checkpoint after each."""
 
 import time
-from collections.abc import Callable, Sequence
-from enum import Enum, auto
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from qlasso_backends import Array, host_backend
+from qlasso_backends import Array, Backend
 
 from .._core.certificate import Iterate, Summary
 from .._core.problem import Model, Point, Problem
@@ -19,193 +18,186 @@ from .._tuning.handover import Choice, after_round, after_steps
 from .._tuning.planning import PoolPlan, Setting, Standing, stays_on_device, violators_to_offer
 from .._tuning.sizes import bucket
 from . import steps
-from .checkpoint import Checkpoint, checkpoint
+from .checkpoint import checkpoint, read
+from .members import Members
 from .options import Options
-from .pools import Pool
-from .runs import Run, stacked, standings
-from .stopping import RUNNING, Goal, new_history
+from .pools import Pool, Source
+from .stopping import PASS_PATIENCE, RUNNING, Goal, History, new_history
+from .supports import largest
 
 HANDED_TO = {Method.NEWTON: Newton(), Method.GRADIENT: ScaledGradient(), Method.FISTA: Fista()}
 
 
-class Member(NamedTuple):
-    """A problem that enters a pool."""
+class Group(NamedTuple):
+    """Problems that take their steps together, under one plan."""
 
-    run: Run
+    rows: Array  # in their batch: None for all of it, and an integer for one without a batch axis
+    members: Members
+    standing: Standing  # on the host, in the whole problem
+    choice: Choice
+    setting: Setting
     plan: PoolPlan
-    standing: Standing  # in the whole problem
-    index: Array  # its own candidates
 
 
 class Outcome(NamedTuple):
-    run: Run
-    eliminated: Array  # candidates that the pool proved inessential in the whole problem
+    """Members that leave a pool together."""
 
-
-class _Phase(Enum):
-    MOVING = auto()
-    FINISHED = auto()
-    INTERRUPTED = auto()  # to go on with fewer candidates, in another place or by another method
-
-
-class _Lane(NamedTuple):
-    """A member's part of the pool's loop."""
-
-    phase: _Phase
-    standing: Standing  # in the pool
+    members: Members
     choice: Choice
-    n_iter: int
+    # If the pool has eliminated candidates for good: its index and mask, on the host.
+    survivors: tuple[Array, Array] | None = None
+
+
+class _Lanes(NamedTuple):
+    """The members that are still in the pool."""
+
+    members: Members
+    index: Array  # in the books
+    history: History  # in the books, of this pool alone
+    entering: Standing  # on the host, in the whole problem
+    standing: Standing  # on the host, in the pool
+    pool: Problem  # in its place, as is the position
+    position: steps.Position
+
+
+def _solver(method: Method, options: Options, pool: Problem, worst: Standing) -> Solver:
+    solver = options.solver if method is options.solver.method else HANDED_TO[method]
+    return solver.sized(pool, worst.support, violators_to_offer(pool, worst))
+
+
+def iterate_in_books(
+    source: Source, pool: Pool, point: Point, summary: Summary, support: int
+) -> Iterate:
+    """Fetch a point of a pool, without most of its zeros; none has more than `support` others."""
+    books, index = source.books, pool.index
+    coef, dual, summary = source.in_books((point.coef, point.dual, summary), pool.model.backend)
+    if index.ndim == 1 or 2 * support <= index.shape[1]:
+        index, coef = largest(books, index, coef, books.block_norms(coef), support)
+    return Iterate(index, coef, dual, summary)
+
+
+def take_one_round(
+    source: Source, pool: Problem, index: Array, coef: Array, group: Group
+) -> Outcome:
+    """Step on a pool that is Newton's working set. The next pass is its checkpoint."""
+    place, members = pool.backend, group.members
+    Newton().sized(pool, pool.p, 0)
+    point, summary, damping = steps.one_round(pool, coef, place.asarray(members.damping))
+    members = members._replace(
+        tally=members.tally.after(1, PASS_PATIENCE / Newton.patience, group.standing),
+        iterate=iterate_in_books(source, Pool(index, pool, None), point, summary, pool.p),
+        damping=source.in_books(damping, place),
+    )
+    return Outcome(members, group.choice)
 
 
 def solve_pool(
+    source: Source,
     whole: Model,
-    pool: Pool,
-    members: Sequence[Member],
-    setting: Setting,
+    pool: Problem,
+    index: Array,
+    coef: Array,
+    group: Group,
     options: Options,
     report: Callable[[Progress], None],
-) -> list[Outcome]:
-    """Several members move in lock step, until half of them have ended."""
-    solver = (
-        options.solver if setting.method is options.solver.method else HANDED_TO[setting.method]
-    )
-    own = [pool.mask(member.index) for member in members]
-    problem, books = (
-        pool.model.surveyed(pool.vectors[0], pool.place(own)),
-        host_backend(pool.model.backend),
-    )
-    iterates = (member.run.iterate for member in members)
-    coefs = [
-        pool.spread(x.index, x.coef) * mask[:, None, None]
-        for x, mask in zip(iterates, own, strict=True)
-    ]
-    lanes = [_Lane(_Phase.MOVING, x.standing, x.run.choice, x.run.n_iter) for x in members]
-    sized = partial(_sized, solver)
+) -> Iterator[Outcome]:
+    """Yield the members as they leave."""
+    books, place, (_, members, entering, choice, setting, plan) = source.books, pool.backend, group
+    worst = first = entering.worst()
     # Sizing refuses what cannot fit, before any of it is made.
-    sized(problem, lanes)
-    position = steps.enter(problem, pool.place(coefs), solver=solver)
-    history, tols = (
-        new_history(books, problem.lam.shape),
-        stacked([x.plan.tol for x in members]),
-    )
+    solver, taken = _solver(setting.method, options, pool, worst), 0
+    position, history = steps.enter(pool, coef, solver=solver), new_history(books, pool.lam.shape)
+    lanes = _Lanes(members, index, history, entering, entering, pool, position)
 
     while True:
-        moving = [lane.phase is _Phase.MOVING for lane in lanes]
-        n_iter = max(lane.n_iter for lane, moves in zip(lanes, moving, strict=True) if moves)
+        counted = lanes.members.tally.n_iter + taken
+        n_iter = int(np.maximum.reduce(counted, axis=None))
         due = options.screen_every - n_iter % options.screen_every
-        count = min(due, solver.longest_chunk, options.max_iter - n_iter, members[0].plan.chunk)
-        mask = True if all(moving) else problem.backend.flags(moving)
-        position, summary, scores = steps.advance_eagerly(
-            problem, position, mask, count=count, solver=sized(problem, lanes)
-        )
+        count = min(due, solver.longest_chunk, options.max_iter - n_iter, plan.chunk)
+        exhausted = (counted + count >= options.max_iter) | (time.monotonic() > options.deadline)
+        goal = Goal(plan.tol, books.flags(exhausted), solver.patience)
+        before, worst_before, rule = lanes.standing, worst, options.rule if count == due else None
+        lanes, summary, finished = _after_a_chunk(books, lanes, solver, count, goal, rule)
+        taken, n_iter, worst = taken + count, n_iter + count, lanes.standing.worst()
 
-        late = time.monotonic() > options.deadline
-        exhausted = stacked([late or x.n_iter + count >= options.max_iter for x in lanes])
-        goal, rule = Goal(tols, exhausted, solver.patience), options.rule if count == due else None
-        points = partial(_points, problem, position.point)
-        check = checkpoint(problem, books, summary, scores, history, goal, rule, points)
-        problem, history = problem.with_alive(check.alive), check.history
-        ended = (history.status != RUNNING).reshape(-1)
-        lanes = [
-            _after_chunk(whole, problem, setting, options, *each, count)
-            for each in zip(members, lanes, standings(check), ended, strict=True)
-        ]
-        if _is_time_to_leave(problem, lanes):
-            return _outcomes(pool, members, lanes, position.point, check)
+        finished, interrupted = finished | (taken >= plan.max_steps), False
+        if np.count_nonzero(finished) < finished.size:
+            overall = worst if plan.complete else worst._replace(left=first.left)
+            spare = options.max_iter - n_iter
+            choice = after_round(choice, whole, worst_before, overall, spare)
+            if plan.complete:
+                choice = after_steps(choice, whole, worst, n_iter, spare, options.tol)
+            interrupted = choice.method is not setting.method or _has_shrunk(lanes, group, worst)
+            if not interrupted:
+                finished = finished | plan.is_outgrown(before, lanes.standing)
 
-        if members[0].plan.complete and not setting.batched:
-            report(Progress(lanes[0].n_iter, lanes[0].standing.gap, lanes[0].standing.left))
-        if problem.backend.on_host and lanes[0].standing.left <= books.passes.copy_limit(problem.A):
-            kept = np.flatnonzero(problem.alive)
-            pool, problem = pool._replace(index=pool.index[kept]), problem.restrict(kept)
-            position = steps.enter(problem, position.point.coef[kept], solver=solver)
+        if interrupted or (leaving := np.count_nonzero(finished)) == finished.size:
+            yield _outcome(source, lanes, summary, taken, finished, choice, plan)
+            return
+        if leaving:
+            ended = place.members(
+                (lanes._replace(position=lanes.position._replace(state=None)), summary),
+                np.flatnonzero(finished),
+            )
+            yield _outcome(source, *ended, taken, True, choice, plan)
+            lanes = place.members(lanes, np.flatnonzero(~finished))
+            worst = lanes.standing.worst()
+
+        if plan.complete and not setting.batched:
+            report(Progress(n_iter, worst.gap, worst.left))
+        pool = lanes.pool
+        if place.on_host and not pool.lam.ndim and worst.left <= pool.passes.copy_limit(pool.A):
+            kept = np.flatnonzero(pool.alive)
+            pool = pool.restrict(kept)
+            position = steps.enter(pool, lanes.position.point.coef[kept], solver=solver)
+            lanes = lanes._replace(index=lanes.index[kept], pool=pool, position=position)
+        solver = _solver(setting.method, options, pool, worst)
 
 
-def _sized(solver: Solver, problem: Problem, lanes: list[_Lane]) -> Solver:
-    standing = lanes[0].standing
-    return solver.sized(problem, standing.support, violators_to_offer(problem, standing))
+def _after_a_chunk(
+    books: Backend, lanes: _Lanes, solver: Solver, count: int, goal: Goal, rule: str | None
+) -> tuple[_Lanes, Summary, Array]:
+    """Also return the summary in the books, and on the host which members have ended."""
+    members, index, history, entering, _, pool, position = lanes
+    position, summary, scores = steps.advance_eagerly(pool, position, count=count, solver=solver)
+    points = partial(_points, pool, position.point)
+    check = checkpoint(pool, books, summary, scores, history, goal, rule, points)
+    (standing, status), pool = read(books, check), pool.with_alive(check.alive)
+    lanes = _Lanes(members, index, check.history, entering, standing, pool, position)
+    return lanes, check.summary, status != RUNNING
 
 
-def _points(problem: Problem, point: Point) -> list[tuple[Array, Array, Array]]:
+def _points(problem: Problem, point: Point) -> Iterator[tuple[Array, Array, Array]]:
     every, (coef, dual, _) = problem.backend.arange(problem.p), point
-    if problem.lam.ndim == 0:
-        return [(every, coef, dual)]
-    return [(every, coef[k, ...], dual[k, ...]) for k in range(problem.lam.shape[0])]
+    return ((every, coef[(*k, ...)], dual[(*k, ...)]) for k in np.ndindex(problem.lam.shape))
 
 
-def _after_chunk(
-    whole: Model,
-    problem: Problem,
-    setting: Setting,
-    options: Options,
-    member: Member,
-    lane: _Lane,
-    standing: Standing,
-    ended: bool,
-    count: int,
-) -> _Lane:
-    if lane.phase is not _Phase.MOVING:
-        return lane
-    plan, n_iter = member.plan, lane.n_iter + count
-    if ended or n_iter - member.run.n_iter >= plan.max_steps:
-        return _Lane(_Phase.FINISHED, standing, lane.choice, n_iter)
-    overall = standing if plan.complete else standing._replace(left=member.standing.left)
-    spare = options.max_iter - n_iter
-    choice = after_round(lane.choice, whole, lane.standing, overall, spare)
-    if plan.complete:
-        choice = after_steps(choice, whole, standing, n_iter, spare, options.tol)
-    phase = _Phase.FINISHED if plan.is_outgrown(lane.standing, standing) else _Phase.MOVING
-    fits_the_host = (
-        plan.on_device
-        and plan.complete
-        and standing.left <= problem.backend.passes.copy_limit(problem.A)
-        and not stays_on_device(problem, setting, standing.left)
+def _has_shrunk(lanes: _Lanes, group: Group, worst: Standing) -> bool:
+    """Say whether the next round would gather far fewer candidates, which a device cannot here."""
+    pool, backend = lanes.pool, lanes.pool.backend
+    if backend.on_host or pool.lam.ndim or worst.left > (limit := pool.passes.copy_limit(pool.A)):
+        return False
+    leaves_the_device = group.plan.complete and not stays_on_device(pool, group.setting, worst.left)
+    return leaves_the_device or bucket(backend, worst.left, pool.p) <= limit
+
+
+def _outcome(
+    source: Source,
+    lanes: _Lanes,
+    summary: Summary,
+    taken: int,
+    chance: Array,
+    choice: Choice,
+    plan: PoolPlan,
+) -> Outcome:
+    members, index, _, entering, standing, pool, (_, point) = lanes
+    iterate = iterate_in_books(
+        source, Pool(index, pool, None), point, summary, standing.worst().support
     )
-    if choice.method is not lane.choice.method or fits_the_host:
-        phase = _Phase.INTERRUPTED
-    return _Lane(phase, standing, choice, n_iter)
-
-
-def _is_time_to_leave(problem: Problem, lanes: list[_Lane]) -> bool:
-    left = [lane.standing.left for lane in lanes if lane.phase is _Phase.MOVING]
-    if 2 * len(left) <= len(lanes):
-        return True
-    # A device gathers fewer columns in the next round.
-    backend = problem.backend
-    return not backend.on_host and bucket(
-        backend, sum(left), problem.p
-    ) <= backend.passes.copy_limit(problem.A)
-
-
-def iterates_of(pool: Pool, coef: Array, dual: Array, summary: Summary) -> list[Iterate]:
-    """Bring the points of a pool to the host, each cut to its support."""
-    iterates = []
-    for blocks, own_dual, own_summary in pool.fetch((coef, dual, summary)):
-        used = np.flatnonzero(blocks.reshape(len(blocks), -1).any(axis=1))
-        iterates.append(Iterate(pool.index[used], blocks[used], own_dual, own_summary))
-    return iterates
-
-
-def _outcomes(
-    pool: Pool, members: Sequence[Member], lanes: list[_Lane], point: Point, check: Checkpoint
-) -> list[Outcome]:
-    iterates = iterates_of(pool, point.coef, point.dual, check.summary)
+    members = members._replace(
+        tally=members.tally.after(taken, 1.0 * chance, entering), iterate=iterate
+    )
     # What is proven on a pool holds for the problem only if the pool had every survivor.
-    proved = [
-        member.plan.complete and lane.standing.left < len(member.index)
-        for member, lane in zip(members, lanes, strict=True)
-    ]
-    masks = pool.fetch(check.alive) if any(proved) else []
-    outcomes = []
-    for k, (member, lane) in enumerate(zip(members, lanes, strict=True)):
-        run = member.run._replace(
-            iterate=iterates[k],
-            choice=lane.choice,
-            n_iter=lane.n_iter,
-            had_its_chance=lane.phase is _Phase.FINISHED,
-        )
-        dead = member.index[:0]
-        if proved[k]:
-            dead = np.setdiff1d(member.index, pool.index[masks[k]], assume_unique=True)
-        outcomes.append(Outcome(run, dead))
-    return outcomes
+    if plan.complete and source.books.on_host and (standing.left < entering.left).any():
+        return Outcome(members, choice, (index, pool.backend.to_host(pool.alive)))
+    return Outcome(members, choice)

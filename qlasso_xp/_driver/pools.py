@@ -1,215 +1,180 @@
 """Choosing the candidates of each pool, and bringing them to the place where it is solved."""
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from qlasso_backends import Array, Backend, host_backend, responses
+from qlasso_backends import Array, Backend, Stack, host_backend
 
 from .._core.arithmetic import compiled
-from .._core.criteria import Criterion
+from .._core.certificate import Iterate
 from .._core.feasible import FeasibleSet
-from .._core.problem import Model, Problem
+from .._core.problem import Model
 from .._solvers.ranking import priorities
-from .._tuning.planning import PoolPlan
-from .._tuning.sizes import bucket, is_nearly_all, transfer_limit
-from .runs import Run, Task, stacked, unstacked
+from .._tuning.costs import Method, pays_on_device
+from .._tuning.grouping import groups_of
+from .._tuning.sizes import bucket, is_nearly_all
+from .members import Task
+from .supports import largest, on_all, padded, values_at
 
-
-class Request(NamedTuple):
-    """Candidates that one problem wants to work on."""
-
-    task: Task
-    index: Array
-    on_device: bool
-    takes_all: bool = False  # whether to mask the other candidates, and not to copy these
+# A support's priority is above all those of `priorities`, and a dead candidate's below them.
+HELD, DEAD = 3.0, -3.0
 
 
 class Pool(NamedTuple):
-    """Columns for one request, or on a device for a batch of them. Some may be wanted by none."""
+    """Candidates for one problem or a group. One problem's may be more than it asked for."""
 
-    rows: list[int]  # which requests
+    index: Array  # in the books
+    model: Model  # where it is solved
+    squared_norms: Array | None
+
+
+class Shortlist(NamedTuple):
+    """Each problem's best candidates, in the books."""
+
     index: Array
-    model: Model
-    vectors: tuple[Array, ...]  # what was gathered along with A
-
-    def place(self, arrays: Sequence[Array]) -> Array:
-        """Move an array of each request from the host to the pool."""
-        backend, joined = self.model.backend, stacked(arrays)
-        return backend.flags(joined) if joined.dtype == bool else backend.asarray(joined)
-
-    def spread(self, index: Array, values: Array) -> Array:
-        """Lay the rows of some candidates out over the pool, without those that it lacks."""
-        places, inside = _places(self.index, index)
-        return host_backend().scatter(values[inside], places[inside], len(self.index))
-
-    def mask(self, index: Array) -> Array:
-        """Mark some of the pool's candidates."""
-        every = np.ones(len(index), bool)
-        return every if len(index) == len(self.index) else self.spread(index, every)
-
-    def fetch(self, tree: Array) -> list[Array]:
-        """Bring arrays to the host, as a tree for each request."""
-        return unstacked(self.model.backend.fetch(tree), len(self.rows))
+    priority: Array
 
 
 class Source:
-    """The candidates that a batch of problems shares. `feasible` is on the host."""
+    """Where a solve keeps its books, and how its pools get their candidates."""
 
-    def __init__(
-        self, backend: Backend, A: Array, criterion: Criterion, feasible: FeasibleSet
-    ) -> None:
-        self.backend, self.A, self.criterion, self.feasible = backend, A, criterion, feasible
-        self.host, self.p = host_backend(backend), A.shape[1]
+    def __init__(self, backend: Backend, books: Backend, feasible: FeasibleSet) -> None:
+        """`feasible` is on the host."""
+        self.backend, self.books, self.feasible = backend, books, feasible
+        self.host = host_backend(backend)
+        self._host_copy: tuple[Array, Array] = None, None
 
-    def model(self, task: Task) -> Model:
-        """Return a problem, or a stacked batch, on all the candidates where they are."""
-        return self._model(self.backend, self.A, task, self.feasible)
+    def in_books(self, tree: Array, place: Backend) -> Array:
+        return tree if place is self.books else place.fetch(tree)
 
-    def shapes(self, task: Task) -> Model:
-        """Return a model that is good for sizes and costs only, and so moves nothing."""
-        return Model(self.backend, self.A, *task, self.criterion, self.feasible)
-
-    def block_shape(self, task: Task) -> tuple[int, int]:
-        return responses(self.A), task.target.shape[-1]
-
-    def step_scope(self, multiplications: float) -> AbstractContextManager[Any]:
+    def step_scope(self, multiplications: float, A: Array) -> AbstractContextManager[Any]:
         """Return the context for steps of about this size on the host."""
-        return self.host.passes.step_scope(
-            multiplications, self.A if self.backend.on_host else None
-        )
+        shared = self.backend.on_host and not isinstance(A, Stack)
+        return self.host.passes.step_scope(multiplications, A if shared else None)
 
-    def pools(self, requests: Sequence[Request], *vectors: Array) -> Iterator[Pool]:
-        """Yield one pool for all the requests on the device, and one for each on the host."""
-        if together := [row for row, request in enumerate(requests) if request.on_device]:
-            yield self._on_device(together, [requests[row] for row in together], vectors)
-        rows = [row for row, request in enumerate(requests) if not request.on_device]
-        while rows:
-            served, index, A, fetched = self._for_the_host([requests[k] for k in rows], vectors)
-            for row in rows[:served]:
-                task, own, _, takes_all = requests[row]
-                own = np.arange(self.p) if takes_all else own
-                part, parts = A, fetched
-                if len(own) < A.shape[1]:
-                    places = own if A.shape[1] == self.p else np.searchsorted(index, own)
-                    part, parts = self.host.passes.columns(A, places), [x[places] for x in fetched]
-                feasible = self.feasible if len(own) == self.p else self.feasible.restrict(own)
-                yield Pool([row], own, self._model(self.host, part, task, feasible), tuple(parts))
-            rows = rows[served:]
-
-    def _model(self, backend: Backend, A: Array, task: Task, feasible: FeasibleSet) -> Model:
-        target, lam = backend.asarray(task.target), backend.asarray(task.lam)
-        return Model(backend, A, target, lam, self.criterion, feasible.moved(backend))
-
-    def _on_device(
-        self, rows: list[int], requests: list[Request], vectors: Sequence[Array]
+    def pool(
+        self, whole: Model, rows: Array, task: Task, index: Array | None, on_device: bool
     ) -> Pool:
-        index, A, vectors = self._gather(self._union(requests), vectors)
-        feasible = self.feasible.restrict(index)
-        task = stacked([request.task for request in requests])
-        return Pool(rows, index, self._model(self.backend, A, task, feasible), tuple(vectors))
-
-    def _for_the_host(
-        self, requests: list[Request], vectors: Sequence[Array]
-    ) -> tuple[int, Array, Array, Sequence[Array]]:
-        """Fetch the columns of as many requests as one transfer should hold, or of one."""
-        if self.backend.on_host:
-            return len(requests), None, self.A, vectors
-        sizes = np.cumsum([len(request.index) for request in requests])
-        limit = transfer_limit(self.backend, self.A)
-        served = len(requests) if self.p <= limit else max(1, int(np.count_nonzero(sizes <= limit)))
-        index, A, vectors = self._gather(self._union(requests[:served]), vectors)
-        if len(index) == self.p:
-            return served, index, self._host_copy, self.backend.fetch(tuple(vectors))
-        return (
-            served,
-            index,
-            self.host.passes.adopt(self.backend.to_host(A)),
-            self.backend.fetch(tuple(vectors)),
+        """Gather candidates for some rows of a batch, or one; without an index, all of them."""
+        backend, books, p, A = self.backend, self.books, whole.p, whole.A
+        place = backend if on_device else self.host
+        norms, batch = getattr(whole, "squared_norms", None), task.lam.shape
+        if index is not None and not batch and not place.on_host:
+            index = padded(index, bucket(backend, len(index), p))
+            index = None if is_nearly_all(len(index), p) else index
+        wanted = index
+        if index is None:
+            index = books.xp.broadcast_to(books.arange(p), (*batch, p))
+        if isinstance(A, Stack):
+            rows = np.arange(batch[0]) if rows is None else rows
+            A, wanted = backend.stacks.side_by_side(A), index + books.integers(p * rows)[..., None]
+            norms = None if norms is None else backend.xp.reshape(norms, (-1,))
+        if place is not backend:
+            A, norms, wanted = self._on_the_host(A, norms, wanted)
+        if wanted is not None:
+            A, norms = gathered(
+                place, A, norms, wanted if place is books else place.integers(wanted)
+            )
+        feasible = self.feasible if index.shape[-1] == p else self.feasible.restrict(index)
+        target, lam = map(place.asarray, task)
+        return Pool(
+            index, Model(place, A, target, lam, whole.criterion, feasible.moved(place)), norms
         )
 
-    @cached_property
-    def _host_copy(self) -> Array:
-        return self.host.passes.adopt(self.backend.to_host(self.A))
-
-    def _union(self, requests: list[Request]) -> Array:
-        if any(request.takes_all for request in requests):
-            return np.arange(self.p)
-        index = [request.index for request in requests]
-        return index[0] if len(index) == 1 else np.unique(np.concatenate(index))
-
-    def _gather(
-        self, index: Array, vectors: Sequence[Array]
-    ) -> tuple[Array, Array, Sequence[Array]]:
-        size = bucket(self.backend, len(index), self.p)
-        if is_nearly_all(size, self.p):
+    def _on_the_host(self, A: Array, norms: Array, wanted: Array) -> tuple[Array, Array, Array]:
+        """Fetch the candidates that any row wants, and return where each one's are among them."""
+        backend, p = self.backend, A.shape[1]
+        if wanted is not None:
+            union = np.unique(wanted) if wanted.ndim > 1 else wanted
+            size = bucket(backend, len(union), p)
+        if wanted is None or is_nearly_all(size, p):
             # A compiled call would hand back a copy of A.
-            return np.arange(self.p), self.A, vectors
-        index = padded(index, size)
-        return index, *_columns(self.backend, self.A, tuple(vectors), self.backend.integers(index))
+            if self._host_copy[0] is not A:
+                self._host_copy = A, self.host.passes.adopt(backend.to_host(A))
+            return self._host_copy[1], None if norms is None else backend.to_host(norms), wanted
+        union = padded(union, size)
+        A, norms = gathered(backend, A, norms, backend.integers(union))
+        A, norms = (
+            self.host.passes.adopt(backend.to_host(A)),
+            None if norms is None else backend.to_host(norms),
+        )
+        return A, norms, None if wanted.shape == union.shape else union.searchsorted(wanted)
 
+    def spread(self, pool: Pool, index: Array, values: Array, p: int) -> Array:
+        """Lay the values of some candidates out over a pool, in its place."""
+        books = self.books
+        if pool.index.shape[-1] == p:
+            return pool.model.backend.asarray(on_all(books, index, values, p))
+        return pool.model.backend.asarray(values_at(books, index, values, pool.index, p))
 
-def _places(among: Array, index: Array) -> tuple[Array, Array]:
-    """Return where candidates would stand in a sorted index, and whether they do."""
-    places = among.searchsorted(index)
-    return places, among.take(places, mode="clip") == index
+    def pools_of_designs(
+        self, whole: Model, task: Task, index: Array, values: Array, support: Array
+    ) -> Iterator[tuple[Array, Pool, Array]]:
+        """Yield rows, a pool with their designs' candidates, and the values of those on it.
 
-
-def padded(index: Array, size: int) -> Array:
-    """Add the first unused candidates to an index, up to a size."""
-    if size == len(index):
-        return index
-    return np.union1d(index, np.setdiff1d(np.arange(size), index)[: size - len(index)])
+        `support` counts each design's candidates on the host. A row with −1 is left out.
+        """
+        books, p = self.books, whole.p
+        for rows in groups_of(whole, books, Method.MWU, support) if support.ndim else [None]:
+            own, (mine, held) = task, (index, values)
+            if rows is not None:
+                own, mine, held = books.members((task, index, values), rows)
+            sizes = held if held.ndim == mine.ndim else books.block_norms(held)
+            count = int(support.max() if rows is None else support[rows].max())
+            mine, held = largest(books, mine, held, sizes, count)
+            copied = count <= whole.passes.copy_limit(whole.A) or count * whole.q < whole.m
+            takes_all = is_nearly_all(count, p) or (whole.is_lasso and not copied)
+            on_device = not books.on_host or (
+                mine.ndim == 1 and pays_on_device(whole, Method.MWU, count)
+            )
+            # The padding, or an empty support, needs some column, which may be any.
+            wanted = books.xp.minimum(mine, p - 1) if mine.shape[-1] else np.arange(1)
+            wanted = None if takes_all else wanted
+            pool = self.pool(whole, rows, own, wanted, on_device)
+            if mine.ndim > 1 and not takes_all:
+                yield rows, pool._replace(index=mine), held
+            else:
+                yield rows, pool, self.spread(pool, mine, held, p)
 
 
 @compiled
-def _columns(
-    backend: Backend, A: Array, vectors: tuple[Array, ...], index: Array
-) -> tuple[Array, list[Array]]:
-    return backend.passes.columns(A, index), [backend.take(vector, index) for vector in vectors]
+def gathered(backend: Backend, A: Array, norms: Array | None, index: Array) -> tuple[Array, Array]:
+    """Return some candidates of a shared A and their norms; for a batch's index, as a `Stack`."""
+    gather = backend.passes.columns if index.ndim == 1 else backend.stacks.gathered
+    return gather(A, index), None if norms is None else backend.pick(norms, index)
 
 
 @compiled
-def _shortlist(
-    backend: Backend, scores: Array, alive: Array, *, size: int, count: int
-) -> tuple[Array, Array]:
+def _ranked(backend: Backend, scores: Array, alive: Array, *, size: int, count: int) -> Shortlist:
     ranks = priorities(backend, scores, alive, size)
     index = backend.top_k(ranks, count)
-    return index, backend.pick(ranks, index)
+    return Shortlist(index, backend.pick(ranks, index))
 
 
-def choose_pools(
-    problem: Problem, ranks: Array, runs: dict[int, Run], plans: dict[int, PoolPlan]
-) -> list[Request]:
-    """Rank the candidates for a whole batch at once, and cut each row's pool from that."""
-    backend, p = problem.backend, problem.p
-    if sizes := [plan.size for plan in plans.values() if plan.size < p]:
-        count = bucket(backend, max(sizes), p)
-        size = bucket(backend, min(sizes), p)
-        fetched = backend.fetch(_shortlist(backend, ranks, problem.alive, size=size, count=count))
-        shortlists = unstacked(fetched, math.prod(problem.lam.shape))
-    if len(sizes) < len(plans):
-        alive = backend.to_host(problem.alive).reshape(-1, p)
+def shortlist(source: Source, alive: Array | None, ranks: Array, sizes: list[int]) -> Shortlist:
+    """Rank the candidates once for a whole batch, whose groups want pools of these sizes."""
+    backend, p = source.backend, ranks.shape[-1]
+    size, count = bucket(backend, min(sizes), p), bucket(backend, max(sizes), p)
+    return source.in_books(_ranked(backend, ranks, alive, size=size, count=count), backend)
 
-    def index_for(row: int, plan: PoolPlan) -> Array:
-        if plan.size == p:
-            return np.flatnonzero(alive[row])
-        index, priority = shortlists[row]
-        index, priority = index[priority > -np.inf], priority[priority > -np.inf]
-        if plan.complete:
-            return index
-        support = runs[row].iterate.index
-        if len(support):
-            others = ~_places(support, index)[1]
-            index, priority = index[others], priority[others]
-        best = index[(-priority).argsort()[: max(plan.size - len(support), 1)]]
-        return np.sort(np.concatenate([support, best]))
 
-    return [
-        Request(runs[row].task, index_for(row, plan), plan.on_device, plan.size == p)
-        for row, plan in plans.items()
-    ]
+def choose_pool(
+    books: Backend, iterate: Iterate, offered: Shortlist, size: int, p: int, *, complete: bool
+) -> Array:
+    """Return the support and the best others; for a `complete` pool, the survivors alone."""
+    xp, (index, priority) = books.xp, offered
+    priority = xp.maximum(priority, DEAD)
+    if iterate.index.shape[-1] and not complete:
+        sizes = books.block_norms(iterate.coef)
+        repeated = values_at(books, iterate.index, sizes, index, p) > 0
+        held = xp.where(sizes > 0, books.scalar(HELD), -xp.inf)
+        index = xp.concat([iterate.index, index], axis=-1)
+        priority = xp.concat([held, xp.where(repeated, -xp.inf, priority)], axis=-1)
+    if index.ndim == 1:
+        size = min(size, int(np.count_nonzero(priority > DEAD)))
+    if size == index.shape[-1] == offered.index.shape[-1]:
+        return index
+    return xp.sort(books.pick(index, books.top_k(priority, size)))

@@ -20,14 +20,18 @@ class Reporter:
     bar: Any
     batched: bool
 
+    @property
+    def is_heard(self) -> bool:
+        return self.callback is not None or self.bar is not None
+
     def note(self, progress: Progress) -> None:
         self._show(progress, progress.iteration - self.bar.n if self.bar is not None else 0)
 
-    def after_pass(self, running: list[Progress], finished: int) -> None:
+    def after_pass(self, worst: Progress, finished: int) -> None:
         if self.batched:
-            self._show(Progress._make(map(max, zip(*running, strict=True))), finished)
+            self._show(worst, finished)
         else:
-            self.note(running[0])
+            self.note(worst)
 
     def _show(self, progress: Progress, advance: int) -> None:
         if self.bar is not None:

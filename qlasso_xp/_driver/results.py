@@ -1,105 +1,132 @@
 """From the last checkpoints of an eager solve to a result on the caller's device."""
 
-import math
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from itertools import accumulate
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from qlasso_backends import Array, Backend
 
-from .._core.arithmetic import compiled, weights_of
-from .._core.certificate import is_sharp
+from .._core.arithmetic import compiled, ratio
+from .._core.certificate import DualityGap, Iterate, is_sharp
 from .._core.evaluation import evaluate
-from .._core.information import require_information
 from .._core.inputs import Figures, Inputs, figures_of
+from .._core.memory import factor_fits
 from .._core.problem import Model
 from .._core.result import Result, Status
+from .eager import Certified
+from .members import Task, in_order, joined
 from .pools import Source
-from .runs import Certified, stacked
-from .starts import request_for
+from .stopping import RUNNING
+from .supports import on_all
 
 
-def design_of(source: Source, end: Certified) -> tuple[Array, Array]:
-    """Return the support and its weights, which without a support are uniform."""
-    index, coef, _, _ = end.run.iterate
-    if len(index):
-        return index, weights_of(source.host, coef)
-    return np.arange(source.p), source.host.full((source.p,), 1 / source.p)
+class Ends(NamedTuple):
+    """Problems as their last pass left them."""
+
+    # On the host.
+    n_iter: Array
+    status: Array
+    support: Array
+    mask_row: Array  # among the rows of all the masks that were kept
+    # In the books.
+    iterate: Iterate
+    gap: DualityGap
 
 
-def figures(source: Source, ends: Sequence[Certified], scales: Array) -> Figures:
-    """Return the scalar fields on the host, stacked."""
-    gap, summary = stacked([(end.gap, end.run.iterate.summary) for end in ends])
-    levels, sharp = gap.objective, is_sharp(source.host.xp, summary, gap)
-    if not sharp.all():
-        levels = np.array(levels, ndmin=1)
-        for rows, found in _evaluated(source, ends, np.flatnonzero(~sharp)):
-            levels[rows] = found
-        levels = stacked(list(levels))
-    return figures_of(source.host, gap, levels, summary.lam, stacked(list(scales)))
+class Solved(NamedTuple):
+    """A chunk of a batch, or one problem."""
+
+    ends: Ends
+    figures: Figures  # in the books
+    alive: Array  # on the device
 
 
-def _evaluated(
-    source: Source, ends: Sequence[Certified], rows: Array
-) -> Iterator[tuple[list[int], Array]]:
-    """Yield λφ(weights) for some rows, a pool at a time."""
-    model, designs = source.shapes(ends[0].run.task), {}
-    for k in rows:
-        # If M(w) is too large to factorise, L(X) still bounds λφ from above, within the gap.
-        with suppress(MemoryError):
-            design = design_of(source, ends[k])
-            require_information(model, "the design", len(design[0]))
-            designs[k] = design
-    rows = list(designs)
-    for pool in source.pools([request_for(model, ends[k].run.task, designs[k][0]) for k in rows]):
-        served = [rows[row] for row in pool.rows]
-        weights = pool.place([pool.spread(*designs[k]) for k in served])
-        yield served, pool.fetch(_ceiling(pool.model, weights))
+def collect(
+    source: Source, model: Model, task: Task, scale: Array, passes: Iterable[Certified]
+) -> Solved:
+    """Keep each problem from the pass at which it ends."""
+    books, parts, numbers = source.books, [], []
+    masks: list[Array] = []
+    for cohort, gap, standing, status in passes:
+        if not len(rows := np.flatnonzero(status > RUNNING)):
+            continue
+        tally, top = cohort.members.tally, sum(mask.shape[0] for mask in masks)
+        mask_row = top + np.arange(status.size)
+        part = Ends(tally.n_iter, status, standing.support, mask_row, cohort.members.iterate, gap)
+        parts.append(part if len(rows) == status.size else books.members(part, rows))
+        numbers.append(np.ravel(tally.number)[rows])
+        masks.append(cohort.problem.alive)
+    ends, alive = in_order(books, parts, numbers, model.p), masks[0]
+    if len(masks) > 1:
+        alive = _rows_of_all(source.backend, masks, source.backend.integers(ends.mask_row))
+    figures = figures_of(books, ends.gap, _levels(source, model, task, ends), task.lam, scale)
+    return Solved(ends, figures, alive)
 
 
-def assemble(
-    source: Source, data: Inputs, ends: Sequence[Certified], scalars: Figures, scales: Array
-) -> Result:
-    """Lay the results out on the host, where their supports are, and move each field over once."""
-    backend, host, p, batch = source.backend, source.host, source.p, data.lam.shape
+def weights_on_support(books: Backend, iterate: Iterate) -> Array:
+    sizes = books.block_norms(iterate.coef)
+    return ratio(books.xp, sizes, books.xp.sum(sizes, axis=-1, keepdims=True))
 
-    def laid_out(parts: Sequence[tuple[Array, Array]]) -> Array:
-        index = np.concatenate([k * p + index for k, (index, _) in enumerate(parts)])
-        return host.scatter(np.concatenate([values for _, values in parts]), index, len(ends) * p)
 
-    iterates, designs = [end.run.iterate for end in ends], [design_of(source, end) for end in ends]
-    coef = laid_out([(x.index, x.coef * t) for x, t in zip(iterates, scales, strict=True)])
-    dual = stacked([x.dual * t for x, t in zip(iterates, scales, strict=True)])
-    used = laid_out([(index, weights > 0) for index, weights in designs]).reshape(*batch, p)
+def _levels(source: Source, model: Model, task: Task, ends: Ends) -> Array:
+    """Return λφ(weights), or where that is out of reach L(X), which is above it within the gap."""
+    books, iterate, levels = source.books, ends.iterate, ends.gap.objective
+    blunt = ~books.to_host(is_sharp(books.xp, iterate.summary, ends.gap)) & (ends.support > 0)
+    if not blunt.any():
+        return levels
+    orders = np.minimum(model.m, ends.support * model.q)
+    fitting = [order for order in np.unique(orders) if factor_fits(model.backend, int(order))]
+    if not (blunt := blunt & np.isin(orders, fitting)).any():
+        return levels
+    weights, support = weights_on_support(books, iterate), np.where(blunt, ends.support, -1)
+    parts, order = [books.xp.reshape(levels, (-1,))], np.arange(blunt.size)
+    for rows, pool, values in source.pools_of_designs(model, task, iterate.index, weights, support):
+        found = books.xp.reshape(
+            source.in_books(_ceiling(pool.model, values), pool.model.backend), (-1,)
+        )
+        start = sum(part.shape[0] for part in parts)
+        order[slice(None) if rows is None else np.ravel(rows)] = start + np.arange(found.shape[0])
+        parts.append(found)
+    return books.members(books.xp.concat(parts), order.reshape(blunt.shape))
+
+
+def assemble(source: Source, data: Inputs, chunks: Sequence[Solved], scale: Array) -> Result:
+    """Lay the results out in the books, where their supports are, and move each field over once."""
+    backend, books, xp, p = source.backend, source.books, source.books.xp, data.A.shape[1]
+    batch = tuple(data.lam.shape)
+    ends, figures = joined(books, [chunk[:2] for chunk in chunks], p)
+    (index, coef, dual, _), shares = ends.iterate, weights_on_support(books, ends.iterate)
+    weights, used = on_all(books, index, shares, p), on_all(books, index, shares > 0, p)
+    if (empty := ends.support == 0).any():
+        empty = books.flags(empty)[..., None]
+        weights, used = xp.where(empty, 1 / p, weights), used | empty
     fields = (
-        coef.reshape(*batch, *data.coef_shape),
-        laid_out(designs).reshape(*batch, p),
-        dual.reshape(data.target.shape),
-        *(field.reshape(batch) for field in scalars),
+        xp.reshape(
+            on_all(books, index, coef * scale[..., None, None, None], p), (*batch, *data.coef_shape)
+        ),
+        weights,
+        xp.reshape(dual * scale[..., None, None], data.target.shape),
+        *figures,
     )
-    n_iter, status = [end.run.n_iter for end in ends], [end.status for end in ends]
-    counters = map(backend.integers, (n_iter, status)) if batch else (n_iter[0], Status(status[0]))
-    eliminated = _eliminated(backend, *_masks(backend, ends), backend.flags(used))
+    counters = (
+        map(backend.integers, (ends.n_iter, ends.status.astype(int)))
+        if batch
+        else (int(ends.n_iter), Status(int(ends.status)))
+    )
+    used = backend.flags(used) if books.on_host else used
+    eliminated = _eliminated(backend, [chunk.alive for chunk in chunks], used)
     return Result._make([*map(backend.asarray, fields), eliminated, *counters])
 
 
-def _masks(backend: Backend, ends: Sequence[Certified]) -> tuple[list[Array], Array]:
-    """Return the masks of the passes at which problems ended, and each one's row among them all."""
-    masks = {id(end.alive): end.alive for end in ends}
-    heights = (math.prod(mask.shape[:-1]) for mask in masks.values())
-    tops = dict(zip(masks, accumulate(heights, initial=0), strict=False))
-    return list(masks.values()), backend.integers([tops[id(end.alive)] + end.row for end in ends])
+@compiled
+def _rows_of_all(backend: Backend, masks: list[Array], rows: Array) -> Array:
+    return backend.xp.take(backend.xp.concat(masks), rows, axis=0)
 
 
 @compiled
-def _eliminated(backend: Backend, masks: list[Array], rows: Array, used: Array) -> Array:
-    xp = backend.xp
-    alive, *others = (xp.reshape(mask, (-1, mask.shape[-1])) for mask in masks)
-    if others:
-        alive = xp.take(xp.concat([alive, *others]), rows, axis=0)
-    return ~(xp.reshape(alive, used.shape) | used)
+def _eliminated(backend: Backend, masks: list[Array], used: Array) -> Array:
+    return ~((masks[0] if len(masks) == 1 else backend.xp.concat(masks)) | used)
 
 
 @compiled

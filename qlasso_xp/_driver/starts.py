@@ -1,87 +1,74 @@
-"""The first iterates of an eager solve."""
-
-from collections.abc import Sequence
+"""The first iterates of an eager solve, in the books."""
 
 import numpy as np
 
 from qlasso_backends import Array
 
-from .._core.arithmetic import compiled, inner
-from .._core.certificate import Iterate, Summary, summarise
+from .._core.arithmetic import compiled
+from .._core.certificate import Iterate, Summary, summarise, summary_at_zero
 from .._core.information import require_information
 from .._core.inputs import all_alive
-from .._core.problem import Model, point_at
-from .._tuning.costs import Method, pays_on_device
+from .._core.problem import Model, Point, point_at
 from .._tuning.planning import Setting, uses_pool
-from .._tuning.sizes import is_nearly_all, widest_working_set
-from .pool_loop import iterates_of
-from .pools import Request, Source
-from .runs import Task
+from .._tuning.sizes import widest_working_set
+from .members import Task, in_order, with_batch_axis
+from .pool_loop import iterate_in_books
+from .pools import Source
 from .steps import warm_point
+from .supports import largest
 
 
-def cold_start(source: Source, task: Task) -> Iterate:
+def cold_start(source: Source, model: Model, task: Task) -> Iterate:
     """X = 0, whose dual is the target."""
-    host, (target, lam) = source.host, task
-    square, zero = inner(host, target, target), host.scalar(0)
-    summary = Summary(lam, square, square, zero, zero, np.intp(0), zero, square, square, square)
-    coef = host.zeros(0, *source.block_shape(task))
-    return Iterate(np.arange(0), coef, target, summary)
+    books, (target, lam), batch = source.books, task, tuple(task.lam.shape)
+    index, coef = books.integers(np.zeros((*batch, 0))), books.zeros(*batch, 0, model.q, model.r)
+    return Iterate(index, coef, target, summary_at_zero(books, target, lam))
 
 
-def request_for(model: Model, task: Task, index: Array) -> Request:
-    """Ask for the candidates of a design, in the place where evaluating it is the quicker."""
-    index = index if len(index) else np.arange(1)
-    copied = (
-        len(index) <= model.backend.passes.copy_limit(model.A) or len(index) * model.q < model.m
-    )
-    takes_all = is_nearly_all(len(index), model.p) or (model.is_lasso and not copied)
-    return Request(task, index, pays_on_device(model, Method.MWU, len(index)), takes_all)
+def warm_start(source: Source, model: Model, task: Task, guess: Array, setting: Setting) -> Iterate:
+    """Start from weights (..., p) or coefficients (..., p, q, r)."""
+    books, xp, from_weights = source.books, source.books.xp, guess.ndim == task.lam.ndim + 1
+    sizes = guess if from_weights else books.block_norms(guess)
+    support = np.maximum(books.to_host(books.count(sizes)), 1)
+    if model.is_lasso and uses_pool(model, setting):
+        support = np.minimum(support, widest_working_set(model.m, model.p, model.q, model.r))
+    if from_weights:
+        require_information(model, "a start from weights", int(support.max()))
+    every = xp.broadcast_to(books.arange(model.p), sizes.shape)
+    index, guess = largest(books, every, guess, sizes, int(support.max()))
 
-
-def warm_starts(
-    source: Source, model: Model, tasks: Sequence[Task], guesses: Array, setting: Setting
-) -> list[Iterate]:
-    """Start from weights (b, p) or coefficients (b, p, q, r) on the host; `model` is the batch."""
-    from_weights, indices = guesses.ndim == 2, []
-    for guess in guesses:
-        sizes = guess if from_weights else source.host.block_norms(guess)
-        index = np.flatnonzero(sizes)
-        widest = widest_working_set(model.m, model.p, model.q, model.r)
-        if len(index) > widest and model.is_lasso and uses_pool(model, setting):
-            index = source.host.top_k(sizes, widest)
-        if from_weights:
-            require_information(model, "a start from weights", len(index))
-        indices.append(index)
-
-    iterates: dict[int, Iterate] = {}
-    for pool in source.pools(
-        [request_for(model, *pair) for pair in zip(tasks, indices, strict=True)]
-    ):
-        guess = pool.place([pool.spread(indices[k], guesses[k][indices[k]]) for k in pool.rows])
-        found = iterates_of(pool, *_warm(pool.model, guess, from_weights=from_weights))
-        iterates |= dict(zip(pool.rows, found, strict=True))
-    return [iterates[k] for k in range(len(tasks))]
+    iterates, numbers = [], []
+    for rows, pool, values in source.pools_of_designs(model, task, index, guess, support):
+        point, summary = _warm(pool.model, values, from_weights=from_weights)
+        iterate = iterate_in_books(source, pool, point, summary, int(support.max()))
+        is_alone = pool.index.ndim < index.ndim
+        iterates.append(with_batch_axis(iterate) if is_alone else iterate)
+        numbers.append(np.arange(support.size) if rows is None else np.ravel(rows))
+    return in_order(books, iterates, numbers, model.p)
 
 
 def start_at(
-    source: Source, model: Model, task: Task, index: Array, coef: Array, dual: Array
+    source: Source,
+    model: Model,
+    row: int | None,
+    task: Task,
+    index: Array,
+    coef: Array,
+    dual: Array,
 ) -> Iterate:
-    """Start from a point that was found elsewhere."""
-    request = request_for(model, task, index)._replace(on_device=False)
-    (pool,) = source.pools([request])
-    blocks, dual = pool.place([pool.spread(index, coef)]), pool.place([dual])
-    return iterates_of(pool, *_summarised(pool.model, *point_at(pool.model, blocks, dual)))[0]
+    """Give one problem's point, which was found on the host, its summary."""
+    pool = source.pool(model, row, task, index if len(index) else np.arange(1), on_device=False)
+    coef = source.spread(pool, index, coef, model.p)
+    return iterate_in_books(
+        source, pool, *_summarised(pool.model, point_at(pool.model, coef, dual)), model.p
+    )
 
 
 @compiled
-def _warm(model: Model, guess: Array, *, from_weights: bool) -> tuple[Array, Array, Summary]:
-    return _summarised(model, *warm_point(model, guess, from_weights=from_weights))
+def _warm(model: Model, guess: Array, *, from_weights: bool) -> tuple[Point, Summary]:
+    return _summarised(model, warm_point(model, guess, from_weights=from_weights))
 
 
-def _summarised(
-    model: Model, coef: Array, dual: Array, correlations: Array
-) -> tuple[Array, Array, Summary]:
-    backend = model.backend
-    problem = all_alive(model, backend.passes.squared_norms(model.A))
-    return coef, dual, summarise(problem, coef, dual, backend.block_norms(correlations))
+def _summarised(model: Model, point: Point) -> tuple[Point, Summary]:
+    problem = all_alive(model, model.passes.squared_norms(model.A))
+    return point, summarise(problem, *point[:2], model.backend.block_norms(point.correlations))

@@ -9,7 +9,8 @@ from .._core.certificate import Summary, summarise
 from .._core.evaluation import point_of_coef, point_of_design
 from .._core.information import factorise
 from .._core.problem import Model, Point, Problem, point_at
-from .._solvers import Solver
+from .._solvers import Newton, Solver
+from .._solvers.newton import NewtonState
 
 
 class Position(NamedTuple):
@@ -24,9 +25,9 @@ def enter(pool: Problem, coef: Array, *, solver: Solver) -> Position:
 
 
 def advance(
-    pool: Problem, position: Position, moving: Any, count: Any, solver: Solver
+    pool: Problem, position: Position, count: Any, solver: Solver
 ) -> tuple[Position, Summary, Array]:
-    """Take a chunk of steps where `moving`, unless they break down; summarise and score the end."""
+    """Take a chunk of steps, unless they break down; summarise and score the end."""
     backend, xp = pool.backend, pool.xp
     if solver.longest_chunk == 1:
         state = solver.step(pool, position.state)
@@ -34,7 +35,7 @@ def advance(
         state = backend.control.repeat(count, lambda x: solver.step(pool, x), position.state)
     point = solver.point(pool, state)
     total = xp.sum(point.coef, axis=(-3, -2, -1)) + xp.sum(point.dual, axis=(-2, -1))
-    position = backend.control.select(xp.isfinite(total) & moving, Position(state, point), position)
+    position = backend.control.select(xp.isfinite(total), Position(state, point), position)
     coef, dual, correlations = position.point
     scores = backend.block_norms(correlations)
     return position, summarise(pool, coef, dual, scores), scores
@@ -42,10 +43,18 @@ def advance(
 
 @compiled
 def advance_eagerly(
-    pool: Problem, position: Position, moving: Any, *, count: int, solver: Solver
+    pool: Problem, position: Position, *, count: int, solver: Solver
 ) -> tuple[Position, Summary, Array]:
     """With a count that is a constant, a GPU runs the chunk without waiting for the host."""
-    return advance(pool, position, moving, count, solver)
+    return advance(pool, position, count, solver)
+
+
+@compiled
+def one_round(pool: Problem, coef: Array, damping: Array) -> tuple[Point, Summary, Array]:
+    """Take Newton's step on all of a pool; also return the damping for the next."""
+    solver, point = Newton(pool.p), point_of_coef(pool, coef)
+    position, summary, _ = advance(pool, Position(NewtonState(point, damping), point), 1, solver)
+    return position.point, summary, position.state.damping
 
 
 def warm_point(model: Model, guess: Array, *, from_weights: bool) -> Point:

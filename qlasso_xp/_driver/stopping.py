@@ -18,8 +18,8 @@ class Goal(NamedTuple):
     tol: Any
     exhausted: Any  # whether the iterations or the time are used up
     patience: int
-    # Whether the solver had its chance since the last checkpoint, so that no progress is a stall.
-    had_its_chance: Any = True
+    # What this checkpoint counts for towards a stall: less if the solver's steps were cut short.
+    chance: Any = 1
 
 
 class History(NamedTuple):
@@ -44,7 +44,7 @@ def extend_history(
     # Steps that cannot see λ creep on for ever, so there only a real gain counts.
     least_gain = 4 * gap.noise + 0.01 * xp.astype(gap.blind, books.dtype)
     lower = gap.objective * (1 + least_gain) < history.best_objective
-    idle = xp.where(narrower | lower, 0.0, history.idle + goal.had_its_chance)
+    idle = xp.where(narrower | lower, 0.0, history.idle + goal.chance)
     # Slow methods pause for longer the longer they have run.
     stalled = (idle >= goal.patience) & ((3 * idle >= history.checks) | gap.blind)
     # For a large λ, X = 0 has a small gap but defines no design.
@@ -58,7 +58,7 @@ def extend_history(
     return History(
         xp.where(narrower, gap.relative, history.best_gap),
         xp.where(lower, gap.objective, history.best_objective),
-        history.checks + 1,
+        history.checks + goal.chance,
         idle,
         xp.where(converged, float(Status.CONVERGED), status),
     )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from qlasso_backends import Array
 
 from .._core.arithmetic import compiled, weights_of
-from .._core.certificate import DualityGap, Summary, is_sharp, summarise
+from .._core.certificate import DualityGap, Summary, is_sharp, summarise, summary_at_zero
 from .._core.evaluation import evaluate, heaviest
 from .._core.inputs import Inputs, all_alive, figures_of, is_valid, lasso, unit_target
 from .._core.problem import Problem
@@ -35,7 +35,7 @@ class _Moved(NamedTuple):
 
     coef: Array
     dual: Array
-    fit: Array  # AX
+    summary: Summary
     alive: Array
     n_iter: Array
     damping: Array
@@ -46,7 +46,6 @@ class _Carry(NamedTuple):
 
     moved: _Moved
     scores: Array
-    summary: Summary
     gap: DualityGap
     history: History
 
@@ -77,10 +76,9 @@ def solve_traced(data: Inputs, guess: Array | None, *, options: Options) -> Resu
 
     zero, history = backend.scalar(0), new_history(backend)
     history = history._replace(status=xp.where(valid, history.status, int(Status.INVALID_INPUT)))
-    summary = Summary(*[zero] * len(Summary._fields))._replace(support=backend.integers(0))
     gap = DualityGap(*[zero] * len(DualityGap._fields))._replace(blind=zero > 0)
     start = _start(problem, guess, options)
-    first = _Carry(start, backend.zeros(problem.p), summary, gap, history)
+    first = _Carry(start, backend.zeros(problem.p), gap, history)
     end = backend.control.while_loop(going, round_, first)
 
     weights, level = weights_of(backend, end.moved.coef), end.gap.objective
@@ -100,35 +98,34 @@ def _widest(problem: Problem, options: Options) -> int:
 def _start(problem: Problem, guess: Array | None, options: Options) -> _Moved:
     backend, p = problem.backend, problem.p
     coef, dual = backend.zeros(p, problem.q, problem.r), problem.target
-    fit = 0 * dual
+    summary = summary_at_zero(backend, dual, problem.lam)
     if guess is not None:
         sizes = guess if guess.ndim == 1 else backend.block_norms(guess)
         index = heaviest(problem, sizes, _widest(problem, options))
         part = problem.restrict(index)
-        blocks, dual, _ = steps.warm_point(
+        blocks, dual, correlations = steps.warm_point(
             part, backend.take(guess, index), from_weights=guess.ndim == 1
         )
-        coef, fit = backend.scatter(blocks, index, p), part.combine(blocks)
-    return _Moved(coef, dual, fit, problem.alive, backend.integers(0), backend.scalar(0))
+        coef = backend.scatter(blocks, index, p)
+        summary = summarise(part, blocks, dual, backend.block_norms(correlations))
+    return _Moved(coef, dual, summary, problem.alive, backend.integers(0), backend.scalar(0))
 
 
 def _certified(problem: Problem, options: Options, carry: _Carry, moved: _Moved) -> _Carry:
     """Pass over A, certify and screen."""
-    backend, (coef, dual, fit, alive, n_iter, _) = problem.backend, moved
+    backend, (coef, dual, summary, alive, n_iter, _) = problem.backend, moved
     scores = problem.scores(dual)
     check = checkpoint(
         problem.with_alive(alive),
         backend,
-        summarise(problem, coef, dual, scores, fit),
+        summary,
         scores,
         carry.history,
         Goal(options.tol, n_iter >= options.max_iter, PASS_PATIENCE),
         options.rule,
         lambda: [(backend.arange(problem.p), coef, dual)],
     )
-    return _Carry(
-        moved._replace(alive=check.alive), scores, check.summary, check.gap, check.history
-    )
+    return _Carry(moved._replace(alive=check.alive), scores, check.gap, check.history)
 
 
 def _stage_number(problem: Problem, options: Options, stages: list[Stage], carry: _Carry) -> Array:
@@ -137,7 +134,7 @@ def _stage_number(problem: Problem, options: Options, stages: list[Stage], carry
     last = min(GRADIENT_TRIAL, options.max_iter - RESERVE)
     on_trial = (carry.moved.n_iter < last) & (carry.history.idle == 0)
     for k, stage in reversed(list(enumerate(stages[:-1]))):
-        fits = carry.summary.support <= stage.room
+        fits = carry.moved.summary.support <= stage.room
         number = xp.where(fits & on_trial if stage.is_trial else fits, k, number)
     return number
 
@@ -164,7 +161,8 @@ def _solve_pool(problem: Problem, options: Options, stage: Stage, carry: _Carry)
             pool, backend.take(coef, index), solver, options, stage, carry
         )
         alive = left if stage.pool == p else alive
-    return _Moved(backend.scatter(coef, index, p), dual, pool.combine(coef), alive, n_iter, damping)
+    summary = summarise(pool, coef, dual, backend.block_norms(pool.correlate(dual)))
+    return _Moved(backend.scatter(coef, index, p), dual, summary, alive, n_iter, damping)
 
 
 class _Chunks(NamedTuple):
@@ -189,7 +187,7 @@ def _steps(
     def chunk(carry: _Chunks) -> _Chunks:
         masked = pool.with_alive(carry.alive)
         count = xp.minimum(min(options.screen_every, solver.longest_chunk), last - carry.n_iter)
-        position, summary, scores = steps.advance(masked, carry.position, True, count, solver)
+        position, summary, scores = steps.advance(masked, carry.position, count, solver)
         goal, n_iter = (
             Goal(tol, carry.n_iter + count >= last, solver.patience),
             carry.n_iter + count,
@@ -226,7 +224,9 @@ def _design_level(problem: Problem, options: Options, end: _Carry, weights: Arra
         level = evaluate(problem.restrict(index), backend.take(weights, index)).ceiling
         return xp.where(needed, level, gap.objective)
 
-    needed = _is_valid(end) & ~is_sharp(xp, end.summary, gap) & (backend.count(weights) <= count)
+    needed = (
+        _is_valid(end) & ~is_sharp(xp, end.moved.summary, gap) & (backend.count(weights) <= count)
+    )
     return backend.control.switch(needed.astype(int), [lambda: gap.objective, evaluated])
 
 

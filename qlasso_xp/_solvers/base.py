@@ -13,8 +13,8 @@ class Solver(ABC):
     """Pure `init` and `step`: fixed shapes, no Python branch on an array and no host transfer.
 
     A step moves weight away from candidates that are not `problem.alive`. When the driver drops
-    columns it calls `init` again, so a solver never sees its arrays change size. Its state is a
-    nested tuple of arrays.
+    columns it calls `init` again. A solver's state is a nested tuple of arrays, which for a batch
+    all have its leading axis.
     """
 
     method: ClassVar[Method]

@@ -6,6 +6,7 @@ from typing import ClassVar
 from qlasso_backends import Array
 
 from .._core.arithmetic import ratio
+from .._core.information import gram_of
 from .._core.problem import Point, Problem, point_at
 from .._tuning.costs import Method
 from .base import Solver
@@ -32,32 +33,34 @@ class CoordinateDescent(Solver):
 
     def step(self, problem: Problem, state: Point) -> Point:
         backend, xp, point = problem.backend, problem.xp, state
-        size = min(SHORTLIST, problem.p)
-        total = xp.sum(backend.block_norms(point.coef))
-        _, gains = _block_minima(problem, point.coef, point.correlations, total)
-        index = backend.top_k(ratio(xp, gains, xp.max(gains)), size)
+        size, batch, q = min(SHORTLIST, problem.p), problem.lam.shape, problem.q
+
+        def total(coef: Array) -> Array:
+            return xp.sum(backend.block_norms(coef), axis=-1, keepdims=True)
+
+        _, gains = _block_minima(problem, point.coef, point.correlations, total(point.coef))
+        index = backend.top_k(ratio(xp, gains, xp.max(gains, axis=-1, keepdims=True)), size)
 
         short = problem.restrict(index)
-        gram = xp.reshape(backend.passes.gram(short.A), (size, problem.q, size, problem.q))
+        gram = xp.reshape(gram_of(short), (*batch, size, q, size * q))
         start = backend.take(point.coef, index)
-        others = total - xp.sum(backend.block_norms(start))
-        places = backend.arange(size)[:, None, None]
+        others, places = total(point.coef) - total(start), backend.arange(size)
 
         def update(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             coef, correlations = carry
-            total = others + xp.sum(backend.block_norms(coef))
-            minima, gains = _block_minima(short, coef, correlations, total)
-            best = xp.argmax(gains, keepdims=True)
-            change = backend.take(minima - coef, best)[0, ...]
-            coupling = xp.reshape(backend.take(gram, best), (problem.q, -1))
-            response = xp.reshape(coupling.T @ change, coef.shape)
-            return xp.where(places == best, minima, coef), correlations - response
+            minima, gains = _block_minima(short, coef, correlations, others + total(coef))
+            best = xp.argmax(gains, axis=-1, keepdims=True)
+            change, coupling = (backend.take(x, best)[..., 0, :, :] for x in (minima - coef, gram))
+            response = xp.reshape(coupling.mT @ change, coef.shape)
+            chosen = (places == best)[..., None, None]
+            return xp.where(chosen, minima, coef), correlations - response
 
         coef, _ = backend.control.repeat(
             size, update, (start, backend.take(point.correlations, index))
         )
-        dual = point.dual - short.combine(coef - start)
-        return point_at(problem, backend.put(1.0 * point.coef, index, coef), dual)
+        # Subtracting the old blocks first leaves the new ones exact.
+        old, new = (backend.scatter(x, index, problem.p) for x in (start, coef))
+        return point_at(problem, point.coef - old + new, point.dual - short.combine(coef - start))
 
 
 def _block_minima(
@@ -70,9 +73,10 @@ def _block_minima(
     at Xᵢ, since AᵢᵀAᵢ ≤ ‖Aᵢ‖² I.
     """
     backend, xp, norms = problem.backend, problem.xp, problem.squared_norms
-    pull = correlations + norms[:, None, None] * coef
+    lam = problem.lam[..., None]
+    pull = correlations + norms[..., None, None] * coef
     strength = backend.block_norms(pull)
-    rest = problem.lam * (total - backend.block_norms(coef))
-    size = xp.where(problem.alive, xp.maximum(strength - rest, 0.0), 0.0) / (norms + problem.lam)
-    minima = pull * ratio(xp, size, strength)[:, None, None]
-    return minima, backend.block_norms(minima - coef) * xp.sqrt(norms + problem.lam)
+    rest = lam * (total - backend.block_norms(coef))
+    size = xp.where(problem.alive, xp.maximum(strength - rest, 0.0), 0.0) / (norms + lam)
+    minima = pull * ratio(xp, size, strength)[..., None, None]
+    return minima, backend.block_norms(minima - coef) * xp.sqrt(norms + lam)

@@ -1,4 +1,4 @@
-"""Accelerated proximal gradient on the quadratic lasso, for one problem or a batch."""
+"""Accelerated proximal gradient on the quadratic lasso."""
 
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -105,4 +105,4 @@ def _squared_spectral_norm(problem: Problem, start: Array) -> Array:
     vector = backend.control.repeat(POWER_ITERATIONS, power, unit(start[..., :1], blocks))
     image = xp.sum(problem.combine(vector) ** 2, axis=matrices)
     estimate = ratio(xp, image, xp.sum(vector**2, axis=blocks))
-    return xp.maximum(xp.maximum(estimate, xp.max(problem.squared_norms)), backend.tiny)
+    return xp.maximum(xp.maximum(estimate, xp.max(problem.squared_norms, axis=-1)), backend.tiny)

@@ -8,7 +8,7 @@ from qlasso_backends import Array
 from .._core.arithmetic import normalised, ratio, sign
 from .._core.information import point_of_dual, shifted_cholesky
 from .._core.memory import require_factor
-from .._core.problem import Point, Problem
+from .._core.problem import Model, Point, Problem
 from .._tuning.costs import Method
 from .base import Solver
 
@@ -41,9 +41,11 @@ class FrankWolfe(Solver):
     def init(self, problem: Problem, point: Point) -> _State:
         backend, xp = problem.backend, problem.xp
         sizes = backend.block_norms(point.coef)
-        best = backend.arange(problem.p) == xp.argmax(backend.block_norms(point.correlations))
-        weights = normalised(xp, xp.where(xp.any(sizes > 0), sizes, xp.astype(best, backend.dtype)))
-        outer = backend.passes.weighted_outer(problem.A, weights) / problem.lam
+        scores = backend.block_norms(point.correlations)
+        best = backend.arange(problem.p) == xp.argmax(scores, axis=-1, keepdims=True)
+        started = xp.any(sizes > 0, axis=-1, keepdims=True)
+        weights = normalised(xp, xp.where(started, sizes, xp.astype(best, backend.dtype)))
+        outer = problem.passes.weighted_outer(problem.A, weights) / problem.lam[..., None, None]
         lower = shifted_cholesky(backend, backend.linalg.add_diagonal(outer, 1.0))
         return _state(problem, weights, backend.linalg.solve_lower(lower, backend.eye(problem.m)))
 
@@ -51,28 +53,32 @@ class FrankWolfe(Solver):
         backend, xp, q = problem.backend, problem.xp, problem.q
         _, weights, factor = state
         scores = xp.where(problem.alive, backend.block_norms(state.point.correlations), -1.0)
-        gainer = xp.argmax(scores, keepdims=True)
-        loser = xp.argmin(xp.where(weights > 0, scores, xp.inf), keepdims=True)
-        pair = [backend.passes.dense(backend.passes.columns(problem.A, i)) for i in (gainer, loser)]
+        gainer = xp.argmax(scores, axis=-1, keepdims=True)
+        loser = xp.argmin(xp.where(weights > 0, scores, xp.inf), axis=-1, keepdims=True)
+        pair = [Model.restrict(problem, index) for index in (gainer, loser)]
+        columns = xp.concat([one.passes.dense(one.A) for one in pair], axis=-1)
 
         # F (AᵢAᵢᵀ − AⱼAⱼᵀ) Fᵀ / λ = P diag(θ) Pᵀ, so φ(t) is a constant plus Σ cₖ / (1 + tθₖ).
-        basis, triangle = xp.linalg.qr(factor @ xp.concat(pair, axis=1) / xp.sqrt(problem.lam))
-        added, removed = triangle[:, :q], triangle[:, q:]
-        rates, rotation = backend.linalg.eigh(added @ added.T - removed @ removed.T)
-        projected = (basis @ rotation).T @ factor
-        masses = xp.sum((projected @ problem.target) ** 2, axis=1)
-        length = _line_search(problem, rates, masses, backend.take(weights, loser)[0])
+        basis, triangle = backend.linalg.qr(
+            factor @ columns / xp.sqrt(problem.lam)[..., None, None]
+        )
+        added, removed = triangle[..., :q], triangle[..., q:]
+        rates, rotation = backend.linalg.eigh(added @ added.mT - removed @ removed.mT)
+        directions = basis @ rotation
+        projected = directions.mT @ factor
+        masses = xp.sum((projected @ problem.target) ** 2, axis=-1)
+        length = _line_search(problem, rates, masses, backend.pick(weights, loser))
 
-        growth = length * rates
+        growth = (length * rates)[..., None, :]
         root = xp.sqrt(1 + growth)
-        factor = factor - (basis @ rotation * (growth / (root + root * root))) @ projected
+        factor = factor - (directions * (growth / (root + root * root))) @ projected
         places = backend.arange(problem.p)
         weights = xp.where(places == loser, weights - length, weights)
         return _state(problem, xp.where(places == gainer, weights + length, weights), factor)
 
 
 def _state(problem: Problem, weights: Array, factor: Array) -> _State:
-    dual = factor.T @ (factor @ problem.target)
+    dual = factor.mT @ (factor @ problem.target)
     return _State(point_of_dual(problem, weights, dual), weights, factor)
 
 
@@ -83,15 +89,18 @@ def _line_search(problem: Problem, rates: Array, masses: Array, limit: Array) ->
     term each, P^(−½) − N^(−½) is linear in t, so Newton's method is applied to that.
     """
     backend, xp = problem.backend, problem.xp
-    masses = ratio(xp, masses, xp.max(masses))
+    masses = ratio(xp, masses, xp.max(masses, axis=-1, keepdims=True))
     # 1 + tθ is positive in exact arithmetic, and must stay so after rounding.
-    pole = (1 - 4 * backend.eps) / xp.maximum(-xp.min(rates), backend.eps)
+    pole = (1 - 4 * backend.eps) / xp.maximum(-xp.min(rates, axis=-1, keepdims=True), backend.eps)
     limit = xp.minimum(limit, pole)
 
     def side(length: Array, direction: float) -> tuple[Array, Array]:
         stretch = 1 + length * rates
         terms = masses * xp.maximum(direction * rates, 0.0) / stretch**2
-        return xp.sqrt(xp.sum(terms)), ratio(xp, xp.sum(terms * rates / stretch), xp.sum(terms))
+        total, moment = (
+            xp.sum(x, axis=-1, keepdims=True) for x in (terms, terms * rates / stretch)
+        )
+        return xp.sqrt(total), ratio(xp, moment, total)
 
     def newton(length: Array) -> Array:
         (gain, gain_rate), (loss, loss_rate) = side(length, 1.0), side(length, -1.0)
@@ -104,5 +113,6 @@ def _line_search(problem: Problem, rates: Array, masses: Array, limit: Array) ->
         return length
     # Newton's method may overshoot here, so keep the best of some fractions of its answer.
     lengths = length * 0.5 ** xp.astype(backend.arange(HALVINGS), backend.dtype)
-    growth = lengths[:, None] * rates
-    return backend.take(lengths, xp.argmax((growth / (1 + growth)) @ masses, keepdims=True))[0]
+    growth = lengths[..., None] * rates[..., None, :]
+    gains = backend.matvec(growth / (1 + growth), masses)
+    return backend.pick(lengths, xp.argmax(gains, axis=-1, keepdims=True))

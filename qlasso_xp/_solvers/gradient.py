@@ -63,39 +63,37 @@ class ScaledGradient(Solver):
         information = factorise(problem, weights, gram)
         design = _design(problem, information)
         # A candidate of little gain has that of the support by the time that it enters.
-        gains = xp.maximum(design.gains, backend.dot(weights, design.gains))
+        gains = xp.maximum(design.gains, backend.dot(weights, design.gains)[..., None])
         diagonal = problem.criterion.hessian_diagonal(leverages(problem, information, gram), gains)
-        reach = 1 / (diagonal + (1e-4 * backend.dot(weights, diagonal) + backend.tiny))
-        recent = design.value + backend.zeros(MEMORY)
-        search = _Search(design, recent, backend.scalar(FIRST_LENGTH), backend.scalar(0) == 0)
-        return _State(search, reach, gram)
+        reach = 1 / (diagonal + (1e-4 * backend.dot(weights, diagonal) + backend.tiny)[..., None])
+        recent = design.value[..., None] + backend.zeros(MEMORY)
+        length = backend.full(problem.lam.shape, FIRST_LENGTH)
+        return _State(_Search(design, recent, length, length > 0), reach, gram)
 
     def step(self, problem: Problem, state: _State) -> _State:
         backend, xp, (search, reach, gram) = problem.backend, problem.xp, state
-        old, scaled = search.design, search.length * reach
-        pull = old.gains - backend.dot(old.weights, old.gains)
+        old, scaled = search.design, search.length[..., None] * reach
+        pull = old.gains - backend.dot(old.weights, old.gains)[..., None]
         weights = problem.feasible.project(
             backend, old.weights + scaled * pull, scaled, problem.alive
         )
         new = _design(problem, factorise(problem, weights, gram))
         move = weights - old.weights
         # Coordinates that stayed on a limit say nothing about the curvature along the path.
-        turn = xp.where(move == 0, 0.0, old.gains - new.gains)
-        turn = turn - ratio(xp, backend.dot(reach, turn), xp.sum(xp.where(move == 0, 0.0, reach)))
-        turn = xp.where(move == 0, 0.0, turn)
+        turn, moving = old.gains - new.gains, xp.where(move == 0, 0.0, reach)
+        mean = ratio(xp, backend.dot(moving, turn), xp.sum(moving, axis=-1))
+        turn = xp.where(move == 0, 0.0, turn - mean[..., None])
         slope, bend = backend.dot(move, pull), backend.dot(move, turn)
 
         # Near the optimum the decrease is below rounding, but the slope at the step's end shows it.
-        lower = (
-            new.value <= xp.max(search.recent) * (1 + 8 * backend.eps) - SUFFICIENT_DECREASE * slope
-        )
-        accepted = lower | (bend <= slope)
+        highest = xp.max(search.recent, axis=-1) * (1 + 8 * backend.eps)
+        accepted = (new.value <= highest - SUFFICIENT_DECREASE * slope) | (bend <= slope)
         long, short = (
             ratio(xp, backend.dot(move, move / reach), bend),
             ratio(xp, bend, backend.dot(turn, turn * reach)),
         )
         length = xp.where(bend > 0, xp.where(search.takes_long, long, short), 2 * search.length)
-        recent = xp.concat([search.recent[1:], xp.reshape(new.value, (1,))])
+        recent = xp.concat([search.recent[..., 1:], new.value[..., None]], axis=-1)
         moved = _Search(new, recent, clip(xp, length, SHORTEST, LONGEST), ~search.takes_long)
         retried = search._replace(length=BACKTRACK * search.length)
         return state._replace(search=backend.control.select(accepted, moved, retried))
@@ -110,4 +108,4 @@ def _design(problem: Problem, information: Information) -> _Design:
     weights = information.weights
     scores = problem.scores(dual)
     value = design_floor(problem, weights, dual, scores)
-    return _Design(weights, dual, value, scores * (scores / problem.lam))
+    return _Design(weights, dual, value, scores * (scores / problem.lam[..., None]))

@@ -1,4 +1,4 @@
-"""Multiplicative weight updates, for one problem or a batch."""
+"""Multiplicative weight updates."""
 
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -15,7 +15,7 @@ from .base import Solver
 class _State(NamedTuple):
     point: Point
     weights: Array  # those of the next step
-    gram: Array  # the same for each problem
+    gram: Array
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,6 @@ class Mwu(Solver):
         scores = backend.block_norms(point.correlations)
         peak = xp.max(scores, axis=-1)
         seed = xp.maximum(ratio(xp, peak - backend.dot(weights, scores), peak), 0.0) / problem.p
-        gram = xp.broadcast_to(gram, (*problem.lam.shape, *gram.shape))
         return _State(point, xp.where(weights > 0, weights, seed[..., None]), gram)
 
     def step(self, problem: Problem, state: _State) -> _State:

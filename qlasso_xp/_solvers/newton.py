@@ -5,14 +5,21 @@ from typing import ClassVar, NamedTuple
 
 from qlasso_backends import BURST, Array
 
-from .._core.arithmetic import normalised, ratio, sign
+from .._core.arithmetic import normalised, ratio
 from .._core.evaluation import design_value, on_simplex, point_of_design
-from .._core.information import Information, column_gram, cross_leverages, factorise, rounding_shift
+from .._core.information import (
+    Information,
+    column_gram,
+    cross_leverages,
+    factorise,
+    gram_of,
+    rounding_shift,
+)
 from .._core.interior import Quadratic
 from .._core.memory import require_factor
 from .._core.problem import Point, Problem, largest_support, point_at
 from .._tuning.costs import Method
-from .._tuning.sizes import SPREAD_SHARE, bucket, working_set_size
+from .._tuning.sizes import bucket, lock_step_size, working_set_size
 from . import nnqp
 from .base import Solver
 from .ranking import best_candidates
@@ -20,7 +27,7 @@ from .ranking import best_candidates
 MAX_BACKTRACKS = BURST
 
 
-class _State(NamedTuple):
+class NewtonState(NamedTuple):
     point: Point
     # The proximal weight, relative to the Hessian's diagonal. It makes the Hessian definite when
     # columns repeat or outnumber the rank, and rises when a step fails.
@@ -49,20 +56,24 @@ class Newton(Solver):
     patience: ClassVar[int] = 6
 
     def sized(self, problem: Problem, support: int, violators: int) -> Solver:
-        capacity = working_set_size(problem, support, violators)
+        size = lock_step_size if problem.lam.ndim else working_set_size
+        capacity = size(problem, support, violators)
         capacity = bucket(problem.backend, capacity, problem.p, growth=2)
         remedy = "method='fista' works without them"
         require_factor(problem.backend, capacity * problem.q, "Newton's working set", remedy)
         return Newton(problem.p if problem.feasible.needs_host else capacity)
 
-    def init(self, problem: Problem, point: Point) -> _State:
-        return _State(point, problem.backend.scalar(0))
+    def init(self, problem: Problem, point: Point) -> NewtonState:
+        return NewtonState(point, problem.backend.full(problem.lam.shape, 0))
 
-    def step(self, problem: Problem, state: _State) -> _State:
+    def step(self, problem: Problem, state: NewtonState) -> NewtonState:
         backend, (coef, dual, correlations) = problem.backend, state.point
+        if self.capacity == problem.p:
+            coef, dual, damping = _step(problem, state.point, None, state.damping)
+            return NewtonState(point_at(problem, coef, dual), damping)
         taken = self.round(problem, coef, dual, backend.block_norms(correlations), state.damping)
         coef = backend.scatter(taken.coef, taken.index, problem.p)
-        return _State(point_at(problem, coef, taken.dual), taken.damping)
+        return NewtonState(point_at(problem, coef, taken.dual), taken.damping)
 
     def round(
         self,
@@ -74,21 +85,32 @@ class Newton(Solver):
         peak: Array = None,
     ) -> Round:
         """Take a step that reads no more of A than the working set."""
-        backend, xp, sizes = problem.backend, problem.xp, problem.backend.block_norms(coef)
+        backend, sizes = problem.backend, problem.backend.block_norms(coef)
         index = best_candidates(problem, scores, sizes, self.capacity, peak, evicting=self.evicts)
         part, coef = problem.restrict(index), backend.take(coef, index)
-        damping = xp.maximum(damping, rounding_shift(backend, self.capacity))
-        # With one response and one target, fixing the signs makes a lasso exactly quadratic.
-        if problem.is_lasso and problem.q * problem.r == 1:
-            if self.evicts:
-                whole = backend.count(coef[:, 0, 0]) < (1 - SPREAD_SHARE) * self.capacity
-                dual = xp.where(whole, dual, problem.target - part.combine(coef))
-            coef, dual, moved = _signed_step(part, point_at(part, coef, dual), damping)
-        else:
-            coef, dual, moved = _weight_step(part, coef, backend.take(scores, index), damping)
-        return Round(
-            index, part, coef, dual, xp.where(moved, damping / 10, xp.minimum(damping * 100, 1.0))
-        )
+        if self.evicts and _has_signs(problem):
+            dual = problem.target - part.combine(coef)
+        point = Point(coef, dual, part.correlate(dual) if _has_signs(problem) else None)
+        return Round(index, part, *_step(part, point, backend.pick(scores, index), damping))
+
+
+def _has_signs(problem: Problem) -> bool:
+    """With one response and one target, fixing the signs makes a lasso exactly quadratic."""
+    return problem.is_lasso and problem.q * problem.r == 1
+
+
+def _step(
+    part: Problem, point: Point, scores: Array | None, damping: Array
+) -> tuple[Array, Array, Array]:
+    """Return X, Y and the damping after a step on a working set."""
+    backend, xp = part.backend, part.xp
+    damping = xp.maximum(damping, rounding_shift(backend, part.p))
+    if _has_signs(part):
+        coef, dual, moved = _signed_step(part, point, damping)
+    else:
+        scores = backend.block_norms(point.correlations) if scores is None else scores
+        coef, dual, moved = _weight_step(part, point.coef, scores, damping)
+    return coef, dual, xp.where(moved, damping / 10, xp.minimum(damping * 100, 1.0))
 
 
 def _descend(
@@ -103,22 +125,31 @@ def _descend(
 
 def _signed_step(problem: Problem, point: Point, damping: Array) -> tuple[Array, Array, Array]:
     """Descend ‖Bu − c‖² + λ(1ᵀu)² over u ≥ 0, where B holds the signed columns."""
-    backend, xp = problem.backend, problem.xp
-    coef, correlations = point.coef[:, 0, 0], point.correlations[:, 0, 0]
-    sizes = xp.abs(coef)
-    signs = sign(xp, xp.where(sizes > 0, coef, correlations))
-    hessian = backend.passes.gram(problem.A)
-    hessian *= signs
-    hessian *= signs[:, None]
-    hessian += problem.lam
-    level = problem.lam * xp.sum(sizes)
+    xp = problem.xp
+    coef, correlations = point.coef[..., 0, 0], point.correlations[..., 0, 0]
+    sizes, lam = xp.abs(coef), problem.lam
+    leading = xp.where(sizes > 0, coef, correlations)
+    signs = xp.copysign(xp.ones_like(sizes), leading)
+    hessian = gram_of(problem) * signs[..., None]
+    hessian *= signs[..., None, :]
+    hessian += lam[..., None, None]
+    level = lam * xp.sum(sizes, axis=-1)
     change = _descend(problem, hessian, signs * correlations, level, sizes, damping)
-    dual = point.dual - problem.combine((signs * change)[:, None, None])
-    return (signs * (sizes + change))[:, None, None], dual, xp.any(change != 0)
+    step = (signs * change)[..., None, None]
+    return point.coef + step, point.dual - problem.combine(step), xp.any(change != 0, axis=-1)
+
+
+class _Line(NamedTuple):
+    problem: Problem
+    gram: Array
+    weights: Array
+    direction: Array
+    level: Array
 
 
 class _Trial(NamedTuple):
-    point: Point
+    coef: Array
+    dual: Array
     length: Array
     accepted: Array
 
@@ -134,28 +165,35 @@ def _weight_step(
     """
     backend, xp, gram = problem.backend, problem.xp, column_gram(problem)
     sizes = backend.block_norms(coef)
-    first = xp.astype(backend.arange(problem.p) == xp.argmax(scores), backend.dtype)
-    weights = problem.feasible.weights(backend, xp.where(xp.any(sizes > 0), sizes, first))
+    best = backend.arange(problem.p) == xp.argmax(scores, axis=-1, keepdims=True)
+    started = xp.any(sizes > 0, axis=-1, keepdims=True)
+    sizes = xp.where(started, sizes, xp.astype(best, backend.dtype))
+    weights = problem.feasible.weights(backend, sizes)
 
     information = factorise(problem, weights, gram)
     start = point_of_design(problem, information)
     direction = _newton_direction(problem, information, gram, start.correlations, damping)
     # Near the optimum the decrease is below rounding, and the step is still right.
     level = design_value(problem, weights, start) * (1 + 8 * backend.eps)
-
-    def attempt(trial: _Trial) -> _Trial:
-        moved = xp.maximum(weights + trial.length * direction, 0.0)
-        found = point_of_design(problem, factorise(problem, moved, gram))
-        still_falling = backend.dot(backend.block_norms(found.correlations) ** 2, direction) > 0
-        accepted = (design_value(problem, moved, found) <= level) | still_falling
-        return _Trial(backend.control.select(accepted, found, start), trial.length / 2, accepted)
-
-    trial = backend.control.while_loop(
+    length = backend.full(problem.lam.shape, 1)
+    trial = backend.control.while_each(
         lambda trial: ~trial.accepted & (trial.length > 2.0**-MAX_BACKTRACKS),
-        attempt,
-        _Trial(start, backend.scalar(1), backend.scalar(0) > 0),
+        _attempt,
+        _Line(problem, gram, weights, direction, level),
+        _Trial(start.coef, start.dual, length, length < 0),
     )
-    return trial.point.coef, trial.point.dual, trial.accepted & xp.any(direction != 0)
+    return trial.coef, trial.dual, trial.accepted & xp.any(direction != 0, axis=-1)
+
+
+def _attempt(line: _Line, trial: _Trial) -> _Trial:
+    problem, gram, weights, direction, level = line
+    backend = problem.backend
+    moved = problem.xp.maximum(weights + trial.length[..., None] * direction, 0.0)
+    found = point_of_design(problem, factorise(problem, moved, gram))
+    still_falling = backend.dot(backend.block_norms(found.correlations) ** 2, direction) > 0
+    accepted = (design_value(problem, moved, found) <= level) | still_falling
+    coef, dual = backend.control.select(accepted, found[:2], trial[:2])
+    return _Trial(coef, dual, trial.length / 2, accepted)
 
 
 def _newton_direction(
@@ -163,11 +201,10 @@ def _newton_direction(
 ) -> Array:
     backend, xp, weights = problem.backend, problem.xp, information.weights
     scores = backend.block_norms(correlations)
-    peak = xp.max(scores)
+    peak = xp.max(scores, axis=-1, keepdims=True)
     # The gradient is −‖Vᵢ‖². Dividing V by its peak scales the whole model and not its solution.
-    gains = ratio(xp, scores, peak) ** 2
-    leverages = cross_leverages(problem, information, gram)
-    hessian = problem.criterion.hessian(problem, leverages, ratio(xp, correlations, peak))
+    gains, unit = ratio(xp, scores, peak) ** 2, ratio(xp, correlations, peak[..., None, None])
+    hessian = problem.criterion.hessian(problem, cross_leverages(problem, information, gram), unit)
     if not problem.feasible.is_simplex:
         hessian = backend.linalg.add_diagonal(hessian, damping * backend.linalg.diagonal(hessian))
         return (
@@ -176,4 +213,5 @@ def _newton_direction(
     level = backend.dot(weights, gains)
     hessian = on_simplex(problem, hessian, weights, xp.maximum(level, backend.eps))
     change = _descend(problem, hessian, gains, level, weights, damping)
-    return xp.where(xp.any(change != 0), normalised(xp, weights + change) - weights, 0.0)
+    moves = xp.any(change != 0, axis=-1, keepdims=True)
+    return xp.where(moves, normalised(xp, weights + change) - weights, 0.0)

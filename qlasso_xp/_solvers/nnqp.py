@@ -1,5 +1,9 @@
-"""One descent of a quadratic over the non-negative orthant, by an active-set method."""
+"""One descent of a quadratic over the non-negative orthant, by an active-set method.
 
+Leading axes are a batch, whose problems leave each loop as they end.
+"""
+
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +24,17 @@ ROUGH = 1e-6
 SMALLEST_GUESS = 48
 
 
+class _Program(NamedTuple):
+    """Lower ΔᵀHΔ − 2 pullᵀΔ over Δ ≥ floor."""
+
+    hessian: Array
+    pull: Array
+    floor: Array
+    allowed: Array
+    first_free: Array
+    enough: Array  # the least decrease that counts
+
+
 class _Search(NamedTuple):
     change: Array  # feasible, and no worse than no change
     free: Array
@@ -33,19 +48,20 @@ def _copies(backend: Backend, hessian: Array, pull: Array, level: Array, start: 
 
     They would share its weight for good, and swell the support beyond what a design needs.
     """
-    xp, slack = backend.xp, 16 * backend.eps
-    noise = slack * (xp.max(xp.abs(pull)) + level)
+    xp, slack, unused = backend.xp, 16 * backend.eps, start == 0
+    noise = slack * (xp.max(xp.abs(pull), axis=-1, keepdims=True) + level)
     if backend.on_host:
         # Copies tie in their pull, which is quicker to see.
-        ranked = np.sort(np.where(start == 0, pull, -np.inf))
-        if not (ranked[1:] - ranked[:-1] <= noise).any():
+        ranked = np.sort(np.where(unused, pull, -np.inf))
+        if not (ranked[..., 1:] - ranked[..., :-1] <= noise).any():
             return start < 0
-    order, diagonal = backend.arange(pull.shape[0]), backend.linalg.diagonal(hessian)
-    alike = hessian >= (1 - slack) / 2 * (diagonal[:, None] + diagonal)
+    order = backend.arange(pull.shape[-1])
+    halves = (1 - slack) / 2 * backend.linalg.diagonal(hessian)
+    alike = hessian >= halves[..., None] + halves[..., None, :]
     # Neighbours on a fine grid are as close in the Hessian, but differ in their pull.
-    no_better = pull[:, None] <= pull + noise
-    first = (start > 0) | (order < order[:, None])
-    return (start == 0) & xp.any(alike & no_better & first, axis=1)
+    no_better = pull[..., None] <= (pull + noise)[..., None, :]
+    first = ~unused[..., None, :] | (order < order[:, None])
+    return unused & xp.any(alike & no_better & first, axis=-1)
 
 
 def likely_positive(hessian: Array, pull: Array, start: Array, allowed: Array) -> Array:
@@ -80,67 +96,70 @@ def descend(
     caller's last rounds act as iterative refinement.
 
     On a `singular` Hessian the projected steps are slow, so the bulk method first gets a second try
-    from a better guess. A device is spared that, as it would be waited for more often in a round.
+    from a better guess, for one problem on the host.
     """
-    xp, pull = backend.xp, slopes - level
+    xp, control, level = backend.xp, backend.control, level[..., None]
+    pull = slopes - level
     allowed = allowed & ~_copies(backend, hessian, pull, level, start)
-    hessian = backend.linalg.add_diagonal(hessian, damping * backend.linalg.diagonal(hessian))
-    free = allowed & ((start > 0) | (pull > 0))
+    diagonal = backend.linalg.diagonal(hessian)
     # Asking for half of what the best single coordinate would gain rules out idling.
+    free = allowed & ((start > 0) | (pull > 0))
     rising = xp.where(free, xp.maximum(pull, 0.0), 0.0)
-    enough = xp.max(rising * (rising / (2 * backend.linalg.diagonal(hessian))))
-
-    def iterate(search: _Search) -> _Search:
-        dropped = xp.where(search.free, 0.0, start)
-        solved = (
-            backend.linalg.masked_solve(hessian, pull + hessian @ dropped, search.free) - dropped
-        )
-        negative = search.free & (start + solved < 0)
-        blocked = xp.any(negative)
-        solves = search.solves + 1
-
-        def pivot() -> _Search:
-            slack = pull - hessian @ solved
-            lower = ~blocked & (backend.dot(solved, pull + slack) > enough)
-            retry = ~lower & (~blocked | (solves >= MAX_SOLVES // 2))
-            returning = allowed & ~search.free & (slack > 0) & (solves <= EXCHANGES)
-            return _Search(
-                change=backend.control.select(lower, solved, search.change),
-                free=backend.control.select(retry, free, (search.free & ~negative) | returning),
-                careful=retry,
-                done=lower,
-                solves=solves,
-            )
-
-        def project() -> _Search:
-            direction = solved - search.change
-            room = xp.where(negative, (start + search.change) / -direction, 1.0)
-            lengths = xp.maximum(backend.asarray(TRIAL_LENGTHS), xp.min(room))
-            trials = xp.maximum(search.change + lengths[:, None] * direction, -start)
-            best = xp.argmin(backend.dot(trials, trials @ hessian - 2 * pull), keepdims=True)
-            stopped = negative & (room <= backend.take(lengths, best))
-            moved = xp.where(stopped, -start, backend.take(trials, best)[0, :])
-            failed = ~xp.all(xp.isfinite(solved))
-            return _Search(
-                change=backend.control.select(failed, search.change, moved),
-                free=search.free & ~stopped,
-                careful=search.careful,
-                done=failed | ~blocked,
-                solves=solves,
-            )
-
-        return backend.control.cond(search.careful, project, pivot)
+    enough = xp.max(rising * (rising / diagonal), axis=-1) / (2 + 2 * damping)
+    hessian = backend.linalg.add_diagonal(hessian, damping[..., None] * diagonal)
+    program, count = _Program(hessian, pull, -start, allowed, free, enough), xp.zeros_like(enough)
+    first, iterate = (
+        _Search(xp.zeros_like(start), free, count > 0, count > 0, count),
+        partial(_iterate, backend),
+    )
 
     def going(search: _Search) -> Array:
         return ~search.done & (search.solves < MAX_SOLVES)
 
-    no = backend.flags(False)[()]
-    first = _Search(xp.zeros_like(start), free, no, no, backend.scalar(0))
-    if singular and backend.on_host and start.shape[0] >= SMALLEST_GUESS:
-        tried = backend.control.while_loop(
-            lambda search: going(search) & ~search.careful, iterate, first
-        )
+    if singular and backend.on_host and start.ndim == 1 and len(start) >= SMALLEST_GUESS:
+        tried = control.while_each(lambda x: going(x) & ~x.careful, iterate, program, first)
         if tried.done:
             return tried.change
         first = first._replace(free=likely_positive(hessian, pull, start, allowed))
-    return backend.control.while_loop(going, iterate, first).change
+    return control.while_each(going, iterate, program, first).change
+
+
+def _iterate(backend: Backend, program: _Program, search: _Search) -> _Search:
+    held = backend.xp.where(search.free, 0.0, program.floor)
+    rhs = program.pull - backend.matvec(program.hessian, held)
+    solved = backend.linalg.masked_solve(program.hessian, rhs, search.free) + held
+    steps = partial(_project, backend), partial(_pivot, backend)
+    return backend.control.cond_each(search.careful, *steps, (program, search, solved))
+
+
+def _pivot(backend: Backend, program: _Program, search: _Search, solved: Array) -> _Search:
+    """Drop every coordinate that falls below its floor, and end once none does."""
+    select, negative, solves = backend.control.select, solved < program.floor, search.solves + 1
+    feasible = ~backend.xp.any(negative, axis=-1)
+    slack = program.pull - backend.matvec(program.hessian, solved)
+    lower = feasible & (backend.dot(solved, program.pull + slack) > program.enough)
+    retry = ~lower & (feasible | (solves >= MAX_SOLVES // 2))
+    returning = program.allowed & (slack > 0) & (solves <= EXCHANGES)[..., None]
+    free = select(retry, program.first_free, (search.free | returning) ^ negative)
+    return _Search(select(lower, solved, search.change), free, retry, lower, solves)
+
+
+def _project(backend: Backend, program: _Program, search: _Search, solved: Array) -> _Search:
+    """Take the best of some projected steps."""
+    xp, (hessian, pull, floor, *_) = backend.xp, program
+    negative, direction = solved < floor, solved - search.change
+    room = xp.where(negative, (floor - search.change) / direction, 1.0)
+    lengths = xp.maximum(backend.asarray(TRIAL_LENGTHS), xp.min(room, axis=-1, keepdims=True))
+
+    def along(axis: Array) -> Array:
+        return axis[..., None, :]
+
+    trials = xp.maximum(along(search.change) + lengths[..., None] * along(direction), along(floor))
+    values = backend.dot(trials, backend.matmul(trials, hessian) - 2 * along(pull))
+    length = backend.pick(lengths, xp.argmin(values, axis=-1, keepdims=True))
+    stopped = negative & (room <= length)
+    moved = xp.where(stopped, floor, xp.maximum(search.change + length * direction, floor))
+    sound = xp.all(xp.isfinite(solved), axis=-1)
+    change = backend.control.select(sound, moved, search.change)
+    done = ~(sound & xp.any(negative, axis=-1))
+    return _Search(change, search.free & ~stopped, search.careful, done, search.solves + 1)

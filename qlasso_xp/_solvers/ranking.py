@@ -7,21 +7,30 @@ from .._tuning.sizes import SPREAD_SHARE
 
 
 def priorities(
-    backend: Backend, scores: Array, alive: Array, size: int, peak: Array = None
+    backend: Backend, scores: Array, alive: Array | None, size: int, peak: Array = None
 ) -> Array:
     """Rank the candidates for `size` places; `peak` is the largest score, if that is at hand.
 
     On a fine grid the highest scores are all neighbours, and one of them does the work of all. So
     the best of each run of neighbours lies in [0, 1], the rest in [−1, 0], and the dead at −∞.
+    Without a mask, all are alive.
     """
     xp = backend.xp
 
     # Measured from the top, near-ties stay apart even if the ranking is done in float32.
-    def below(alive: Array, scores: Array, peak: Array) -> Array:
-        return xp.where(alive, (scores - peak) / (peak + backend.tiny), -xp.inf)
+    def below(scores: Array, peak: Array) -> Array:
+        ranks = scores - peak
+        ranks /= peak + backend.tiny
+        return ranks
+
+    def below_if(alive: Array, scores: Array, peak: Array) -> Array:
+        return xp.where(alive, below(scores, peak), -xp.inf)
 
     peak = xp.max(scores, axis=-1) if peak is None else peak
-    ranks = backend.elementwise(below, (alive, scores), peak)
+    if alive is None:
+        ranks = backend.elementwise(below, (scores,), peak)
+    else:
+        ranks = backend.elementwise(below_if, (alive, scores), peak)
     return backend.raise_run_maxima(ranks, max(1, int(SPREAD_SHARE * size)))
 
 
@@ -40,7 +49,7 @@ def best_candidates(
     """
     backend, xp = problem.backend, problem.xp
     if count == problem.p:
-        return backend.arange(count)
+        return xp.broadcast_to(backend.arange(count), sizes.shape)
     ranks = priorities(backend, scores, problem.alive, count, peak)
     if not evicting:
         return backend.top_k(xp.where(sizes > 0, 2.0, ranks), count)

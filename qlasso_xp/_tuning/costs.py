@@ -2,7 +2,7 @@
 
 from enum import Enum, auto
 
-from qlasso_backends import host_backend
+from qlasso_backends import Stack, host_backend
 
 from .._core.problem import Model, largest_support
 
@@ -11,6 +11,8 @@ TRAFFIC = 12
 # What the many small calls around a pass add up to, and those of a gradient step.
 PASS_OVERHEAD = 1.5e7
 STEP_OVERHEAD = 1e7
+# Ranking, certifying and screening a candidate.
+PER_CANDIDATE = 250
 # One call to a device, at about 10 µs.
 DEVICE_CALL = 3e5
 # A step in the weights adds factorisations and a line search to the QP, and costs this much more.
@@ -72,18 +74,22 @@ def step_cost(model: Model, method: Method, candidates: int) -> float:
     return 2 * candidates * model.q * model.m * max(model.r, TRAFFIC)
 
 
-def pays_on_device(model: Model, method: Method, candidates: int) -> bool:
+def pays_on_device(model: Model, method: Method, candidates: int, members: int = 1) -> bool:
     """Say whether a step's arithmetic would take the host longer than its calls take a device."""
     if model.backend.on_host or model.feasible.needs_host:
         return False
     if method is Method.NEWTON and not model.feasible.is_simplex:
         return False
-    return step_cost(model, method, candidates) >= CALLS[method] * DEVICE_CALL
+    return (
+        members > 0
+        and members * step_cost(model, method, candidates) >= CALLS[method] * DEVICE_CALL
+    )
 
 
-def pass_cost(model: Model) -> float:
-    """A pass over A, which unlike a round is sure to use more than one core."""
-    return PASS_OVERHEAD + model.backend.passes.read_cost(model.A) * max(model.r, TRAFFIC) / 2
+def pass_cost(model: Model, sharing: int = 1) -> float:
+    """A pass over A, which unlike a round is sure to use more than one core, for each problem."""
+    traffic = TRAFFIC if isinstance(model.A, Stack) else TRAFFIC / sharing
+    return PASS_OVERHEAD / sharing + model.passes.read_cost(model.A) * max(model.r, traffic) / 2
 
 
 def rescoring_limit(model: Model) -> int:

@@ -86,7 +86,7 @@ def after_steps(
     if (
         method is Method.NEWTON
         or choice.settled
-        or (choice.trial and choice.trial[-1][0] == n_iter)
+        or (choice.trial and choice.trial[-1][0] >= n_iter)
     ):
         return choice
     if method is Method.GRADIENT and spare <= RESERVE:

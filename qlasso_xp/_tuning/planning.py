@@ -1,14 +1,15 @@
 """The pool that an eager solve works on between two passes over A, and where it does so."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._core.problem import Model
-from .costs import Method, pass_cost, pays_on_device, round_cost, step_cost
+from .costs import PER_CANDIDATE, TRAFFIC, Method, pass_cost, pays_on_device, round_cost, step_cost
 from .sizes import (
     ALWAYS_OFFERED,
     NEW_CANDIDATES,
     OFFERED_PER_VIOLATOR,
+    lock_step_size,
     pool_size,
     widest_working_set,
     working_set_size,
@@ -20,6 +21,8 @@ DEAR_ROUND = 0.25
 DEAR_BOUNDED_ROUND = 1.25
 # Such a round has done its part when the gap on its working set is this share of the whole gap.
 ROUGH_GAP = 0.5
+# A round in lock step reads its pool about this often, with its share of gathering that.
+POOL_READS = 12
 # With a gap under this, over r, at X = 0 the prior dominates, and the dual stays near the target.
 NEAR_GAP = 1.0
 # A pool will not be the last if the violators of the whole problem are this share of its size.
@@ -36,12 +39,17 @@ NOISY_GAP = 1e-5
 
 
 class Standing(NamedTuple):
-    """Where a solve stands at a checkpoint."""
+    """Where a solve stands at a checkpoint, on the host: numbers, or for a batch arrays of them."""
 
-    gap: float
-    left: int  # candidates that are not eliminated
-    support: int
-    violators: int  # candidates that score above the support's level
+    gap: Any
+    left: Any  # candidates that are not eliminated
+    support: Any
+    violators: Any  # candidates that score above the support's level
+
+    def worst(self) -> "Standing":
+        """Return the largest of each field, as Python's numbers."""
+        gap, left, support, violators = (x.max() for x in self) if self.gap.ndim else self
+        return Standing(float(gap), int(left), int(support), int(violators))
 
 
 class Setting(NamedTuple):
@@ -50,6 +58,9 @@ class Setting(NamedTuple):
     method: Method
     chosen_by_user: bool
     batched: bool
+    group: int = 0  # how many move in lock step; 0 for one without a batch axis
+    sharing: int = 1  # how many share the next pass
+    apart: bool = False  # whether the books are on the host and A is not
 
 
 class PoolPlan(NamedTuple):
@@ -62,10 +73,14 @@ class PoolPlan(NamedTuple):
     chunk: int = 2**30  # the most steps between two looks at the clock
     crowded: bool = False
 
-    def is_outgrown(self, before: Standing, after: Standing) -> bool:
+    def is_outgrown(self, before: Standing, after: Standing) -> Any:
         """Say whether to leave the pool short of its tolerance, after a chunk of steps."""
-        spent = after.violators < FEW_VIOLATORS * after.support and after.gap < before.gap
-        return after.support > self.support_limit or (self.crowded and spent)
+        outgrown = after.support > self.support_limit
+        if not self.crowded:
+            return outgrown
+        return outgrown | (
+            (after.violators < FEW_VIOLATORS * after.support) & (after.gap < before.gap)
+        )
 
 
 def violators_to_offer(model: Model, standing: Standing) -> int:
@@ -80,11 +95,11 @@ def violators_to_offer(model: Model, standing: Standing) -> int:
     return standing.violators if room < 0 else min(standing.violators, room)
 
 
-def moves_in_lock_step(model: Model, setting: Setting) -> bool:
-    """Say whether a batch takes its steps together, which saves calls on a device only."""
+def _is_all_passes(model: Model, setting: Setting) -> bool:
+    """Say whether a step is little but products with its candidates, which suits a device."""
     backend = model.backend
-    has_batch_axis = setting.chosen_by_user and setting.method in (Method.FISTA, Method.MWU)
-    return has_batch_axis and not backend.on_host and not backend.distributed
+    simple = setting.chosen_by_user and setting.method in (Method.FISTA, Method.MWU)
+    return simple and not (backend.on_host or backend.distributed or setting.batched)
 
 
 def uses_pool(model: Model, setting: Setting) -> bool:
@@ -92,16 +107,15 @@ def uses_pool(model: Model, setting: Setting) -> bool:
     if setting.method in (Method.NEWTON, Method.GRADIENT):
         return True
     fine = setting.method in (Method.CD, Method.FRANK_WOLFE) and not model.backend.on_host
-    shared = setting.batched and not moves_in_lock_step(model, setting)
-    return fine or shared or model.backend.distributed
+    return fine or setting.batched or model.backend.distributed
 
 
 def stays_on_device(model: Model, setting: Setting, candidates: int) -> bool:
-    if moves_in_lock_step(model, setting):
-        # A step on all of A is a pass.
-        return candidates == model.p or pays_on_device(model, setting.method, candidates)
-    # Pools that each took their own calls would multiply them by the size of the batch.
-    return not setting.batched and pays_on_device(model, setting.method, candidates)
+    if _is_all_passes(model, setting) and candidates == model.p:
+        return True
+    # Each size of a group would be compiled anew.
+    members = setting.group * (not model.backend.compiles) if setting.group else 1
+    return pays_on_device(model, setting.method, candidates, members)
 
 
 def plan_pool(
@@ -109,6 +123,8 @@ def plan_pool(
 ) -> PoolPlan:
     if setting.method is Method.GRADIENT:
         plan = _gradient_pool(model, standing, tol)
+    elif setting.method is Method.NEWTON and setting.group:
+        plan = _lock_step_pool(model, setting, standing, tol)
     else:
         plan = _pool(model, setting, standing, tol)
     if deadline < math.inf:
@@ -127,6 +143,22 @@ def _gradient_pool(model: Model, standing: Standing, tol: float) -> PoolPlan:
     return PoolPlan(size, size == left, max(tol, GRADIENT_GAP * gap), max_steps=GRADIENT_STEPS)
 
 
+def _lock_step_pool(model: Model, setting: Setting, standing: Standing, tol: float) -> PoolPlan:
+    """A shared pass is cheap beside a pool for each member, so most rounds follow one."""
+    few = lock_step_size(model, standing.support, standing.violators)
+    size = pool_size(model, standing.support, shared=True)
+    a_pass = pass_cost(model, setting.sharing) + PER_CANDIDATE * model.p
+    on_a_pool = round_cost(model, few) + POOL_READS * size * model.q * model.m * max(
+        model.r, TRAFFIC
+    )
+    # Between the passes of a device, the host works on its own for as long as it can.
+    if not setting.apart and (size == model.p or a_pass <= on_a_pool):
+        return PoolPlan(few, False, tol, max_steps=1)
+    if size == model.p:
+        return PoolPlan(size, True, tol)
+    return PoolPlan(size, False, tol, support_limit=size // 2)
+
+
 def _pool(model: Model, setting: Setting, standing: Standing, tol: float) -> PoolPlan:
     (gap, left, support, violators), p = standing, model.p
     size = p
@@ -138,7 +170,7 @@ def _pool(model: Model, setting: Setting, standing: Standing, tol: float) -> Poo
     # Ranking within a pool would take a linear program of its own.
     if model.feasible.needs_host:
         return rough
-    if left <= min(size, model.backend.passes.copy_limit(model.A)):
+    if left <= min(size, model.passes.copy_limit(model.A)):
         return PoolPlan(left, True, tol)
     if setting.method is not Method.NEWTON:
         return PoolPlan(size, size >= left, tol)

@@ -2,7 +2,7 @@
 
 import math
 
-from qlasso_backends import Array, Backend, responses
+from qlasso_backends import Backend
 
 from .._core.inputs import Inputs
 from .._core.problem import Model, largest_support
@@ -13,6 +13,8 @@ SMALLEST_BUCKET = 256
 NEW_CANDIDATES = 40
 # Some candidates that do not violate yet will, once the others have entered.
 ALWAYS_OFFERED, OFFERED_PER_VIOLATOR = 8, 3
+# In a group, it is up to this many.
+LOCK_STEP_NEW = 16
 # While the support is far from its largest, the others may be this share of it.
 GROWTH = 0.7
 # The share of the places that is kept for the best candidate of each run of neighbours.
@@ -23,14 +25,12 @@ POOL_SHARE = 0.01
 POOL_PER_SUPPORT = 5
 # Beyond this many candidates the share shrinks, as the best of more are better.
 POOL_KNEE = 10**6
-# The pools of a batch come to the host in transfers of about this many bytes.
-TRANSFER_BYTES = 2**28
 # The fewest and the most columns of a working set whose size must be fixed before it is known.
 SMALLEST_CAPACITY = 64
 LARGEST_CAPACITY = 4096
 # A first-order method can spread its weight over this many tied candidates and be differentiated.
 TIED_SUPPORT = 512
-# A chunk of a batch has at most this many problems, and about this many numbers of working memory.
+# A chunk of a compiled batch has at most this many problems, and about this many numbers.
 BATCH_PROBLEMS = 256
 BATCH_ELEMENTS = 2**26
 
@@ -55,6 +55,16 @@ def working_set_size(model: Model, support: int, violators: int) -> int:
     return min(model.p, support + min(most, ALWAYS_OFFERED + OFFERED_PER_VIOLATOR * violators))
 
 
+def lock_step_size(model: Model, support: int, violators: int) -> int:
+    """Return the working set of a group, whose matrices are factorised at their full size.
+
+    Beyond the largest support the Hessian is singular, and its QP takes many more solves.
+    """
+    offered = min(max(LOCK_STEP_NEW, support // 2), ALWAYS_OFFERED // 2 + violators)
+    rank = largest_support(model.m, model.p, model.r) + 1
+    return min(model.p, max(min(support + offered, rank), support + 1))
+
+
 def pool_size(model: Model, support: int, *, shared: bool = False, near: bool = False) -> int:
     """Return the size of the pool that is solved between two passes over A; p means no pool.
 
@@ -69,7 +79,7 @@ def pool_size(model: Model, support: int, *, shared: bool = False, near: bool = 
     wanted = max(int(least), POOL_PER_SUPPORT * support)
     if wanted > p // 2:
         return p
-    return min(wanted, max(model.backend.passes.copy_limit(model.A), 2 * support + NEW_CANDIDATES))
+    return min(wanted, max(model.passes.copy_limit(model.A), 2 * support + NEW_CANDIDATES))
 
 
 def is_nearly_all(size: int, p: int) -> bool:
@@ -77,14 +87,11 @@ def is_nearly_all(size: int, p: int) -> bool:
     return size > 0.9 * p
 
 
-def transfer_limit(backend: Backend, A: Array) -> int:
-    """Return how many candidates to bring to the host at a time."""
-    limit = TRANSFER_BYTES // (A.shape[0] * responses(A) * backend.itemsize)
-    return min(limit, backend.passes.copy_limit(A)) if backend.distributed else limit
-
-
 def widest_working_set(m: int, p: int, q: int, r: int) -> int:
     support = largest_support(m, p, r)
+    if q * r == 1:
+        # Every column beyond the rank makes the QP harder, so there is just room for the spread.
+        return min(p, math.ceil(support / (1 - SPREAD_SHARE)) + 1, LARGEST_CAPACITY)
     spare = max(min(SMALLEST_CAPACITY, 2 * support), support // 4)
     return min(p, max(support + spare, SMALLEST_CAPACITY // 2), max(LARGEST_CAPACITY // q, 1))
 
@@ -103,12 +110,10 @@ def derivative_capacities(data: Inputs, *, exact_zeros: bool) -> list[int]:
     return capacities(4 * SMALLEST_CAPACITY, last, 4)
 
 
-def batch_chunk(data: Inputs, *, traced: bool) -> int:
-    """Return how many problems of a batch to have in flight at once."""
+def traced_chunk(data: Inputs) -> int:
+    """Return how many problems of a compiled batch to have in flight at once."""
     (p, q, r), m = data.block_shape, data.A.shape[0]
-    per_problem = p * (q * r + 2)
-    if traced:
-        # vmap gives each problem buffers for the largest pool and working set it could need.
-        columns = q * widest_working_set(m, p, q, r)
-        per_problem += columns * (POOL_PER_SUPPORT * m + 4 * columns)
+    # vmap gives each problem buffers for the largest pool and working set it could need.
+    columns = q * widest_working_set(m, p, q, r)
+    per_problem = p * (q * r + 2) + columns * (POOL_PER_SUPPORT * m + 4 * columns)
     return max(1, min(BATCH_PROBLEMS, BATCH_ELEMENTS // per_problem))

@@ -41,6 +41,7 @@ def test_every_method_on_a_pool(method):
 @pytest.mark.parametrize("method", ["auto", "fista"])
 def test_passes_are_shared_and_chunked(method, monkeypatch):
     A, targets = gaussian((8, 4000), (20, 8))
+    A = np.asfortranarray(A)
     widths, whole = [], []
 
     def counted(name):
@@ -48,7 +49,7 @@ def test_passes_are_shared_and_chunked(method, monkeypatch):
 
         def wrapper(self, matrix, operand):
             if matrix.shape[1] == 4000:
-                assert matrix is A
+                assert np.shares_memory(matrix, A)
                 (widths if name in ("scores", "survey") else whole).append(len(operand))
             return original(self, matrix, operand)
 
@@ -62,7 +63,7 @@ def test_passes_are_shared_and_chunked(method, monkeypatch):
     assert not whole
 
     widths.clear()
-    monkeypatch.setattr("qlasso_xp._tuning.sizes.BATCH_PROBLEMS", 8)
+    monkeypatch.setattr("qlasso_xp._tuning.grouping.CHUNK_ELEMENTS", 8 * 3 * 4000)
     chunked = qx.solve_batch(A, targets, 1.0, method=method)
     assert max(widths) == 8
     np.testing.assert_allclose(chunked.value, result.value, rtol=1e-8)

@@ -35,9 +35,9 @@ def test_the_self_check(tmp_path):
     done = command("check", cwd=tmp_path)
     assert done.returncode == 0, done.stdout
     assert re.search(r"^jax .* float32 +fista .* ok$", done.stdout, re.MULTILINE)
-    assert re.search(
-        r"^jax .* float32 +auto +large( +[-+.e\d]+){4} +ok$", done.stdout, re.MULTILINE
-    )
+    for kind in ("large", "batch"):
+        timed = rf"^jax .* float32 +auto +{kind}( +[-+.e\d]+){{4}} +ok$"
+        assert re.search(timed, done.stdout, re.MULTILINE)
     assert re.search(r"^cupy(: .*install| cuda)", done.stdout, re.MULTILINE)
 
 

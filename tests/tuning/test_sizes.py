@@ -4,13 +4,16 @@ import pytest
 
 import qlasso_xp as qx
 from oracle import assert_certified, gaussian
-from qlasso_xp._tuning import costs, handover, planning, sizes
+from qlasso_xp._tuning import costs, grouping, handover, planning, sizes
 
 CHANGES = [
     (sizes, "NEW_CANDIDATES", 2),
     (sizes, "POOL_MINIMUM", 12),
     (sizes, "POOL_PER_SUPPORT", 100),
-    (sizes, "TRANSFER_BYTES", 1),
+    (sizes, "LOCK_STEP_NEW", 1),
+    (grouping, "GROUP_ELEMENTS", 1),
+    (grouping, "CHUNK_ELEMENTS", 1),
+    (planning, "POOL_READS", 0),
     (planning, "DEAR_ROUND", 0),
     (planning, "CROWDED", 0),
     (handover, "ROUNDS", 10**6),

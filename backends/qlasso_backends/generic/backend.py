@@ -17,6 +17,7 @@ from ..trees import Tree, arrays_in, map_arrays
 from .control import Control
 from .linalg import Linalg
 from .passes import Passes
+from .stacks import Stack, StackPasses
 
 # Arrays up to this size share one transfer to the host.
 SHARED_TRANSFER = 2**14
@@ -48,6 +49,14 @@ class Backend:
     @cached_property
     def passes(self) -> Passes:
         return Passes(self)
+
+    @cached_property
+    def stacks(self) -> StackPasses:
+        return StackPasses(self)
+
+    def passes_over(self, A: Array) -> Any:
+        """Return what reads A, which may be a `Stack`."""
+        return self.stacks if isinstance(A, Stack) else self.passes
 
     @cached_property
     def eps(self) -> float:
@@ -103,6 +112,9 @@ class Backend:
     def full(self, shape: tuple[int, ...], value: float) -> Array:
         return self.xp.full(shape, value, dtype=self.dtype, device=self.device)
 
+    def all_true(self, shape: tuple[int, ...]) -> Array:
+        return self.xp.ones(shape, dtype=self.xp.bool, device=self.device)
+
     def scalar(self, value: float) -> Array:
         return self.full((), value)
 
@@ -146,9 +158,21 @@ class Backend:
         # `vecdot` would become one tiny matrix product for each row.
         return left @ right if left.ndim == right.ndim == 1 else self.xp.sum(left * right, axis=-1)
 
+    def matmul(self, left: Array, right: Array) -> Array:
+        """Multiply matrices that may be tiny."""
+        return left @ right
+
+    def matvec(self, matrix: Array, vector: Array) -> Array:
+        return matrix @ vector if vector.ndim == 1 else (matrix @ vector[..., None])[..., 0]
+
     def power_of_two(self, values: Array) -> Array:
-        """Round positive normal numbers down to a power of two."""
-        return 2.0 ** self.xp.floor(self.xp.log2(values))
+        """Return a power of two within a factor of two of each positive normal number."""
+        # A GPU's `pow` need not be exact, but the step to the next float is.
+        xp = self.xp
+        small = values < 1
+        normal = xp.where(small, values / self.eps, values * self.eps)
+        step = xp.nextafter(normal, 2 * normal) - normal
+        return xp.where(small, step, step / self.eps**2)
 
     def count(self, flags: Array) -> Array:
         """Count the set flags along the last axis."""
@@ -172,7 +196,8 @@ class Backend:
         """
         return function(*vectors, *(x[..., None] for x in scalars))
 
-    # Indexing. Every index array is sorted and has no repeats.
+    # Indexing. An index of candidates is sorted and has no repeats. It has a row for each problem
+    # of a batch.
 
     def top_k(self, values: Array, k: int) -> Array:
         """Return the indices of the k largest values, which may be rounded to float32."""
@@ -189,24 +214,68 @@ class Backend:
         best = xp.argmax(grid, axis=-1, keepdims=True) == self.arange(width)
         return xp.reshape(xp.where(best, grid + 1, grid), (*batch, -1))[..., :size]
 
+    def flat_index(self, index: Array, size: int) -> Array:
+        """Turn an index into each problem's `size` entries into one into all of them, in a row."""
+        if index.ndim == 1:
+            return index
+        starts = self.xp.arange(0, index.shape[0] * size, size, device=self.device)
+        return self.xp.reshape(index + starts[:, None], (-1,))
+
     def take(self, array: Array, index: Array) -> Array:
-        """Select rows."""
-        return self.xp.take(array, index, axis=0)
+        """Select along the axis that follows the batch's."""
+        xp = self.xp
+        if index.ndim == 1:
+            return xp.take(array, index, axis=0)
+        _, size, *rest = array.shape
+        taken = self.take(xp.reshape(array, (-1, *rest)), self.flat_index(index, size))
+        return xp.reshape(taken, (*index.shape, *rest))
 
     def pick(self, values: Array, index: Array) -> Array:
-        """Select along the last axis, with one index for the whole batch or one for each row."""
+        """Select along the last axis. Either the values or the index may be shared by a batch."""
+        xp = self.xp
         if index.ndim == 1:
-            return self.xp.take(values, index, axis=values.ndim - 1)
-        return self.xp.take_along_axis(values, index, axis=-1)
+            return xp.take(values, index, axis=values.ndim - 1)
+        if values.ndim == 1:
+            return xp.reshape(xp.take(values, xp.reshape(index, (-1,))), index.shape)
+        return xp.take_along_axis(values, index, axis=-1)
 
     def put(self, array: Array, index: Array, values: Array) -> Array:
         """Return the array, which may be overwritten, with `values` in the rows `index`."""
         xp, every = self.xp, self.arange(array.shape[0])
-        place = xp.minimum(xp.searchsorted(index, every), self.integers(index.shape[0] - 1))
+        place = xp.minimum(xp.searchsorted(index, every), index.shape[0] - 1)
         chosen = xp.reshape(xp.take(index, place) == every, (-1,) + (1,) * (values.ndim - 1))
         return xp.where(chosen, xp.take(values, place, axis=0), array)
 
     def scatter(self, values: Array, index: Array, size: int) -> Array:
-        """Return `size` rows of zeros, with `values` in the rows `index`."""
-        empty = self.xp.zeros((size, *values.shape[1:]), dtype=values.dtype, device=self.device)
-        return self.put(empty, index, values)
+        """Undo `take` into `size` entries, of which the others are zero."""
+        xp, rest = self.xp, values.shape[index.ndim :]
+        if index.ndim == 1:
+            empty = xp.zeros((size, *rest), dtype=values.dtype, device=self.device)
+            return self.put(empty, index, values)
+        values, flat = xp.reshape(values, (-1, *rest)), self.flat_index(index, size)
+        return xp.reshape(self.scatter(values, flat, index.shape[0] * size), (-1, size, *rest))
+
+    def members(self, tree: Tree, rows: Array) -> Tree:
+        """Select problems from nested tuples of arrays, here or on the host, by rows on the host.
+
+        An integer selects one problem, and drops the batch axis.
+        """
+        lone = np.ndim(rows) == 0
+        index = rows if lone or self.on_host else self.integers(rows)
+
+        def select(array: Array) -> Array:
+            if isinstance(array, np.ndarray):
+                return array[rows]
+            if hasattr(array, "members"):
+                return array.members(index)
+            if array is None:
+                return None
+            return array[int(rows), ...] if lone else self.xp.take(array, index, axis=0)
+
+        return map_arrays(select, tree)
+
+    def with_members(self, tree: Tree, rows: Array, others: Tree) -> Tree:
+        """Return a copy in which the problems `rows` are replaced by `others`."""
+        order = np.arange(size := arrays_in(tree)[0].shape[0])
+        order[rows] = size + np.arange(len(rows))
+        return self.members(map_arrays(lambda *parts: self.xp.concat(parts), tree, others), order)

@@ -1,7 +1,10 @@
 """Loops, branches and transformations."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from ..shapes import Array
 from ..trees import Tree, map_arrays
@@ -40,6 +43,49 @@ class Control:
             if not self.backend.read(going(state))[0]:
                 return state
 
+    def while_each(
+        self,
+        going: Callable[[Tree], Array],
+        body: Callable[[Any, Tree], Tree],
+        given: Any,
+        state: Tree,
+    ) -> Tree:
+        """Apply ``body(given, state)`` to each problem for as long as `going` holds for it.
+
+        Every array in `given` and `state` has the batch's axis, if there is one. Problems that have
+        ended leave the loop, on a device once they are half of it.
+        """
+        backend, moving = self.backend, going(state)
+        if moving.ndim == 0:
+            return self.while_loop(going, partial(body, given), state)
+        size = moving.shape[0]
+        while len(rows := np.flatnonzero(backend.to_host(moving))):
+            if len(rows) == size:
+                state = body(given, state)
+            elif not backend.on_host and 2 * len(rows) > size:
+                state = self.select(moving, body(given, state), state)
+            else:
+                ended = self.while_each(going, body, *backend.members((given, state), rows))
+                return backend.with_members(state, rows, ended)
+            moving = going(state)
+        return state
+
+    def cond_each(
+        self,
+        condition: Array,
+        if_true: Callable[..., Tree],
+        if_false: Callable[..., Tree],
+        given: Any,
+    ) -> Tree:
+        """Call one of two functions on `given` for each problem; the first is seldom wanted."""
+        backend = self.backend
+        if condition.ndim == 0:
+            return self.select(condition, if_true(*given), if_false(*given))
+        rows = np.flatnonzero(backend.to_host(condition))
+        if len(rows) in (0, condition.shape[0]):
+            return (if_true if len(rows) else if_false)(*given)
+        return backend.with_members(if_false(*given), rows, if_true(*backend.members(given, rows)))
+
     def select(self, condition: Array, if_true: Tree, if_false: Tree) -> Tree:
         """Choose between two nested tuples of arrays, by one condition for each problem."""
 
@@ -50,12 +96,6 @@ class Control:
             return self.xp.where(condition[(..., *trailing)], left, right)
 
         return map_arrays(choose, if_true, if_false)
-
-    def cond(
-        self, condition: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]
-    ) -> Tree:
-        """Like `select`, but a backend that can see the condition computes one side only."""
-        return self.select(condition, if_true(), if_false())
 
     # Only a tracing library has the rest.
 

@@ -1,4 +1,4 @@
-"""Small dense linear algebra. Factorisations and triangular solves take a batch."""
+"""Small dense linear algebra. Leading axes are a batch."""
 
 from typing import TYPE_CHECKING
 
@@ -20,37 +20,47 @@ class Linalg:
         except (ValueError, RuntimeError):
             if matrix.ndim == 2:
                 return matrix * float("nan")
-            return self.xp.stack([self.cholesky(one) for one in self.xp.unstack(matrix)])
+            if (half := matrix.shape[0] // 2) == 0:
+                return self.cholesky(matrix[0, ...])[None, ...]
+            halves = matrix[:half, ...], matrix[half:, ...]
+            return self.xp.concat([self.cholesky(part) for part in halves])
 
     def solve_lower(self, lower: Array, rhs: Array, *, transpose: bool = False) -> Array:
         """Solve with a lower triangular matrix, or its transpose, for a matrix of right sides."""
+        # Pivoting exchanges no rows of an upper triangle, so this is plain substitution.
         xp = self.xp
-        usable = xp.all(xp.isfinite(lower), axis=(-2, -1), keepdims=True)
-        identity = self.backend.eye(lower.shape[-1])
-        matrix = xp.where(usable, lower.mT if transpose else lower, identity)
-        return xp.where(usable, xp.linalg.solve(matrix, rhs), float("nan"))
+        if transpose:
+            return xp.linalg.solve(lower.mT, rhs)
+        return xp.linalg.solve(lower[..., ::-1, ::-1], rhs[..., ::-1, :])[..., ::-1, :]
 
     def cholesky_solve(self, lower: Array, rhs: Array) -> Array:
         return self.solve_lower(lower, self.solve_lower(lower, rhs), transpose=True)
 
     def masked_solve(self, matrix: Array, rhs: Array, mask: Array) -> Array:
         """Solve the positive definite system of the masked rows and columns; the rest is zero."""
-        xp = self.xp
-        padded = xp.where(mask[:, None] & mask[None, :], matrix, self.backend.eye(mask.shape[0]))
-        return self.cholesky_solve(self.cholesky(padded), xp.where(mask, rhs, 0.0)[:, None])[:, 0]
+        system, rhs = self._masked(matrix, rhs, mask)
+        return self.cholesky_solve(self.cholesky(system), rhs)[..., 0]
+
+    def _masked(self, matrix: Array, rhs: Array, mask: Array) -> tuple[Array, Array]:
+        xp, identity = self.xp, self.backend.eye(mask.shape[-1])
+        system = xp.where(mask[..., None] & mask[..., None, :], matrix, identity)
+        return system, xp.where(mask, rhs, 0.0)[..., None]
 
     def eigh(self, symmetric: Array) -> tuple[Array, Array]:
         """Return rising eigenvalues and their vectors; NaN in gives NaN values and no error."""
         xp = self.xp
-        finite = xp.all(xp.isfinite(symmetric))
+        finite = xp.all(xp.isfinite(symmetric), axis=(-2, -1), keepdims=True)
         values, vectors = xp.linalg.eigh(xp.where(finite, symmetric, 0.0))
-        return xp.where(finite, values, float("nan")), vectors
+        return xp.where(finite[..., 0], values, float("nan")), vectors
 
     def least_solve(self, symmetric: Array, rhs: Array, rtol: float) -> Array:
         """Apply a semi-definite matrix's pseudo-inverse, without eigenvalues under `rtol`."""
         values, vectors = self.eigh(symmetric)
         kept = self.xp.where(values > rtol * values[-1], values, self.xp.inf)
         return vectors @ ((rhs @ vectors) / kept)
+
+    def qr(self, tall: Array) -> tuple[Array, Array]:
+        return self.xp.linalg.qr(tall)
 
     def triangle(self, tall: Array) -> Array:
         """Return the R of a QR factorisation."""

@@ -26,6 +26,10 @@ class Passes:
         """Make the user's matrix ready for the methods below."""
         return self.backend.asarray(A)
 
+    def for_many_gathers(self, A: Array) -> Array:
+        """Return A, or if that is small a copy from which candidates are quicker to gather."""
+        return A
+
     def dense(self, A: Array) -> Array:
         """Return A as an ordinary (m, p·q) array."""
         return A if A.ndim == 2 else self.xp.reshape(A, (A.shape[0], -1))
@@ -89,9 +93,16 @@ class Passes:
     def scores(self, A: Array, dual: Array) -> Array:
         """Return the norms ‖AᵢᵀY‖, with shape (..., p)."""
         vectors = math.prod(dual.shape) // A.shape[0]
-        runs = self.runs(A, vectors) if vectors >= MANY_VECTORS else []
-        if len(runs) < 2:
+        if len(runs := self.runs(A, vectors)) < 2 or vectors < MANY_VECTORS:
             return self.backend.block_norms(self.correlate(A, dual))
+        if dual.ndim > 2 and dual.shape[0] > 1:
+            # Cutting A could copy all of it, so a batch is cut first.
+            size, half = dual.shape[0], dual.shape[0] // 2
+            return self.xp.concat(
+                [self.scores(A, dual[x, ...]) for x in (slice(half), slice(half, size))]
+            )
+        # A block that a product has to copy is then no larger than its result.
+        runs = self.runs(A, max(vectors, A.shape[0]))
         parts = [self.backend.block_norms(self.correlate(A[:, run, ...], dual)) for run in runs]
         return self.xp.concat(parts, axis=-1)
 

@@ -12,14 +12,17 @@ import numpy as np
 from ..generic.backend import Backend
 from ..generic.control import Control
 from ..shapes import Array
-from ..trees import Tree
+from ..trees import Tree, map_arrays
 from . import storage
 from .linalg import HostLinalg
 from .passes import HostPasses
 from .threads import share
 
-# Picking fewer than one value in this many starts from a sample.
-SAMPLED_RANKING = 48
+# A partition takes far longer than a maximum. So to pick k of many values, they are first dealt
+# into this many combs for each of the k.
+COMBS, FEWEST_COMBED = 3, 2000
+# The rows of a batch are worth a call each from this length on.
+LONG_ROW = 2**13
 # A few temporaries of this size stay in the cache, and need no fresh pages from the system.
 CACHED_VECTOR = 2**16
 # An array of this size always comes fresh from the system, and not from memory freed earlier.
@@ -34,15 +37,21 @@ class HostControl(Control):
             state = body(state)
         return state
 
+    def cond_each(
+        self,
+        condition: Array,
+        if_true: Callable[..., Tree],
+        if_false: Callable[..., Tree],
+        given: Any,
+    ) -> Tree:
+        if condition.ndim:
+            return super().cond_each(condition, if_true, if_false, given)
+        return (if_true if condition else if_false)(*given)
+
     def select(self, condition: Array, if_true: Tree, if_false: Tree) -> Tree:
         if getattr(condition, "ndim", 0):
             return super().select(condition, if_true, if_false)
         return if_true if condition else if_false
-
-    def cond(
-        self, condition: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]
-    ) -> Tree:
-        return if_true() if condition else if_false()
 
 
 @dataclass(frozen=True)
@@ -73,10 +82,10 @@ class NumpyBackend(Backend):
         return np.arange(size)
 
     def integers(self, values: Any) -> Array:
-        return np.asarray(values, dtype=np.intp)
+        return np.asarray(values, dtype=np.intp)[()]
 
     def flags(self, values: Any) -> Array:
-        return np.asarray(values, dtype=bool)
+        return np.asarray(values, dtype=bool)[()]
 
     def full(self, shape: tuple[int, ...], value: float) -> Array:
         return np.full(shape, value, self.dtype) if shape else self.dtype.type(value)
@@ -90,11 +99,17 @@ class NumpyBackend(Backend):
     def dot(self, left: Array, right: Array) -> Array:
         return left @ right if left.ndim == right.ndim == 1 else np.vecdot(left, right)
 
+    def power_of_two(self, values: Array) -> Array:
+        return np.ldexp(self.dtype.type(0.5), np.frexp(values)[1])
+
     def count(self, flags: Array) -> Array:
         # With an axis, NumPy sums the flags, which is several times slower.
         if flags.ndim == 1:
             return np.intp(np.count_nonzero(flags))
-        return np.array([self.count(row) for row in flags])
+        if flags.shape[-1] >= LONG_ROW:
+            return np.array([self.count(row) for row in flags])
+        ones = flags.astype(bool, copy=False).view(np.uint8)
+        return np.add.reduce(ones, axis=-1, dtype=np.uint16).astype(np.intp)
 
     def block_norms(self, blocks: Array) -> Array:
         if blocks.shape[-2:] == (1, 1):
@@ -125,43 +140,57 @@ class NumpyBackend(Backend):
         share(task, count, width, multiplications)
 
     def top_k(self, values: Array, k: int) -> Array:
-        if values.ndim > 1:
-            return np.array([self.top_k(row, k) for row in values])
-        if values.size > SAMPLED_RANKING * k:
-            # A sample gives a level that two or three times k values reach; rank only those.
-            sample = values[:: max(1, k // 16)]
-            level = np.partition(sample, sample.size - 2 * min(k, 24))[-2 * min(k, 24)]
-            above = np.flatnonzero(values >= level)
-            if k <= above.size <= SAMPLED_RANKING * k:
-                return above[self.top_k(values[above], k)]
-        return np.sort(values.argpartition(values.size - k)[values.size - k :])
+        size = values.shape[-1]
+        if size >= 2 * COMBS * k and values.size >= FEWEST_COMBED:
+            grid, combs = values.reshape(-1, size), COMBS * k
+            # k values reach the k-th largest of the maxima of some combs, and few others do.
+            peaks = grid[:, : size - size % combs].reshape(len(grid), -1, combs).max(axis=1)
+            level = np.partition(peaks, combs - k)[:, combs - k, None]
+            reached = grid >= np.maximum(level, lowest := np.finfo(values.dtype).min)
+            reached[:, :k] |= level == -np.inf
+            above = np.flatnonzero(reached)
+            ends = above.searchsorted(size * np.arange(len(grid) + 1))
+            counts = ends[1:] - ends[:-1]
+            if counts.min() >= k and 2 * counts.max() <= size:
+                places = ends[:-1, None] + np.arange(counts.max())
+                found = np.where(
+                    places < ends[1:, None],
+                    np.maximum(grid.take(above), lowest).take(places, mode="clip"),
+                    -np.inf,
+                )
+                return (above[ends[:-1, None] + self.top_k(found, k)] % size).reshape(
+                    *values.shape[:-1], k
+                )
+        return np.sort(values.argpartition(size - k)[..., size - k :])
 
     def raise_run_maxima(self, values: Array, runs: int) -> Array:
-        if values.ndim > 1:
-            for row in values:
-                self.raise_run_maxima(row, runs)
-            return values
-        size = len(values)
+        size = values.shape[-1]
         width = -(-size // runs)
-        whole = size - size % width
-        values[values[:whole].reshape(-1, width).argmax(1) + np.arange(0, whole, width)] += 1
+        whole, grid = size - size % width, values.reshape(-1, size)
+        rows, starts = np.arange(len(grid))[:, None], np.arange(0, whole, width)
+        grid[rows, grid[:, :whole].reshape(len(grid), -1, width).argmax(2) + starts] += 1
         if whole < size:
-            values[whole + values[whole:].argmax()] += 1
-        return values
+            grid[rows, whole + grid[:, whole:].argmax(1, keepdims=True)] += 1
+        return grid.reshape(values.shape)
 
     def take(self, array: Array, index: Array) -> Array:
-        return array[index]
+        return array[index] if index.ndim == 1 else array[np.arange(len(index))[:, None], index]
 
     def pick(self, values: Array, index: Array) -> Array:
-        if index.ndim == 1:
+        if index.ndim == 1 or values.ndim == 1:
             return values.take(index, axis=-1)
-        return values[np.arange(len(values))[:, None], index]
+        return self.take(values, index)
+
+    def with_members(self, tree: Tree, rows: Array, others: Tree) -> Tree:
+        return map_arrays(lambda array, other: self.put(array.copy(), rows, other), tree, others)
 
     def put(self, array: Array, index: Array, values: Array) -> Array:
         array[index] = values
         return array
 
     def scatter(self, values: Array, index: Array, size: int) -> Array:
+        if index.ndim > 1:
+            return super().scatter(values, index, size)
         shape = (size, *values.shape[1:])
         length = math.prod(shape) * values.itemsize
         if length >= FRESH_BYTES and len(index) * 16 * mmap.PAGESIZE < length:

@@ -1,6 +1,7 @@
 """LAPACK, called without the checks of NumPy's and SciPy's wrappers."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -12,6 +13,8 @@ from ..shapes import Array
 
 # From this order on a factorisation gains from threads, which only NumPy's LAPACK has in a solve.
 THREADED_ORDER = 1000
+# NumPy solves a batch in one call, but only by LU. Beyond this order a call for each is quicker.
+BATCHED_ORDER = 56
 
 
 @cache
@@ -31,7 +34,9 @@ class HostLinalg(Linalg):
 
     def solve_lower(self, lower: Array, rhs: Array, *, transpose: bool = False) -> Array:
         if lower.ndim > 2:
-            pairs = zip(lower, rhs, strict=True)
+            if lower.shape[-1] <= BATCHED_ORDER // 2:
+                return super().solve_lower(lower, rhs, transpose=transpose)
+            pairs = zip(lower, np.broadcast_to(rhs, (len(lower), *rhs.shape[-2:])), strict=True)
             return np.stack([self.solve_lower(*pair, transpose=transpose) for pair in pairs])
         trtrs = _lapack("trtrs", self.backend.dtype)
         if lower.flags.f_contiguous:
@@ -39,6 +44,11 @@ class HostLinalg(Linalg):
         return trtrs(lower.T, rhs, lower=False, trans=not transpose)[0]
 
     def masked_solve(self, matrix: Array, rhs: Array, mask: Array) -> Array:
+        if mask.ndim > 1:
+            if mask.shape[1] <= BATCHED_ORDER:
+                with suppress(np.linalg.LinAlgError):
+                    return np.linalg.solve(*self._masked(matrix, rhs, mask))[..., 0]
+            return np.array(list(map(self.masked_solve, matrix, rhs, mask)))
         free, solution = mask.nonzero()[0], np.zeros(rhs.shape, self.backend.dtype)
         if free.size:
             whole = free.size == mask.size
@@ -49,8 +59,9 @@ class HostLinalg(Linalg):
     def triangle(self, tall: Array) -> Array:
         return np.linalg.qr(tall, mode="r")
 
+    def diagonal(self, matrix: Array) -> Array:
+        return matrix.diagonal(0, -2, -1)
+
     def add_diagonal(self, matrix: Array, diagonal: Array) -> Array:
-        if matrix.ndim > 2:
-            return super().add_diagonal(matrix, diagonal)
-        matrix.flat[:: matrix.shape[0] + 1] += diagonal
+        np.einsum("...ii->...i", matrix)[...] += diagonal
         return matrix

@@ -25,6 +25,15 @@ SPARSE_READ = 4
 STREAMED_READ = 16
 
 
+def _side_by_side(batch: Array) -> Array:
+    """Fold the batch axis into the last, so that one product serves every problem."""
+    return np.moveaxis(batch, 0, -2).reshape(*batch.shape[1:-1], -1)
+
+
+def _batch_first(folded: Array, size: int) -> Array:
+    return np.ascontiguousarray(np.moveaxis(folded.reshape(*folded.shape[:-1], size, -1), -2, 0))
+
+
 class HostPasses(Passes):
     @property
     def dtype(self) -> Any:
@@ -32,6 +41,11 @@ class HostPasses(Passes):
 
     def adopt(self, A: Any) -> Array:
         return storage.adopt(A, self.dtype)
+
+    def for_many_gathers(self, A: Array) -> Array:
+        if storage.is_plain(A, self.dtype) and A.nbytes <= storage.COPY_BYTES:
+            return np.moveaxis(np.ascontiguousarray(np.moveaxis(A, 0, -1)), -1, 0)
+        return A
 
     def dense(self, A: Array) -> Array:
         return storage.flatten(storage.to_dense(A), self.dtype)
@@ -61,7 +75,7 @@ class HostPasses(Passes):
 
     def correlate(self, A: Array, dual: Array) -> Array:
         if dual.ndim > 2:
-            return np.stack([self.correlate(A, one) for one in dual])
+            return _batch_first(self.correlate(A, _side_by_side(dual)), len(dual))
         if storage.is_whole(A, self.dtype):
             joined = storage.matrix(A).T @ dual
         else:
@@ -69,6 +83,8 @@ class HostPasses(Passes):
         return joined.reshape(A.shape[1], responses(A), -1)
 
     def combine(self, A: Array, coef: Array) -> Array:
+        if coef.ndim > 3:
+            return _batch_first(self.combine(A, _side_by_side(coef)), len(coef))
         r = coef.shape[2]
         if math.prod(A.shape) >= SPARSE_PRODUCT:
             used = np.flatnonzero(coef.reshape(len(coef), -1).any(axis=1))
@@ -85,6 +101,10 @@ class HostPasses(Passes):
         return sum(strip.T @ strip for strip in (self.dense(A[rows]) for rows in strips))
 
     def weighted_outer(self, A: Array, weights: Array) -> Array:
+        if weights.ndim > 1:
+            if storage.is_plain(A, self.dtype):
+                return super().weighted_outer(A, weights)
+            return np.stack([self.weighted_outer(A, one) for one in weights])
         used, total = weights.nonzero()[0], self.backend.zeros(A.shape[0], A.shape[0])
         for span in column_ranges(len(used), BLOCK_ELEMENTS // storage.candidate_size(A)):
             roots = np.repeat(np.sqrt(weights[used[span]]), responses(A))

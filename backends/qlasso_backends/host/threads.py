@@ -8,7 +8,7 @@ import os
 from collections.abc import Callable
 from functools import cache, partial
 from queue import SimpleQueue
-from threading import Lock, Thread
+from threading import Lock, Thread, local
 
 import numpy as np
 
@@ -20,22 +20,33 @@ WORK_PER_THREAD = 2**21
 
 Jobs = SimpleQueue[Callable[[], None]]
 
+# Whether a thread already has its share of some work, so that the other cores are taken.
+_this_thread = local()
+
 
 def share(task: Callable[[slice], None], count: int, width: int, multiplications: float) -> None:
     """Call `task` on runs of `range(count)` that are at most `width` long.
 
     They are shared among as many threads as are useful and as BLAS was allowed.
     """
+    if getattr(_this_thread, "shares", False):
+        for run in _even_runs(count, width, 1):
+            task(run)
+        return
     waiting: list[slice] = []
     errors: list[BaseException] = []
 
     def work() -> None:
-        while True:
-            try:
-                run = waiting.pop()
-            except IndexError:
-                return
-            task(run)
+        _this_thread.shares = threads > 1
+        try:
+            while True:
+                try:
+                    run = waiting.pop()
+                except IndexError:
+                    return
+                task(run)
+        finally:
+            _this_thread.shares = False
 
     def assist(busy: Lock) -> None:
         with busy, numpy_blas.one_thread(), np.errstate(all="ignore"):

@@ -14,7 +14,7 @@ from ..shapes import Array
 from ..trees import Tree, map_arrays
 from .control import JaxControl, is_tracing
 from .linalg import JaxLinalg
-from .passes import JaxPasses
+from .passes import FUSED_SUM, JaxPasses
 
 
 @jax.tree_util.register_static
@@ -62,6 +62,10 @@ class JaxBackend(Backend):
         values = np.asarray(values, dtype=dtype)
         return jnp.asarray(values) if is_tracing() else jax.device_put(values, self.placement)
 
+    def all_true(self, shape: tuple[int, ...]) -> Array:
+        # Outside a trace, filling an array would be a program to compile.
+        return jnp.ones(shape, bool) if is_tracing() else self.flags(np.ones(shape, bool))
+
     def to_host(self, array: Array) -> Array:
         return np.asarray(array)
 
@@ -71,6 +75,16 @@ class JaxBackend(Backend):
     def dot(self, left: Array, right: Array) -> Array:
         # A product and a sum fuse with their neighbours, where a dot product is its own kernel.
         return jnp.sum(left * right, axis=-1)
+
+    def matmul(self, left: Array, right: Array) -> Array:
+        if max(*left.shape[-2:], right.shape[-1]) > FUSED_SUM:
+            return left @ right
+        return self.dot(left[..., None, :], right.mT[..., None, :, :])
+
+    def matvec(self, matrix: Array, vector: Array) -> Array:
+        if matrix.shape[-1] > FUSED_SUM:
+            return super().matvec(matrix, vector)
+        return self.dot(matrix, vector[..., None, :])
 
     def power_of_two(self, values: Array) -> Array:
         bits = lax.bitcast_convert_type(lax.stop_gradient(values), f"int{8 * self.itemsize}")
@@ -88,10 +102,12 @@ class JaxBackend(Backend):
         return jnp.sort(lax.top_k(values.astype(jnp.float32), k)[1]).astype(int)
 
     def take(self, array: Array, index: Array) -> Array:
+        if index.ndim > 1:
+            return super().take(array, index)
         return array if index.shape == array.shape[:1] else jnp.take(array, index, 0, mode="clip")
 
     def pick(self, values: Array, index: Array) -> Array:
-        if index.ndim == 1:
+        if index.ndim == 1 or values.ndim == 1:
             return jnp.take(values, index, -1, mode="clip")
         return jnp.take_along_axis(values, index, -1, mode="clip")
 

@@ -55,8 +55,7 @@ def _reduce_batch(size: int, batched: Any, index: Array) -> tuple[Array, bool]:
 
 
 def _varying_axes(array: Array) -> frozenset[str]:
-    kind = jax.typeof(array)
-    return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+    return jax.typeof(array).manual_axis_type.varying
 
 
 def varying_axes(*trees: Any) -> frozenset[str]:
@@ -97,10 +96,35 @@ class JaxControl(Control):
         varied = [lambda branch=branch: self._varied(branch()) for branch in branches]
         return lax.switch(_largest_in_batch(index), varied)
 
+    def cond_each(
+        self,
+        condition: Array,
+        if_true: Callable[..., Tree],
+        if_false: Callable[..., Tree],
+        given: Any,
+    ) -> Tree:
+        usual = if_false(*given)
+        return self.switch(
+            condition.astype(int),
+            [lambda: usual, lambda: self.select(condition, if_true(*given), usual)],
+        )
+
     def map_batch(
         self, function: Callable[..., Tree], chunk: int, shared: Any, *batched: Any
     ) -> Tree:
-        return lax.map(lambda entry: function(shared, *entry), batched, batch_size=chunk)
+        together: Callable[..., Tree] = jax.vmap(lambda entry: function(shared, *entry))
+        size = len(jax.tree.leaves(batched)[0])
+        if (count := -(-size // chunk)) == 1:
+            return together(batched)
+        # Chunks of one length are compiled once. Copies of the last entry fill them up.
+        width = -(-size // count)
+
+        def cut(array: Array) -> Array:
+            filler = jnp.broadcast_to(array[-1:], (count * width - size, *array.shape[1:]))
+            return jnp.concatenate([array, filler]).reshape(count, width, *array.shape[1:])
+
+        found = lax.map(together, jax.tree.map(cut, batched))
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], found)
 
     def with_derivative(
         self, function: Callable[..., Tree], rule: Callable[..., Tree]

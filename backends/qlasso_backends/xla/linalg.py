@@ -1,24 +1,106 @@
-"""XLA's own factorisations."""
+"""XLA's own factorisations.
 
+On a CPU, two batched LAPACK calls that run at once can deadlock in jaxlib up to 0.11.0: each waits
+for the threads that the other holds. No order of our calls rules that out, as a program may solve
+two batches side by side. So on a CPU a batch is a loop over single calls, which use no threads.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 from jax import lax
 
 from ..generic.linalg import Linalg
 from ..shapes import Array
+from ..trees import Tree
+from .control import precise
+
+
+def _never_batched_on_a_cpu(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """Wrap a function of matrices, whose leading axes and whose vmaps are then loops on a CPU."""
+
+    def in_turn(*matrices: Array) -> Tree:
+        if matrices[0].ndim == 2:
+            return function(*matrices)
+        return lax.map(lambda each: in_turn(*each), matrices)
+
+    @jax.custom_batching.custom_vmap
+    def safe(*matrices: Array) -> Tree:
+        if matrices[0].ndim == 2:
+            return function(*matrices)
+        return lax.platform_dependent(*matrices, cpu=in_turn, default=function)
+
+    @safe.def_vmap
+    def add_an_axis(size: int, batched: list[bool], *matrices: Array) -> tuple[Tree, Tree]:
+        pairs = zip(matrices, batched, strict=True)
+        found = safe(*(x if has else jnp.broadcast_to(x, (size, *x.shape)) for x, has in pairs))
+        return found, jax.tree.map(lambda _: True, found)
+
+    return safe
+
+
+def _lower_factor(matrix: Array) -> Array:
+    # The transpose of a symmetric matrix is the same matrix in LAPACK's order.
+    return lax.linalg.cholesky(matrix.mT, symmetrize_input=False)
+
+
+def _substitute(lower: Array, rhs: Array, *, transpose: bool) -> Array:
+    # Solving for the transposes spares the copies into LAPACK's order and back.
+    return lax.linalg.triangular_solve(lower, rhs.mT, lower=True, transpose_a=not transpose).mT
+
+
+def _definite_solve(matrix: Array, rhs: Array) -> Array:
+    lower = _lower_factor(matrix)
+    return _substitute(lower, _substitute(lower, rhs, transpose=False), transpose=True)
+
+
+_SUBSTITUTE = [_never_batched_on_a_cpu(partial(_substitute, transpose=x)) for x in (False, True)]
+_solve = _never_batched_on_a_cpu(_definite_solve)
+_eigh = _never_batched_on_a_cpu(lambda x: tuple(lax.linalg.eigh(x.mT, symmetrize_input=False)))
+_qr = _never_batched_on_a_cpu(lambda x: tuple(jnp.linalg.qr(x)))
+_cholesky = jax.custom_jvp(_never_batched_on_a_cpu(_lower_factor))
+
+
+def _solve_lower(lower: Array, rhs: Array, transpose: bool) -> Array:
+    # A custom vmap has no reverse mode of its own.
+    @precise
+    def times(x: Array) -> Array:
+        return (lower.mT if transpose else lower) @ x
+
+    forward, backward = _SUBSTITUTE[transpose], _SUBSTITUTE[not transpose]
+    return lax.custom_linear_solve(
+        times, rhs, lambda _, x: forward(lower, x), lambda _, x: backward(lower, x)
+    )
+
+
+@_cholesky.defjvp
+@precise
+def _cholesky_change(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """From dM = dL Lᵀ + L dLᵀ: L⁻¹dL is the lower half of L⁻¹ dM L⁻ᵀ."""
+    lower = _cholesky(*primals)
+    inner = _solve_lower(lower, _solve_lower(lower, tangents[0], False).mT, False)
+    return lower, lower @ (jnp.tril(inner) / (1 + jnp.eye(lower.shape[-1], dtype=lower.dtype)))
 
 
 class JaxLinalg(Linalg):
     def cholesky(self, matrix: Array) -> Array:
-        # The transpose of a symmetric matrix is the same matrix in LAPACK's order.
-        return lax.linalg.cholesky(matrix.mT, symmetrize_input=False)
+        return _cholesky(matrix)
 
     def solve_lower(self, lower: Array, rhs: Array, *, transpose: bool = False) -> Array:
-        # Solving for the transposes spares the copies into LAPACK's order and back.
-        return lax.linalg.triangular_solve(lower, rhs.mT, lower=True, transpose_a=not transpose).mT
+        return _solve_lower(lower, rhs, transpose)
+
+    def masked_solve(self, matrix: Array, rhs: Array, mask: Array) -> Array:
+        return _solve(*self._masked(matrix, rhs, mask))[..., 0]
 
     def eigh(self, symmetric: Array) -> tuple[Array, Array]:
-        vectors, values = lax.linalg.eigh(symmetric.mT, symmetrize_input=False)
+        vectors, values = _eigh(symmetric)
         return values, vectors
+
+    def qr(self, tall: Array) -> tuple[Array, Array]:
+        basis, triangle = _qr(tall)
+        return basis, triangle
 
     def triangle(self, tall: Array) -> Array:
         return jnp.linalg.qr(tall, mode="r")

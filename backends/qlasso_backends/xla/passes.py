@@ -7,6 +7,9 @@ from ..generic.passes import Passes
 from ..shapes import Array, responses
 
 OUTER_BLOCK = 1024
+# A sum of up to this many products fuses with its neighbours, where a matrix product is a kernel of
+# its own to compile.
+FUSED_SUM = 32
 
 
 class JaxPasses(Passes):
@@ -18,8 +21,15 @@ class JaxPasses(Passes):
 
     def correlate(self, A: Array, dual: Array) -> Array:
         *batch, m, r = dual.shape
+        if r == 1 and max(A.shape) <= FUSED_SUM and A.ndim == 2:
+            return jnp.sum(A * dual, axis=-2)[..., None, None]
         products = (dual.mT.reshape(-1, m) @ self.dense(A)).reshape(*batch, r, -1)
         return products.mT.reshape(*batch, A.shape[1], responses(A), r)
+
+    def combine(self, A: Array, coef: Array) -> Array:
+        if coef.shape[-1] == 1 and max(A.shape) <= FUSED_SUM and A.ndim == 2:
+            return jnp.sum(A * coef[..., None, :, 0, 0], axis=-1)[..., None]
+        return super().combine(A, coef)
 
     def weighted_outer(self, A: Array, weights: Array) -> Array:
         # No square roots, whose derivative at a weight of zero is infinite.

@@ -56,7 +56,7 @@ def _may_hide_split_candidates(arrays: dict[str, Array]) -> bool:
 
 
 def jax_backend_for(arrays: dict[str, Array], *, single: bool) -> JaxBackend:
-    """The names "A", "targets" and "lam" say what a split of that argument means."""
+    """The names "A", "the stack A", "targets" and "lam" say what a split of that argument means."""
     dtype = np.dtype(np.float32) if single else jax.dtypes.canonicalize_dtype(float)
     on_mesh = [x for x in arrays.values() if _is_on_mesh(x)]
     first = on_mesh[0] if on_mesh else next(iter(arrays.values()))
@@ -73,7 +73,10 @@ def jax_backend_for(arrays: dict[str, Array], *, single: bool) -> JaxBackend:
         raise ValueError(f"A is sharded over its {'rows' if rows else 'responses'}; {SUPPORTED}")
     targets = arrays.get("targets")
     problems = _splits(targets)[0] if targets is not None and targets.ndim > 1 else ()
-    problems = problems or _splits(arrays.get("lam"))[0]
+    stack = _splits(arrays.get("the stack A"))
+    if any(stack[1:]):
+        raise ValueError("a stack can be sharded over its problems only, as with P('x')")
+    problems = problems or _splits(arrays.get("lam"))[0] or stack[0]
     if candidates and problems:
         raise ValueError(f"both A and the batch are sharded; {SUPPORTED}")
     if not whole_mesh.explicit_axes and not problems and _may_hide_split_candidates(arrays):
