@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from qlasso_backends import Array, Backend, Stack, shape_of
+from qlasso_backends import Array, Backend, Stack, host_backend, shape_of
 
 from .._core.arithmetic import compiled
-from .._core.inputs import Inputs
+from .._core.inputs import Inputs, lasso
 from .._core.memory import require_memory
 from .._core.result import Result, Status
 from .._driver.eager import survey
 from .._driver.options import Options
-from .._driver.report import Callback, reporting
+from .._driver.report import Callback, Reporter, reporting
 from .._tuning.sizes import traced_chunk
 from .checks import check_norms, check_rule_applies, check_shapes, check_values, convert
 from .launch import (
@@ -27,6 +27,9 @@ from .options import check_options
 from .shortfall import Shortfall, warn_if_short
 
 Shape = tuple[int, ...]
+
+# After so many problems have fallen short on their own too, the fault is not the batch's.
+FAILED_SECOND_TRIES = 32
 
 
 def solve_batch(
@@ -93,9 +96,39 @@ def solve_batch(
             return _compiled_eagerly(batch, guesses, options)
         eager = EagerSolve(batch, options)
     with reporting(callback, progress, size) as reporter, backend.scope():
-        result, shortfall = eager.solve(guesses, reporter)
+        result, shortfall = _with_second_tries(
+            batch, guesses, options, *eager.solve(guesses, reporter)
+        )
     warn_if_short(backend, shortfall, options)
     return result
+
+
+def _with_second_tries(
+    batch: Inputs, guesses: Array | None, options: Options, result: Result, shortfall: Shortfall
+) -> tuple[Result, Shortfall]:
+    """Solve alone what Newton's method left unfinished in lock step, whose steps are smaller."""
+    backend, xp, mended, failures = batch.backend, batch.backend.xp, {}, 0
+    if options.method not in ("auto", "newton") or backend.control.splits_batches():
+        return result, shortfall
+    for row in np.flatnonzero(shortfall.status != Status.CONVERGED).tolist():
+        one = lasso(*batch).members(row)
+        eager = EagerSolve(Inputs(backend, one.A, one.target, one.lam), options)
+        alone = eager.solve(
+            None if guesses is None else guesses[row, ...], Reporter(None, None, False)
+        )
+        if alone[0].converged:
+            mended[row] = alone
+        elif (failures := failures + 1) == FAILED_SECOND_TRIES:
+            break
+    if not mended:
+        return result, shortfall
+    rows, (results, shortfalls) = np.array(list(mended)), zip(*mended.values(), strict=True)
+    *arrays, n_iter, status = zip(*results, strict=True)
+    others = Result._make([*map(xp.stack, arrays), *map(backend.integers, (n_iter, status))])
+    figures = Shortfall._make(np.concatenate(shortfalls, axis=1))
+    return backend.with_members(result, rows, others), host_backend().with_members(
+        shortfall, rows, figures
+    )
 
 
 def _check_shapes(matrix: Shape, shape: Shape, lams: Shape, stacked: bool) -> Shape:
@@ -181,5 +214,6 @@ def _compiled_eagerly(batch: Inputs, guesses: Array | None, options: Options) ->
     )
     if (shortfall.status == Status.INVALID_INPUT).any():
         check_norms(backend, batch.A, *survey(backend, batch.A)[:2])
+    result, shortfall = _with_second_tries(batch, guesses, options, result, shortfall)
     warn_if_short(backend, shortfall, options)
     return result

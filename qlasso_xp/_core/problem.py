@@ -83,8 +83,8 @@ class Model:
         """Keep some problems of a batch; an index without axes keeps one, without a batch axis."""
         A, target, lam = self.A, self._rows(self.target, rows), self._rows(self.lam, rows)
         if isinstance(A, Stack):
-            A = Stack(self._rows(A.rows, rows))
-            A = A if lam.ndim else self.backend.stacks.side_by_side(Stack(A.rows[None, ...]))
+            stacks, own = self.backend.stacks, self._rows(A.rows, rows)
+            A = Stack(own) if lam.ndim else stacks.side_by_side(stacks.of(own[None, ...]))
         return Model(self.backend, A, target, lam, self.criterion, self.feasible)
 
     def _rows(self, array: Array, rows: Array) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 from qlasso_backends import Array, Backend
 
 from .._core.interior import Quadratic, minimise
+from .._tuning.sizes import SMALLEST_GUESS
 
 # Any outcome is a feasible descent, so a limit only defers work to the next Newton round.
 MAX_SOLVES = 32
@@ -20,8 +21,6 @@ EXCHANGES = 5
 TRIAL_LENGTHS = np.append(0.5 ** np.arange(11), 0)
 # A guess at the support needs the interior-point method only this far.
 ROUGH = 1e-6
-# On fewer coordinates the projected steps are quicker than a guess.
-SMALLEST_GUESS = 48
 
 
 class _Program(NamedTuple):

@@ -7,10 +7,10 @@ import numpy as np
 
 from qlasso_backends import Array, Backend, Stack
 
-from .._core.problem import Model
+from .._core.problem import Model, largest_support
 from . import costs
 from .costs import Method, pays_on_device, step_cost
-from .sizes import POOL_PER_SUPPORT, lock_step_size, pool_size
+from .sizes import POOL_PER_SUPPORT, SMALLEST_GUESS, lock_step_size, pool_size
 
 # A chunk has about this many numbers of working memory.
 CHUNK_ELEMENTS = 2**26
@@ -86,7 +86,7 @@ def groups_of(model: Model, books: Backend, method: Method, supports: Array) -> 
         while (saved := (work[0] - work[:count]) * np.arange(count, 0, -1)).max() > overhead:
             count = int(saved.argmax())
         rows: Array
-        if books.on_host and (count == 1 or _goes_alone(model, method, widest, work[0])):
+        if books.on_host and (count <= 2 or _goes_alone(model, method, widest, work[0])):
             count, rows = 1, int(order[0])
         else:
             rows = None if count == len(supports) else np.sort(order[:count])
@@ -106,4 +106,7 @@ def _elements(model: Model, method: Method, support: int) -> int:
 
 def _goes_alone(model: Model, method: Method, support: int, work: float) -> bool:
     size = lock_step_size(model, support, model.p)
-    return pays_on_device(model, method, size) or (method is Method.NEWTON and work >= ALONE)
+    # One problem's QP can be given a guess, which pays once its Hessian is singular.
+    singular = size > max(largest_support(model.m, model.p, model.r), SMALLEST_GUESS)
+    is_dear = method is Method.NEWTON and (work >= ALONE or singular)
+    return is_dear or pays_on_device(model, method, size)

@@ -13,12 +13,14 @@ SMALLEST_BUCKET = 256
 NEW_CANDIDATES = 40
 # Some candidates that do not violate yet will, once the others have entered.
 ALWAYS_OFFERED, OFFERED_PER_VIOLATOR = 8, 3
-# In a group, it is up to this many.
-LOCK_STEP_NEW = 16
+# In a group, it is from this few to this many.
+LOCK_STEP_LEAST, LOCK_STEP_NEW = 4, 16
 # While the support is far from its largest, the others may be this share of it.
 GROWTH = 0.7
 # The share of the places that is kept for the best candidate of each run of neighbours.
 SPREAD_SHARE = 0.125
+# On fewer coordinates, a QP's projected steps are quicker than a guess at its support.
+SMALLEST_GUESS = 48
 # A pool is at least this many candidates, this share of them, and this multiple of the support.
 POOL_MINIMUM = 320
 POOL_SHARE = 0.01
@@ -62,7 +64,7 @@ def lock_step_size(model: Model, support: int, violators: int) -> int:
     """
     offered = min(max(LOCK_STEP_NEW, support // 2), ALWAYS_OFFERED // 2 + violators)
     rank = largest_support(model.m, model.p, model.r) + 1
-    return min(model.p, max(min(support + offered, rank), support + 1))
+    return min(model.p, max(min(support + offered, rank), support + LOCK_STEP_LEAST))
 
 
 def pool_size(model: Model, support: int, *, shared: bool = False, near: bool = False) -> int:

@@ -67,7 +67,10 @@ def check(route, monkeypatch, kind, seed, r, stacked, dtype):
     with warnings.catch_warnings(action="ignore", category=qx.ConvergenceWarning):
         batch = solved(route, monkeypatch, A if stacked else A[0], targets, lams, stacked=stacked)
         for *problem, fields in zip(A, targets, lams, zip(*batch, strict=True), strict=True):
-            member, alone = qx.Result(*fields), qx.solve(*problem)
+            member, alone = (
+                qx.Result(*fields),
+                library_named(route.split()[0].replace("jit", "numpy")).solve(*problem),
+            )
             gap, margins = judged(*problem, member)
             assert member.converged or not alone.converged
             assert not member.converged or gap <= (1e-8 if dtype is np.float64 else 1e-4)
@@ -87,3 +90,18 @@ def test_no_false_certificate_and_no_unsafe_elimination(route, monkeypatch, kind
         pytest.skip("the others only compile more")
     for seed in range(3 if route == "numpy" else 1):
         check(route, monkeypatch, kind, seed, r, stacked, np.float64)
+
+
+@pytest.mark.parametrize("stacked", [False, True])
+@pytest.mark.parametrize("seed", [5, 6, 8, 10])
+@pytest.mark.parametrize("route", ROUTES[:3])
+def test_badly_scaled_float32(route, monkeypatch, seed, stacked):
+    check(route, monkeypatch, "scaled", seed, 1, stacked, np.float32)
+
+
+def test_a_max_iter_that_is_enough_for_each_alone(lib, place):
+    A, targets, _ = hard_batch("plain", 0, 1, stacked=False)
+    enough = max(qx.solve(A[0], c, 1e-4).n_iter for c in targets)
+    batch = on_host(qx.solve_batch(lib.array(A[0]), lib.array(targets), 1e-4, max_iter=enough + 1))
+    for c, *fields in zip(targets, *batch, strict=True):
+        assert judged(A[0], c, 1e-4, qx.Result(*fields))[0] <= 1e-8
