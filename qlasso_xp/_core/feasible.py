@@ -45,6 +45,10 @@ class FeasibleSet(ABC):
     def project(self, backend: Backend, values: Array, reach: Array, alive: Array) -> Array:
         """Return the feasible weights that are nearest in Σ (wᵢ − valueᵢ)²/reachᵢ."""
 
+    def is_inside(self, weights: Array) -> Array:
+        """Mark the weights that are off their own limits."""
+        return weights > 0
+
     def spread_like(self, backend: Backend, weights: Array, alive: Array) -> Array:
         """Return feasible weights near some positive ones, and positive where they can be."""
         return self.project(backend, weights, weights, alive)
@@ -148,6 +152,9 @@ class Bounds(FeasibleSet):
     def project(self, backend: Backend, values: Array, reach: Array, alive: Array) -> Array:
         lower, upper = self.lower / self.runs, self.upper / self.runs
         return _project_on_box(backend, values, reach, lower, upper)
+
+    def is_inside(self, weights: Array) -> Array:
+        return (weights > self.lower / self.runs) & (weights < self.upper / self.runs)
 
     def descend(self, quadratic: Quadratic) -> Array:
         size, one = len(self.lower), np.ones(1)

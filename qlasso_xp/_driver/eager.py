@@ -185,6 +185,7 @@ def _groups(
             size,
             len(running),
             books is not source.backend,
+            n_iter,
         )
         plan = plan_pool(whole, setting, worst, tol, options.deadline)
         plan = plan if books.on_host else plan._replace(on_device=True)

@@ -13,6 +13,7 @@ from .._core.certificate import Iterate, Summary
 from .._core.problem import Model, Point, Problem
 from .._core.result import Progress
 from .._solvers import Fista, Newton, ScaledGradient, Solver
+from .._solvers.conjugate import ConjugateNewton
 from .._tuning.costs import Method
 from .._tuning.handover import Choice, after_round, after_steps
 from .._tuning.planning import PoolPlan, Setting, Standing, stays_on_device, violators_to_offer
@@ -60,7 +61,10 @@ class _Lanes(NamedTuple):
     position: steps.Position
 
 
-def _solver(method: Method, options: Options, pool: Problem, worst: Standing) -> Solver:
+def _solver(group: Group, options: Options, pool: Problem, worst: Standing) -> Solver:
+    method = group.setting.method
+    if group.plan.conjugate:
+        return ConjugateNewton(group.plan.conjugate)
     solver = options.solver if method is options.solver.method else HANDED_TO[method]
     return solver.sized(pool, worst.support, violators_to_offer(pool, worst))
 
@@ -105,7 +109,7 @@ def solve_pool(
     books, place, (_, members, entering, choice, setting, plan) = source.books, pool.backend, group
     worst = first = entering.worst()
     # Sizing refuses what cannot fit, before any of it is made.
-    solver, taken = _solver(setting.method, options, pool, worst), 0
+    solver, taken = _solver(group, options, pool, worst), 0
     position, history = steps.enter(pool, coef, solver=solver), new_history(books, pool.lam.shape)
     lanes = _Lanes(members, index, history, entering, entering, pool, position)
 
@@ -151,7 +155,7 @@ def solve_pool(
             pool = pool.restrict(kept)
             position = steps.enter(pool, lanes.position.point.coef[kept], solver=solver)
             lanes = lanes._replace(index=lanes.index[kept], pool=pool, position=position)
-        solver = _solver(setting.method, options, pool, worst)
+        solver = _solver(group, options, pool, worst)
 
 
 def _after_a_chunk(

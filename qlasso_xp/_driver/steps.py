@@ -20,8 +20,7 @@ class Position(NamedTuple):
 
 @compiled
 def enter(pool: Problem, coef: Array, *, solver: Solver) -> Position:
-    point = point_of_coef(pool, coef)
-    return Position(solver.init(pool, point), point)
+    return Position(*solver.enter(pool, coef))
 
 
 def advance(
@@ -29,10 +28,7 @@ def advance(
 ) -> tuple[Position, Summary, Array]:
     """Take a chunk of steps, unless they break down; summarise and score the end."""
     backend, xp = pool.backend, pool.xp
-    if solver.longest_chunk == 1:
-        state = solver.step(pool, position.state)
-    else:
-        state = backend.control.repeat(count, lambda x: solver.step(pool, x), position.state)
+    state = solver.steps(pool, position.state, count)
     point = solver.point(pool, state)
     total = xp.sum(point.coef, axis=(-3, -2, -1)) + xp.sum(point.dual, axis=(-2, -1))
     position = backend.control.select(xp.isfinite(total), Position(state, point), position)

@@ -4,6 +4,9 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from qlasso_backends import Array
+
+from .._core.evaluation import point_of_coef
 from .._core.problem import Point, Problem
 from .._tuning.costs import Method
 
@@ -33,6 +36,16 @@ class Solver(ABC):
 
     @abstractmethod
     def step(self, problem: Problem, state: Any) -> Any: ...
+
+    def enter(self, problem: Problem, coef: Array) -> tuple[Any, Point]:
+        """Return the state at some coefficients, and its point."""
+        point = point_of_coef(problem, coef)
+        return self.init(problem, point), point
+
+    def steps(self, problem: Problem, state: Any, count: Any) -> Any:
+        if self.longest_chunk == 1:
+            return self.step(problem, state)
+        return problem.backend.control.repeat(count, lambda x: self.step(problem, x), state)
 
     def point(self, problem: Problem, state: Any) -> Point:
         """Return the point that a state stands for, which is asked once for each chunk of steps."""

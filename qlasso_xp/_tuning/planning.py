@@ -32,6 +32,11 @@ FEW_VIOLATORS = 0.4
 # The gradient method leaves a pool at this share of the whole gap, or after this many steps.
 GRADIENT_GAP = 0.1
 GRADIENT_STEPS = 20
+# If it is still going after so many iterations, and its support has settled to under this gap,
+# Newton's steps by conjugate gradients take over.
+SLOW_ITERATIONS, SETTLED_GAP = 50, 2.0
+# Their products after each guess at the support: while that still changes, and under this gap.
+EARLY_PRODUCTS, LATE_PRODUCTS, LATE_GAP = (6, 4, 3), (20, 3), 0.01
 # Its pool is the support and the violators, up to this multiple of the support.
 GRADIENT_GROWTH = 1.5
 # Under this gap, the support has been found.
@@ -61,6 +66,7 @@ class Setting(NamedTuple):
     group: int = 0  # how many move in lock step; 0 for one without a batch axis
     sharing: int = 1  # how many share the next pass
     apart: bool = False  # whether the books are on the host and A is not
+    n_iter: int = 0
 
 
 class PoolPlan(NamedTuple):
@@ -72,6 +78,7 @@ class PoolPlan(NamedTuple):
     max_steps: float = math.inf
     chunk: int = 2**30  # the most steps between two looks at the clock
     crowded: bool = False
+    conjugate: tuple[int, ...] = ()  # the products of a second-order step, if it takes one
 
     def is_outgrown(self, before: Standing, after: Standing) -> Any:
         """Say whether to leave the pool short of its tolerance, after a chunk of steps."""
@@ -122,7 +129,7 @@ def plan_pool(
     model: Model, setting: Setting, standing: Standing, tol: float, deadline: float
 ) -> PoolPlan:
     if setting.method is Method.GRADIENT:
-        plan = _gradient_pool(model, standing, tol)
+        plan = _gradient_pool(model, standing, tol, setting.n_iter)
     elif setting.method is Method.NEWTON and setting.group:
         plan = _lock_step_pool(model, setting, standing, tol)
     else:
@@ -136,10 +143,16 @@ def plan_pool(
     return plan._replace(on_device=stays_on_device(model, setting, stepped))
 
 
-def _gradient_pool(model: Model, standing: Standing, tol: float) -> PoolPlan:
+def _gradient_pool(model: Model, standing: Standing, tol: float, n_iter: int) -> PoolPlan:
     gap, left, support, violators = standing
     size = support + min(NEW_CANDIDATES + violators, int(GRADIENT_GROWTH * support))
     size = min(max(size, 2 * NEW_CANDIDATES), left)
+    # Most violators are then in the support already.
+    few = min(size, support + NEW_CANDIDATES + int(support * math.sqrt(gap)))
+    is_slow = n_iter >= SLOW_ITERATIONS and gap < SETTLED_GAP
+    if is_slow and support * model.q >= 2 * model.m and not model.feasible.needs_host:
+        products = LATE_PRODUCTS if gap < LATE_GAP else EARLY_PRODUCTS
+        return PoolPlan(few, few == left, tol, max_steps=2, conjugate=products)
     return PoolPlan(size, size == left, max(tol, GRADIENT_GAP * gap), max_steps=GRADIENT_STEPS)
 
 
