@@ -39,14 +39,15 @@ def sweep(A: Array, dual: Array, dtype: Any, squares: Array | None = None) -> Ar
     # With many vectors arithmetic bounds the pass, and BLAS shares that out well.
     by_blas = is_brief(A, dtype) or (r >= MANY_VECTORS and storage.is_plain(A, dtype))
     # BLAS cannot share the norms, and a single vector is cheapest taken along with a column's.
-    fused = by_blas and squares is not None and joined.shape[1] == 1 and not A.flags.c_contiguous
+    fused = by_blas and squares is not None and joined.shape[1] == 1
 
     def visit(run: slice) -> None:
         block = storage.block(A, run, dtype)
-        if squares is not None:
-            per_column = storage.column_squares(block)
+        if squares is None:
+            products = storage.column_products(block, joined, threaded=by_blas)
+        else:
+            per_column, products = _measured(block, joined, threaded=by_blas and not fused)
             squares[run] = per_column if q == 1 else per_column.reshape(-1, q).sum(axis=1)
-        products = storage.column_products(block, joined, threaded=by_blas and not fused)
         if q * r == 1:
             np.abs(products.T, out=scores[:, run])
         else:
@@ -62,6 +63,22 @@ def sweep(A: Array, dual: Array, dtype: Any, squares: Array | None = None) -> Ar
     return scores.reshape(*batch, p)
 
 
+def _measured(block: Array, vectors: Array, *, threaded: bool) -> tuple[Array, Array]:
+    """Return the columns' squared norms and their products, reading the block from memory once."""
+    if threaded or storage.is_sparse(block) or vectors.shape[1] > 1:
+        return storage.column_squares(block), storage.column_products(
+            block, vectors, threaded=threaded
+        )
+    if storage.has_long_columns(block):
+        return storage.column_squares(block), np.dot(block.T, vectors)
+    # Rows must be long to be read quickly, so only a few of them fit in the cache.
+    squares = products = 0.0
+    for rows in column_ranges(len(block), CACHED_ELEMENTS // (2 * block.shape[1])):
+        products += vectors[rows, 0] @ block[rows]
+        squares += storage.column_squares(block[rows])
+    return squares, np.reshape(products, (-1, 1))
+
+
 def _block_width(A: Array, dtype: Any, vectors: int, measured: bool) -> int:
     """Return how many candidates to multiply by so many vectors at a time."""
     m, q = A.shape[0], responses(A)
@@ -72,5 +89,5 @@ def _block_width(A: Array, dtype: Any, vectors: int, measured: bool) -> int:
     # A block that is read once need not fit in the cache, but its products should.
     elements = CACHED_ELEMENTS if measured else 4 * BLOCK_ELEMENTS
     width = min(elements // m, CACHED_ELEMENTS // (8 * vectors))
-    least = SHORTEST_ROW if A.flags.c_contiguous else FEWEST_COLUMNS
+    least = max(SHORTEST_ROW, 20 * m) if A.flags.c_contiguous else FEWEST_COLUMNS
     return max(width, min(least, CACHED_ELEMENTS // vectors)) // q
