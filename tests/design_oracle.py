@@ -57,18 +57,30 @@ def relaxed_optimum(X, target, known, constraints, noise=1.0):
     return math.exp(best / m) if is_d else best
 
 
-def exact_value(X, counts, target, prior=None):
+def rational_value(X, counts, target, prior=None, noise=1.0, observed=()):
     """The criterion in rational arithmetic, for a prior that is one number or None."""
-    X, m = np.vectorize(Fraction)(np.asarray(X, float)), X.shape[1]
-    identity = np.eye(m, dtype=int).astype(object)
-    precision = X.T * np.asarray(counts).astype(object) @ X
+
+    def exact(values):
+        return np.vectorize(Fraction, otypes=[object])(np.asarray(values, float))
+
+    m, used = X.shape[1], np.flatnonzero(counts)
+    runs, identity, seen = exact(X[used]), exact(np.eye(m)), exact(np.reshape(observed, (-1, m)))
+    shares = exact(np.asarray(counts)[used]) / exact(np.broadcast_to(noise, len(X))[used])
+    precision = runs.T * shares @ runs + seen.T @ seen
     precision = precision + identity * (Fraction(0) if prior is None else 1 / Fraction(prior))
-    both, determinant = np.hstack([precision, X.T @ X / len(X) if target == "I" else identity]), 1
+    letter = target if isinstance(target, str) else "L"
+    rows = exact(X if letter == "I" else np.atleast_2d(target) if letter == "L" else np.eye(m))
+    wanted = rows.T @ rows / (len(X) if letter == "I" else 1)
+    both, determinant, solved = np.hstack([precision, wanted]), Fraction(1), []
     for k in range(m):
         determinant *= both[k, k]
-        both[k] = both[k] / both[k, k]
-        others = np.arange(m) != k
-        both[others] -= np.outer(both[others, k], both[k])
-    if target == "D":
+        if both[k, k]:
+            both[k] = both[k] / both[k, k]
+            others = np.arange(m) != k
+            both[others] -= np.outer(both[others, k], both[k])
+            solved.append(k)
+    if any(both[k, m:].any() for k in range(m) if k not in solved):
+        return math.inf
+    if letter == "D":
         return math.exp((math.log(determinant.denominator) - math.log(determinant.numerator)) / m)
-    return float(np.trace(both[:, m:]))
+    return float(sum(both[k, m + k] for k in solved))

@@ -8,16 +8,18 @@ import numpy as np
 
 from qlasso_backends import Array, host_backend
 
-from .coding import Coding, coding_for, matrix_of
-from .design import Design, as_runs
-from .estimability import explain_dependence
-from .frames import columns_of, is_series, row_labels
-from .limits import read_counts
-from .plan import Controls, cap_for, plan, read_brief
-from .question import read_noise, read_question
-from .settings import Factor, Settings, read_settings
-from .tables import Table, check_cells
-from .whitening import Candidates, find_basis, resolution_of
+from .model.basis import find_basis
+from .model.candidates import Candidates
+from .model.coding import Coding, coding_for, matrix_of
+from .model.estimability import explain_dependence
+from .pipeline import plan
+from .read.allowed_counts import read_counts
+from .read.frames import columns_of, is_series, row_labels
+from .read.options import Controls, cap_for, read_brief
+from .read.question import read_noise, read_question
+from .read.settings import Factor, Settings, read_settings
+from .read.tables import Table, check_cells
+from .report.design import Design, as_runs
 
 
 def factor_design(
@@ -159,13 +161,9 @@ def _factors_text(coding: Coding) -> str:
 
 def _check_every_term(table: Table, observed: Array) -> None:
     host, one = host_backend(), np.ones(())
-    basis = find_basis(
-        Candidates(host, table.values.T, one), observed, one, len(table.values), host.eps
-    )
+    basis, _ = find_basis(Candidates(host, table.values.T, one), observed, observed[:0], host.eps)
     if basis.null.size:
-        cause = explain_dependence(
-            basis.null, table.column_names(), resolution_of(basis, host.eps), noun="term"
-        )
+        cause = explain_dependence(basis.null, table.column_names(), basis.resolution, noun="term")
         raise ValueError(
             f"the settings cannot estimate every term of the model: {cause}; drop any column that "
             "is not a factor, add levels or candidates, choose a smaller model or a formula, or "

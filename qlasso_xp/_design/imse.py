@@ -13,10 +13,7 @@ from .._api.checks import check_choice, check_count
 from .._api.shortfall import warn
 from .._core.memory import require_factor, require_memory
 from .._tuning.effort import SENSOR_WORK, STEP_COST
-from .design import Design, as_runs
-from .plan import Brief, Controls, plan, read_brief
-from .question import Prior, Question, read_noise
-from .random_field import (
+from .model.random_field import (
     OVERSAMPLING,
     PROFILES,
     Expansion,
@@ -28,9 +25,13 @@ from .random_field import (
     landmark_count,
     neighbour_correlation,
 )
-from .search import Search
-from .sensors import SensorLandscape, Sensors, nearby_sites, posterior_variances
-from .tables import Table, on_host, read_small, read_table
+from .pipeline import plan
+from .read.options import Brief, Controls, read_brief
+from .read.question import Prior, Question, read_noise
+from .read.tables import Table, on_host, read_small, read_table
+from .report.design import Design, as_runs
+from .search.exact import Search
+from .search.sensors import SensorLandscape, Sensors, nearby_sites, posterior_variances
 
 DEFAULT_THETA = 10.0
 # Below this correlation between neighbours, a sensor says nothing about any other site.

@@ -4,10 +4,11 @@ from typing import Any
 
 from qlasso_backends import backend_for
 
-from .design import Design, as_runs
-from .plan import Controls, cap_for, plan, read_brief
-from .question import DEFAULT_PRIOR, read_question
-from .tables import read_table
+from .pipeline import plan
+from .read.options import Controls, cap_for, read_brief
+from .read.question import DEFAULT_PRIOR, read_question
+from .read.tables import read_table
+from .report.design import Design, as_runs
 
 
 def optimal_design(

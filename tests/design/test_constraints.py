@@ -82,7 +82,7 @@ def seeded_limits(seed, p, n):
 @pytest.mark.parametrize("seed", range(60))
 def test_against_enumeration(seed, enumerates, monkeypatch):
     if not enumerates:
-        monkeypatch.setattr("qlasso_xp._design.enumeration.ENUMERATION_WORK", 0)
+        monkeypatch.setattr("qlasso_xp._design.search.enumeration.ENUMERATION_WORK", 0)
     rng, p, m, n = np.random.default_rng(seed), 9, 3, 5
     X, options = rng.standard_normal((p, m)), seeded_limits(seed, p, n)
     target, is_free = (
@@ -115,7 +115,7 @@ def test_against_enumeration(seed, enumerates, monkeypatch):
 def test_the_bound_is_the_relaxed_optimum(seed, target, monkeypatch):
     # So few enter at a time that the programs need their shortlists.
     monkeypatch.setattr("qlasso_xp._core.polytope.ENTERING", 16)
-    monkeypatch.setattr("qlasso_xp._design.satisfiability.SAMPLE", 10)
+    monkeypatch.setattr("qlasso_xp._design.read.feasibility.SAMPLE", 10)
     X, options = np.random.default_rng(seed).standard_normal((150, 4)), seeded_limits(seed, 150, 30)
     design = qx.optimal_design(X, 30, target=target, prior_cov=9.0, effort=0.05, **options)
 

@@ -12,7 +12,7 @@ import pytest
 
 import design_oracle
 import qlasso_xp as qx
-from qlasso_xp._design import design as design_module
+from qlasso_xp._design.report import design as design_module
 
 SETTINGS = pd.DataFrame(
     itertools.product([160, 190, 220], [0.5, 1.25, 2.0], ["rye", "spelt", "wheat"]),

@@ -60,9 +60,9 @@ def test_sensors_go_where_the_measure_is():
 def test_landmarks_come_close_without_a_square_matrix(monkeypatch):
     points, kernel, sizes = np.random.default_rng(1).random((1500, 2)), Matern(0.3, nu=1.5), []
     exact = qx.imse_design(points, 12, kernel=kernel)
-    monkeypatch.setattr("qlasso_xp._design.random_field.EXACT_POINTS", 600)
-    monkeypatch.setattr("qlasso_xp._design.random_field.LANDMARKS", 300)
-    monkeypatch.setattr("qlasso_xp._design.sensors.QUADRATURE", 600)
+    monkeypatch.setattr("qlasso_xp._design.model.random_field.EXACT_POINTS", 600)
+    monkeypatch.setattr("qlasso_xp._design.model.random_field.LANDMARKS", 300)
+    monkeypatch.setattr("qlasso_xp._design.search.sensors.QUADRATURE", 600)
     design = qx.imse_design(
         points, 12, kernel=lambda X, Y: sizes.append(len(X) * len(Y)) or kernel(X, Y)
     )
@@ -188,7 +188,7 @@ def test_noisy_sensors_under_a_budget_against_enumeration(n):
 
 
 def test_a_layout_is_scored_and_never_made_worse(monkeypatch):
-    monkeypatch.setattr("qlasso_xp._design.sensors.SITES", 40)
+    monkeypatch.setattr("qlasso_xp._design.search.sensors.SITES", 40)
     best = qx.imse_design(POINTS, 6, effort=2)
     assert qx.imse_design(POINTS, 6, init=best, effort=0).imse == best.imse
     assert qx.imse_design(POINTS, 6, init=best, effort=0.01).imse <= best.imse

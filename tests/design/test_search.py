@@ -27,7 +27,7 @@ def test_no_worse_than_the_best_peer(name, n):
 @pytest.mark.parametrize("seed", range(48))
 def test_efficiency_never_overstates(seed, enumerates, monkeypatch):
     if not enumerates:
-        monkeypatch.setattr("qlasso_xp._design.enumeration.ENUMERATION_WORK", 0)
+        monkeypatch.setattr("qlasso_xp._design.search.enumeration.ENUMERATION_WORK", 0)
     rng, m, repeats = np.random.default_rng(seed), 2 + seed % 3, seed % 5 > 0
     X = rng.standard_normal((9, 2, m) if seed % 7 == 0 else (9, m))
     X = np.round(2 * X) if seed % 2 else X

@@ -9,7 +9,7 @@ import pytest
 import design_oracle
 import qlasso_xp as qx
 from benchmarks.classical import candidates, grid, quadratic
-from design_oracle import exact_value
+from design_oracle import rational_value
 from libraries import host
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -22,7 +22,9 @@ INDICATORS = np.column_stack([np.ones(81), *(np.eye(3)[column] for column in LEV
 @pytest.mark.parametrize("prior", [None, 1e16, 1e30])
 def test_a_cubic_in_years(prior):
     design = qx.optimal_design(YEARS, 8, target="I", prior_cov=prior)
-    assert design.variance == pytest.approx(exact_value(YEARS, design.counts, "I", prior), rel=1e-7)
+    assert design.variance == pytest.approx(
+        rational_value(YEARS, design.counts, "I", prior), rel=1e-7
+    )
     assert design.variance < 0.4233 * 1.001 or prior != 1e16
     assert design.efficiency > 0.9
 
@@ -30,7 +32,7 @@ def test_a_cubic_in_years(prior):
 def test_a_quadratic_in_years_neither_warns_nor_misleads():
     X = np.vander(np.arange(1990, 2026.0), 3)
     design = qx.optimal_design(X, 8, target="I", prior_cov=1e12)
-    assert design.variance == pytest.approx(exact_value(X, design.counts, "I", 1e12), rel=1e-7)
+    assert design.variance == pytest.approx(rational_value(X, design.counts, "I", 1e12), rel=1e-7)
     assert design.efficiency > 0.99
 
 
@@ -40,7 +42,7 @@ def test_variance_that_no_design_can_reduce_does_not_blind_the_search(prior):
     information = INDICATORS.T * design.counts @ INDICATORS
     assert np.trace(np.linalg.pinv(information)) == pytest.approx(2.714, abs=1e-3)
     assert design.variance == pytest.approx(
-        exact_value(INDICATORS, design.counts, "A", prior), rel=1e-9
+        rational_value(INDICATORS, design.counts, "A", prior), rel=1e-9
     )
     assert "No run can reduce" in repr(design)
 
@@ -54,27 +56,29 @@ def test_shifts_and_scales_of_the_factors(target, shift, scale):
     coded = grid([-1, -0.5, 0, 0.5, 1], 2)
     X = quadratic(coded * scale + shift)
     design = qx.optimal_design(X, 9, target=target, prior_cov=None)
-    assert design.variance == pytest.approx(exact_value(X, design.counts, target), rel=1e-6)
+    assert design.variance == pytest.approx(rational_value(X, design.counts, target), rel=1e-6)
     assert design.efficiency > 0.6
     if target != "A":
         plain = qx.optimal_design(quadratic(coded), 9, target=target, prior_cov=None)
-        assert exact_value(quadratic(coded), design.counts, target) == pytest.approx(
+        assert rational_value(quadratic(coded), design.counts, target) == pytest.approx(
             plain.variance, rel=1e-3
         )
 
 
 def test_raw_units_on_every_library(lib):
     design = qx.optimal_design(lib.array(YEARS), 8, target="I", prior_cov=None)
-    assert design.variance == pytest.approx(exact_value(YEARS, host(design.counts), "I"), rel=1e-7)
+    assert design.variance == pytest.approx(
+        rational_value(YEARS, host(design.counts), "I"), rel=1e-7
+    )
 
 
 def test_many_blocks_of_float32_stay_float32(monkeypatch):
-    monkeypatch.setattr("qlasso_xp._design.experiment.SMALL", 0)
-    monkeypatch.setattr("qlasso_xp._design.whitening.BLOCK", 300)
+    monkeypatch.setattr("qlasso_xp._design.model.standard_form.SMALL", 0)
+    monkeypatch.setattr("qlasso_xp._design.model.candidates.BLOCK", 300)
     X = np.float32(np.vander(np.linspace(150, 220, 701), 3))
     design = qx.optimal_design(X, 8, target="I", prior_cov=None)
     assert design.weights.dtype == np.float32
-    assert design.variance == pytest.approx(exact_value(X, design.counts, "I"), rel=1e-5)
+    assert design.variance == pytest.approx(rational_value(X, design.counts, "I"), rel=1e-5)
     assert design.efficiency > 0.99
 
 
@@ -156,7 +160,7 @@ def test_a_cap_that_binds_only_in_the_relaxation():
         qx.optimal_design(X, 11, target="I", prior_cov=1e6, repeats=r) for r in (True, False)
     )
     assert capped.variance == pytest.approx(free.variance, rel=1e-3)
-    assert capped.variance == pytest.approx(exact_value(X, capped.counts, "I", 1e6), rel=1e-7)
+    assert capped.variance == pytest.approx(rational_value(X, capped.counts, "I", 1e6), rel=1e-7)
 
 
 @pytest.mark.parametrize(("target", "variance"), [("A", 6.0), ("D", 3.0), ("I", 0.0)])

@@ -4,8 +4,8 @@ import numpy as np
 
 from qlasso_backends import Array
 
-from .clock import Clock
-from .limits import Limits
+from ..read.allowed_counts import Limits
+from ..read.clock import Clock
 from .posterior import Posterior
 
 # A relative gain below this is a tie, or rounding.

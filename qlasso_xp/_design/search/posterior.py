@@ -12,8 +12,8 @@ from scipy.linalg import solve_triangular
 
 from qlasso_backends import Array
 
-from .._core.criteria import Criterion
-from .estimability import triangle_of
+from ..._core.criteria import Criterion
+from ..model.estimability import triangle_of
 
 # An update that changes a variance by more than this factor would cancel too many digits.
 LARGEST_UPDATE = 1e5
@@ -32,16 +32,6 @@ class Side(NamedTuple):
 
     leverage: Array
     relevance: Array
-
-
-def fewest_coordinates(rows: Array, target: Array) -> tuple[Array, Array, Array | None]:
-    """Express the rows and the target in a basis of their span, if that is smaller than m."""
-    (count, q, m), r = rows.shape, target.shape[1]
-    if count * q + r >= m:
-        return rows, target, None
-    basis, triangle = np.linalg.qr(np.concatenate([rows.reshape(-1, m).T, target], axis=1))
-    rows = np.ascontiguousarray(triangle[:, :-r].T).reshape(count, q, len(triangle))
-    return rows, triangle[:, -r:], basis
 
 
 def covariance_root(runs: Array) -> Array:

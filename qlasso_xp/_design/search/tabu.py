@@ -14,10 +14,10 @@ import numpy as np
 
 from qlasso_backends import Array
 
-from .._tuning import effort
-from .clock import Clock
-from .landscape import Landscape
-from .limits import Limits
+from ..._tuning import effort
+from ..read.allowed_counts import Limits
+from ..read.clock import Clock
+from .exchanges import Landscape
 
 LEAST_GAIN = 1e-9
 # The share of the runs that a restart redraws, and the restarts in vain before all of them are.

@@ -6,8 +6,8 @@ import numpy as np
 
 from qlasso_backends import Array
 
-from .._core.criteria import Criterion
-from .._tuning.effort import EXCHANGE_COST, WALK_COST
+from ..._core.criteria import Criterion
+from ..._tuning.effort import EXCHANGE_COST, WALK_COST
 from .posterior import Side, exchange_gains, outer_blocks, value_of
 
 

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from qlasso_backends import Array
 
-from .._core.polytope import Rows, maximise
+from ..._core.polytope import Rows, maximise
 
 # A feasible design is first looked for among this many candidates.
 SAMPLE = 2000

@@ -8,22 +8,26 @@ from scipy import sparse
 
 from qlasso_backends import Array, Backend, host_backend
 
-from .._core.arithmetic import compiled
-from .._core.polytope import Rows
-from .._tuning import effort
-from .clock import Clock
+from ..._core.arithmetic import compiled
+from ..._core.polytope import Rows
+from ..._driver.pools import gathered
+from ..._tuning import effort
+from ..model.original import MANY_FEATURES, fewest_coordinates
+from ..model.standard_form import Experiment
+from ..read.allowed_counts import Limits
+from ..read.clock import Clock
+from ..relax.relaxation import Relaxed
 from .enumeration import every_design, values_of
-from .experiment import MANY_FEATURES, Experiment
-from .landscape import Landscape, LinearModel, survey_cost
-from .limits import Limits
-from .posterior import Posterior, Shortlist, covariance_root, fewest_coordinates
-from .relaxation import Relaxed
+from .exchanges import Landscape, LinearModel, survey_cost
+from .posterior import Posterior, Shortlist, covariance_root, value_of
 from .rounding import apportion, round_under_constraints
 from .swaps import add_greedily, sweep
 from .tabu import tabu_search
 
 # The error in an enumerated value, under the vaguest prior that the search sees.
 ENUMERATION_ERROR = 1e-6
+# So many enumerated designs may be valued again without that prior.
+MOST_REVALUED = 1000
 
 
 class Searched(NamedTuple):
@@ -87,6 +91,13 @@ class Search:
             counts = self._walked(counts)
         return Searched(counts, 0.0)
 
+    def value(self, counts: Array) -> float:
+        """Return a design's value as the solvers see it."""
+        used = np.flatnonzero(counts)
+        rows, target = self._on_host(used)
+        root = covariance_root(rows * np.sqrt(counts[used])[:, None, None])
+        return float(value_of(self.experiment.criterion, root, target))
+
     def _enumerated(self) -> Searched | None:
         experiment, (p, q, m) = self.experiment, self.experiment.shape
         reduced = (
@@ -95,9 +106,19 @@ class Search:
         if self.clock.is_up or (designs := every_design(self.limits, reduced)) is None:
             return None
         values = values_of(experiment.criterion, *self._on_host(np.arange(p)), designs)
-        return Searched(
-            designs[values.argmin()].astype(int), (1 - ENUMERATION_ERROR) * float(values.min())
-        )
+        values *= 1 - ENUMERATION_ERROR
+        # The slight prior only lowers a value, so the best true one is among the first.
+        order, best, lowest = np.argsort(values), designs[values.argmin()], math.inf
+        for tried, k in enumerate(order):
+            if (
+                values[k] * (1 + 3 * ENUMERATION_ERROR) >= lowest
+                or tried == MOST_REVALUED
+                or self.clock.is_up
+            ):
+                return Searched(best.astype(int), min(float(values[k]), lowest))
+            if (value := experiment.original.value(designs[k].astype(int))) < lowest:
+                best, lowest = designs[k], value
+        return Searched(best.astype(int), lowest)
 
     def _swapped(self, counts: Array) -> tuple[Array, float]:
         size, value = self._swap_size(int(np.count_nonzero(counts))), math.inf
@@ -250,7 +271,7 @@ class Search:
         part = (
             experiment.A
             if len(index) == self.p
-            else _gathered(backend, experiment.A, backend.integers(index))
+            else gathered(backend, experiment.A, None, backend.integers(index))[0]
         )
         columns = backend.to_host(backend.passes.dense(part)).T.reshape(len(index), q, m)
 
@@ -263,11 +284,6 @@ class Search:
             lambda some: columns[some].astype(float) * scale,
             times,
         )
-
-
-@compiled
-def _gathered(backend: Backend, A: Array, index: Array) -> Array:
-    return backend.passes.columns(A, index)
 
 
 @compiled

@@ -10,10 +10,10 @@ from scipy.optimize import LinearConstraint
 
 from qlasso_backends import Array, host_backend
 
-from .._api.checks import check_count
-from .._core.feasible import SIMPLEX, Bounds, FeasibleSet
-from .._core.polytope import Polytope, Rows
-from .satisfiability import (
+from ..._api.checks import check_count
+from ..._core.feasible import SIMPLEX, Bounds, FeasibleSet
+from ..._core.polytope import Polytope, Rows
+from .feasibility import (
     MOST_RUNS,
     affordable,
     feasible_support,

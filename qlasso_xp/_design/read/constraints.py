@@ -10,7 +10,7 @@ from scipy.optimize import LinearConstraint
 
 from qlasso_backends import is_array
 
-from .._api.checks import check_count, check_number
+from ..._api.checks import check_count, check_number
 from .frames import columns_of, is_series, row_labels
 from .tables import on_host, read_table
 

@@ -4,10 +4,10 @@ import numpy as np
 
 from qlasso_backends import Array
 
-from .._tuning.effort import ROUGH_GAP
-from .experiment import MANY_FEATURES, Experiment
-from .question import Question
-from .scoring import runs_needed
+from ..._tuning.effort import ROUGH_GAP
+from ..model.original import MANY_FEATURES
+from ..model.standard_form import Experiment
+from ..read.question import Question
 
 CRITERIA = {
     "A": "A, the summed variance of the parameters",
@@ -53,7 +53,7 @@ def notes_on(
 ) -> tuple[str, ...]:
     """Runs can reduce a `share` of the variance, on which the efficiency is `reducible`."""
     (_, q, m), n, notes = experiment.shape, int(counts.sum()), []
-    unknown, needed = runs_needed(experiment) if n * q < m <= MANY_FEATURES else (0, 0)
+    unknown, needed = experiment.original.runs_needed() if n * q < m <= MANY_FEATURES else (0, 0)
     if n < needed:
         notes.append(
             f"{unknown} parameters need at least {needed} runs; with {n}, the prior "
@@ -80,7 +80,7 @@ def notes_on(
             f"The bound is loose, as the relaxation stopped at a gap of {min(gap, 1):.0%}."
         )
     elif reducible < LOOSE and n * q < FEW_RUNS * m:
-        runs = f"{n} more runs" if len(experiment.observed) else f"{n} runs"
+        runs = f"{n} more runs" if len(experiment.original.observed) else f"{n} runs"
         notes.append(
             f"With {runs} for {m} parameters the bound is loose: it allows fractions of runs, "
             "which no exact design can match. The design may well be the best."

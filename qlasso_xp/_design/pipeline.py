@@ -3,27 +3,25 @@
 import math
 import sys
 from collections.abc import Callable
-from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from qlasso_backends import Array, backend_for
 
-from .._api.checks import check_count, check_number
 from .._api.shortfall import warn
-from .clock import Clock, running_clock
-from .design import Design
-from .estimability import triangle_of
-from .experiment import Experiment, build_experiment
-from .limits import Limits, read_counts, read_limits
-from .question import Question
-from .relaxation import Relaxation
-from .rounding import NoneFoundError
-from .scoring import leans_on_the_prior, prediction_variances, runs_needed, true_value
-from .search import ENUMERATION_ERROR, Search, Searched
-from .summary import facts_of, note_on_repeats, notes_on
-from .tables import Table, on_host
+from .model.estimability import triangle_of
+from .model.evening import evened_out
+from .model.standard_form import Experiment, build_experiment
+from .read.allowed_counts import Limits
+from .read.options import Brief
+from .read.question import Question
+from .read.tables import Table, on_host
+from .relax.relaxation import Relaxation
+from .report.design import Design
+from .report.summary import facts_of, note_on_repeats, notes_on
+from .report.true_value import leans_on_the_prior, prediction_variances
+from .search.exact import ENUMERATION_ERROR, Search, Searched
+from .search.rounding import NoneFoundError
 
 # A true value this much above the search's shows that the slight prior has stood in for a run.
 MISLED = 1e-3
@@ -35,63 +33,8 @@ LEANS_ON_THE_DEFAULT = (
 )
 
 
-class Controls(NamedTuple):
-    """The options that the design functions share, as the user gave them."""
-
-    seed: Any
-    init: Any
-    effort: Any
-    time_limit: Any
-    progress: Any
-    min_counts: Any
-    max_counts: Any
-    constraints: Any
-
-    def clock(self) -> AbstractContextManager[Clock]:
-        limit = self.time_limit
-        limit = (
-            None
-            if limit is None or limit == math.inf
-            else check_number("time_limit", limit, allow_zero=True)
-        )
-        return running_clock(limit, bool(self.progress))
-
-
-class Brief(NamedTuple):
-    """Those options once checked."""
-
-    limits: Limits
-    init: Array | None
-    amount: float
-    seed: int
-    clock: Clock
-
-
 # Takes the search and a design, and returns a better one by the caller's own measure.
 Refinement = Callable[[Search, Array], Array]
-
-
-def read_brief(table: Table, n: Any, cap: Array, controls: Controls, clock: Clock) -> Brief:
-    init = controls.init.counts if isinstance(controls.init, Design) else controls.init
-    if init is not None:
-        if np.isscalar(init) or len(getattr(init, "shape", ())) > 1:
-            found = repr(init) if np.isscalar(init) else "a table"
-            raise ValueError(f"init must be a Design or hold one count per candidate, got {found}")
-        init = read_counts("init", init, table).astype(int)
-        n = int(init.sum()) if n is None and controls.constraints is None else n
-    limits = read_limits(
-        table, n, cap, controls.min_counts, controls.max_counts, controls.constraints
-    )
-    if init is not None and (broken := limits.broken_by(init)) is not None:
-        raise ValueError(f"init has {init.sum()} runs, and breaks {broken}")
-    amount = check_number("effort", controls.effort, allow_zero=True)
-    return Brief(limits, init, amount, check_count("seed", controls.seed, least=0), clock)
-
-
-def cap_for(p: int, repeats: Any) -> Array:
-    if not isinstance(repeats, bool | np.bool_):
-        raise TypeError(f"repeats must be True or False, got {repeats!r}")
-    return np.full(p, math.inf if repeats else 1.0)
 
 
 def plan(question: Question, brief: Brief, refine: Refinement | None = None) -> Design:
@@ -99,18 +42,17 @@ def plan(question: Question, brief: Brief, refine: Refinement | None = None) -> 
     experiment = build_experiment(question, limits.runs)
     if not question.prior.exists:
         _check_enough_runs(experiment, limits)
-    relaxation = Relaxation(experiment, limits, brief.clock)
-    search = Search(experiment, limits, relaxation.found, brief.amount, brief.seed, brief.clock)
-    (counts, enumerated), value = _exact_design(search, brief, thorough=refine is None)
+    relaxation, search = _search(experiment, brief)
+    (counts, enumerated), value = _exact_design(question, search, brief, thorough=refine is None)
     if refine is not None and brief.amount > 0:
         counts = refine(search, counts)
-        value = true_value(experiment, counts)
+        value = experiment.original.value(counts)
     if value == math.inf:
-        raise ValueError(_why_not_estimable(experiment, brief))
+        raise ValueError(_why_not_estimable(experiment, brief) + question.precision)
     if value > 0:
         relaxation.tighten(value)
 
-    if question.prior.is_default and leans_on_the_prior(experiment, counts):
+    if question.prior.is_default and leans_on_the_prior(experiment.original, counts):
         warn(LEANS_ON_THE_DEFAULT)
     units, bound = experiment.units, _lower_bound(relaxation.found.bound, enumerated, value)
     variance = units.variance(value)
@@ -138,8 +80,14 @@ def plan(question: Question, brief: Brief, refine: Refinement | None = None) -> 
         table.columns,
         _about=facts_of(question),
         _notes=notes,
-        _predictions=prediction_variances(experiment, counts, question.deviations),
+        _predictions=prediction_variances(experiment.original, counts, question.deviations),
     )
+
+
+def _search(experiment: Experiment, brief: Brief) -> tuple[Relaxation, Search]:
+    limits, _, amount, seed, clock = brief
+    relaxation = Relaxation(experiment, limits, clock)
+    return relaxation, Search(experiment, limits, relaxation.found, amount, seed, clock)
 
 
 def _lower_bound(relaxed: float, enumerated: float, value: float) -> float:
@@ -147,12 +95,14 @@ def _lower_bound(relaxed: float, enumerated: float, value: float) -> float:
     return min(enumerated if relaxed < enumerated / 2 else relaxed, value)
 
 
-def _exact_design(search: Search, brief: Brief, *, thorough: bool) -> tuple[Searched, float]:
+def _exact_design(
+    question: Question | None, search: Search, brief: Brief, *, thorough: bool
+) -> tuple[Searched, float]:
     """Return the design, and its true value."""
     experiment = search.experiment
 
     def scored(counts: Array) -> tuple[Searched, float]:
-        return Searched(counts, 0.0), true_value(experiment, counts)
+        return Searched(counts, 0.0), experiment.original.value(counts)
 
     def better(*designs: tuple[Searched, float]) -> tuple[Searched, float]:
         return min(designs, key=lambda design: design[1])
@@ -178,25 +128,31 @@ def _exact_design(search: Search, brief: Brief, *, thorough: bool) -> tuple[Sear
     search.amount = brief.amount or 1.0
     found = search.improved(best[0].counts, thorough=thorough)
     best = better(best, scored(found.counts))
-    slight = experiment._replace(prior_roots=np.ones_like(experiment.prior_roots))
-    if experiment.criterion.is_linear and np.any(experiment.prior_roots < 1):
-        seen = true_value(slight, found.counts)
-        if best[1] > seen * (1 + MISLED):
+    if experiment.slight.any() and best[1] > found.bound * (1 + MISLED):
+        seen = search.value(found.counts)
+        if best[1] > seen * (1 + MISLED) and experiment.criterion.is_linear:
             # Asking a little of every direction makes leaving one unmeasured cost a hundred values.
-            every = np.diag(10 * math.sqrt(seen) * (experiment.prior_roots < 1))
+            every = np.diag(10 * math.sqrt(seen) * experiment.slight)
             target = triangle_of(np.concatenate([experiment.target, every], axis=1).T).T
             search.experiment = experiment._replace(target=target)
             best = better(best, scored(search.improved(found.counts).counts))
+        if (
+            best[1] > seen * (1 + MISLED)
+            and (evened := evened_out(question, experiment.original)) is not None
+        ):
+            other = build_experiment(evened, experiment.runs)
+            again = _exact_design(None, _search(other, brief)[1], brief, thorough=thorough)
+            best = better(best, scored(again[0].counts))
     return best[0]._replace(bound=found.bound), best[1]
 
 
 def _check_enough_runs(experiment: Experiment, limits: Limits) -> None:
-    unknown, needed = runs_needed(experiment)
+    unknown, needed = experiment.original.runs_needed()
     if limits.runs < needed:
         given = (
             f"n={limits.runs}" if limits.is_total_fixed else f"the constraints allow {limits.runs}"
         )
-        besides = " that the observed rows leave open" * bool(len(experiment.observed))
+        besides = " that the observed rows leave open" * bool(len(experiment.original.observed))
         raise ValueError(
             f"without a prior, at least {needed} runs are needed for the {unknown} independent "
             f"parameters of the target{besides}, but {given}; add runs, or give a prior_cov"
@@ -208,7 +164,7 @@ def _why_not_estimable(experiment: Experiment, brief: Brief) -> str:
         return (
             "without a prior, the runs in init cannot estimate the target: its variance is infinite"
         )
-    enough = runs_needed(experiment._replace(target=np.eye(experiment.shape[2])))[0]
+    enough = experiment.original._replace(target=None).runs_needed()[0]
     limits = brief.limits
     size = f" of {limits.runs} runs" * limits.is_total_fixed
     within = f" within {limits.listed()}" * bool(limits.names)

@@ -14,8 +14,8 @@ from scipy.spatial import KDTree
 
 from qlasso_backends import Array, column_ranges
 
-from .._tuning.effort import EXCHANGE_COST, WALK_COST
-from .random_field import Field, covariance, landmarks, variances
+from ..._tuning.effort import EXCHANGE_COST, WALK_COST
+from ..model.random_field import Field, covariance, landmarks, variances
 
 # The search integrates over this many points, and moves sensors among this many sites.
 QUADRATURE = 2500

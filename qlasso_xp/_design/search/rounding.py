@@ -8,8 +8,8 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from qlasso_backends import Array
 
-from .clock import Clock
-from .limits import Limits
+from ..read.allowed_counts import Limits
+from ..read.clock import Clock
 
 # The integer program may stop once its distance from the fractions is within this of the least.
 PROGRAM_GAP = 0.25

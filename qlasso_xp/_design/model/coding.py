@@ -11,7 +11,7 @@ from scipy.linalg import helmert
 
 from qlasso_backends import Array
 
-from .settings import Factor, Settings
+from ..read.settings import Factor, Settings
 
 MODELS = ("linear", "interactions", "quadratic")
 

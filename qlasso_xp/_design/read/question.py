@@ -6,10 +6,10 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dpotrf
 
-from qlasso_backends import Array, host_backend
+from qlasso_backends import Array, backend_for, host_backend
 
-from .._api.checks import check_choice
-from .._core.memory import require_factor
+from ..._api.checks import check_choice
+from ..._core.memory import require_factor
 from .frames import is_pandas
 from .tables import Table, label_at, on_host, read_small
 
@@ -47,6 +47,13 @@ class Question(NamedTuple):
     deviations: Array  # of the noise: a number, (p,) or (p, q)
     observed: Array  # (k, m)
     observed_deviations: Array  # (k, 1)
+    accuracy: float = 0.0  # the rows' relative error, if that is more than their rounding
+
+    @property
+    def precision(self) -> str:
+        """What a refusal adds, as it cannot tell a dependence from a rounding error."""
+        bits = 8 * backend_for({"candidates": self.candidates.values}).itemsize
+        return f" (judged to the precision of float{bits})"
 
     @property
     def letter(self) -> str:

@@ -9,24 +9,23 @@ import numpy as np
 
 from qlasso_backends import Array, host_backend
 
-from .._api.options import check_options
-from .._core.certificate import Iterate
-from .._core.feasible import SIMPLEX, Bounds, FeasibleSet
-from .._core.polytope import Polytope
-from .._core.problem import Model, largest_support
-from .._driver.eager import Certified, first_cohort, rounds, survey
-from .._driver.members import Task
-from .._driver.pools import Source
-from .._driver.results import weights_on_support
-from .._driver.starts import cold_start, warm_start
-from .._solvers.ranking import priorities
-from .._tuning import effort
-from .._tuning.costs import STEP_OVERHEAD, Method, pass_cost, step_cost
-from .._tuning.planning import Setting
-from .clock import Clock
-from .experiment import Experiment
-from .limits import Limits
-from .scoring import reach_into, unmeasured
+from ..._api.options import check_options
+from ..._core.certificate import Iterate
+from ..._core.feasible import SIMPLEX, Bounds, FeasibleSet
+from ..._core.polytope import Polytope
+from ..._core.problem import Model, largest_support
+from ..._driver.eager import Certified, first_cohort, rounds, survey
+from ..._driver.members import Task
+from ..._driver.pools import Source
+from ..._driver.results import weights_on_support
+from ..._driver.starts import cold_start, warm_start
+from ..._solvers.ranking import priorities
+from ..._tuning import effort
+from ..._tuning.costs import STEP_OVERHEAD, Method, pass_cost, step_cost
+from ..._tuning.planning import Setting
+from ..model.standard_form import Experiment
+from ..read.allowed_counts import Limits
+from ..read.clock import Clock
 
 MAX_ROUNDS = 2000
 # A candidate that gets less than this of an even share is taken to be barred.
@@ -197,11 +196,11 @@ def _measuring_everything(
     experiment: Experiment, index: Array, choose: Callable[[Array, int], Array]
 ) -> Array:
     """Add candidates, chosen by their reach into what is unmeasured, until none is of use."""
-    while np.any(experiment.prior_roots < 1):
-        null = unmeasured(experiment, np.bincount(index, minlength=experiment.shape[0]))
+    while experiment.slight.any():
+        null = experiment.original.unmeasured(np.bincount(index, minlength=experiment.shape[0]))
         if not null.size:
             break
-        reach = reach_into(experiment, null)
+        reach = experiment.original.reach_into(null)
         reach[index] = 0
         chosen = np.asarray(choose(reach, null.shape[1]), dtype=int)
         if not reach[chosen].any():

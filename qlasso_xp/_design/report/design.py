@@ -9,9 +9,9 @@ import numpy as np
 
 from qlasso_backends import Array
 
-from .frames import is_pandas
+from ..read.frames import is_pandas
+from ..read.tables import on_host
 from .summary import percent
-from .tables import on_host
 
 SHOWN_RUNS = 20
 SHOWN_COLUMNS = 8

@@ -6,10 +6,10 @@ import numpy as np
 
 from qlasso_backends import Array
 
-from .._core.criteria import Criterion
-from .._core.feasible import SIMPLEX
-from .._tuning.effort import ENUMERATION_WORK, MOST_DESIGNS
-from .limits import Limits
+from ..._core.criteria import Criterion
+from ..._core.feasible import SIMPLEX
+from ..._tuning.effort import ENUMERATION_WORK, MOST_DESIGNS
+from ..read.allowed_counts import Limits
 from .posterior import value_of
 
 # Constraints may leave few designs of this many times as many as could be tried.

@@ -14,13 +14,17 @@ from scipy.linalg import solve_triangular
 
 from qlasso_backends import Array, Backend, backend_for, host_backend, responses
 
-from .._core.arithmetic import compiled
-from .._core.criteria import DETERMINANT, LINEAR, Criterion
-from .._core.memory import require_factor, require_memory
-from .._driver.eager import scores_of
+from ..._core.arithmetic import compiled
+from ..._core.criteria import DETERMINANT, LINEAR, Criterion
+from ..._core.memory import require_factor, require_memory
+from ..._driver.eager import scores_of
+from ..read.question import Question
+from .basis import Basis, Sample, find_basis
+from .candidates import Candidates, fetch_rows
 from .estimability import explain_dependence, has_part_in, triangle_of
-from .question import Question
-from .whitening import Basis, Candidates, find_basis, resolution_of, transformed
+from .original import MANY_FEATURES, Original
+from .transform import Change, moment_rows, transformed
+from .whitening import whitener_of
 
 # The least prior precision that the solvers see, as a share of what the runs can give.
 SLIGHTEST_PRIOR = 1e-8
@@ -28,8 +32,9 @@ SLIGHTEST_PRIOR = 1e-8
 SMALL = 2**20
 # Larger ones are used as they are if the runs cannot outweigh the prior by more than this.
 WELL_CONDITIONED = 1e4
-# So are those with more features than this, if the target is no square matrix either.
-MANY_FEATURES = 2048
+# A sample misleads if a candidate outside it says this many times more than all are thought to.
+OUTLYING = 10
+MOST_SAMPLES = 6
 
 
 class Units(NamedTuple):
@@ -54,14 +59,10 @@ class Experiment(NamedTuple):
     criterion: Criterion
     target: Array  # (m, r), float64 on the host
     lam: float
-    runs: int
+    runs: float
     units: Units
-    # The root of the true prior precision in each coordinate, where the solvers see 1.
-    prior_roots: Array
-    # What turns `rows` into coordinates of comparable size, and the observed rows in those.
-    balance: Array
-    observed: Array
-    resolution: float  # the relative size below which a direction counts as not measured
+    original: Original
+    slight: Array  # marks the coordinates in which the solvers see more of a prior than there is
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -75,11 +76,7 @@ class Experiment(NamedTuple):
 
     def rows(self, index: Array) -> Array:
         """Fetch such rows to the host in float64, as (N, q, m)."""
-        backend, (_, q, m) = self.backend, self.shape
-        if not len(index):
-            return np.zeros((0, q, m))
-        columns = backend.to_host(_dense_columns(backend, self.A, backend.integers(index)))
-        return (np.array(columns.T, dtype=float, order="C") * self.row_scale).reshape(-1, q, m)
+        return fetch_rows(self.backend, self.A, index) * self.row_scale
 
     def scores(self, dual: Array) -> Array:
         """Return ‖RᵢY‖ for the rows of every candidate, on the host."""
@@ -88,17 +85,21 @@ class Experiment(NamedTuple):
         return np.asarray(scores, dtype=float) * (peak * self.row_scale)
 
 
-def build_experiment(question: Question, runs: int) -> Experiment:
+def candidates_of(question: Question) -> Candidates:
     values = question.candidates.values
     backend = backend_for({"candidates": values})
-    xp = backend.xp
-    A = backend.passes.adopt(values.T if values.ndim == 2 else xp.permute_dims(values, (2, 0, 1)))
+    A = values.T if values.ndim == 2 else backend.xp.permute_dims(values, (2, 0, 1))
+    return Candidates(backend, backend.passes.adopt(A), question.deviations)
+
+
+def build_experiment(question: Question, runs: float) -> Experiment:
+    backend, A, _ = candidates = candidates_of(question)
     if _can_stay_as_it_is(question, backend, A, runs):
         return _as_it_is(question, backend, A, runs)
-    return _whitened(question, Candidates(backend, A, question.deviations), runs)
+    return _whitened(question, candidates, runs)
 
 
-def _can_stay_as_it_is(question: Question, backend: Backend, A: Array, runs: int) -> bool:
+def _can_stay_as_it_is(question: Question, backend: Backend, A: Array, runs: float) -> bool:
     prior, m = question.prior, A.shape[0]
     if prior.root.ndim or not prior.exists or len(question.observed):
         return False
@@ -112,7 +113,7 @@ def _can_stay_as_it_is(question: Question, backend: Backend, A: Array, runs: int
     return bool(outweighs <= (WELL_CONDITIONED**2 if sparse.issparse(A) else WELL_CONDITIONED))
 
 
-def _as_it_is(question: Question, backend: Backend, A: Array, runs: int) -> Experiment:
+def _as_it_is(question: Question, backend: Backend, A: Array, runs: float) -> Experiment:
     """Only λ changes, so the candidates need no copy."""
     m, root, deviations = A.shape[0], float(question.prior.root), question.deviations
     if not isinstance(question.target, str):
@@ -126,67 +127,74 @@ def _as_it_is(question: Question, backend: Backend, A: Array, runs: int) -> Expe
         precisions = 1 / deviations.reshape(-1, *deviations.shape[1:] or (1,) * (A.ndim - 2))
         A, deviations = backend.passes.adopt(A * backend.asarray(precisions)), np.ones(())
     criterion, target, units = _unit_target(question, target, Units(log_factor=2 * math.log(root)))
-    lam, ones = float(deviations / root) ** 2 / runs, np.ones(m)
-    resolution = math.sqrt(backend.eps)
-    return Experiment(
-        backend, A, criterion, target, lam, runs, units, ones, ones, np.zeros((0, m)), resolution
-    )
+    lam, nothing = float(deviations / root) ** 2 / runs, np.zeros((0, m))
+    candidates, rows = Candidates(backend, A, deviations / root), target.T
+    original = Original(candidates, None, nothing, nothing, rows if criterion.is_linear else None)
+    return Experiment(backend, A, criterion, target, lam, runs, units, original, np.zeros(m, bool))
 
 
-def _whitened(question: Question, candidates: Candidates, runs: int) -> Experiment:
+def _whitened(question: Question, candidates: Candidates, runs: float) -> Experiment:
     backend, A, prior = candidates.backend, candidates.A, question.prior
     m, size = A.shape[0], math.prod(A.shape)
     require_factor(host_backend(), m, "the change of coordinates", "use fewer features")
     require_memory(backend, 2 * size, "the whitened candidates", "use fewer")
     # With a prior, even the rounding errors in float32 candidates are information like any other.
-    eps = host_backend().eps if prior.exists else backend.eps
-    basis = find_basis(candidates, question.observed, question.observed_deviations, runs, eps)
-    resolution = resolution_of(basis, eps)
-    observed = basis.coordinates(question.observed)[0] / question.observed_deviations
-    known, target_rows, units = _without_the_null(question, basis, resolution)
+    eps = max(host_backend().eps if prior.exists else backend.eps, question.accuracy)
+    wanted = np.zeros((0, m)) if isinstance(question.target, str) else question.target
+    basis, sample = find_basis(candidates, question.observed, wanted, eps)
+    known, wanted, units = _without_the_null(question, basis)
+    observed = basis.in_span(question.observed) / question.observed_deviations
+    original = Original(candidates, basis, observed, known, wanted)
     if not basis.span.size:
         return _nothing_to_learn(question, backend, A.shape[1], runs, units)
 
-    # In the right singular vectors of what is known, the prior is diagonal.
-    rank = basis.span.shape[1]
-    known = np.concatenate([observed, known, np.zeros((rank, rank))])
-    _, roots, directions = np.linalg.svd(known, full_matrices=False)
-    roots = roots if prior.exists else np.where(roots > resolution, roots, 0.0)
-    balance = np.maximum(roots, math.sqrt(SLIGHTEST_PRIOR))
-    turn = directions.T / balance
-
     work = candidates.wide if size <= SMALL else backend
     work = work if work.on_host == backend.on_host else backend
-    A, moments = transformed(candidates, basis, turn, work, with_moments=question.letter == "I")
-    target = turn.T @ (_root(moments) if question.letter == "I" else _compressed(target_rows))
+    for _ in range(MOST_SAMPLES):
+        change, balance = _to_the_solvers(original, basis, sample, runs)
+        A, says = transformed(candidates, change, balance, work)
+        if (wider := sample.joined_by(says, OUTLYING * len(says) / runs, 4 * m)) is None:
+            break
+        sample = wider
+    if isinstance(question.target, str) and question.target == "I":
+        wanted = moment_rows(candidates, basis, sample)
+    log_unit = 2 * (change.whitener.log_determinant + np.log(balance).sum()) / len(balance)
     if question.letter == "D":
-        units = units._replace(log_factor=units.log_factor - 2 * np.log(balance).sum() / m)
-    criterion, target, units = _unit_target(question, target, units)
-    resolution = max(resolution, 30 * work.eps)
-    observed = observed @ directions.T
-    return Experiment(
-        work,
-        A,
-        criterion,
-        target,
-        1 / runs,
-        runs,
-        units,
-        roots / balance,
-        balance,
-        observed,
-        resolution,
-    )
+        units = units._replace(log_factor=units.log_factor - log_unit * units.power)
+    target = _compressed(change.whitener(wanted) @ change.last)
+    criterion, unit_target, units = _unit_target(question, target, units)
+    wanted = wanted / (np.abs(target).max() or 1.0) if criterion.is_linear else None
+    original = original._replace(target=wanted, log_unit=log_unit)
+    slight = balance <= math.sqrt(SLIGHTEST_PRIOR)
+    return Experiment(work, A, criterion, unit_target, 1 / runs, runs, units, original, slight)
 
 
-def _without_the_null(
-    question: Question, basis: Basis, resolution: float
-) -> tuple[Array, Array, Units]:
+def _to_the_solvers(
+    original: Original, basis: Basis, sample: Sample, runs: float
+) -> tuple[Change, Array]:
+    """Return the change to coordinates with a unit prior, and the roots of that prior before it.
+
+    It starts from those in which runs spread evenly would leave a unit covariance.
+    """
+    p, rank = original.candidates.A.shape[1], original.m
+    even = original.runs(host_backend().scatter(runs * sample.shares(p), sample.index, p))
+    known = np.concatenate([original.observed, original.prior])
+    whitener = whitener_of(np.concatenate([even.reshape(-1, rank), known]), None)
+    roots, directions = np.zeros(rank), np.eye(rank)
+    if len(known):
+        # In the right singular vectors of what is known, the prior is diagonal.
+        known = np.concatenate([whitener(known), np.zeros((max(0, rank - len(known)), rank))])
+        _, roots, directions = np.linalg.svd(known, full_matrices=False)
+    balance = np.maximum(roots, math.sqrt(SLIGHTEST_PRIOR))
+    return Change(basis, whitener, directions.T / balance), balance
+
+
+def _without_the_null(question: Question, basis: Basis) -> tuple[Array, Array, Units]:
     """Return rows that stand for the prior on α, the target's rows in α, and the units."""
-    m, rank = basis.span.shape
+    (m, rank), resolution = basis.span.shape, basis.resolution
     wanted = np.eye(m) if question.letter == "A" else np.zeros((0, m))
     wanted = wanted if isinstance(question.target, str) else question.target
-    in_span, in_null = basis.coordinates(wanted)
+    in_span, in_null = basis.in_span(wanted), basis.in_null(wanted)
     outside = has_part_in(wanted / basis.scales, basis.null, resolution)
     in_null[~outside] = 0
     units = Units(0.0, 2 * basis.log_volume / m, rank / m) if question.letter == "D" else Units()
@@ -197,15 +205,17 @@ def _without_the_null(
                 f"without a prior the target cannot be estimated, because "
                 f"{explain_dependence(basis.null, names, resolution)}; drop what is redundant, "
                 "choose a target that can be estimated, such as 'I', or give a prior_cov"
+                + question.precision
             )
         return np.zeros((0, rank)), in_span, units
 
+    prior, free = question.prior.rows(m), m - rank
+    if not free:
+        return basis.in_span(prior), in_span, units
     # With β first, the triangle gives β's mean and precision given α, and α's own precision.
-    triangle = triangle_of(np.concatenate(basis.coordinates(question.prior.rows(m))[::-1], axis=1))
-    free = m - rank
-    unexplained = in_null
-    if free:
-        unexplained = solve_triangular(triangle[:free, :free], in_null.T, trans="T").T
+    prior = np.concatenate([basis.in_null(prior), basis.in_span(prior)], axis=1)
+    triangle = triangle_of(prior[np.argsort(-np.abs(prior[:, :free]).max(axis=1))])
+    unexplained = solve_triangular(triangle[:free, :free], in_null.T, trans="T").T
     if question.letter == "D":
         volume = np.log(np.abs(triangle.diagonal()[:free])).sum()
         units = units._replace(log_factor=units.log_factor - 2 * volume / m)
@@ -214,23 +224,14 @@ def _without_the_null(
 
 
 def _nothing_to_learn(
-    question: Question, backend: Backend, p: int, runs: int, units: Units
+    question: Question, backend: Backend, p: int, runs: float, units: Units
 ) -> Experiment:
     """Every row is zero, so one coordinate that nothing depends on stands in."""
     constant = math.exp(units.log_factor) if question.letter == "D" else units.constant
-    zero, one = np.zeros((1, 1)), np.ones(1)
+    zero, A = np.zeros((1, 1)), backend.zeros(1, p)
+    original = Original(Candidates(backend, A, np.ones(())), None, zero[:0], zero[:0], zero)
     return Experiment(
-        backend,
-        backend.zeros(1, p),
-        LINEAR,
-        zero,
-        1 / runs,
-        runs,
-        Units(constant),
-        one,
-        one,
-        zero[:0],
-        1e-9,
+        backend, A, LINEAR, zero, 1 / runs, runs, Units(constant), original, zero[0] > 0
     )
 
 
@@ -254,11 +255,6 @@ def _root(moments: Array) -> Array:
     kept = values > len(values) * np.finfo(float).eps * values[-1]
     kept[-1] = True
     return scales[:, None] * vectors[:, kept] * np.sqrt(np.maximum(values[kept], 0))
-
-
-@compiled
-def _dense_columns(backend: Backend, A: Array, index: Array) -> Array:
-    return backend.passes.dense(backend.passes.columns(A, index))
 
 
 @compiled

@@ -1,0 +1,71 @@
+"""The user's rows where they are stored: read in blocks, or a few at a time on the host."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qlasso_backends import Array, Backend, column_ranges, host_backend, responses
+
+from ..._core.arithmetic import compiled
+from ..._driver.pools import gathered
+from .estimability import unit_rows
+
+# The numbers in a block of candidates that is held in float64.
+BLOCK = 2**19
+
+
+def fetch_rows(backend: Backend, A: Array, index: Array) -> Array:
+    """Return some candidates as (N, q, m), in float64 on the host."""
+    shape = len(index), responses(A), A.shape[0]
+    if not len(index):
+        return np.zeros(shape)
+    part = gathered(backend, A, None, backend.integers(index))[0]
+    columns = host_backend().passes.dense(backend.to_host(part))
+    return np.array(columns.T, order="C").reshape(shape)
+
+
+class Candidates(NamedTuple):
+    """A on its backend, with each row's noise deviation on the host: a number, (p,) or (p, q)."""
+
+    backend: Backend
+    A: Array
+    deviations: Array
+
+    @property
+    def wide(self) -> Backend:
+        """Where blocks are worked on."""
+        return self.backend.in_float64() or host_backend()
+
+    def runs(self) -> list[slice]:
+        m, p = self.A.shape[:2]
+        size = BLOCK if self.backend.on_host else 4 * BLOCK
+        return column_ranges(p, max(size // m, m) // responses(self.A))
+
+    def block(self, run: slice) -> Array:
+        """Return the rows of a run of candidates in float64, as (n·q, m)."""
+        part = self.A if run.stop - run.start == self.A.shape[1] else self.A[:, run, ...]
+        if self.wide.on_host:
+            return self.wide.passes.dense(self.backend.to_host(part)).T
+        return self.wide.asarray(self.backend.passes.dense(part)).T
+
+    def some(self, index: Array) -> Array:
+        return fetch_rows(self.backend, self.A, index)
+
+    def precisions(self, index: Array | slice) -> Array:
+        """Return one over some candidates' deviations, shaped to multiply their (N, q, m) rows."""
+        if not self.deviations.ndim:
+            return (1 / self.deviations).reshape(1, 1, 1)
+        return 1 / self.deviations.reshape(self.A.shape[1], -1, 1)[index]
+
+    def reach(self, scales: Array, directions: Array) -> Array:
+        """Return how far each candidate's rows, at unit length, reach along some directions."""
+        wide = self.wide
+        given = wide.asarray(scales), wide.asarray(directions)
+        parts = [wide.to_host(_reach(wide, self.block(run), *given)) for run in self.runs()]
+        return np.concatenate(parts).reshape(self.A.shape[1], -1).max(axis=1)
+
+
+@compiled
+def _reach(backend: Backend, rows: Array, scales: Array, directions: Array) -> Array:
+    products = unit_rows(backend.xp, rows / scales) @ directions
+    return backend.xp.sqrt(backend.dot(products, products))

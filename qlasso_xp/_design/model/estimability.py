@@ -1,0 +1,81 @@
+"""What some rows can estimate without a prior, and how to say what they cannot.
+
+That depends on the rows' directions alone. So every test here first gives them unit length, in
+column units that are chosen without regard to the rows' lengths.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from qlasso_backends import Array
+
+from ..._core.arithmetic import ratio
+
+SHOWN_DEPENDENCES = 6
+SHOWN_COLUMNS = 12
+BALANCING_SWEEPS = 12
+
+
+def triangle_of(rows: Array) -> Array:
+    """Return at most m rows that measure just what these do."""
+    return np.linalg.qr(rows, mode="r")
+
+
+def unit_rows(xp: Any, rows: Array) -> Array:
+    rows = ratio(xp, rows, xp.max(xp.abs(rows), axis=-1, keepdims=True))
+    return ratio(xp, rows, xp.sqrt(xp.sum(rows * rows, axis=-1, keepdims=True)))
+
+
+def column_scales(rows: Array, eps: float) -> Array:
+    """Return powers of two that balance the columns, whatever each row was multiplied by.
+
+    A fit of log|xᵢⱼ| by a row's term plus a column's is blind to both scalings. It leaves out the
+    entries that may be a zero's rounding errors.
+    """
+    sizes = np.abs(rows)
+    peaks = sizes.max(axis=0)
+    real = sizes > 4 * eps * np.minimum(sizes.max(axis=1, keepdims=True), peaks)
+    logs, real = np.log2(np.where(real, sizes, 1.0)), real.astype(float)
+    in_rows, in_columns = logs.sum(axis=1), logs.sum(axis=0)
+    per_row, per_column, columns = real.sum(axis=1), real.sum(axis=0), np.zeros(rows.shape[1])
+    for _ in range(BALANCING_SWEEPS):
+        lengths = ratio(np, in_rows - real @ columns, per_row)
+        columns = ratio(np, in_columns - lengths @ real, per_column)
+    scales = np.exp2(columns)
+    scales *= unit_rows(np, sizes / scales).max(axis=0)
+    return np.ldexp(1.0, np.frexp(scales)[1])
+
+
+def split_directions(rows: Array, resolution: float) -> tuple[Array, Array]:
+    """Return orthonormal columns for what some rows measure, and for the rest."""
+    m = rows.shape[1]
+    if not len(rows):
+        return np.zeros((m, 0)), np.eye(m)
+    rows = unit_rows(np, rows)
+    _, values, directions = np.linalg.svd(triangle_of(rows) if len(rows) > m else rows)
+    rank = np.count_nonzero(values > resolution * values[0])
+    return directions[:rank].T, directions[rank:].T
+
+
+def has_part_in(rows: Array, space: Array, resolution: float) -> Array:
+    """Say of each row whether more than a rounding error of it lies in an orthonormal space."""
+    return np.linalg.norm(unit_rows(np, rows) @ space, axis=-1) > 10 * resolution
+
+
+def explain_dependence(
+    null: Array, names: list[Any], resolution: float, noun: str = "column"
+) -> str:
+    """Name the columns that earlier ones make redundant, given the null space of all of them."""
+    found, least = [], max(10 * resolution, 1e-7)
+    for last in reversed(range(len(names))):
+        if null.shape[1] and np.linalg.norm(null[last]) > least:
+            # Turn the basis so that only its first vector involves this column.
+            null = null @ np.linalg.svd(null[last][None])[2].T
+            others = [repr(names[k]) for k in np.flatnonzero(np.abs(null[:last, 0]) > least)]
+            listed = ", ".join(others[:SHOWN_COLUMNS]) + ", …" * (len(others) > SHOWN_COLUMNS)
+            reason = f"is linearly dependent on {listed}" if others else "is zero in every row"
+            found.append(f"{noun} {names[last]!r} {reason}")
+            null = null[:, 1:]
+    more = len(found) - SHOWN_DEPENDENCES
+    return "; ".join(found[::-1][:SHOWN_DEPENDENCES]) + f"; and {more} more likewise" * (more > 0)

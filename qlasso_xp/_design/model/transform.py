@@ -1,0 +1,111 @@
+"""Passes that take every candidate to new coordinates, block by block on its own device."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qlasso_backends import Array, Backend, host_backend
+
+from ..._core.arithmetic import compiled
+from .basis import ILL_CONDITIONED, Basis, Sample, product
+from .candidates import Candidates
+from .whitening import Whitener, whitener_of, without_rounding
+
+
+class Change(NamedTuple):
+    """From θ to α, then whitened, then multiplied by `last`."""
+
+    basis: Basis
+    whitener: Whitener
+    last: Array
+
+    def matrices(self, backend: Backend) -> tuple[Array, ...]:
+        """Return one matrix where that is accurate, and else one for each step."""
+        basis, whitener = self.basis, self.whitener
+        pivots = np.abs(whitener.triangle.diagonal())
+        steps = basis.scales, basis.span, whitener.turn, whitener.inverse @ self.last
+        if basis.condition * pivots.max() <= ILL_CONDITIONED * pivots.min():
+            return (backend.asarray(steps[1] @ steps[2] @ steps[3] / basis.scales[:, None]),)
+        return tuple(map(backend.asarray, steps))
+
+
+def transformed(
+    candidates: Candidates, change: Change, balance: Array, work: Backend
+) -> tuple[Array, Array]:
+    """Return A in the new coordinates with unit noise, on the backend `work`.
+
+    Also return on the host the squared lengths of its candidates, with each coordinate multiplied
+    by `balance`.
+    """
+    wide, (_, p, *q), rank = candidates.wide, candidates.A.shape, len(balance)
+    given, parts, says = (change.matrices(wide), wide.asarray(balance**2)), [], np.empty(p)
+    joined = np.empty((p, math.prod(q), rank), work.dtype) if work.on_host else None
+    for run in candidates.runs():
+        precisions = wide.asarray(candidates.precisions(run))
+        rows, squares = _with_unit_noise(
+            wide,
+            candidates.block(run),
+            precisions,
+            *given,
+            q=math.prod(q),
+            graded=change.whitener.is_graded,
+        )
+        says[run] = wide.to_host(squares)
+        if joined is None:
+            parts.append(work.asarray(rows))
+        else:
+            joined[run] = rows
+    xp = work.xp
+    rows = xp.reshape(xp.concat(parts) if joined is None else joined, (p, *q, rank))
+    return work.passes.adopt(xp.permute_dims(rows, (2, 0, 1)) if q else rows.T), says
+
+
+def moment_rows(candidates: Candidates, basis: Basis, sample: Sample) -> Array:
+    """Return rows in α whose outer products sum to the mean of the candidates', without noise."""
+    wide, p = candidates.wide, candidates.A.shape[1]
+    rows = basis.in_span(candidates.some(sample.index)) * np.sqrt(sample.shares(p))[:, None, None]
+    whitener = whitener_of(rows.reshape(-1, rows.shape[2]), basis.resolution)
+    root, rank = whitener.triangle @ whitener.turn.T, len(whitener.triangle)
+    if not rank:
+        return np.zeros((1, rows.shape[2]))
+    if len(rows) == p:
+        return root
+    # In the sample's own coordinates the moments are near the identity, and lose nothing.
+    matrices = Change(basis, whitener, np.eye(rank)).matrices(wide)
+    blocks = (candidates.block(run) for run in candidates.runs())
+    moments = (
+        sum(wide.to_host(_outer(wide, x, matrices, graded=whitener.is_graded)) for x in blocks) / p
+    )
+    shift = rank * host_backend().eps * moments.diagonal()
+    return np.linalg.cholesky(moments + np.diag(shift)).T @ root
+
+
+def _changed(backend: Backend, rows: Array, matrices: tuple[Array, ...], graded: bool) -> Array:
+    if len(matrices) == 1:
+        return rows @ matrices[0]
+    scales, span, turn, last = matrices
+    rows = product(backend, rows / scales, span, exact=True) @ turn
+    return (without_rounding(backend.xp, rows) if graded else rows) @ last
+
+
+@compiled
+def _with_unit_noise(
+    backend: Backend,
+    rows: Array,
+    precisions: Array,
+    matrices: tuple[Array, ...],
+    weights: Array,
+    *,
+    q: int,
+    graded: bool,
+) -> tuple[Array, Array]:
+    rows = backend.xp.reshape(_changed(backend, rows, matrices, graded), (-1, q, weights.shape[0]))
+    rows *= precisions
+    return rows, backend.xp.sum(backend.dot(rows, rows * weights), axis=-1)
+
+
+@compiled
+def _outer(backend: Backend, rows: Array, matrices: tuple[Array, ...], *, graded: bool) -> Array:
+    rows = _changed(backend, rows, matrices, graded)
+    return rows.T @ rows

@@ -1,0 +1,60 @@
+"""Coordinates in which some rows are orthonormal, even if their lengths differ by any factor.
+
+A long row's rounding errors can dwarf a short row. So the coordinates are then turned until the
+longest rows use the first few alone, and what is left of a row beyond its own is set to zero.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import qr, solve_triangular
+
+from qlasso_backends import Array
+
+from .estimability import split_directions, triangle_of, unit_rows
+
+# Beyond this ratio of the pivots, the rows' lengths need care.
+GRADED = 1e5
+# The share of a row's length that may be the rounding in its coordinates.
+ROUNDING = 2e-11
+
+
+class Whitener(NamedTuple):
+    turn: Array  # (m, rank), orthonormal
+    triangle: Array  # the rows' own, in the turned coordinates
+    inverse: Array
+    null: Array  # (m, m − rank), what the rows do not measure
+    is_graded: bool
+
+    @property
+    def log_determinant(self) -> float:
+        return float(np.log(np.abs(self.triangle.diagonal())).sum())
+
+    def __call__(self, rows: Array) -> Array:
+        turned = rows @ self.turn
+        return (without_rounding(np, turned) if self.is_graded else turned) @ self.inverse
+
+
+def without_rounding(xp: Any, rows: Array) -> Array:
+    """Clear the end of each row, as far as that is a rounding error."""
+    ends = xp.cumulative_sum(xp.flip(unit_rows(xp, rows) ** 2, axis=-1), axis=-1)
+    return xp.where(xp.flip(ends, axis=-1) > ROUNDING**2, rows, 0.0)
+
+
+def whitener_of(rows: Array, resolution: float | None) -> Whitener:
+    """Without a `resolution`, the rows are known to measure every direction."""
+    m = rows.shape[1]
+    turn, null = np.eye(m), np.zeros((m, 0))
+    if resolution is not None and (split := split_directions(rows, resolution))[1].size:
+        (turn, null), rows = split, rows @ split[0]
+    if not turn.size:
+        return Whitener(turn, turn[:0], turn[:0], null, False)
+    triangle = triangle_of(rows)
+    if is_graded := bool(np.abs(triangle).max() > GRADED * np.abs(triangle.diagonal()).min()):
+        stairs, turned, _ = qr(rows.T, mode="economic", pivoting=True)
+        turn, triangle = turn @ stairs, triangle_of(without_rounding(np, turned.T))
+        # A direction that only rounding had measured is left as good as unknown.
+        lost = np.flatnonzero(triangle.diagonal() == 0)
+        triangle[lost, lost] = ROUNDING * np.abs(triangle_of(turned.T).diagonal()[lost]) + 1e-150
+    inverse = solve_triangular(triangle, np.eye(len(triangle)), check_finite=False)
+    return Whitener(turn, triangle, inverse, null, is_graded)

@@ -1,0 +1,1 @@
+"""Stage 3: the design with fractional counts, and the bound that it proves."""

@@ -1,0 +1,1 @@
+"""Stage 5: a design's true value, and what the user gets."""

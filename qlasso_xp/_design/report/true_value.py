@@ -1,0 +1,38 @@
+"""What is said of a design under the user's own model, and not the solvers'."""
+
+import numpy as np
+
+from qlasso_backends import Array, responses
+
+from ..model.original import MANY_FEATURES, Original
+
+# Predictions are kept for at most this many candidates, and this many multiplications.
+MOST_PREDICTIONS = 10_000
+PREDICTION_WORK = 2e8
+
+
+def prediction_variances(original: Original, counts: Array, deviations: Array) -> Array:
+    """Return the variances of the predictions at the candidates, or at a sample of them."""
+    candidates, m = original.candidates, original.m
+    p, q = candidates.A.shape[1], responses(candidates.A)
+    size = min(p, MOST_PREDICTIONS, max(1, int(PREDICTION_WORK / (q * m * min(m, 4000)))))
+    index = np.sort(np.random.default_rng(0).choice(p, size, replace=False))
+    # The candidates may have been divided by the user's `deviations`, and by the prior's.
+    noise = deviations.reshape(p, -1, 1)[index] if deviations.ndim else deviations
+    rows = original.coordinates(candidates.some(index)) * (candidates.precisions(index) * noise)
+    return (
+        original.variances(original.runs(counts), rows.reshape(-1, m)).reshape(size, q).sum(axis=1)
+    )
+
+
+def leans_on_the_prior(original: Original, counts: Array) -> bool:
+    """Say whether the target depends on a direction that these runs skip, and others need not."""
+    q, m = responses(original.candidates.A), original.m
+    if m > MANY_FEATURES or not (null := original.unmeasured(counts)).size:
+        return False
+    observed = m - original.unmeasured(0 * counts).shape[1]
+    # Runs that are all independent could not have measured more.
+    if m - null.shape[1] >= observed + q * counts.sum():
+        return False
+    null = original.wanted_in(null)
+    return bool(null.size) and bool(original.reach_into(null).any())
