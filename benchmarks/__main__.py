@@ -17,6 +17,7 @@ COMMANDS = {
     "scale": "time and memory against p, and a memory-mapped A",
     "shapes": "the default solver beside the other methods, off the suite",
     "designs": "exact designs beside other tools, constraints, and sensor placement",
+    "limits": "designs that are hard to finish, with and without a time limit",
     "selection": "large selections beside greedy and random ones",
     "device": "a device's calls and transfers, and PyTorch's CPU beside NumPy",
     "first_calls": "compile times on JAX, beside the last release",

@@ -112,7 +112,7 @@ def _sensors(args: Namespace) -> None:
     header(
         f"50 sensors among {len(points):,} points in a cube",
         "time (s)",
-        "version 0.1's time over ours",
+        "the last release's time over ours",
     )
     row([times[0], ratios[1]])
 

@@ -113,3 +113,19 @@ def test_the_other_plots_and_the_estimator():
     )
     assert plot.path(qx.solve_path(A, K[0]), ax=Figure().subplots()).get_legend() is not None
     assert gap(A, K[0], QuadraticLasso(LAM, fit_intercept=False).fit(A, K[0]).coef_) < 1e-8
+
+
+@pytest.mark.parametrize("name", ["jax.numpy", "torch"])
+def test_other_libraries(name):
+    convert = pytest.importorskip(name).asarray
+    given, targets = convert(np.float32(A)), convert(np.float32(K))
+    for method in ("auto", "fista", "mwu"):
+        assert gap(A, K, np.asarray(qx.solve(given, targets, LAM, method=method).coef)) < 2e-4
+    batch = qx.solve_batch(
+        given[None][[0] * 6, ...] if name == "torch" else given,
+        targets,
+        LAM,
+        stacked=name == "torch",
+    )
+    assert gap(A, K[1], np.asarray(batch.coef[1])) < 2e-4
+    assert qx.optimal_design(given.T, 12, target="D", repeats=False).efficiency > 0.9

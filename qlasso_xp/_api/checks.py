@@ -80,6 +80,11 @@ def convert(
 
 def check_data(A: Any, target: Any, lam: Any, **others: Any) -> Inputs:
     """Check one problem's shapes and types, and convert it. No value is looked at."""
+    if isinstance(target, str):
+        raise TypeError(
+            f"target must be an array here, got {target!r}: pass the identity for A-optimality; "
+            "criteria by name, such as 'D', belong to optimal_design and approximate_design"
+        )
     check_shapes(shape_of("A", A), shape_of("target", target))
     if (shape := shape_of("lam", lam)) != ():
         raise ValueError(f"lam must be one number, got shape {shape}; solve_batch takes several")

@@ -4,6 +4,8 @@ Mehrotra's predictor-corrector method needs ten to twenty factorisations, howeve
 end on a limit. It runs on the host, in float64.
 """
 
+import math
+import time
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -38,12 +40,17 @@ class Quadratic(NamedTuple):
 
 
 def minimise(
-    quadratic: Quadratic, box: Box, constraints: Constraints | None = None, close: float = CLOSE
+    quadratic: Quadratic,
+    box: Box,
+    constraints: Constraints | None = None,
+    close: float = CLOSE,
+    deadline: float = math.inf,
 ) -> Array:
     """Return the minimiser, with the coordinates that tend to a limit put on it.
 
     The search ends when the mean of distance × multiplier is the share `close` of its natural size.
     With an infinite share it ends at the first feasible point, which is off every limit it can be.
+    At the `deadline` it ends wherever it is, which may miss the rows.
     """
     quadratic = Quadratic(*(np.asarray(part, dtype=float) for part in quadratic))
     hessian, pull, start = quadratic
@@ -65,6 +72,7 @@ def minimise(
         np.concatenate([lower[free], low[kept] / sizes[kept]]),
         np.concatenate([upper[free], high[kept] / sizes[kept]]),
         close,
+        deadline,
     )
     return point
 
@@ -80,7 +88,7 @@ def _solver(hessian: Array, barrier: Array) -> Callable[[Array], Array]:
 
 
 def _follow_path(
-    quadratic: Quadratic, matrix: Array, lower: Array, upper: Array, close: float
+    quadratic: Quadratic, matrix: Array, lower: Array, upper: Array, close: float, deadline: float
 ) -> Array:
     """The unknowns are the coordinates and then the rows' values, with a box around them all."""
     hessian, pull, start = quadratic
@@ -103,7 +111,9 @@ def _follow_path(
     for _ in range(MAX_STEPS):
         mean, misses = np.mean(distances * forces), matrix @ values[:size] - values[size:]
         feasible = np.abs(misses).max(initial=0.0) <= MISS * max(value_scale * size, 1e-3)
-        if mean / (value_scale * slope_scale) <= close and feasible:
+        if (
+            mean / (value_scale * slope_scale) <= close and feasible
+        ) or time.monotonic() > deadline:
             break
         barrier = np.bincount(owner, forces / distances, total)
         newton = _newton_system(hessian, matrix, barrier, inequality)

@@ -1,87 +1,24 @@
-"""Weights under linear constraints, with SciPy's HiGHS for the linear programs."""
+"""Weights under linear constraints."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.optimize import linprog
 
 from qlasso_backends import Array, Backend
 
 from .feasible import Bounds, FeasibleSet
 from .interior import CLOSE, Quadratic, minimise
-
-# A linear program takes in this many candidates at a time, until no other would raise it.
-ENTERING = 512
-MAX_PROGRAMS = 12
+from .programs import Rows, UnsolvedError, maximise_by_columns
 
 
-class Rows(NamedTuple):
-    """low ≤ matrix · counts ≤ high."""
+class Vertex(NamedTuple):
+    """What a linear program says about some gains."""
 
-    matrix: sparse.csc_array
-    low: Array
-    high: Array
-
-    def restrict(self, index: Array) -> "Rows":
-        return self._replace(matrix=self.matrix[:, index])
-
-
-class Optimum(NamedTuple):
-    counts: Array
-    multipliers: Array  # of the rows: positive where `high` binds, and negative where `low` does
-
-
-def maximise(gains: Array, lower: Array, upper: Array, rows: Rows) -> Optimum | None:
-    """Solve a linear program in the counts; None means that it has no solution."""
-    matrix, low, high = rows
-    equal = low == high
-    capped, floored = np.isfinite(high) & ~equal, np.isfinite(low) & ~equal
-    by_rows = matrix.tocsr()
-    found = linprog(
-        -gains,
-        A_ub=sparse.vstack([by_rows[capped], -by_rows[floored]]),
-        b_ub=np.concatenate([high[capped], -low[floored]]),
-        A_eq=by_rows[equal],
-        b_eq=low[equal],
-        bounds=np.column_stack([lower, upper]),
-        # On a few long rows, presolving takes longer than solving.
-        options={"presolve": False},
-    )
-    if not found.success:
-        return None
-    multipliers, slopes = np.zeros(len(low)), np.maximum(-found.ineqlin.marginals, 0)
-    multipliers[equal] = -found.eqlin.marginals
-    multipliers[capped] += slopes[: capped.sum()]
-    multipliers[floored] -= slopes[capped.sum() :]
-    return Optimum(found.x, multipliers)
-
-
-def maximise_by_columns(
-    gains: Array, lower: Array, upper: Array, rows: Rows, start: Array
-) -> Optimum | None:
-    """Like `maximise`, on a growing shortlist; the candidates `start` hold a feasible design.
-
-    If that takes too many rounds, the counts are feasible and the multipliers fall a little short.
-    """
-    if len(gains) <= 4 * ENTERING:
-        return maximise(gains, lower, upper, rows)
-    index, surplus = start, gains - gains.min()
-    for _ in range(MAX_PROGRAMS):
-        surplus[index], surplus[upper == 0] = -np.inf, -np.inf
-        best = np.argpartition(surplus, -ENTERING)[-ENTERING:]
-        if index is not start and surplus[best].max() <= 1e-9:
-            break
-        index = np.union1d(index, best)
-        found = maximise(gains[index], lower[index], upper[index], rows.restrict(index))
-        if found is None:
-            return None
-        surplus = gains - found.multipliers @ rows.matrix
-    assert found is not None
-    counts = np.zeros(len(gains))
-    counts[index] = found.counts
-    return Optimum(counts, found.multipliers)
+    counts: Array | None  # a feasible design with the largest sum of them, if one was found
+    surplus: Array  # each gain less the price of what its run uses up
+    largest: float  # an upper bound on Σ wᵢgᵢ
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,38 +28,45 @@ class Polytope(FeasibleSet):
     bounds: Bounds
     rows: Rows
     anchor: Array  # candidates that hold a feasible design
+    deadline: float = math.inf  # after which a program is left unfinished
 
     needs_host: ClassVar[bool] = True
 
     def restrict(self, index: Array) -> "Polytope":
         # A pool is small, and all of it goes into each program.
-        return Polytope(
-            self.bounds.restrict(index), self.rows.restrict(index), np.arange(len(index))
-        )
+        bounds, rows = self.bounds.restrict(index), self.rows.restrict(index)
+        return replace(self, bounds=bounds, rows=rows, anchor=np.arange(len(index)))
 
-    def price(self, backend: Backend, scores: Array) -> tuple[Array, Array]:
+    def vertex(self, gains: Array) -> Vertex:
         """For any multipliers μ, Σ wᵢgᵢ ≤ μ·limits + max Σ wᵢ(g − μC)ᵢ within the bounds."""
-        bounds, (matrix, low, high) = self.bounds, self.rows
-        own = np.asarray(backend.to_host(scores), dtype=float).reshape(-1)
-        if not 0 < (top := own.max()) < np.inf:
-            return scores, backend.full(scores.shape[:-1], top)
-        gains = (own / top) ** 2
-        found = maximise_by_columns(gains, bounds.lower, bounds.upper, self.rows, self.anchor)
-        multipliers = np.zeros(len(low)) if found is None else found.multipliers
+        bounds, (matrix, low, high), top = self.bounds, self.rows, gains.max() or 1.0
+        try:
+            found = maximise_by_columns(
+                gains / top, bounds.lower, bounds.upper, self.rows, self.anchor, self.deadline
+            )
+        except UnsolvedError:
+            found = None
+        multipliers = np.zeros(len(low)) if found is None else top * found.multipliers
         limits = np.where(multipliers > 0, high, np.where(multipliers < 0, low, 0.0))
         surplus = gains - multipliers @ matrix
         # Where the total may fall short, weight that would lose stays unspent.
         rest = bounds.largest_sum(surplus if low[0] == high[0] else np.maximum(surplus, 0))
         rest += 0 if low[0] == high[0] else bounds.lower @ np.minimum(surplus, 0) / bounds.runs
         largest = max(multipliers @ limits / bounds.runs + rest, 0.0)
+        return Vertex(None if found is None else found.counts, surplus, largest)
+
+    def price(self, backend: Backend, scores: Array) -> tuple[Array, Array]:
+        own = np.asarray(backend.to_host(scores), dtype=float).reshape(-1)
+        if not 0 < (top := own.max()) < np.inf:
+            return scores, backend.full(scores.shape[:-1], top)
+        _, surplus, largest = self.vertex((own / top) ** 2)
         ranks = np.maximum(1 + surplus, 0).reshape(scores.shape)
         return backend.asarray(ranks), backend.full(scores.shape[:-1], top * np.sqrt(largest))
 
     def best_support(self, gains: Array) -> Array:
         """Return the candidates of a feasible design with the largest sum of gains."""
-        lower, upper, gains = self.bounds.lower, self.bounds.upper, gains / (gains.max() or 1.0)
-        found = maximise_by_columns(gains, lower, upper, self.rows, self.anchor)
-        return self.anchor if found is None else np.flatnonzero(found.counts > 1e-9)
+        counts = self.vertex(gains).counts
+        return self.anchor if counts is None else np.flatnonzero(counts > 1e-9)
 
     def project(self, backend: Backend, values: Array, reach: Array, alive: Array) -> Array:
         start = np.clip(values, 0, 1 / len(values))
@@ -136,4 +80,6 @@ class Polytope(FeasibleSet):
     def descend(self, quadratic: Quadratic, close: float = CLOSE) -> Array:
         runs, (matrix, low, high) = self.bounds.runs, self.rows
         box = self.bounds.lower / runs, self.bounds.upper / runs
-        return minimise(quadratic, box, (matrix.toarray(), low / runs, high / runs), close)
+        return minimise(
+            quadratic, box, (matrix.toarray(), low / runs, high / runs), close, self.deadline
+        )

@@ -1,25 +1,23 @@
 """`factor_design`: from a table of settings to a list of runs, in the user's units."""
 
-import textwrap
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from qlasso_backends import Array, host_backend
+from qlasso_backends import host_backend
 
-from .model.basis import find_basis
-from .model.candidates import Candidates
-from .model.coding import Coding, coding_for, matrix_of
-from .model.estimability import explain_dependence
+from .model.coding import MODELS, MOST_CELLS, MOST_TERMS, Coding
+from .model.formulas import formula_coding
+from .model.named_models import NamedModel
+from .model.terms import check_every_term
 from .pipeline import plan
-from .read.allowed_counts import read_counts
+from .read.earlier_runs import is_one_row, read_earlier_runs, read_other_settings
 from .read.frames import columns_of, is_series, row_labels
 from .read.options import Controls, cap_for, read_brief
-from .read.question import read_noise, read_question
-from .read.settings import Factor, Settings, read_settings
+from .read.question import read_question
+from .read.settings import Settings, read_candidate_settings
 from .read.tables import Table, check_cells
-from .report.design import Design, as_runs
+from .report.design import Design, as_runs, with_settings
 
 
 def factor_design(
@@ -79,99 +77,48 @@ def factor_design(
         seed, init, effort, time_limit, progress, min_counts, max_counts, constraints
     )
     with controls.clock() as clock, host_backend().scope():
-        given = read_settings("settings", settings)
-        coding = coding_for(model, given)
-        terms = coding.terms(coding.factors)
-        table = Table(matrix_of(terms, len(given)), given.rows, [name for name, _ in terms])
+        given, observed = read_candidate_settings(settings), as_runs(observed)
+        has_runs = observed is not None and bool(len(observed))
+        needs_all = prior_cov is None and isinstance(target, str)
+        most = min(len(given), MOST_TERMS) if needs_all and not has_runs else MOST_TERMS
+        # Only a target of a few rows, under a prior of one number, needs no square matrix.
+        if np.isscalar(prior_cov) and not (isinstance(target, str) or has_runs):
+            most = max(most, MOST_CELLS // len(given))
+        coding = _coding(model, given, most)
+        table = Table(coding.rows_of(coding.factors, len(given)), given.rows, coding.names)
         check_cells("the model", table.values, table[1:])
         brief = read_brief(table, n, cap_for(len(given), repeats), controls, clock)
 
-        if _is_table(target, table, given):
-            target = coding.rows(_other_settings("target", target, given))
-        rows, observed = None, as_runs(observed)
-        if observed is not None and len(observed):
-            done = _other_settings("observed", observed, given)
-            times = _times_made(done, given)
-            rows = np.repeat(coding.rows(done), times, axis=0)
-            if observed_noise_var is not None:
-                noise = read_noise(
-                    "observed_noise_var", observed_noise_var, done.rows, (len(done),)
-                )
-                observed_noise_var = np.repeat(np.broadcast_to(noise, len(done)), times)
+        if _is_table(target, coding, given):
+            target = coding.rows(read_other_settings("target", target, given.names()))
+        rows = None
+        if has_runs:
+            done, runs, observed_noise_var = read_earlier_runs(
+                observed, observed_noise_var, given.names()
+            )
+            rows = coding.rows(done)[runs]
         question = read_question(table, target, prior_cov, noise_var, rows, observed_noise_var)
-        if prior_cov is None and isinstance(target, str):
-            _check_every_term(table, question.observed)
+        if needs_all:
+            check_every_term(table, question.observed, coding.factors)
         design = plan(question, brief)
-    size = f"{model}, with {len(terms)} terms"
-    return replace(
-        design,
-        _columns=given.names(),
-        _settings=_chosen_settings(given, coding, np.flatnonzero(design.counts)),
-        _about=(("model", size), ("factors", _factors_text(coding)), *design._about),
-    )
+    return with_settings(design, given, coding.factors, f"{model}, with {len(coding.names)} terms")
 
 
-def _is_one_row(value: Any, given: Settings) -> bool:
-    """One row of a pandas frame is a Series, labelled by the columns."""
-    labels = row_labels(value) if is_series(value) else None
-    return labels is not None and not set(given.names()).isdisjoint(labels)
+def _coding(model: Any, settings: Settings, most_terms: int) -> Coding:
+    if not isinstance(model, str):
+        raise TypeError(
+            f"model must be one of {', '.join(map(repr, MODELS))}, or a formula; got {model!r}"
+        )
+    if model in MODELS:
+        return NamedModel(model, settings, most_terms).coding
+    return formula_coding(model, settings, most_terms)
 
 
-def _is_table(target: Any, table: Table, given: Settings) -> bool:
+def _is_table(target: Any, coding: Coding, given: Settings) -> bool:
     """Tell settings from coefficients, which are an array or are labelled by the terms."""
     if is_series(target):
-        return _is_one_row(target, given) and not set(table.columns) <= set(row_labels(target))
+        return is_one_row(target, given.names()) and not set(coding.names) <= set(
+            row_labels(target)
+        )
     columns = None if isinstance(target, str) else columns_of(target)
-    return columns is not None and {column.name for column in columns} != set(table.columns)
-
-
-def _other_settings(name: str, value: Any, given: Settings) -> Settings:
-    if _is_one_row(value, given):
-        value = value.to_frame().T
-    other = read_settings(name, value)
-    if columns_of(value) is not None:
-        return other
-    if len(other.columns) != len(given.columns):
-        raise ValueError(
-            f"{name} must have a column for each of {', '.join(map(repr, given.names()))}"
-        )
-    named = [
-        column._replace(name=label)
-        for column, label in zip(other.columns, given.names(), strict=True)
-    ]
-    return other._replace(columns=named)
-
-
-def _times_made(done: Settings, given: Settings) -> Array:
-    """A table from `to_frame` has a row for each distinct run, with its count."""
-    if not {"count", "weight"} <= set(done.names()) - set(given.names()):
-        return np.ones(len(done), int)
-    cells = done.columns[done.names().index("count")].cells
-    return read_counts("observed's count", cells, Table(cells)).astype(int)
-
-
-def _factors_text(coding: Coding) -> str:
-    def described(factor: Factor) -> str:
-        if factor.is_number:
-            return f"{factor.name} from {factor.cells.min():g} to {factor.cells.max():g}"
-        return f"{factor.name} in {len(set(factor.cells.tolist()))} categories"
-
-    return textwrap.shorten(", ".join(map(described, coding.factors)), 200, placeholder=" ...")
-
-
-def _check_every_term(table: Table, observed: Array) -> None:
-    host, one = host_backend(), np.ones(())
-    basis, _ = find_basis(Candidates(host, table.values.T, one), observed, observed[:0], host.eps)
-    if basis.null.size:
-        cause = explain_dependence(basis.null, table.column_names(), basis.resolution, noun="term")
-        raise ValueError(
-            f"the settings cannot estimate every term of the model: {cause}; drop any column that "
-            "is not a factor, add levels or candidates, choose a smaller model or a formula, or "
-            "give a prior_cov"
-        )
-
-
-def _chosen_settings(given: Settings, coding: Coding, chosen: Array) -> tuple[Array, ...]:
-    cells = {column.name: column.cells for column in given.columns}
-    cells |= {factor.name: factor.cells for factor in coding.factors}
-    return tuple(column[chosen] for column in cells.values())
+    return columns is not None and {column.name for column in columns} != set(coding.names)

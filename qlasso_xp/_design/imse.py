@@ -27,7 +27,7 @@ from .model.random_field import (
 )
 from .pipeline import plan
 from .read.options import Brief, Controls, read_brief
-from .read.question import Prior, Question, read_noise
+from .read.question import Prior, Question, is_empty, read_noise
 from .read.tables import Table, on_host, read_small, read_table
 from .report.design import Design, as_runs
 from .search.exact import Search
@@ -259,7 +259,7 @@ def _read_allowed(allowed: Any, table: Table) -> Array:
 def _read_installed(observed: Any, table: Table, sites: Sensors) -> tuple[Sensors, Array]:
     """Return the sensors that are there, and which sites they stand on."""
     (p, d), places = sites.points.shape, sites.points[:0]
-    if observed is not None and 0 not in np.shape(observed)[:1]:
+    if observed is not None and not is_empty(observed):
         places = read_small("observed", observed, table.columns)
         places = places.reshape(-1, 1) if d == 1 and places.ndim < 2 else np.atleast_2d(places)
     if places.shape[1:] != (d,):

@@ -39,7 +39,7 @@ Refinement = Callable[[Search, Array], Array]
 
 def plan(question: Question, brief: Brief, refine: Refinement | None = None) -> Design:
     limits, table = brief.limits, question.candidates
-    experiment = build_experiment(question, limits.runs)
+    experiment = build_experiment(question, limits.runs, limits.upper)
     if not question.prior.exists:
         _check_enough_runs(experiment, limits)
     relaxation, search = _search(experiment, brief)
@@ -117,7 +117,9 @@ def _exact_design(
         best = scored(brief.init)
     is_wide = np.count_nonzero(search.relaxed.weights) > np.count_nonzero(best[0].counts)
     if (best[1] == math.inf or (is_wide and brief.amount > 0 and not brief.clock.is_up)) and (
-        selected := search.selected()
+        selected := search.selected(
+            brief.clock.with_grace() if best[1] == math.inf else brief.clock
+        )
     ) is not None:
         best = better(best, scored(selected))
     if brief.init is not None:
@@ -140,7 +142,7 @@ def _exact_design(
             best[1] > seen * (1 + MISLED)
             and (evened := evened_out(question, experiment.original)) is not None
         ):
-            other = build_experiment(evened, experiment.runs)
+            other = build_experiment(evened, experiment.runs, brief.limits.upper)
             again = _exact_design(None, _search(other, brief)[1], brief, thorough=thorough)
             best = better(best, scored(again[0].counts))
     return best[0]._replace(bound=found.bound), best[1]

@@ -8,10 +8,17 @@ SHARE_OF_LOSS = 0.1
 # It may take this many products of A with a vector for each run, and in any case so many passes.
 RELAXATION_PER_RUN = 24
 LEAST_PASSES = 16
-# The share of a time limit that it may take.
-RELAXATION_TIME = 0.5
+# The share of a time limit that it may take, and the share while its gap is above `LOOSE_GAP`.
+RELAXATION_TIME, LONGEST_RELAXATION, LOOSE_GAP = 0.5, 0.8, 0.1
 # Up to this support, a relaxation with bounds is first tried without them.
 NARROW_SUPPORT = 700
+# Beyond so many constraints, or such a ratio of the largest counts, it mixes vertices instead.
+DENSE_ROWS = 150
+LOPSIDED = 1e4
+# It then starts from so many candidates. A linear program costs this for each entry, and has so
+# many entries' worth of overhead.
+FIRST_SPREAD = 4096
+PROGRAM_ENTRY, PROGRAM_OVERHEAD = 4e4, 2000
 
 # Swaps look at this many candidates for each run, and at least this many beyond the design's own.
 SHORTLIST_PER_RUN = 6

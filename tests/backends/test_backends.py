@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from libraries import host
+from libraries import host, library_named
 from qlasso_backends import backend_for
 
 
@@ -58,3 +58,23 @@ def test_masked_solve_and_a_failed_factorisation(backend):
     np.testing.assert_allclose(host(backend.linalg.masked_solve(matrix, rhs, rhs != 5)), [1, 0, 2])
     with backend.scope():
         assert np.isnan(host(backend.linalg.masked_solve(matrix, rhs, rhs > 0))).all()
+
+
+def test_a_power_of_two_needs_no_exact_pow(lib):
+    values = np.array([1e-300, 0.3, 1.0, 3.0, 1e300])
+    backend = backend_for({"A": lib.array(values)})
+    found = host(backend.power_of_two(lib.array(values)))
+    assert np.frexp(found)[0].tolist() == [0.5] * 5
+    assert np.all((found <= values) & (values < 2 * found))
+
+
+def test_the_scores_of_a_batch_copy_no_slice_of_the_candidates(monkeypatch):
+    monkeypatch.setattr("qlasso_backends.generic.passes.BLOCK_ELEMENTS", 200)
+    rng, strict = np.random.default_rng(0), library_named("strict")
+    A, duals = rng.standard_normal((4, 90)), rng.standard_normal((64, 4, 1))
+    passes, widths = backend_for({"A": strict.array(A)}).passes, set()
+    correlate = passes.correlate
+    monkeypatch.setattr(passes, "correlate", lambda A, y: widths.add(A.shape[1]) or correlate(A, y))
+    scores = host(passes.scores(strict.array(A), strict.array(duals)))
+    np.testing.assert_allclose(scores, np.abs(duals[..., 0] @ A))
+    assert widths == {90}

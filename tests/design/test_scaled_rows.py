@@ -93,3 +93,16 @@ def test_a_target_with_repeated_rows_needs_runs_for_its_rank_only():
     V = np.vander(np.linspace(-1, 1, 11), 4)
     design = qx.optimal_design(V, 2, target=V[[2, 2, 2, 7, 7]], prior_cov=None)
     assert design.variance == pytest.approx(5)
+
+
+@pytest.mark.parametrize("target", ["A", "I", "D", [1, 2, 3]])
+def test_many_nearly_white_rows_are_used_without_a_copy(monkeypatch, target):
+    X = 3 * np.random.default_rng(0).standard_normal((3000, 3)) * [1, 2, 1]
+    copied = qx.optimal_design(X, 300, target=target, prior_cov=None, noise_var=5)
+    monkeypatch.setattr("qlasso_xp._design.model.solvers_view.SMALL", 0)
+    monkeypatch.setattr("qlasso_xp._design.model.solvers_view.transformed", None)
+    design = qx.optimal_design(X, 300, target=target, prior_cov=None, noise_var=5)
+    assert design.variance == pytest.approx(rational_value(X, design.counts, target, noise=5))
+    assert design.variance * design.efficiency == pytest.approx(
+        copied.variance * copied.efficiency, rel=1e-5
+    )

@@ -55,6 +55,13 @@ def _may_hide_split_candidates(arrays: dict[str, Array]) -> bool:
     return not batched and A.shape[1] % _sharding(A).mesh.size == 0
 
 
+def _home(arrays: list[Array]) -> Any:
+    """Return where a computation on some arrays belongs; None is wherever JAX would put it."""
+    first = next((x for x in arrays if x.committed), arrays[0])
+    is_elsewhere = first.devices() != jax.device_put(np.False_).devices()
+    return first.sharding if first.committed or is_elsewhere else None
+
+
 def jax_backend_for(arrays: dict[str, Array], *, single: bool) -> JaxBackend:
     """The names "A", "the stack A", "targets" and "lam" say what a split of that argument means."""
     dtype = np.dtype(np.float32) if single else jax.dtypes.canonicalize_dtype(float)
@@ -62,7 +69,7 @@ def jax_backend_for(arrays: dict[str, Array], *, single: bool) -> JaxBackend:
     first = on_mesh[0] if on_mesh else next(iter(arrays.values()))
     traced = any(isinstance(x, jax.core.Tracer) for x in arrays.values())
     if not on_mesh:
-        placement = first.sharding if not traced and first.committed else None
+        placement = None if traced else _home(list(arrays.values()))
         return JaxBackend(jnp, dtype, placement=placement, varying=varying_axes(arrays))
 
     whole_mesh, A = _sharding(first).mesh, arrays.get("A")

@@ -104,6 +104,6 @@ class Original(NamedTuple):
         return space @ directions[values > 10 * self.resolution * max(1, values[0])].T
 
     def runs_needed(self) -> tuple[int, int]:
-        """Return how many of the target's directions are unmeasured, and the fewest runs for them."""
+        """Return how many of the target's directions are unmeasured, and the runs they need."""
         rank = self.wanted_in(split_directions(self.observed, self.resolution)[1]).shape[1]
         return rank, -(-rank // responses(self.candidates.A))

@@ -19,22 +19,15 @@ from ..._core.criteria import DETERMINANT, LINEAR, Criterion
 from ..._core.memory import require_factor, require_memory
 from ..._driver.eager import scores_of
 from ..read.question import Question
-from .basis import Basis, Sample, find_basis
+from . import solvers_view as views
+from .basis import Basis, find_basis
 from .candidates import Candidates, fetch_rows
 from .estimability import explain_dependence, has_part_in, triangle_of
 from .original import MANY_FEATURES, Original
-from .transform import Change, moment_rows, transformed
-from .whitening import whitener_of
+from .transform import moment_rows
 
-# The least prior precision that the solvers see, as a share of what the runs can give.
-SLIGHTEST_PRIOR = 1e-8
-# Up to this many numbers, candidates are always whitened, and in float64.
-SMALL = 2**20
-# Larger ones are used as they are if the runs cannot outweigh the prior by more than this.
+# Many candidates are used as they are if the runs cannot outweigh the prior by more than this.
 WELL_CONDITIONED = 1e4
-# A sample misleads if a candidate outside it says this many times more than all are thought to.
-OUTLYING = 10
-MOST_SAMPLES = 6
 
 
 class Units(NamedTuple):
@@ -78,6 +71,11 @@ class Experiment(NamedTuple):
         """Fetch such rows to the host in float64, as (N, q, m)."""
         return fetch_rows(self.backend, self.A, index) * self.row_scale
 
+    def columns(self, index: Array) -> Array:
+        """Fetch some of A likewise."""
+        rows = fetch_rows(self.backend, self.A, index)
+        return rows[:, 0].T if self.A.ndim == 2 else rows.transpose(2, 0, 1)
+
     def scores(self, dual: Array) -> Array:
         """Return ‖RᵢY‖ for the rows of every candidate, on the host."""
         backend, peak = self.backend, np.abs(dual).max() or 1.0
@@ -92,11 +90,12 @@ def candidates_of(question: Question) -> Candidates:
     return Candidates(backend, backend.passes.adopt(A), question.deviations)
 
 
-def build_experiment(question: Question, runs: float) -> Experiment:
+def build_experiment(question: Question, runs: float, caps: Array) -> Experiment:
+    """`caps` are the most runs that each candidate may have."""
     backend, A, _ = candidates = candidates_of(question)
     if _can_stay_as_it_is(question, backend, A, runs):
         return _as_it_is(question, backend, A, runs)
-    return _whitened(question, candidates, runs)
+    return _whitened(question, candidates, runs, caps)
 
 
 def _can_stay_as_it_is(question: Question, backend: Backend, A: Array, runs: float) -> bool:
@@ -105,7 +104,7 @@ def _can_stay_as_it_is(question: Question, backend: Backend, A: Array, runs: flo
         return False
     if m > MANY_FEATURES and not isinstance(question.target, str):
         return True
-    if question.deviations.ndim or math.prod(A.shape) <= SMALL:
+    if question.deviations.ndim or math.prod(A.shape) <= views.SMALL:
         return False
     (mean_square,) = backend.read(_mean_square(backend, A))
     outweighs = runs * mean_square * (prior.root / question.deviations) ** 2
@@ -133,11 +132,10 @@ def _as_it_is(question: Question, backend: Backend, A: Array, runs: float) -> Ex
     return Experiment(backend, A, criterion, target, lam, runs, units, original, np.zeros(m, bool))
 
 
-def _whitened(question: Question, candidates: Candidates, runs: float) -> Experiment:
+def _whitened(question: Question, candidates: Candidates, runs: float, caps: Array) -> Experiment:
     backend, A, prior = candidates.backend, candidates.A, question.prior
-    m, size = A.shape[0], math.prod(A.shape)
+    m = A.shape[0]
     require_factor(host_backend(), m, "the change of coordinates", "use fewer features")
-    require_memory(backend, 2 * size, "the whitened candidates", "use fewer")
     # With a prior, even the rounding errors in float32 candidates are information like any other.
     eps = max(host_backend().eps if prior.exists else backend.eps, question.accuracy)
     wanted = np.zeros((0, m)) if isinstance(question.target, str) else question.target
@@ -148,45 +146,19 @@ def _whitened(question: Question, candidates: Candidates, runs: float) -> Experi
     if not basis.span.size:
         return _nothing_to_learn(question, backend, A.shape[1], runs, units)
 
-    work = candidates.wide if size <= SMALL else backend
-    work = work if work.on_host == backend.on_host else backend
-    for _ in range(MOST_SAMPLES):
-        change, balance = _to_the_solvers(original, basis, sample, runs)
-        A, says = transformed(candidates, change, balance, work)
-        if (wider := sample.joined_by(says, OUTLYING * len(says) / runs, 4 * m)) is None:
-            break
-        sample = wider
+    even = np.minimum(runs / len(caps), np.maximum(caps, 1))
+    seen = views.solvers_view(original, basis, sample, even, runs)
     if isinstance(question.target, str) and question.target == "I":
-        wanted = moment_rows(candidates, basis, sample)
-    log_unit = 2 * (change.whitener.log_determinant + np.log(balance).sum()) / len(balance)
+        wanted = moment_rows(candidates, basis, seen.sample)
     if question.letter == "D":
-        units = units._replace(log_factor=units.log_factor - log_unit * units.power)
-    target = _compressed(change.whitener(wanted) @ change.last)
+        units = units._replace(log_factor=units.log_factor - seen.log_unit * units.power)
+    target = _compressed(seen.of_rows(wanted))
     criterion, unit_target, units = _unit_target(question, target, units)
     wanted = wanted / (np.abs(target).max() or 1.0) if criterion.is_linear else None
-    original = original._replace(target=wanted, log_unit=log_unit)
-    slight = balance <= math.sqrt(SLIGHTEST_PRIOR)
-    return Experiment(work, A, criterion, unit_target, 1 / runs, runs, units, original, slight)
-
-
-def _to_the_solvers(
-    original: Original, basis: Basis, sample: Sample, runs: float
-) -> tuple[Change, Array]:
-    """Return the change to coordinates with a unit prior, and the roots of that prior before it.
-
-    It starts from those in which runs spread evenly would leave a unit covariance.
-    """
-    p, rank = original.candidates.A.shape[1], original.m
-    even = original.runs(host_backend().scatter(runs * sample.shares(p), sample.index, p))
-    known = np.concatenate([original.observed, original.prior])
-    whitener = whitener_of(np.concatenate([even.reshape(-1, rank), known]), None)
-    roots, directions = np.zeros(rank), np.eye(rank)
-    if len(known):
-        # In the right singular vectors of what is known, the prior is diagonal.
-        known = np.concatenate([whitener(known), np.zeros((max(0, rank - len(known)), rank))])
-        _, roots, directions = np.linalg.svd(known, full_matrices=False)
-    balance = np.maximum(roots, math.sqrt(SLIGHTEST_PRIOR))
-    return Change(basis, whitener, directions.T / balance), balance
+    original = original._replace(target=wanted, log_unit=seen.log_unit)
+    return Experiment(
+        seen.backend, seen.A, criterion, unit_target, seen.lam, runs, units, original, seen.slight
+    )
 
 
 def _without_the_null(question: Question, basis: Basis) -> tuple[Array, Array, Units]:

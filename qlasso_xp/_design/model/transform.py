@@ -41,7 +41,8 @@ def transformed(
     wide, (_, p, *q), rank = candidates.wide, candidates.A.shape, len(balance)
     given, parts, says = (change.matrices(wide), wide.asarray(balance**2)), [], np.empty(p)
     joined = np.empty((p, math.prod(q), rank), work.dtype) if work.on_host else None
-    for run in candidates.runs():
+
+    def visit(run: slice) -> None:
         precisions = wide.asarray(candidates.precisions(run))
         rows, squares = _with_unit_noise(
             wide,
@@ -56,7 +57,13 @@ def transformed(
             parts.append(work.asarray(rows))
         else:
             joined[run] = rows
-    xp = work.xp
+
+    runs, xp = candidates.runs(), work.xp
+    if candidates.backend.on_host:
+        host_backend().in_threads(visit, p, runs[0].stop, math.prod(candidates.A.shape) * rank)
+    else:
+        for run in runs:
+            visit(run)
     rows = xp.reshape(xp.concat(parts) if joined is None else joined, (p, *q, rank))
     return work.passes.adopt(xp.permute_dims(rows, (2, 0, 1)) if q else rows.T), says
 

@@ -8,11 +8,13 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import LinearConstraint
 
-from qlasso_backends import Array, host_backend
+from qlasso_backends import Array, host_backend, is_array
 
 from ..._api.checks import check_count
 from ..._core.feasible import SIMPLEX, Bounds, FeasibleSet
-from ..._core.polytope import Polytope, Rows
+from ..._core.polytope import Polytope
+from ..._core.programs import Rows, UnsolvedError
+from .clock import Clock
 from .feasibility import (
     MOST_RUNS,
     affordable,
@@ -22,7 +24,8 @@ from .feasibility import (
     scaled,
     with_total,
 )
-from .tables import Table, label_at, order_of, read_small
+from .frames import columns_of, is_pandas, is_series
+from .tables import Table, label_at, on_host, order_of, read_small
 
 # A row may be missed by this share of its terms, which is the rounding in their sum.
 ROW_TOLERANCE = 1e-12
@@ -37,12 +40,12 @@ class Limits(NamedTuple):
     is_total_fixed: bool
     anchor: Array  # candidates that hold a feasible design of fractional counts
 
-    def feasible_set(self) -> FeasibleSet:
+    def feasible_set(self, deadline: float = math.inf) -> FeasibleSet:
         bounds = Bounds(
             host_backend(), self.lower.astype(float), self.upper.astype(float), self.runs
         )
         if self.names:
-            return Polytope(bounds, self.with_total(), self.anchor)
+            return Polytope(bounds, self.with_total(), self.anchor, deadline)
         return bounds if self.lower.any() or self.upper.min() < self.runs else SIMPLEX
 
     def with_total(self) -> Rows:
@@ -82,7 +85,13 @@ class Limits(NamedTuple):
 
 
 def read_limits(
-    table: Table, n: Any, cap: Array, min_counts: Any, max_counts: Any, constraints: Any
+    table: Table,
+    n: Any,
+    cap: Array,
+    min_counts: Any,
+    max_counts: Any,
+    constraints: Any,
+    clock: Clock,
 ) -> Limits:
     """`cap` is each candidate's largest count before `max_counts`, and may be infinite."""
     p = len(cap)
@@ -111,14 +120,22 @@ def read_limits(
     most = affordable(lower, upper, given)
     rows = scaled(given, most > 0)
     anchor: Array = np.arange(0)
-    if names:
-        least, largest = (runs, runs) if fixed else (0, math.inf)
-        anchor = feasible_support(lower, most, with_total(rows, least, largest))
-        if anchor is None:
-            blamed = with_total(given, least, largest)
-            refuse_as_infeasible(lower, upper, blamed, [f"n={runs}", *names])
-    if not fixed:
-        anchor, runs = most_runs(lower, most, rows)
+    try:
+        deadline = clock.with_grace().deadline()
+        if names:
+            least, largest = (runs, runs) if fixed else (0, math.inf)
+            anchor = feasible_support(lower, most, with_total(rows, least, largest), deadline)
+            if anchor is None:
+                blamed = with_total(given, least, largest)
+                refuse_as_infeasible(lower, upper, blamed, [f"n={runs}", *names], deadline)
+        if not fixed:
+            anchor, runs = most_runs(lower, most, rows, deadline)
+    except UnsolvedError as error:
+        remedy = "allow more time" if clock.is_up else "simplify or rescale them"
+        raise ValueError(
+            f"no design was found: while the constraints were being checked, {error}; they may "
+            f"well be feasible, so {remedy}"
+        ) from None
     if runs == 0:
         raise ValueError("the constraints are infeasible: they allow no run at all")
     return Limits(
@@ -147,11 +164,14 @@ def read_counts(name: str, value: Any, table: Table, *, open_ended: bool = False
 
 def _without_infinity(value: Any) -> Any:
     """Let ∞ stand for no limit, though no other argument may hold it."""
-    if isinstance(value, list | tuple | float):
-        cells = np.array(value, dtype=object)
-        return np.where(cells == math.inf, MOST_RUNS, cells).tolist()
-    is_floating = "float" in str(getattr(value, "dtype", "")).lower()
-    return value.clip(None, MOST_RUNS) if is_floating and hasattr(value, "clip") else value
+    if is_series(value) and (columns := columns_of(value)) and not columns[0].is_categorical:
+        cells = _without_infinity(columns[0].cells.tolist())
+        return type(value)(cells, value.index) if is_pandas(value) else cells
+    if isinstance(value, list | tuple):
+        return [_without_infinity(cell) for cell in value]
+    if is_array(value) and not sparse.issparse(value) and "float" in str(value.dtype).lower():
+        return np.minimum(on_host(value), MOST_RUNS)
+    return MOST_RUNS if isinstance(value, float | np.floating) and value == math.inf else value
 
 
 def _check_total(n: int, lower: Array, upper: Array, *, by_cap: bool) -> None:

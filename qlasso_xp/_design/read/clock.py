@@ -4,8 +4,10 @@ import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+GRACE_SECONDS = 1.5
 
 
 @dataclass(frozen=True)
@@ -17,6 +19,11 @@ class Clock:
     def deadline(self, share: float = 1.0) -> float:
         """Return the moment at which a share of the time is used up."""
         return self.started + share * self.seconds
+
+    def with_grace(self) -> "Clock":
+        """Return the clock for what must be done before any design can be returned."""
+        used = time.monotonic() - self.started
+        return replace(self, seconds=max(self.seconds, used) + GRACE_SECONDS)
 
     @property
     def is_up(self) -> bool:

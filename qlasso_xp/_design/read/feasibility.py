@@ -8,10 +8,12 @@ from scipy import sparse
 
 from qlasso_backends import Array
 
-from ..._core.polytope import Rows, maximise
+from ..._core.programs import Rows, UnboundedError, UnsolvedError, maximise
 
 # A feasible design is first looked for among this many candidates.
-SAMPLE = 2000
+SAMPLE, SAMPLE_PER_ROW = 2000, 8
+# The rows to blame are looked for with at most this many linear programs.
+MOST_PROBES = 200
 # Beyond this many runs, the constraints are taken to set no limit.
 MOST_RUNS = 10**9
 
@@ -23,14 +25,17 @@ def with_total(rows: Rows, least: float, most: float) -> Rows:
 
 
 def affordable(lower: Array, upper: Array, rows: Rows) -> Array:
-    """Return `upper`, less the runs of which a single one breaks a row that nothing can mend."""
-    entries, used = rows.matrix.tocoo(), rows.matrix @ lower
-    marked = np.zeros(len(lower), bool)
+    """Return `upper`, less the runs that break a row which nothing can mend."""
+    entries, used, extra = rows.matrix.tocoo(), rows.matrix @ lower, np.full(len(lower), np.inf)
     for sign, limit in ((1, rows.high), (-1, rows.low)):
         can_fall = np.bincount(entries.row, sign * entries.data < 0, len(used)) > 0
         room = np.where(can_fall, np.inf, sign * (limit - used) + 1e-9 * np.abs(limit))
-        marked[entries.col[sign * entries.data > room[entries.row]]] = True
-    return np.where(marked, lower, upper)
+        rising = sign * entries.data > 0
+        np.minimum.at(
+            extra, entries.col[rising], room[entries.row[rising]] / np.abs(entries.data[rising])
+        )
+    # Only whole candidates go. A count's fraction is left to the relaxation, as in other tools.
+    return np.where(extra < 1, lower, np.minimum(upper, lower + np.ceil(extra)))
 
 
 def scaled(rows: Rows, usable: Array) -> Rows:
@@ -42,47 +47,66 @@ def scaled(rows: Rows, usable: Array) -> Rows:
     return Rows(matrix, rows.low / sizes, rows.high / sizes)
 
 
-def feasible_support(lower: Array, upper: Array, rows: Rows) -> Array | None:
+def feasible_support(lower: Array, upper: Array, rows: Rows, deadline: float) -> Array | None:
     """Return candidates that hold a feasible design of fractional counts, if there is one."""
     p = len(lower)
-    sample = np.union1d(np.random.default_rng(0).permutation(p)[:SAMPLE], np.flatnonzero(lower))
+    sample = np.union1d(
+        np.random.default_rng(0).permutation(p)[: max(SAMPLE, SAMPLE_PER_ROW * len(rows.low))],
+        np.flatnonzero(lower),
+    )
     for index in (sample, np.arange(p))[: 1 + (len(sample) < p)]:
-        found = maximise(np.zeros(len(index)), lower[index], upper[index], rows.restrict(index))
+        found = maximise(
+            np.zeros(len(index)), lower[index], upper[index], rows.restrict(index), deadline
+        )
         if found is not None:
             return index[found.counts > 0]
     return None
 
 
-def refuse_as_infeasible(lower: Array, upper: Array, rows: Rows, names: list[str]) -> NoReturn:
+def refuse_as_infeasible(
+    lower: Array, upper: Array, rows: Rows, names: list[str], deadline: float
+) -> NoReturn:
     """Name the fewest rows that no design meets."""
 
     def can_be_met(kept: list[int]) -> bool:
         some = Rows(*(part[kept] for part in rows))
         most = affordable(lower, upper, some)
-        return feasible_support(lower, most, scaled(some, most > 0)) is not None
+        try:
+            return feasible_support(lower, most, scaled(some, most > 0), deadline) is not None
+        except UnsolvedError:
+            return True
 
-    needed = list(range(len(names)))
-    for row in range(len(names)):
-        if not can_be_met(rest := [k for k in needed if k != row]):
-            needed = rest
+    needed, width, probes = list(range(len(names))), max(1, len(names) // 2), 0
+    while width:
+        # Rows go in halves, quarters and so on, so that a few among thousands are soon found.
+        for block in [needed[k : k + width] for k in range(0, len(needed), width)]:
+            rest, probes = sorted(set(needed) - set(block)), probes + 1
+            if probes <= MOST_PROBES and not can_be_met(rest):
+                needed = rest
+        width = width // 2 if probes < MOST_PROBES else 0
+    more = f" and {len(needed) - 10:,} more" * (len(needed) > 10)
     limited = lower.any() or np.isfinite(upper).any()
     within = ", within each candidate's least and largest count" * bool(limited)
     raise ValueError(
         "the constraints are infeasible: no design meets "
-        f"{' together with '.join(names[k] for k in needed)}{within}"
+        f"{' together with '.join(names[k] for k in needed[:10])}{more}{within}"
     )
 
 
-def most_runs(lower: Array, upper: Array, rows: Rows) -> tuple[Array, int]:
+def most_runs(lower: Array, upper: Array, rows: Rows, deadline: float) -> tuple[Array, int]:
     """Return the support of a feasible design with the most runs, and their number."""
-    found = maximise(np.ones(len(lower)), lower, upper, rows)
+    try:
+        found = maximise(np.ones(len(lower)), lower, upper, rows, deadline)
+    except UnboundedError:
+        found = None
     if found is None or found.counts.sum() > MOST_RUNS:
         raise ValueError(
-            "the constraints leave the number of runs unbounded, as a candidate that costs nothing "
-            "would; give n or max_counts, or a constraint that limits every candidate"
+            f"the constraints leave the number of runs unbounded, or above {MOST_RUNS:,}, as a "
+            "candidate that costs nothing would; give n or max_counts, or a constraint that limits "
+            "every candidate"
         )
     runs = math.floor(found.counts.sum() + 1e-6)
-    whole = maximise(np.ones(len(lower)), lower, upper, with_total(rows, 0, runs))
+    whole = maximise(np.ones(len(lower)), lower, upper, with_total(rows, 0, runs), deadline)
     if whole is None:
         raise ValueError("the constraints are infeasible: they allow no whole number of runs")
     return np.flatnonzero(whole.counts > 0), runs

@@ -20,6 +20,11 @@ def is_pandas(value: Any) -> bool:
     return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
 
 
+def is_arrow(value: Any, *kinds: str) -> bool:
+    arrow = sys.modules.get("pyarrow")
+    return arrow is not None and isinstance(value, tuple(getattr(arrow, kind) for kind in kinds))
+
+
 def row_labels(value: Any) -> Any:
     return value.index if is_pandas(value) else None
 
@@ -46,6 +51,10 @@ def columns_of(value: Any) -> list[Column] | None:
         return None
     import narwhals.stable.v1 as narwhals
 
+    if is_arrow(value, "Array"):
+        value = sys.modules["pyarrow"].chunked_array([value])
+    elif is_arrow(value, "RecordBatch"):
+        value = sys.modules["pyarrow"].Table.from_batches([value])
     frame = narwhals.from_native(value, allow_series=True, pass_through=True)
     if isinstance(frame, narwhals.LazyFrame):
         raise TypeError("a lazy frame has no rows yet; call its collect() first")
@@ -57,7 +66,7 @@ def columns_of(value: Any) -> list[Column] | None:
 
 
 def is_series(value: Any) -> bool:
-    return len(getattr(value, "shape", (0, 0))) == 1
+    return is_arrow(value, "Array", "ChunkedArray") or len(getattr(value, "shape", (0, 0))) == 1
 
 
 def _from_pandas(name: Any, series: Any) -> Column:
@@ -65,7 +74,8 @@ def _from_pandas(name: Any, series: Any) -> Column:
         return Column(name, series.to_numpy())
     cells = np.array(series.astype(object).to_numpy(), dtype=object)
     cells[series.isna().to_numpy()] = None
-    return Column(name, cells, series.dtype.name == "category")
+    is_dictionary = is_arrow(getattr(series.dtype, "pyarrow_dtype", None), "DictionaryType")
+    return Column(name, cells, series.dtype.name == "category" or is_dictionary)
 
 
 def _from_narwhals(series: Any) -> Column:

@@ -55,7 +55,7 @@ def read_brief(table: Table, n: Any, cap: Array, controls: Controls, clock: Cloc
         init = read_counts("init", init, table).astype(int)
         n = int(init.sum()) if n is None and controls.constraints is None else n
     limits = read_limits(
-        table, n, cap, controls.min_counts, controls.max_counts, controls.constraints
+        table, n, cap, controls.min_counts, controls.max_counts, controls.constraints, clock
     )
     if init is not None and (broken := limits.broken_by(init)) is not None:
         raise ValueError(f"init has {init.sum()} runs, and breaks {broken}")

@@ -76,18 +76,27 @@ def read_question(
     if observed is None and observed_noise_var is not None:
         raise ValueError("observed_noise_var was given without observed")
     rows, variances = np.zeros((0, shape[-1])), np.zeros((0, 1))
-    if observed is not None and 0 not in np.shape(observed)[:1]:
+    if observed is not None and not is_empty(observed):
         rows, variances = _read_observed(table, observed, observed_noise_var, noise)
     return Question(table, target, prior, np.sqrt(noise), rows, np.sqrt(variances))
+
+
+def is_empty(rows: Any) -> bool:
+    return (
+        not rows if isinstance(rows, list | tuple) else 0 in tuple(getattr(rows, "shape", ()))[:1]
+    )
 
 
 def read_noise(
     name: str, value: Any, labels: Any, shape: tuple[int, ...], *, allow_zero: bool = False
 ) -> Array:
     noise = read_small(name, value, labels, (0,))
+    if len(shape) == 2 and noise.shape in (shape[1:], (1, shape[1])) and noise.shape != shape[:1]:
+        noise = np.broadcast_to(noise, shape)
     if noise.shape not in ((), shape[:1], shape):
+        responses = f", one per response ({shape[-1]}) or both" * (len(shape) == 2)
         raise ValueError(
-            f"{name} must be one number or one per row ({shape[0]}), got {noise.shape}"
+            f"{name} must be one number or one per row ({shape[0]}){responses}, got {noise.shape}"
         )
     if np.any(bad := noise < 0 if allow_zero else noise <= 0):
         label = label_at(labels, int(np.argwhere(np.atleast_1d(bad))[0, 0]))
@@ -165,6 +174,8 @@ def _read_observed(
     if observed_noise_var is not None:
         labels = observed.index if is_pandas(observed) and observed.ndim == 2 else None
         noise = read_noise("observed_noise_var", observed_noise_var, labels, rows.shape[:-1])
+    elif noise.ndim == 2 and np.all(noise == noise[0]) and rows.shape[-2] == noise.shape[1]:
+        noise = noise[0] if rows.ndim == 2 else noise[:1]
     elif noise.ndim:
         noise = _noise_of_equal_candidates(on_host(table.values), noise, rows)
     noise = noise.reshape(noise.shape + (1,) * (rows.ndim - 1 - noise.ndim))

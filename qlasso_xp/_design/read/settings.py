@@ -3,6 +3,8 @@
 import math
 import re
 from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 from unicodedata import normalize
 
@@ -11,6 +13,7 @@ import numpy as np
 from qlasso_backends import Array, is_array
 
 from .frames import Column, columns_of, row_labels
+from .misreadings import check_header, warn_about_levels, warn_about_the_table
 from .tables import NUMBER, label_at, on_host
 
 # A number in any locale's spelling, with what may stand before and after it, such as a unit.
@@ -24,7 +27,8 @@ class Factor(NamedTuple):
     is_number: bool
 
 
-class Settings(NamedTuple):
+@dataclass(frozen=True)
+class Settings:
     """A table whose columns have not been looked at yet, since a model may use only some."""
 
     name: str
@@ -49,6 +53,10 @@ class Settings(NamedTuple):
             column = column._replace(is_categorical=True)
         cells = self._cleaned(column, where)
         factor = _factor(column._replace(cells=cells), where)
+        if like is None and not (
+            factor.is_number or column.is_categorical or cells.dtype != object
+        ):
+            warn_about_levels([x for x in dict.fromkeys(cells) if isinstance(x, str)], where)
         if like is not None and like.is_number and not factor.is_number:
             raise ValueError(f"{where}: it must hold numbers, as it does in the settings")
         return factor
@@ -56,8 +64,10 @@ class Settings(NamedTuple):
     def _cleaned(self, column: Column, where: str) -> Array:
         cells = column.cells
         if cells.dtype == object:
-            tidy = (_tidied(x) if isinstance(x, str) else x for x in cells)
-            cells = np.fromiter(tidy, dtype=object, count=len(cells))
+            texts = {x: _tidied(x) for x in _distinct(cells) if isinstance(x, str)}
+            if any(text != tidy for text, tidy in texts.items()):
+                tidy = (texts[x] if isinstance(x, str) else x for x in cells)
+                cells = np.fromiter(tidy, dtype=object, count=len(cells))
         missing = _missing(cells)
         if missing.all():
             raise ValueError(f"{where}: it is empty; drop it")
@@ -69,7 +79,14 @@ class Settings(NamedTuple):
                     f"{self.name}, row {label!r}: the row is empty; drop empty rows, as "
                     "with dropna(how='all')"
                 )
-            raise ValueError(f"{where}, row {label!r}: the value is missing or infinite")
+            has_text = cells.dtype == object and any(isinstance(x, str) for x in cells)
+            hint = (
+                "; if a level is spelt None, NA or null, pandas has read it as missing, so read "
+                "the file with keep_default_na=False"
+            )
+            raise ValueError(
+                f"{where}, row {label!r}: the value is missing or infinite{hint * has_text}"
+            )
         return cells
 
 
@@ -91,18 +108,33 @@ def read_settings(name: str, value: Any) -> Settings:
     if len(lengths) > 1:
         raise ValueError(
             f"the columns of {name} differ in length; it needs one row for each candidate, so for "
-            "every combination of levels use itertools.product"
+            "every combination of levels use qx.region or itertools.product"
         )
     if not columns or lengths == {0}:
         raise ValueError(f"{name} is empty")
     label, times = Counter(column.name for column in columns).most_common(1)[0]
     if times > 1:
         raise ValueError(f"{name} has {times} columns named {label!r}")
+    check_header(name, columns, row_labels(value))
     return Settings(name, columns, row_labels(value))
+
+
+def read_candidate_settings(value: Any) -> Settings:
+    settings = read_settings("settings", value)
+    warn_about_the_table(value, settings.columns, settings.rows)
+    return settings
 
 
 def _tidied(text: str) -> str:
     return " ".join(normalize("NFC", text).split())
+
+
+def _distinct(cells: Array) -> Iterable[Any]:
+    """A long column has few levels, which are quicker to look at than its cells."""
+    try:
+        return set(cells.tolist())
+    except TypeError:
+        return cells
 
 
 def _missing(cells: Array) -> Array:
@@ -114,6 +146,8 @@ def _missing(cells: Array) -> Array:
             return not cell.strip()
         return cell is None or (isinstance(cell, float | np.floating) and not math.isfinite(cell))
 
+    if not any(map(is_missing, _distinct(cells))):
+        return np.zeros(len(cells), bool)
     return np.array([is_missing(cell) for cell in cells], dtype=bool)
 
 

@@ -12,7 +12,7 @@ from qlasso_backends import Array, backend_for, is_array, shape_of
 
 from .frames import Column, columns_of, is_pandas, is_series, row_labels, unwrapped
 
-NUMBER = numbers.Real | np.bool_ | Decimal
+NUMBER: Any = numbers.Real | np.bool_ | Decimal
 
 
 class Table(NamedTuple):
@@ -90,9 +90,26 @@ def _read_frame(name: str, frame: Any, columns: list[Column]) -> Table:
     return Table(values if values.dtype == np.float32 else values.astype(float, copy=False), *axes)
 
 
+def _stacked(name: str, value: Any) -> Any:
+    """Join a list of one library's arrays, which NumPy could not read off a device."""
+    if (
+        not isinstance(value, list | tuple)
+        or not value
+        or isinstance(value[0], NUMBER | np.ndarray)
+    ):
+        return value
+    parts = [_stacked(name, part) for part in value]
+    if not all(is_array(part) and not sparse.issparse(part) for part in parts):
+        return value
+    if len({shape_of(name, part) for part in parts}) > 1:
+        raise ValueError(f"{name} is not rectangular")
+    backend = backend_for({f"{name}[{k}]": part for k, part in enumerate(parts)})
+    return backend.xp.stack([backend.asarray(part) for part in parts])
+
+
 def read_table(name: str, value: Any) -> Table:
     """Return finite numbers, left in their library, with their labels if they have any."""
-    value, names = unwrapped(value)
+    value, names = unwrapped(_stacked(name, value))
     if (columns := columns_of(value)) is not None:
         return _read_frame(name, value, columns)
     if not is_array(value) or (isinstance(value, np.ndarray) and value.dtype.kind in "OUS"):
@@ -109,7 +126,10 @@ def read_table(name: str, value: Any) -> Table:
         return Table(value, None, names)
     backend = backend_for({name: value})
     if backend.control.is_tracing(value):
-        raise ValueError("an exact design is a discrete search, so it cannot run under a trace")
+        raise ValueError(
+            "an exact design is a discrete search, so it cannot run under a trace; "
+            "approximate_design can"
+        )
     with backend.scope():
         value = backend.asarray(value)
         if not backend.read(backend.xp.all(backend.xp.isfinite(value)))[0]:

@@ -1,9 +1,9 @@
 """The design with fractional counts, solved by the eager driver only as far as it is of use."""
 
 import math
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -26,27 +26,21 @@ from ..._tuning.planning import Setting
 from ..model.standard_form import Experiment
 from ..read.allowed_counts import Limits
 from ..read.clock import Clock
+from .vertices import Relaxed, mixtures
 
 MAX_ROUNDS = 2000
 # A candidate that gets less than this of an even share is taken to be barred.
 BARRED = 1e-4
 
 
-class Relaxed(NamedTuple):
-    """What is known of the relaxation so far."""
-
-    weights: Array  # (p,), counts as shares of `Limits.runs`
-    dual: Array
-    bound: float  # no feasible design has a lower value
-    gap: float
-    work: float
-
-
 class Relaxation:
     """Starts with a rough solution, in `found`, and can be asked to go on."""
 
     def __init__(self, experiment: Experiment, limits: Limits, clock: Clock) -> None:
-        self._clock, feasible = clock, limits.feasible_set()
+        self._clock, feasible = (
+            clock,
+            limits.feasible_set(clock.with_grace().deadline()),
+        )
         p, q, m = experiment.shape
         one_pass = p * q * m * max(experiment.target.shape[1], 12)
         products = effort.RELAXATION_PER_RUN * min(limits.runs, p) * p * q * m
@@ -55,15 +49,17 @@ class Relaxation:
         )
         self._rounds = _solve(experiment, limits, feasible, clock)
         self.found = next(self._rounds)
-        self._go_on(0.0, effort.CHEAP_RELAXATION)
-        self._go_on(effort.ROUGH_GAP, self._most_work)
+        self._go_on(0.0, effort.CHEAP_RELAXATION, effort.RELAXATION_TIME)
+        self._go_on(effort.ROUGH_GAP, self._most_work, effort.RELAXATION_TIME)
+        self._go_on(effort.LOOSE_GAP, self._most_work, effort.LONGEST_RELAXATION)
 
     def tighten(self, value: float) -> None:
         """Go on while the gap is a noticeable part of what an exact design of this value loses."""
         self._go_on(effort.SHARE_OF_LOSS * (1 - self.found.bound / value), self._most_work)
 
-    def _go_on(self, gap: float, work: float) -> None:
-        while self.found.gap > gap and self.found.work < work and not self._clock.is_up:
+    def _go_on(self, gap: float, work: float, share: float = 1.0) -> None:
+        end = self._clock.deadline(share)
+        while self.found.gap > gap and self.found.work < work and time.monotonic() <= end:
             if (better := next(self._rounds, None)) is None:
                 return
             self.found = better
@@ -75,6 +71,9 @@ def _solve(
 ) -> Iterator[Relaxed]:
     p, _, m = experiment.shape
     r, free = experiment.target.shape[1], None
+    if isinstance(feasible, Polytope) and _defeats_newton(limits):
+        yield from mixtures(experiment, feasible)
+        return
     if feasible.is_simplex or (
         largest_support(m, p, r) <= effort.NARROW_SUPPORT and isinstance(feasible, Bounds)
     ):
@@ -98,6 +97,14 @@ def _solve(
     yield from _rounds(experiment, limits, feasible, clock, free)
 
 
+def _defeats_newton(limits: Limits) -> bool:
+    """Its QP is dense in the rows, and cannot tell a few runs from none beside millions."""
+    is_lopsided = limits.upper.max() > effort.LOPSIDED * max(
+        1, limits.upper[limits.upper > 0].min()
+    )
+    return len(limits.names) > effort.DENSE_ROWS or (is_lopsided and not limits.is_total_fixed)
+
+
 def _rounds(
     experiment: Experiment,
     limits: Limits,
@@ -113,7 +120,7 @@ def _rounds(
     options = check_options(
         backend, screening="auto" if model.is_lasso else None, max_iter=MAX_ROUNDS
     )
-    options = replace(options, deadline=clock.deadline(effort.RELAXATION_TIME))
+    options = replace(options, deadline=clock.deadline(effort.LONGEST_RELAXATION))
     iterate = (
         cold_start(source, model, task)
         if model.is_lasso
@@ -128,6 +135,11 @@ def _rounds(
         # The allowance keeps rounding from lifting the bound above the truth when it is tight.
         allowance = 4 * model.m * backend.eps + 2 * float(now.gap.noise)
         bound = np.fmax(bound, float(now.gap.dual_value) - allowance * float(now.gap.objective))
+        if model.criterion.is_linear:
+            # Far from the optimum, the best multiple of the dual proves much more.
+            alignment = float(now.cohort.members.iterate.summary.alignment)
+            spread = 2 * alignment - float(now.gap.dual_value)
+            bound = np.fmax(bound, 0.99 * alignment**2 / spread if spread > 0 else 0.0)
         work, objective = work + _work(model, now), float(now.gap.objective)
         index, coef, dual, _ = iterate = now.cohort.members.iterate
         shares = weights_on_support(host, iterate) if model.is_lasso else coef[:, 0, 0]

@@ -1,7 +1,7 @@
 """What the design functions return."""
 
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from typing import Any
 
@@ -9,9 +9,11 @@ import numpy as np
 
 from qlasso_backends import Array
 
+from ..read.earlier_runs import MARK, OWN_COLUMNS, PREFIX
 from ..read.frames import is_pandas
+from ..read.settings import Factor, Settings
 from ..read.tables import on_host
-from .summary import percent
+from .summary import factors_text, percent
 
 SHOWN_RUNS = 20
 SHOWN_COLUMNS = 8
@@ -84,19 +86,21 @@ class Design:
         """
         (labels, counts, weights), cells = self._runs(), self._cells()
         names = range(len(cells)) if self._columns is None else self._columns
-        renamed: dict[Any, str] = {name: f"candidate_{name}" for name in ("count", "weight")}
+        renamed: dict[Any, str] = {name: PREFIX + name for name in OWN_COLUMNS[:2]}
         if find_spec("pandas") is not None:
             import pandas
 
             frame = pandas.DataFrame(dict(enumerate(cells)), labels, copy=True).set_axis(
                 names, axis=1
             )
-            return frame.rename(columns=renamed).assign(count=counts, weight=weights)
+            frame = frame.rename(columns=renamed).assign(count=counts, weight=weights)
+            frame.attrs[MARK] = "design"
+            return frame
         if find_spec("polars") is None:
             raise ImportError("to_frame needs pandas or Polars: pip install pandas")
         import polars
 
-        renamed["candidate"] = "candidate_candidate"
+        renamed["candidate"] = PREFIX + "candidate"
         columns = {
             str(renamed.get(name, name)): x.tolist() for name, x in zip(names, cells, strict=True)
         }
@@ -156,3 +160,16 @@ class Design:
 def as_runs(observed: Any) -> Any:
     """Let an earlier design stand for its runs."""
     return observed._run_by_run() if isinstance(observed, Design) else observed
+
+
+def with_settings(design: Design, given: Settings, factors: list[Factor], model: str) -> Design:
+    """Show a design by the settings of its runs, and not by the model's rows."""
+    cells = {column.name: column.cells for column in given.columns}
+    cells |= {factor.name: factor.cells for factor in factors}
+    chosen = np.flatnonzero(np.asarray(design.counts))
+    return replace(
+        design,
+        _columns=given.names(),
+        _settings=tuple(column[chosen] for column in cells.values()),
+        _about=(("model", model), ("factors", factors_text(factors)), *design._about),
+    )

@@ -1,5 +1,7 @@
 """What a printed design says about itself."""
 
+import textwrap
+
 import numpy as np
 
 from qlasso_backends import Array
@@ -8,6 +10,7 @@ from ..._tuning.effort import ROUGH_GAP
 from ..model.original import MANY_FEATURES
 from ..model.standard_form import Experiment
 from ..read.question import Question
+from ..read.settings import Factor
 
 CRITERIA = {
     "A": "A, the summed variance of the parameters",
@@ -26,6 +29,15 @@ def facts_of(question: Question) -> tuple[tuple[str, str], ...]:
     facts = ("criterion", CRITERIA[question.letter]), ("prior", question.prior.text)
     earlier = len(question.observed)
     return (*facts, ("observed", f"{earlier:,} earlier measurements")) if earlier else facts
+
+
+def factors_text(factors: list[Factor]) -> str:
+    def described(factor: Factor) -> str:
+        if factor.is_number:
+            return f"{factor.name} from {factor.cells.min():g} to {factor.cells.max():g}"
+        return f"{factor.name} in {len(set(factor.cells.tolist()))} categories"
+
+    return textwrap.shorten(", ".join(map(described, factors)), 200, placeholder=" ...")
 
 
 def note_on_repeats(question: Question, chosen: Array) -> tuple[str, ...]:

@@ -9,14 +9,14 @@ from scipy import sparse
 from qlasso_backends import Array, Backend, host_backend
 
 from ..._core.arithmetic import compiled
-from ..._core.polytope import Rows
+from ..._core.programs import Rows
 from ..._driver.pools import gathered
 from ..._tuning import effort
 from ..model.original import MANY_FEATURES, fewest_coordinates
 from ..model.standard_form import Experiment
 from ..read.allowed_counts import Limits
 from ..read.clock import Clock
-from ..relax.relaxation import Relaxed
+from ..relax.vertices import Relaxed
 from .enumeration import every_design, values_of
 from .exchanges import Landscape, LinearModel, survey_cost
 from .posterior import Posterior, Shortlist, covariance_root, value_of
@@ -64,7 +64,7 @@ class Search:
         add_greedily(posterior, limits.restrict(index), self.clock)
         return self._spread(posterior.counts, index)
 
-    def selected(self) -> Array | None:
+    def selected(self, clock: Clock) -> Array | None:
         """Choose greedily among the heaviest candidates, which unlike rounding spreads the runs."""
         limits = self.limits
         if limits.names or limits.runs > self.p:
@@ -74,7 +74,7 @@ class Search:
             Posterior(self._shortlist(index), limits.lower[index]),
             limits.restrict(index),
         )
-        add_greedily(posterior, limits, self.clock)
+        add_greedily(posterior, limits, clock)
         # If the time has run out, the heaviest of the others make up the number.
         counts = posterior.counts
         others = np.flatnonzero(counts < limits.upper)
@@ -150,7 +150,10 @@ class Search:
         work = self.amount * effort.TABU_WORK / rounds
         _, q, m = self.experiment.shape
         r = self.experiment.target.shape[1] * self.experiment.criterion.is_linear
-        cost = survey_cost((size, q, min(m, size * q + r) if r else m), r, used)
+        entries = used * size * self.limits.rows.matrix.nnz / self.p
+        cost = effort.EXCHANGE_COST * entries + survey_cost(
+            (size, q, min(m, size * q + r) if r else m), r, used
+        )
         for number in range(rounds):
             if self.clock.is_up or work < effort.LEAST_STEPS * used * (effort.STEP_COST + cost):
                 break
@@ -199,7 +202,7 @@ class Search:
 
     def _priced(self, scores: Array) -> Array:
         ranks = (
-            self.limits.feasible_set().price(host_backend(), scores)[0]
+            self.limits.feasible_set(self.clock.deadline()).price(host_backend(), scores)[0]
             if self.limits.names
             else scores
         )

@@ -147,18 +147,18 @@ class Posterior:
         removed, between = Side(*(x[None] for x in own)), Side(*(x.mT[None] for x in between))
         return exchange_gains(self.shortlist.criterion, removed, self.each, between)[0]
 
-    def change(self, candidate: int, sign: int) -> None:
-        """Add (+1) or remove (−1) one run. `value` and `root` wait for the next refresh."""
-        self.counts[candidate] += sign
+    def change(self, candidate: int, runs: int) -> None:
+        """Add runs, or remove one with −1. `value` and `root` wait for the next refresh."""
+        self.counts[candidate] += runs
         spread, own, (cross, pull) = self._products(candidate)
-        pivot = np.eye(len(own.leverage)) + sign * own.leverage
+        pivot = np.eye(len(own.leverage)) + runs * own.leverage
         factors = pivot[0] if len(pivot) == 1 else np.linalg.eigvalsh(pivot)
         if not 1 / LARGEST_UPDATE < factors[0] <= factors[-1] < LARGEST_UPDATE:
             self.refresh()
             return
         # For q = 1, broadcasting multiplies the blocks far faster.
         product = np.multiply if len(pivot) == 1 else np.matmul
-        core = sign * (1 / pivot if len(pivot) == 1 else np.linalg.inv(pivot))
+        core = runs * (1 / pivot if len(pivot) == 1 else np.linalg.inv(pivot))
         share = product(cross, core)
         half = product(share, (pull - product(share, own.relevance) / 2).mT)
         self.covariance -= product(spread @ core, spread.T)

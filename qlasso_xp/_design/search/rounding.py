@@ -1,6 +1,7 @@
 """From fractional counts to whole ones that meet the limits."""
 
 import time
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -8,6 +9,8 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from qlasso_backends import Array
 
+from ..._core.programs import INFEASIBLE, interruptibly
+from ..._tuning.effort import DENSE_ROWS
 from ..read.allowed_counts import Limits
 from ..read.clock import Clock
 
@@ -15,10 +18,8 @@ from ..read.clock import Clock
 PROGRAM_GAP = 0.25
 # Meeting constraints in whole numbers is NP-hard, so it also stops after this many nodes.
 PROGRAM_NODES = 20_000
-# Without whole counts there is nothing to return, so it has this long even when the time is up.
-GRACE_SECONDS = 1.0
-# The status with which `milp` says that there is no solution.
-INFEASIBLE = 2
+# Without a time limit it has this long, as its nodes can be slow.
+PROGRAM_SECONDS = 20.0
 # HiGHS lets a row be missed by this much, which a design must not.
 SOLVER_TOLERANCE = 2e-6
 
@@ -33,13 +34,22 @@ def round_under_constraints(
     """Round within the support if the limits allow, and else with `promising` or all candidates."""
     support, every = np.flatnonzero(weights + limits.lower), np.arange(len(weights))
     names, is_proven = limits.listed(), False
+    quick = _filled(weights * limits.runs, limits, np.union1d(support, promising))
+    if quick is not None and (len(limits.names) > DENSE_ROWS or clock.is_up):
+        return quick
+    # With a design in hand, there is no need to run over.
+    deadline = (clock.with_grace() if quick is None else clock).deadline()
     for index in (support, np.union1d(support, promising), every):
         if len(index):
-            found, is_proven = _nearest(weights[index] * limits.runs, limits.restrict(index), clock)
+            found, is_proven = _nearest(
+                weights[index] * limits.runs, limits.restrict(index), deadline
+            )
             if found is not None:
                 return np.bincount(index, found, len(weights)).astype(int)
         if len(index) == len(every):
             break
+    if quick is not None:
+        return quick
     if is_proven:
         raise ValueError(
             "the constraints are infeasible: fractions of runs can meet them, but no whole "
@@ -47,9 +57,29 @@ def round_under_constraints(
         )
     remedy = "allow more time" if clock.is_up else "loosen them"
     raise NoneFoundError(
-        f"no whole numbers of runs were found that meet the constraints ({names}), though some "
-        f"may exist; {remedy}, or pass a design that meets them as init"
+        f"while rounding, no whole numbers of runs were found that meet the constraints ({names}), "
+        f"though some may exist; {remedy}, or pass a design that meets them as init"
     )
+
+
+def _filled(fractions: Array, limits: Limits, index: Array) -> Array | None:
+    """Round down, then add runs by their remainders while no row gets too high. That may fail."""
+    matrix, (low, high) = limits.rows.matrix, limits.widened()
+    counts = np.clip(np.floor(fractions + 1e-9), limits.lower, limits.upper).astype(int)
+    used, lacking = matrix @ counts, limits.runs - counts.sum()
+    order = index[np.argsort(counts[index] - fractions[index], kind="stable")]
+    for k in np.concatenate([order, order[limits.upper[order] > counts[order] + 1]]).tolist():
+        if lacking <= 0:
+            break
+        rows, entries = (
+            x[matrix.indptr[k] : matrix.indptr[k + 1]] for x in (matrix.indices, matrix.data)
+        )
+        then = used[rows] + entries
+        if counts[k] < limits.upper[k] and np.all(
+            np.where(entries > 0, then <= high[rows], then >= low[rows])
+        ):
+            counts[k], used[rows], lacking = counts[k] + 1, then, lacking - 1
+    return counts if counts.any() and limits.broken_by(counts) is None else None
 
 
 def apportion(weights: Array, limits: Limits) -> Array:
@@ -79,7 +109,7 @@ def apportion(weights: Array, limits: Limits) -> Array:
     return np.bincount(index, runs, len(weights)).astype(int)
 
 
-def _nearest(fractions: Array, limits: Limits, clock: Clock) -> tuple[Array | None, bool]:
+def _nearest(fractions: Array, limits: Limits, deadline: float) -> tuple[Array | None, bool]:
     """Minimise the distance Σ|countᵢ − fractionᵢ|, as the floor plus one, plus more, or less.
 
     Returns the counts, or None and whether it is proven that there are none.
@@ -93,18 +123,14 @@ def _nearest(fractions: Array, limits: Limits, clock: Clock) -> tuple[Array | No
     low[0] = max(low[0], 1)
     steps, used = sparse.hstack([matrix, matrix, -matrix], format="csc"), matrix @ floor
     margins = np.zeros(len(low))
+    end = deadline if deadline < np.inf else time.monotonic() + PROGRAM_SECONDS
     for _ in range(3):
-        options = {
-            "mip_rel_gap": PROGRAM_GAP,
-            "node_limit": PROGRAM_NODES,
-            "time_limit": max(clock.deadline() - time.monotonic(), GRACE_SECONDS),
-        }
+        options = {"mip_rel_gap": PROGRAM_GAP, "node_limit": PROGRAM_NODES}
         constraint = LinearConstraint(steps, low - used + margins, high - used - margins)
-        found = milp(
-            costs, constraints=constraint, integrality=1, bounds=Bounds(0, most), options=options
-        )
-        if found.x is None:
-            return None, found.status == INFEASIBLE
+        solve = partial(milp, costs, constraints=constraint, integrality=1, bounds=Bounds(0, most))
+        found = interruptibly(solve, options, end)
+        if found is None or found.x is None:
+            return None, found is not None and found.status == INFEASIBLE
         up, more, less = np.round(found.x).reshape(3, -1)
         counts = (floor + up + more - less).astype(int)
         if limits.broken_by(counts) is None:

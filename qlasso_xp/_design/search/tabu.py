@@ -18,6 +18,7 @@ from ..._tuning import effort
 from ..read.allowed_counts import Limits
 from ..read.clock import Clock
 from .exchanges import Landscape
+from .swaps import Room
 
 LEAST_GAIN = 1e-9
 # The share of the runs that a restart redraws, and the restarts in vain before all of them are.
@@ -37,48 +38,13 @@ class Found(NamedTuple):
     value: float
 
 
-class _Overrun:
-    """By how much each exchange would leave the rows outside their limits, in typical entries."""
-
-    def __init__(self, limits: Limits) -> None:
-        matrix, (low, high) = limits.rows.matrix.toarray(), limits.widened()
-        typical = np.abs(matrix).sum(axis=1) / np.maximum(np.count_nonzero(matrix, axis=1), 1)
-        typical = np.where(typical > 0, typical, 1.0)
-        self.matrix, self.low, self.high = matrix / typical[:, None], low / typical, high / typical
-        # Under quotas most candidates are alike, and each kind is worked out once.
-        is_quota = np.all((matrix == 0) | (matrix == 1), axis=1)
-        self.groups = [
-            (rows, *np.unique(self.matrix[rows], axis=1, return_inverse=True))
-            for rows in (np.flatnonzero(is_quota), np.flatnonzero(~is_quota))
-            if len(rows)
-        ]
-
-    def _outside(self, used: Array, row: Array) -> Array:
-        return np.maximum(np.maximum(used - self.high[row], self.low[row] - used), 0)
-
-    def of(self, counts: Array) -> Array:
-        return self._outside(counts @ self.matrix.T, slice(None)).sum(axis=1)
-
-    def after(self, counts: Array, slots: Array) -> Array:
-        used, total = counts @ self.matrix.T, 0
-        for rows, kinds, kind_of in self.groups:
-            parts = (
-                self._outside(
-                    (used[:, row, None] - self.matrix[row][slots])[..., None] + entries, row
-                )
-                for row, entries in zip(rows, kinds, strict=True)
-            )
-            total = total + np.take(sum(parts), kind_of.ravel(), axis=2)
-        return total
-
-
 class _Walks:
     def __init__(
         self, limits: Limits, starts: Array, spare: int | None, rng: np.random.Generator
     ) -> None:
         self.limits, self.rng, self.spare, self.counts = limits, rng, spare, starts.copy()
         count, size = starts.shape
-        self.rows, self.overrun = np.arange(count), _Overrun(limits) if limits.names else None
+        self.rows, self.room = np.arange(count), Room(limits) if limits.names else None
         self.runs = min(int(starts[0, :spare].sum()), size)
         self.barred, self.held = np.zeros((2, count, size), int)
         # Each walk's best design since it last started from anywhere.
@@ -95,8 +61,8 @@ class _Walks:
 
     def record(self, values: Array) -> Array:
         """Note the values of the present designs, and return them with ∞ for the infeasible."""
-        if self.overrun is not None:
-            broken = self.overrun.of(self.counts) > 0
+        if self.room is not None:
+            broken = self.room.outside(self.room.matrix @ self.counts.T).any(axis=0)
             values = np.where(broken, np.inf, values)
             factor = np.where(broken, PENALTY_GROWTH, 1 / PENALTY_GROWTH)
             self.penalty = np.clip(self.penalty * factor, 1e-3 / self.runs, 1e12)
@@ -112,8 +78,11 @@ class _Walks:
 
     def exchange(self, step: int, slots: Array, gains: Array, units: Array) -> None:
         counts, limits, column = self.counts, self.limits, self.rows[:, None]
-        if self.overrun is not None:
-            overrun = self.overrun.after(counts, slots)
+        if self.room is not None:
+            matrix = self.room.matrix
+            used = np.repeat(matrix @ counts.T, slots.shape[1], axis=1)
+            overrun = self.room.after_adding(used - matrix[:, slots.ravel()].toarray())
+            overrun = overrun.T.reshape(gains.shape)
             gains -= (overrun + 0.2 * (overrun > 0)) * (self.penalty * units)[:, None, None]
         can_go, can_come = counts[column, slots] > limits.lower[slots], counts < limits.upper
         gains += np.where(can_come & (self.barred <= step), 0.0, -np.inf)[:, None, :]
@@ -178,7 +147,7 @@ def tabu_search(
     )
     for walk in range(1, count):
         walks.redraw(walk, 1.0 if walk % 2 else REDRAWN)
-    per_exchange = effort.EXCHANGE_COST * (len(walks.overrun.groups) if walks.overrun else 0)
+    per_exchange = effort.EXCHANGE_COST * limits.rows.matrix.nnz / len(start)
 
     best, ended, step = Found(start, np.inf), [], 0
     while work > 0 and best.value > good_enough and not clock.is_up:

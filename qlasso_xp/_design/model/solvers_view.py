@@ -1,0 +1,105 @@
+"""The coordinates in which the solvers see the candidates, under a standard normal prior."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from qlasso_backends import Array, Backend, host_backend
+
+from ..._core.memory import require_memory
+from ..._driver.eager import survey
+from .basis import Basis, Sample
+from .original import Original
+from .transform import Change, transformed
+from .whitening import Whitener, whitener_of
+
+# The least prior precision that the solvers see, as a share of what the runs can give.
+SLIGHTEST_PRIOR = 1e-8
+# Up to this many numbers, candidates are always whitened, and in float64.
+SMALL = 2**20
+# More of them need no copy if nothing is known beforehand, and their condition number is under
+# this.
+NEARLY_WHITE = 10
+# A sample misleads if a candidate outside it says this many times more than all are thought to.
+OUTLYING = 10
+MOST_SAMPLES = 6
+
+
+class View(NamedTuple):
+    backend: Backend
+    A: Array
+    lam: float
+    of_rows: Callable[[Array], Array]  # takes rows in α to these coordinates
+    log_unit: float  # what that adds to the logarithm of a determinant's value
+    slight: Array  # marks the coordinates whose prior is the slight one
+    sample: Sample
+
+
+def solvers_view(
+    original: Original, basis: Basis, sample: Sample, even: Array, runs: float
+) -> View:
+    """Start from coordinates in which the counts `even` would leave a unit covariance."""
+    candidates, known = original.candidates, np.concatenate([original.observed, original.prior])
+    backend, size, rank = candidates.backend, math.prod(candidates.A.shape), original.m
+    work = candidates.wide if size <= SMALL else backend
+    work = work if work.on_host == backend.on_host else backend
+    for _ in range(MOST_SAMPLES):
+        counts = host_backend().scatter(
+            len(even) * sample.shares(len(even)), sample.index, len(even)
+        )
+        rows = original.runs(counts * even).reshape(-1, rank)
+        whitener = whitener_of(np.concatenate([rows, known]), None)
+        if (
+            size > SMALL
+            and not len(known)
+            and (view := _as_they_are(original, basis, sample, whitener, even, runs))
+        ):
+            return view
+        require_memory(backend, 2 * size, "the whitened candidates", "use fewer")
+        # In the right singular vectors of what is known, the prior is diagonal.
+        roots, directions = np.zeros(rank), np.eye(rank)
+        if len(known):
+            filler = np.zeros((max(0, rank - len(known)), rank))
+            _, roots, directions = np.linalg.svd(
+                np.concatenate([whitener(known), filler]), full_matrices=False
+            )
+        balance = np.maximum(roots, math.sqrt(SLIGHTEST_PRIOR))
+        last = directions.T / balance
+        A, says = transformed(candidates, Change(basis, whitener, last), balance, work)
+        if (wider := sample.joined_by(says * even, OUTLYING, 4 * rank)) is None:
+            break
+        sample = wider
+    log_unit = 2 * (whitener.log_determinant + np.log(balance).sum()) / rank
+    return View(
+        work, A, 1 / runs, lambda rows: whitener(rows) @ last, log_unit, roots < balance, sample
+    )
+
+
+def _as_they_are(
+    original: Original, basis: Basis, sample: Sample, whitener: Whitener, even: Array, runs: float
+) -> View | None:
+    (backend, A, deviation), m = original.candidates, original.m
+    if deviation.ndim or basis.null.size or basis.is_ill:
+        return None
+    to_theta = np.linalg.inv(basis.span) * basis.scales
+    values = np.linalg.svd(whitener.triangle @ whitener.turn.T @ to_theta, compute_uv=False)
+    if (
+        not 1e-6
+        < values[-1] * deviation
+        <= values[0] * deviation
+        < min(1e6, NEARLY_WHITE * values[-1] * deviation)
+    ):
+        return None
+    says = backend.to_host(survey(backend, A)[0]) * even / (deviation * values[-1]) ** 2
+    if says.max() > OUTLYING:
+        return None
+    root = math.sqrt(SLIGHTEST_PRIOR) * values[0]
+    log_unit, lam = (
+        2 * (math.log(root) - np.linalg.slogdet(to_theta)[1] / m),
+        float(deviation * root) ** 2 / runs,
+    )
+    return View(
+        backend, A, lam, lambda rows: rows @ to_theta / root, log_unit, np.ones(m, bool), sample
+    )

@@ -1,0 +1,92 @@
+"""The relaxation under many constraints, as a mixture of the designs that linear programs find.
+
+Newton's QP is dense in the constraints. Here they enter sparse linear programs alone, each of which
+also gives a bound (simplicial decomposition).
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from qlasso_backends import Array, host_backend
+
+from ..._core.arithmetic import inner
+from ..._core.feasible import SIMPLEX
+from ..._core.information import factorise
+from ..._core.polytope import Polytope
+from ..._core.problem import Model
+from ..._tuning import effort
+from ..._tuning.costs import evaluation_cost, pass_cost
+from ..model.standard_form import Experiment
+
+# Multiplicative updates of the mixture after each new design, and the share under which one goes.
+UPDATES = 25
+NEGLIGIBLE = 1e-9
+CLOSE = 1e-5
+MOST_VERTICES = 300
+
+
+class Relaxed(NamedTuple):
+    """What is known of the relaxation so far."""
+
+    weights: Array  # (p,), counts as shares of `Limits.runs`
+    dual: Array
+    bound: float  # no feasible design has a lower value
+    gap: float
+    work: float
+
+
+def mixtures(experiment: Experiment, feasible: Polytope) -> Iterator[Relaxed]:
+    host, p, runs = host_backend(), experiment.shape[0], feasible.bounds.runs
+    upper = feasible.bounds.upper
+    # Until a program has been solved, the weights are only a place at which to take the bound.
+    sample = np.union1d(
+        feasible.anchor, np.random.default_rng(0).permutation(p)[: effort.FIRST_SPREAD]
+    )
+    weights = host.scatter(np.minimum(upper[sample] / runs, 1 / len(sample)), sample, p)
+    index, vertices, shares, bound, work = sample, np.zeros((0, len(sample))), np.zeros(0), 0.0, 0.0
+    model = _on_the_host(experiment, index)
+    for _ in range(MOST_VERTICES):
+        dual, gains = _dual(model, weights[index])
+        counts, _, largest = feasible.vertex(experiment.scores(dual) ** 2)
+        alignment, square = model.criterion.alignment(model, dual), inner(host, dual, dual)
+        value, floor = (
+            float(model.criterion.bound(model.m, alignment, square + gained))
+            for gained in (weights[index] @ gains, runs * largest)
+        )
+        bound = max(bound, floor - 8 * model.m * experiment.backend.eps * (2 * value - floor))
+        gap = 1 - bound / value if value > 0 and len(shares) else 1.0
+        work += effort.PROGRAM_ENTRY * (feasible.rows.matrix.nnz + effort.PROGRAM_OVERHEAD)
+        work += pass_cost(model) + UPDATES * evaluation_cost(model, len(index))
+        if counts is not None and not len(shares):
+            weights = counts / runs
+        yield Relaxed(weights, dual, bound, gap, work)
+        if counts is None or gap < CLOSE:
+            return
+
+        vertices, shares = vertices[shares > NEGLIGIBLE], shares[shares > NEGLIGIBLE]
+        used = vertices.any(axis=0)
+        wider = np.union1d(index[used], np.flatnonzero(counts > 0))
+        grown = np.zeros((len(vertices), len(wider)))
+        grown[:, wider.searchsorted(index[used])] = vertices[:, used]
+        index, vertices = wider, np.vstack([grown, counts[wider] / runs])
+        model, shares = _on_the_host(experiment, index), np.append(shares, 1 / (len(shares) + 1))
+        for _ in range(UPDATES):
+            shares /= shares.sum()
+            shares *= (vertices @ _dual(model, shares @ vertices)[1] + host.tiny) ** 0.5
+        shares /= shares.sum()
+        weights = host.scatter(shares @ vertices, index, p)
+
+
+def _on_the_host(experiment: Experiment, index: Array) -> Model:
+    host, lam = host_backend(), np.float64(experiment.lam)
+    return Model(
+        host, experiment.columns(index), experiment.target, lam, experiment.criterion, SIMPLEX
+    )
+
+
+def _dual(model: Model, weights: Array) -> tuple[Array, Array]:
+    """Also return the candidates' gains."""
+    dual = model.criterion.dual(model, factorise(model, weights))
+    return dual, model.scores(dual) ** 2 / model.lam
