@@ -18,6 +18,7 @@ COMMANDS = {
     "shapes": "the default solver beside the other methods, off the suite",
     "designs": "exact designs beside other tools, constraints, and sensor placement",
     "limits": "designs that are hard to finish, with and without a time limit",
+    "layer": "approximate_design with its gradient, beside cvxpylayers",
     "selection": "large selections beside greedy and random ones",
     "device": "a device's calls and transfers, and PyTorch's CPU beside NumPy",
     "first_calls": "compile times on JAX, beside the last release",

@@ -5,11 +5,18 @@ from ._api.evaluate import certify, criterion, screen
 from ._api.path import Path, solve_path
 from ._api.solve import solve
 from ._core.result import Certificate, ConvergenceWarning, Progress, Result, Status
-from ._design import Design, budget, factor_design, imse_design, optimal_design, quotas
+from ._design.approximate import approximate_design
+from ._design.factors import factor_design
+from ._design.imse import imse_design
+from ._design.optimal import optimal_design
+from ._design.read.constraints import budget, quotas
+from ._design.report.approximate import ApproximateDesign
+from ._design.report.design import Design
 
 __version__ = "0.2.0"
 
 __all__ = [
+    "ApproximateDesign",
     "Certificate",
     "ConvergenceWarning",
     "Design",
@@ -17,6 +24,7 @@ __all__ = [
     "Progress",
     "Result",
     "Status",
+    "approximate_design",
     "budget",
     "certify",
     "criterion",
@@ -31,5 +39,14 @@ __all__ = [
 ]
 
 # Pickles then name the public location, and survive a move of the private modules.
-for _public in (Certificate, ConvergenceWarning, Design, Path, Progress, Result, Status):
+for _public in (
+    ApproximateDesign,
+    Certificate,
+    ConvergenceWarning,
+    Design,
+    Path,
+    Progress,
+    Result,
+    Status,
+):
     _public.__module__ = __name__

@@ -10,10 +10,10 @@ import numpy as np
 
 from ._api.path import Path
 from ._core.result import Progress, Result
-from ._design import Design
 from ._design.read.frames import columns_of, row_labels
 from ._design.read.settings import read_settings
 from ._design.read.tables import on_host, read_small, read_table
+from ._design.report.design import Design
 
 try:
     from matplotlib import pyplot

@@ -14,6 +14,7 @@ from .generic.linalg import Linalg
 from .generic.passes import Passes
 from .shapes import Array
 from .shared_setting import SharedSetting
+from .torch_autograd import NO_VMAP, TorchControl
 
 
 def _forbid_reduced_precision() -> Callable[[], None]:
@@ -44,17 +45,18 @@ _full_precision = SharedSetting(_forbid_reduced_precision)
 
 
 def check_tensor(name: str, tensor: Array) -> None:
-    if tensor.requires_grad and torch.is_grad_enabled():
-        raise ValueError(
-            f"{name} requires grad, but PyTorch cannot differentiate through qlasso_xp: pass "
-            f"{name}.detach() or call it under torch.no_grad(), or use JAX for derivatives"
-        )
+    if torch._C._functorch.is_batchedtensor(tensor):
+        raise TypeError(NO_VMAP)
     if tensor.layout != torch.strided:
         raise TypeError(f"{name} is a sparse tensor; pass a dense one, or a SciPy sparse matrix")
 
 
 @dataclass(frozen=True)
 class TorchBackend(Backend):
+    @cached_property
+    def control(self) -> TorchControl:
+        return TorchControl(self)
+
     @cached_property
     def linalg(self) -> Linalg:
         return TorchLinalg(self)
@@ -75,8 +77,11 @@ class TorchBackend(Backend):
                 stack.enter_context(torch.autocast(self.device.type, enabled=False))
             yield
 
-    def asarray(self, values: Any) -> Array:
-        return super().asarray(values.detach() if isinstance(values, torch.Tensor) else values)
+    def block_norms(self, blocks: Array) -> Array:
+        if blocks.shape[-2:] == (1, 1):
+            return super().block_norms(blocks)
+        # Unlike a square root, this has a finite derivative at zero.
+        return torch.linalg.vector_norm(blocks, dim=(-2, -1))
 
     def _from_host(self, values: Array, dtype: Any) -> Array:
         # PyTorch takes neither read-only memory nor negative strides.
@@ -84,7 +89,13 @@ class TorchBackend(Backend):
         return super()._from_host(values if shareable else np.array(values), dtype)
 
     def to_host(self, array: Array) -> Array:
-        return (array.float() if array.dtype == torch.bfloat16 else array).numpy(force=True)
+        array = array.float() if array.dtype == torch.bfloat16 else array
+        if torch._C._are_functorch_transforms_active():
+            # Under torch.func a tensor does not show its memory.
+            return np.array(array.tolist(), str(array.dtype).removeprefix("torch.")).reshape(
+                array.shape
+            )
+        return array.numpy(force=True)
 
     def top_k(self, values: Array, k: int) -> Array:
         return torch.topk(values, k, sorted=False).indices.sort().values

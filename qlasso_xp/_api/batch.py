@@ -15,12 +15,12 @@ from .._driver.options import Options
 from .._driver.report import Callback, Reporter, reporting
 from .._tuning.sizes import traced_chunk
 from .checks import check_norms, check_rule_applies, check_shapes, check_values, convert
+from .differentiable import solve_differentiably, with_derivative
 from .launch import (
     EagerSolve,
     guess_from,
     is_traced,
     keeps_books_on_device,
-    solve_differentiably,
     weights_in,
 )
 from .options import check_options
@@ -94,13 +94,18 @@ def solve_batch(
         compiles = backend.compiles and (stacked or keeps_books_on_device(batch, options))
         if (compiles or backend.control.splits_batches()) and not needs_host:
             return _compiled_eagerly(batch, guesses, options)
-        eager = EagerSolve(batch, options)
-    with reporting(callback, progress, size) as reporter, backend.scope():
-        result, shortfall = _with_second_tries(
-            batch, guesses, options, *eager.solve(guesses, reporter)
-        )
-    warn_if_short(backend, shortfall, options)
-    return result
+
+    def eagerly(batch: Inputs, guesses: Array | None) -> Result:
+        with backend.scope():
+            eager = EagerSolve(batch, options)
+        with reporting(callback, progress, size) as reporter, backend.scope():
+            result, shortfall = _with_second_tries(
+                batch, guesses, options, *eager.solve(guesses, reporter)
+            )
+        warn_if_short(backend, shortfall, options)
+        return result
+
+    return with_derivative(eagerly, batch, guesses, options)
 
 
 def _with_second_tries(

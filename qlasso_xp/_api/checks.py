@@ -42,6 +42,16 @@ def check_number(name: str, value: Any, *, allow_zero: bool = False) -> float:
     return number
 
 
+def refuse_gradients(name: str, value: Any, function: str) -> None:
+    """PyTorch would otherwise leave a result out of its graph in silence."""
+    control = backend_for({name: value}).control
+    if not control.is_tracing(value) and control.records(value):
+        raise ValueError(
+            f"{name} requires grad, but {function} has no derivative: pass {name}.detach(), call "
+            "it under torch.no_grad(), or use solve or approximate_design"
+        )
+
+
 def check_shapes(A: tuple[int, ...], target: tuple[int, ...], name: str = "target") -> None:
     if len(A) not in (2, 3):
         raise ValueError(f"A must have shape (m, p) or (m, p, q), got {A}")

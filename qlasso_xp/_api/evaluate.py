@@ -1,13 +1,14 @@
 """`criterion`, `certify` and `screen`: judging a point that came from anywhere."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from qlasso_backends import Array, Backend, shape_of
 
 from .._core.arithmetic import compiled, normalised, ratio, weights_of
 from .._core.certificate import Summary, efficiency, gap_of, summarise
-from .._core.evaluation import evaluate, heaviest
+from .._core.evaluation import design_floor, evaluate, heaviest
 from .._core.information import design_point, factorise, require_information
 from .._core.inputs import Inputs, all_alive, is_valid, lasso, unit_target
 from .._core.problem import Problem
@@ -193,6 +194,8 @@ def _point(
 def _evaluated(given: _Given) -> tuple[Array, Summary, Array]:
     """Return φ(weights) in the user's scale, and the summary and dual of X̂(weights)."""
     backend = given.problem.backend
+    if backend.control.records(*_arrays(given)) and not backend.control.is_tracing(*_arrays(given)):
+        return _recorded(given)
     design, kept = _on_support(given)
     require_information(design, "the design's information matrix")
     value, doubt, summary, dual = _design_summary(design, kept, given.scale, given.valid)
@@ -205,6 +208,21 @@ def _evaluated(given: _Given) -> tuple[Array, Summary, Array]:
                 ConvergenceWarning,
             )
     return value, summary, dual
+
+
+def _arrays(given: _Given) -> tuple[Array, ...]:
+    return given.problem.A, given.problem.target, given.problem.lam, given.weights
+
+
+def _recorded(given: _Given) -> tuple[Array, Summary, Array]:
+    """Evaluate off the graph. The floor is stationary in Y, and so has φ's derivative."""
+    problem, constant = given.problem, given.backend.control.constant
+    A, target, lam, weights = map(constant, _arrays(given))
+    fixed = replace(problem, A=A, target=target, lam=lam)
+    value, summary, dual = _evaluated(given._replace(problem=fixed, weights=weights))
+    floor = design_floor(problem, given.weights, dual, problem.scores(dual))
+    floor = floor * (given.scale / problem.lam) * given.scale
+    return value + (floor - constant(floor)), summary, dual
 
 
 @compiled
@@ -240,7 +258,11 @@ def _certificate(given: _Given, value: Array, summary: Summary, dual: Array) -> 
     gap = gap_of(problem, summary, scores)
     bound = efficiency(xp, gap, xp.minimum(level, gap.objective))
     return Certificate(
-        value, *(backend.asarray(xp.where(given.valid, x, xp.nan)) for x in (gap.relative, bound))
+        value,
+        *(
+            backend.control.constant(backend.asarray(xp.where(given.valid, x, xp.nan)))
+            for x in (gap.relative, bound)
+        ),
     )
 
 

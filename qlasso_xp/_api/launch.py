@@ -8,9 +8,7 @@ import numpy as np
 
 from qlasso_backends import Array, Stack, column_ranges, host_backend
 
-from .._core.arithmetic import compiled
 from .._core.certificate import Iterate
-from .._core.derivatives import result_tangents
 from .._core.feasible import SIMPLEX
 from .._core.inputs import Inputs, all_alive, lasso, unit_target
 from .._core.memory import require_memory
@@ -25,9 +23,7 @@ from .._driver.report import Reporter
 from .._driver.results import Solved
 from .._driver.starts import cold_start, start_at, warm_start
 from .._driver.stopping import RUNNING
-from .._driver.traced import solve_traced
 from .._homotopy import Breakpoint, Homotopy, check_homotopy_applies
-from .._tuning.costs import Method
 from .._tuning.grouping import (
     FEW_PROBLEMS,
     WORK_PER_PROBLEM,
@@ -36,7 +32,6 @@ from .._tuning.grouping import (
     shares_chunks,
 )
 from .._tuning.planning import Setting
-from .._tuning.sizes import derivative_capacities
 from .checks import check_finite, check_norms, check_values, check_weights
 from .shortfall import Shortfall
 
@@ -72,21 +67,6 @@ def is_traced(data: Inputs, options: Options, guess: Any, callback: Any, progres
     if traced and (callback is not None or progress):
         raise ValueError("callback and progress need the host, so they do not work under a trace")
     return traced
-
-
-@compiled
-def solve_differentiably(data: Inputs, guess: Array | None, *, options: Options) -> Result:
-    backend = data.backend
-
-    def solution(A: Array, target: Array, lam: Array, guess: Array | None) -> Result:
-        return solve_traced(Inputs(backend, A, target, lam), guess, options=options)
-
-    def rule(inputs: Sequence[Array], result: Result, tangents: Sequence[Array | None]) -> Result:
-        exact_zeros, data = options.solver.method is Method.NEWTON, Inputs(backend, *inputs[:3])
-        limits = derivative_capacities(data, exact_zeros=exact_zeros)
-        return result_tangents(data, result, tangents[:3], limits, exact_zeros=exact_zeros)
-
-    return backend.control.with_derivative(solution, rule)(data.A, data.target, data.lam, guess)
 
 
 def keeps_books_on_device(data: Inputs, options: Options) -> bool:

@@ -13,7 +13,7 @@ from .._core.result import Result
 from .._driver.report import Reporter
 from .._driver.starts import cold_start
 from .._homotopy import Breakpoint, Homotopy, check_homotopy_applies, interpolate
-from .checks import check_data, check_number
+from .checks import check_data, check_number, refuse_gradients
 from .launch import EagerSolve
 from .options import check_options
 from .shortfall import warn_if_short
@@ -124,6 +124,8 @@ def solve_path(A: Any, c: Any, lam_min: float = 0.0) -> Path:
     array([0.7, 0.3])
     """
     lam_min = check_number("lam_min", lam_min, allow_zero=True)
+    for name, value in {"A": A, "c": c}.items():
+        refuse_gradients(name, value, "solve_path")
     data = check_data(A, c, 1.0)
     check_homotopy_applies(data)
     backend = data.backend

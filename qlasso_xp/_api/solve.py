@@ -2,10 +2,12 @@
 
 from typing import Any
 
+from .._core.inputs import Inputs
 from .._core.result import Result
 from .._driver.report import Callback, reporting
 from .checks import check_data, check_rule_applies
-from .launch import EagerSolve, guess_from, is_traced, solve_differentiably, weights_in
+from .differentiable import solve_differentiably, with_derivative
+from .launch import EagerSolve, guess_from, is_traced, weights_in
 from .options import check_options
 from .shortfall import warn_if_short
 
@@ -79,8 +81,13 @@ def solve(
         check_rule_applies(options.rule, data)
         if traced:
             return solve_differentiably(data, guess, options=options)
-        eager = EagerSolve(data, options)
-    with reporting(callback, progress, None) as reporter, backend.scope():
-        result, shortfall = eager.solve(guess, reporter)
-    warn_if_short(backend, shortfall, options)
-    return result
+
+    def eagerly(data: Inputs, guess: Any) -> Result:
+        with backend.scope():
+            eager = EagerSolve(data, options)
+        with reporting(callback, progress, None) as reporter, backend.scope():
+            result, shortfall = eager.solve(guess, reporter)
+        warn_if_short(backend, shortfall, options)
+        return result
+
+    return with_derivative(eagerly, data, guess, options)

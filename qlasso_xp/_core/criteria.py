@@ -97,12 +97,12 @@ class DeterminantCriterion(Criterion):
     curvature: ClassVar[float] = 1.0
 
     def dual(self, model: Model, information: Information, *, refined: bool = True) -> Array:
-        root = inverse_root(model, information) * model.xp.sqrt(model.lam)
-        return root * model.xp.sqrt(self.alignment(model, root) / model.m)
+        root = inverse_root(model, information) * model.xp.sqrt(model.lam)[..., None, None]
+        return root * model.xp.sqrt(self.alignment(model, root) / model.m)[..., None, None]
 
     def alignment(self, model: Model, dual: Array) -> Array:
         xp = model.xp
-        return xp.exp(2 * xp.mean(xp.log(xp.linalg.diagonal(dual)), axis=-1))
+        return xp.exp(2 * xp.mean(xp.log(model.backend.linalg.diagonal(dual)), axis=-1))
 
     def bound(self, m: int, alignment: Array, spread: Array) -> Array:
         return m * alignment / spread

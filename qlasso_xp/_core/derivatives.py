@@ -1,7 +1,8 @@
 """Implicit derivatives of a solve. They use the answer alone, not the iterations that found it.
 
 With Z = Y/λ, S = Σ‖Xⱼ‖ and Uᵢ = Xᵢ/‖Xᵢ‖, the optimum solves λZ + AX = K, and AᵢᵀZ = S·Uᵢ on its
-support. Differentiating that gives a symmetric linear system in dZ and dX.
+support. Differentiating that gives a symmetric linear system in dZ and dX. Leading axes are a
+batch.
 """
 
 from collections.abc import Sequence
@@ -9,7 +10,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from qlasso_backends import Array
+from qlasso_backends import Array, Stack
 
 from .arithmetic import compiled, inner, ratio
 from .evaluation import on_simplex
@@ -26,6 +27,11 @@ class _Change(NamedTuple):
     X: Array  # (p, q, r)
 
 
+def _each(values: Array, axes: int) -> Array:
+    """Give one number for each problem, or for each candidate, the trailing axes of an array."""
+    return values[(..., *(None,) * axes)]
+
+
 def result_tangents(
     data: Inputs,
     result: Result,
@@ -39,54 +45,56 @@ def result_tangents(
     The linear system is solved at the least of the sizes `limits` that holds the support.
     """
     backend, xp, lam = data.backend, data.backend.xp, data.lam
-    (p, q, r), m = data.block_shape, data.A.shape[0]
+    (p, q, r), m, batch = data.block_shape, data.A.shape[0], tuple(lam.shape)
     dA, dK, dlam = tangents
-    dlam = 0.0 if dlam is None else dlam
-    coef, Z = xp.reshape(result.coef, (p, q, r)), xp.reshape(result.dual, (m, r)) / lam
+    dlam = xp.zeros_like(lam) if dlam is None else dlam
+    coef = xp.reshape(result.coef, (*batch, p, q, r))
+    Z = xp.reshape(result.dual, (*batch, m, r)) / _each(lam, 2)
+    model = lasso(backend, data.A, xp.reshape(data.target, Z.shape), lam)
 
     sizes = backend.block_norms(coef)
     used = sizes > 0
     if not exact_zeros:
         # Near the optimum either a weight or its candidate's slack vanishes; the larger one stays.
-        scores = backend.passes.scores(data.A, Z)
-        used &= result.weights > 1 - ratio(xp, scores, xp.max(scores))
-    inside, weights = used[:, None, None], xp.where(used, result.weights, 0.0)
-    directions = xp.where(inside, ratio(xp, coef, sizes[:, None, None]), 0.0)
-    model = lasso(backend, data.A, xp.reshape(data.target, (m, r)), lam)
+        scores = model.scores(Z)
+        used &= result.weights > 1 - ratio(xp, scores, xp.max(scores, axis=-1, keepdims=True))
+    inside, weights = _each(used, 2), xp.where(used, result.weights, 0.0)
+    directions = xp.where(inside, ratio(xp, coef, _each(sizes, 2)), 0.0)
 
     def system(change: _Change) -> _Change:
-        along = xp.sum(directions * change.X, axis=(1, 2), keepdims=True)
-        across = ratio(xp, change.X - directions * along, weights[:, None, None])
-        on_support = model.correlate(change.Z) - directions * xp.sum(along) - across
+        along = xp.sum(directions * change.X, axis=(-2, -1), keepdims=True)
+        across = ratio(xp, change.X - directions * along, _each(weights, 2))
+        total = xp.sum(along, axis=-3, keepdims=True)
+        on_support = model.correlate(change.Z) - directions * total - across
         fit = model.combine(xp.where(inside, change.X, 0.0))
-        return _Change(lam * change.Z + fit, xp.where(inside, on_support, change.X))
+        return _Change(_each(lam, 2) * change.Z + fit, xp.where(inside, on_support, change.X))
 
     def solve(rhs: _Change) -> _Change:
         count = backend.count(used)
-        change = backend.control.switch(
-            sum(xp.astype(count > limit, count.dtype) for limit in limits[:-1]),
-            [partial(_solve_on_support, model, weights, Z, rhs, size=size) for size in limits],
+        change = backend.control.at_size(
+            count, limits, partial(_solve_on_support, model, weights, Z, rhs)
         )
         # A support beyond the largest capacity has no derivative here, and must not seem to.
         trusted = xp.where(count <= limits[-1], xp.ones_like(lam), xp.nan)
-        return _Change(trusted * change.Z, xp.where(inside, trusted * change.X, rhs.X))
-
-    push = (xp.zeros_like(Z) if dK is None else xp.reshape(dK, (m, r))) - dlam * Z
-    # Reverse mode needs every part of the right side to depend on the tangents, even a zero.
-    rhs = _Change(push, xp.broadcast_to(0 * push[0, 0], coef.shape))
-    if dA is not None:
-        rhs = _Change(
-            push - backend.passes.combine(dA, coef),
-            xp.where(inside, -backend.passes.correlate(dA, Z), 0.0),
+        return _Change(
+            _each(trusted, 2) * change.Z, xp.where(inside, _each(trusted, 3) * change.X, rhs.X)
         )
+
+    push = (xp.zeros_like(Z) if dK is None else xp.reshape(dK, Z.shape)) - _each(dlam, 2) * Z
+    # Reverse mode needs every part of the right side to depend on the tangents, even a zero.
+    rhs = _Change(push, xp.broadcast_to(0 * push[..., None, :1, :1], coef.shape))
+    if dA is not None:
+        moved = replace(model, A=dA)
+        rhs = _Change(push - moved.combine(coef), xp.where(inside, -moved.correlate(Z), 0.0))
     dZ, dX = backend.control.symmetric_solve(system, solve, rhs)
-    dsizes = xp.sum(directions * dX, axis=(1, 2))
+    dsizes = xp.sum(directions * dX, axis=(-2, -1))
+    dtotal, total = (xp.sum(x, axis=-1, keepdims=True) for x in (dsizes, sizes))
     # The optimal weights are stationary, so the value needs no linear system.
-    dvalue = inner(backend, Z, 2 * rhs.Z + dlam * Z)
+    dvalue = inner(backend, Z, 2 * rhs.Z + _each(dlam, 2) * Z)
     return Result(
         coef=xp.reshape(dX, result.coef.shape),
-        weights=ratio(xp, dsizes - weights * xp.sum(dsizes), xp.sum(sizes)),
-        dual=xp.reshape(lam * dZ + dlam * Z, result.dual.shape),
+        weights=ratio(xp, dsizes - weights * dtotal, total),
+        dual=xp.reshape(_each(lam, 2) * dZ + _each(dlam, 2) * Z, result.dual.shape),
         value=dvalue,
         objective=lam * dvalue + dlam * result.value,
         gap=None,
@@ -97,6 +105,26 @@ def result_tangents(
     )
 
 
+def balancing_change(model: Model, hessian: Array, weights: Array, pull: Array) -> Array:
+    """Return the change of some weights, of sum zero, that cancels `pull` up to a constant.
+
+    The weights sum to one, and are zero for the candidates that are not to move. Where the design
+    is not unique the system is singular, and the least change is taken.
+    """
+    backend, xp = model.backend, model.xp
+    # A penalty of the Hessian's own size cannot hide it, as a fixed one would when λ is large.
+    stiffness = backend.dot(weights, backend.linalg.diagonal(hessian))
+    hessian = on_simplex(model, hessian, weights, stiffness)
+    spans = xp.sqrt(xp.where(weights > 0, xp.maximum(backend.linalg.diagonal(hessian), 0.0), 0.0))
+    balance = ratio(xp, xp.ones_like(spans), spans)
+    balanced = balance[..., None] * hessian * balance[..., None, :]
+    pull, rtol = (
+        pull - _each(backend.dot(weights, pull), 1),
+        8 * pull.shape[-1] ** 0.5 * backend.eps,
+    )
+    return balance * backend.linalg.least_solve(balanced, balance * pull, rtol)
+
+
 @compiled
 def _solve_on_support(
     model: Model, weights: Array, Z: Array, rhs: _Change, *, size: int
@@ -105,15 +133,25 @@ def _solve_on_support(
 
     Writing Xᵢ = wᵢVᵢ with Vᵢ = AᵢᵀZ and eliminating dZ leaves Newton's Hessian in w.
     """
-    backend, xp = model.backend, model.xp
+    backend, xp, lam = model.backend, model.xp, model.lam
     index = backend.top_k(xp.astype(weights > 0, backend.dtype), size)
-    part, weights = model.restrict(index), backend.take(weights, index)
-    used = weights > 0
+    part, weights, root = (
+        model.restrict(index),
+        backend.take(weights, index),
+        _each(xp.sqrt(lam), 3),
+    )
     # In units where λ = 1, no power of the data's scale can overflow.
-    lam, root = part.lam, xp.sqrt(part.lam)
-    part, Z = replace(part, A=part.A / root, lam=xp.ones_like(lam)), lam * Z
-    column = weights[:, None, None]
-    V = xp.where(used[:, None, None], part.correlate(Z), 0.0)
+    if lam.ndim:
+        A = part.A if isinstance(part.A, Stack) else backend.stacks.gathered(part.A, index)
+        A = Stack(A.rows / root)
+    else:
+        A = part.A / xp.sqrt(lam)
+    part, Z, column = (
+        replace(part, A=A, lam=xp.ones_like(lam)),
+        _each(lam, 2) * Z,
+        _each(weights, 2),
+    )
+    V = xp.where(column > 0, part.correlate(Z), 0.0)
     gram = column_gram(part)
     information = factorise(part, weights, gram)
 
@@ -128,22 +166,11 @@ def _solve_on_support(
     dV = dV + direct
 
     # Then the weights move so that ‖Vᵢ‖² changes equally over the support.
-    peak = xp.max(backend.block_norms(V))
-    unit = ratio(xp, V, peak)
-    dgains = ratio(xp, 2 * xp.sum(unit * dV, axis=(1, 2)), peak)
+    peak = xp.max(backend.block_norms(V), axis=-1, keepdims=True)
+    unit = ratio(xp, V, _each(peak, 2))
+    dgains = ratio(xp, 2 * xp.sum(unit * dV, axis=(-2, -1)), peak)
     hessian = part.criterion.hessian(part, cross_leverages(part, information, gram), unit)
-    # A penalty of the Hessian's own size cannot hide it, as a fixed one would when λ is large.
-    hessian = on_simplex(
-        part, hessian, weights, backend.dot(weights, backend.linalg.diagonal(hessian))
-    )
-    spans = xp.sqrt(xp.where(used, xp.maximum(backend.linalg.diagonal(hessian), 0.0), 0.0))
-    balance = ratio(xp, xp.ones_like(spans), spans)
-    # Where the design is not unique the system is singular, and the least change is taken.
-    balanced, pull = balance[:, None] * hessian * balance, dgains - backend.dot(weights, dgains)
-    rtol = 8 * size**0.5 * backend.eps
-    dweights = balance * backend.linalg.least_solve(balanced, balance * pull, rtol)
-
-    shift = dweights[:, None, None] * V
+    shift = _each(balancing_change(part, hessian, weights, dgains), 2) * V
     back_Z, back_V = inverse(part.combine(shift))
     dX = (shift + column * (dV - back_V)) / root
-    return _Change((dZ - back_Z) / lam, backend.scatter(dX, index, model.p))
+    return _Change((dZ - back_Z) / _each(lam, 2), backend.scatter(dX, index, model.p))

@@ -62,7 +62,9 @@ def heaviest(model: Model, sizes: Array, count: int) -> Array:
     """Return the index of the `count` candidates of largest size."""
     backend = model.backend
     # The logarithm keeps the smallest sizes above zero when they are ranked in float32.
-    return backend.arange(count) if count == model.p else backend.top_k(model.xp.log(sizes), count)
+    if count == model.p:
+        return model.xp.broadcast_to(backend.arange(count), sizes.shape)
+    return backend.top_k(model.xp.log(sizes), count)
 
 
 def on_simplex(model: Model, hessian: Array, weights: Array, stiffness: Array) -> Array:

@@ -18,6 +18,9 @@ class Information(NamedTuple):
     matrix: Array  # M or T
     lower: Array  # its Cholesky factor
 
+    def is_by_columns(self, model: Model) -> bool:
+        return self.lower.shape[-1] != model.m
+
 
 def by_columns(model: Model) -> bool:
     return model.p * model.q < model.m and model.criterion.is_linear
@@ -70,7 +73,7 @@ def factorise(model: Model, weights: Array, gram: Array | None = None) -> Inform
 
 def design_dual(model: Model, information: Information, *, refined: bool = True) -> Array:
     """Return the paper's Y₂(w) = λM⁻¹K. A step of iterative refinement removes the shift."""
-    if by_columns(model):
+    if information.is_by_columns(model):
         return _ridge_solution(model, information)[1]
     solve, rhs = model.backend.linalg.cholesky_solve, model.lam[..., None, None] * model.target
     dual = solve(information.lower, rhs)
@@ -79,7 +82,7 @@ def design_dual(model: Model, information: Information, *, refined: bool = True)
 
 def design_point(model: Model, information: Information) -> Point:
     """Return the paper's X̂(w) = W AᵀM⁻¹K with Y₂(w)."""
-    if by_columns(model):
+    if information.is_by_columns(model):
         return point_at(model, *_ridge_solution(model, information))
     return point_of_dual(model, information.weights, design_dual(model, information))
 
@@ -105,14 +108,14 @@ def _ridge_solution(model: Model, information: Information) -> tuple[Array, Arra
 
 def inverse_root(model: Model, information: Information) -> Array:
     """Return an upper triangular S with SSᵀ = M⁻¹, from M's own factor."""
-    identity = model.backend.eye(model.m)
+    identity = model.xp.broadcast_to(model.backend.eye(model.m), information.lower.shape)
     return model.backend.linalg.solve_lower(information.lower, identity, transpose=True)
 
 
 def cross_leverages(model: Model, information: Information, gram: Array) -> Array:
     """Return AᵀM⁻¹A."""
     backend = model.backend
-    if by_columns(model):
+    if information.is_by_columns(model):
         roots = _root_weights(model, information.weights)
         half = backend.linalg.solve_lower(information.lower, roots * gram)
         return (gram - half.mT @ half) / model.lam[..., None, None]
@@ -123,7 +126,7 @@ def cross_leverages(model: Model, information: Information, gram: Array) -> Arra
 def leverages(model: Model, information: Information, gram: Array) -> Array:
     """Return tr AᵢᵀM⁻¹Aᵢ for each candidate."""
     xp = model.xp
-    if not by_columns(model):
+    if not information.is_by_columns(model):
         return model.scores(inverse_root(model, information)) ** 2
     diagonal = xp.linalg.diagonal(cross_leverages(model, information, gram))
     return xp.sum(xp.reshape(diagonal, (*diagonal.shape[:-1], model.p, model.q)), axis=-1)

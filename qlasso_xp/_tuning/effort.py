@@ -45,7 +45,8 @@ LEAST_STEPS = 2
 MOST_EXCHANGES = 2e5
 FEWEST_EXCHANGES = 4e4
 MOST_WALKS = 32
-# It ends early once so many walks have reached the best design on their own.
+# It ends early once so many walks have reached the best design on their own, and more for more
+# runs.
 CONFIRMATIONS = 6
 
 # Up to this much work, and this many designs in memory, every design is tried.

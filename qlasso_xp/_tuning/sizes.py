@@ -109,7 +109,26 @@ def derivative_capacities(data: Inputs, *, exact_zeros: bool) -> list[int]:
     last = widest_working_set(data.A.shape[0], p, q, r)
     # Weight can spread over tied candidates in the first-order methods.
     last = last if exact_zeros else max(last, min(p, TIED_SUPPORT))
-    return capacities(4 * SMALLEST_CAPACITY, last, 4)
+    return capacities(SMALLEST_CAPACITY, last, 4)
+
+
+def capped_pool_size(m: int, p: int, q: int, r: int) -> int:
+    """Return the pool of an interior-point method: the most free weights, and as many others."""
+    size = min(
+        int(2.3 * largest_support(m, p, r)) + 3 * SMALLEST_CAPACITY, max(LARGEST_CAPACITY // q, 16)
+    )
+    return p if p <= 1.5 * size else size
+
+
+def free_capacity(m: int, p: int, q: int, r: int) -> int:
+    """Return the size of such a design's derivative, with some room for ties."""
+    return min(capped_pool_size(m, p, q, r), 3 * largest_support(m, p, r) // 2 + 8)
+
+
+def capped_chunk(p: int, q: int, m: int) -> int:
+    """Return how many such problems of a stack to have in flight at once."""
+    per_problem = 8 * p * q * m + 8 * (q * capped_pool_size(m, p, q, m)) ** 2
+    return max(1, BATCH_ELEMENTS // per_problem)
 
 
 def traced_chunk(data: Inputs) -> int:

@@ -63,7 +63,8 @@ def test_masked_solve_and_a_failed_factorisation(backend):
 def test_a_power_of_two_needs_no_exact_pow(lib):
     values = np.array([1e-300, 0.3, 1.0, 3.0, 1e300])
     backend = backend_for({"A": lib.array(values)})
-    found = host(backend.power_of_two(lib.array(values)))
+    with backend.scope():
+        found = host(backend.power_of_two(lib.array(values)))
     assert np.frexp(found)[0].tolist() == [0.5] * 5
     assert np.all((found <= values) & (values < 2 * found))
 

@@ -12,11 +12,13 @@ torch = pytest.importorskip("torch")
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_a_parameter_works_under_no_grad_only(method):
+def test_a_parameter_works_with_and_without_grad(method):
     A, c = instance("c")
     arguments = torch.nn.Parameter(torch.tensor(A)), torch.tensor(c, requires_grad=True), LAM
-    with pytest.raises(ValueError, match=r"A requires grad.*A\.detach\(\).*JAX"):
-        qx.solve(*arguments, method=method)
+    recorded = qx.solve(*arguments, method=method, tol=1e-5)
+    (slope,) = torch.autograd.grad(recorded.value, arguments[1])
+    M = A * oracle.optimum("c")[1] @ A.T + LAM * np.eye(len(A))
+    np.testing.assert_allclose(slope, 2 * np.linalg.solve(M, c), atol=0.02 * slope.abs().max())
     with torch.no_grad():
         result = qx.solve(*arguments, method=method, tol=1e-5)
     assert_certified(A, c, LAM, on_host(result), 1e-5)
@@ -31,6 +33,83 @@ def test_every_function_takes_a_parameter_under_no_grad():
         assert qx.optimal_design(given.T, 7).counts.sum() == 7
     with pytest.raises(ValueError, match="candidates requires grad"):
         qx.optimal_design(given.T, 7)
+    with pytest.raises(ValueError, match="A requires grad, but solve_path"):
+        qx.solve_path(given, c.tolist())
+
+
+def leaves(*arrays):
+    return [torch.tensor(x, dtype=torch.float64, requires_grad=True) for x in arrays]
+
+
+@pytest.mark.parametrize("kind", oracle.SHAPES)
+def test_gradcheck_of_solve(kind):
+    def fields(*arguments):
+        return qx.solve(*arguments, tol=1e-13)[:5]
+
+    assert torch.autograd.gradcheck(fields, leaves(*instance(kind), LAM), fast_mode=True)
+
+
+@pytest.mark.parametrize("p", [3, 12])
+@pytest.mark.parametrize("r", [(), (2,)])
+@pytest.mark.parametrize("stack", [(), (3,)])
+def test_gradcheck_of_a_batch(stack, r, p, place):
+    def fields(*arguments):
+        return qx.solve_batch(*arguments, tol=1e-13, stacked=bool(stack))[:5]
+
+    given = leaves(*gaussian((*stack, 4, p), (3, 4, *r)), [0.1, 0.5, 2.0])
+    assert torch.autograd.gradcheck(fields, given, fast_mode=True)
+
+
+def test_the_criterion_has_a_slope_in_a_weight_of_zero():
+    A, c = instance("c")
+    weights = np.arange(A.shape[1]) % 2 / 10
+    assert torch.autograd.gradcheck(qx.criterion, leaves(A, c, LAM, weights + 0.01), fast_mode=True)
+    given = leaves(A, c, LAM, weights)
+    qx.criterion(*given).backward()
+    Z = np.linalg.solve(A * weights @ A.T + LAM * np.eye(len(A)), c)
+    np.testing.assert_allclose(given[3].grad, -((Z @ A) ** 2))
+
+
+@pytest.mark.parametrize("stack", [(), (2,)])
+@pytest.mark.parametrize("target", ["A", "I", "D", "L"])
+def test_gradcheck_of_a_design(target, stack):
+    def fields(X, n, prior, noise, observed, rows):
+        options = {"prior_cov": prior, "noise_var": noise, "observed": observed, "repeats": False}
+        wanted = rows if target == "L" else target
+        return qx.approximate_design(X, n, target=wanted, stacked=bool(stack), **options)[:2]
+
+    X, rows = gaussian((*stack, 12, 3), (5, 3))
+    assert torch.autograd.gradcheck(
+        fields, leaves(X, 4.3, [1, 2, 3], 0.7, rows[:1], rows[1:]), fast_mode=True
+    )
+
+
+def test_the_backward_pass_fetches_one_count(monkeypatch):
+    from qlasso_backends.torch_backend import TorchBackend
+
+    (X,) = leaves(gaussian((4, 30, 3), (1,))[0])
+    loss = qx.approximate_design(X, 5, stacked=True).weights.square().sum()
+    loss += qx.solve_batch(X.mT, X[:, 0], 0.1, stacked=True).weights.square().sum()
+    fetched, to_host = [], TorchBackend.to_host
+    monkeypatch.setattr(
+        TorchBackend, "to_host", lambda b, x: fetched.append(x.numel()) or to_host(b, x)
+    )
+    loss.backward()
+    assert fetched == [1, 1]
+    assert X.grad.abs().sum() > 0
+
+
+def test_functional_transforms():
+    X = torch.tensor(gaussian((2, 12, 3), (1,))[0])
+
+    def variance(X):
+        return qx.approximate_design(X, 4).variance
+
+    with pytest.raises(TypeError, match="stacked=True"):
+        torch.vmap(variance)(X)
+    (leaf,) = leaves(X[0].numpy())
+    expected = torch.autograd.grad(variance(leaf), leaf)[0]
+    np.testing.assert_allclose(torch.func.grad(variance)(X[0]), expected)
 
 
 @pytest.mark.parametrize("method", ["auto", "fista"])

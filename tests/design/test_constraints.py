@@ -114,7 +114,7 @@ def test_against_enumeration(seed, enumerates, monkeypatch):
 @pytest.mark.parametrize("seed", range(6))
 def test_the_bound_is_the_relaxed_optimum(seed, target, monkeypatch):
     # So few enter at a time that the programs need their shortlists.
-    monkeypatch.setattr("qlasso_xp._core.polytope.ENTERING", 16)
+    monkeypatch.setattr("qlasso_xp._core.programs.ENTERING", 16)
     monkeypatch.setattr("qlasso_xp._design.read.feasibility.SAMPLE", 10)
     X, options = np.random.default_rng(seed).standard_normal((150, 4)), seeded_limits(seed, 150, 30)
     design = qx.optimal_design(X, 30, target=target, prior_cov=9.0, effort=0.05, **options)

@@ -168,7 +168,7 @@ class Backend:
     def power_of_two(self, values: Array) -> Array:
         """Return a power of two within a factor of two of each positive normal number."""
         # A GPU's `pow` need not be exact, but the step to the next float is.
-        xp = self.xp
+        xp, values = self.xp, self.control.constant(values)
         small = values < 1
         normal = xp.where(small, values / self.eps, values * self.eps)
         step = xp.nextafter(normal, 2 * normal) - normal

@@ -24,6 +24,14 @@ class Control:
         """Say whether values are unknown, as inside jit, vmap or grad."""
         return False
 
+    def records(self, *arrays: Any) -> bool:
+        """Say whether derivatives may be asked of what is computed from some of these."""
+        return False
+
+    def constant(self, array: Array) -> Array:
+        """Return an array's values, with no derivative."""
+        return array
+
     def jit(self, function: Callable[..., Tree], static: tuple[str, ...]) -> Callable[..., Tree]:
         return function
 
@@ -97,7 +105,16 @@ class Control:
 
         return map_arrays(choose, if_true, if_false)
 
-    # Only a tracing library has the rest.
+    def one_at_a_time(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
+        """Let a vmap of a function that factorises much be a loop, where that is no slower."""
+        return function
+
+    def at_size(self, counts: Array, sizes: Sequence[int], function: Callable[..., Tree]) -> Tree:
+        """Call ``function(size=...)`` with room for each count, up to the last of `sizes`."""
+        (most,) = self.backend.read(self.xp.max(counts))
+        return function(size=max(1, min(int(most), sizes[-1])))
+
+    # Only a library that traces or differentiates has the rest.
 
     def switch(self, index: Array, branches: Sequence[Callable[[], Tree]]) -> Tree:
         """Run one branch. A later one must serve too: under vmap all take the batch's last."""

@@ -36,10 +36,12 @@ class Linalg:
     def cholesky_solve(self, lower: Array, rhs: Array) -> Array:
         return self.solve_lower(lower, self.solve_lower(lower, rhs), transpose=True)
 
+    def definite_solve(self, matrix: Array, rhs: Array) -> Array:
+        return self.cholesky_solve(self.cholesky(matrix), rhs)
+
     def masked_solve(self, matrix: Array, rhs: Array, mask: Array) -> Array:
         """Solve the positive definite system of the masked rows and columns; the rest is zero."""
-        system, rhs = self._masked(matrix, rhs, mask)
-        return self.cholesky_solve(self.cholesky(system), rhs)[..., 0]
+        return self.definite_solve(*self._masked(matrix, rhs, mask))[..., 0]
 
     def _masked(self, matrix: Array, rhs: Array, mask: Array) -> tuple[Array, Array]:
         xp, identity = self.xp, self.backend.eye(mask.shape[-1])
@@ -56,8 +58,13 @@ class Linalg:
     def least_solve(self, symmetric: Array, rhs: Array, rtol: float) -> Array:
         """Apply a semi-definite matrix's pseudo-inverse, without eigenvalues under `rtol`."""
         values, vectors = self.eigh(symmetric)
-        kept = self.xp.where(values > rtol * values[-1], values, self.xp.inf)
-        return vectors @ ((rhs @ vectors) / kept)
+        kept = self.xp.where(values > rtol * values[..., -1:], values, self.xp.inf)
+        return self.backend.matvec(vectors, self.backend.matvec(vectors.mT, rhs) / kept)
+
+    def singular_directions(self, tall: Array) -> tuple[Array, Array]:
+        """Return falling singular values, and the right singular vectors as columns."""
+        _, values, directions = self.xp.linalg.svd(self.triangle(tall))
+        return values, directions.mT
 
     def qr(self, tall: Array) -> tuple[Array, Array]:
         return self.xp.linalg.qr(tall)

@@ -43,6 +43,11 @@ class HostLinalg(Linalg):
             return trtrs(lower, rhs, lower=True, trans=transpose)[0]
         return trtrs(lower.T, rhs, lower=False, trans=not transpose)[0]
 
+    def definite_solve(self, matrix: Array, rhs: Array) -> Array:
+        if matrix.ndim > 2 and matrix.shape[-1] > BATCHED_ORDER // 2:
+            return np.array(list(map(self.definite_solve, matrix, rhs)))
+        return super().definite_solve(matrix, rhs)
+
     def masked_solve(self, matrix: Array, rhs: Array, mask: Array) -> Array:
         if mask.ndim > 1:
             if mask.shape[1] <= BATCHED_ORDER:

@@ -1,7 +1,7 @@
 """Traced control flow, and the hook for implicit derivatives."""
 
 from collections.abc import Callable, Sequence
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -69,6 +69,22 @@ class JaxControl(Control):
 
     def is_tracing(self, *arrays: Array) -> bool:
         return is_tracing(*arrays)
+
+    def records(self, *arrays: Any) -> bool:
+        return is_tracing(*arrays)
+
+    def constant(self, array: Array) -> Array:
+        return lax.stop_gradient(array)
+
+    def one_at_a_time(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
+        # A CPU would loop over the batch in each factorisation, and have all those loops to
+        # compile.
+        on_cpu = jax.default_backend() == "cpu" and not self.backend.varying
+        return jax.custom_batching.sequential_vmap(function) if on_cpu else function
+
+    def at_size(self, counts: Array, sizes: Sequence[int], function: Callable[..., Tree]) -> Tree:
+        stage = sum((counts > size).astype(int) for size in sizes[:-1])
+        return self.switch(stage, [partial(function, size=size) for size in sizes])
 
     def jit(self, function: Callable[..., Tree], static: tuple[str, ...]) -> Callable[..., Tree]:
         return _compiled(function, static)

@@ -60,6 +60,8 @@ _SUBSTITUTE = [_never_batched_on_a_cpu(partial(_substitute, transpose=x)) for x 
 _solve = _never_batched_on_a_cpu(_definite_solve)
 _eigh = _never_batched_on_a_cpu(lambda x: tuple(lax.linalg.eigh(x.mT, symmetrize_input=False)))
 _qr = _never_batched_on_a_cpu(lambda x: tuple(jnp.linalg.qr(x)))
+_triangle = _never_batched_on_a_cpu(partial(jnp.linalg.qr, mode="r"))
+_svd = _never_batched_on_a_cpu(lambda x: tuple(jnp.linalg.svd(x, full_matrices=False)[1:]))
 _cholesky = jax.custom_jvp(_never_batched_on_a_cpu(_lower_factor))
 
 
@@ -91,8 +93,12 @@ class JaxLinalg(Linalg):
     def solve_lower(self, lower: Array, rhs: Array, *, transpose: bool = False) -> Array:
         return _solve_lower(lower, rhs, transpose)
 
-    def masked_solve(self, matrix: Array, rhs: Array, mask: Array) -> Array:
-        return _solve(*self._masked(matrix, rhs, mask))[..., 0]
+    def definite_solve(self, matrix: Array, rhs: Array) -> Array:
+        return _solve(matrix, rhs)
+
+    def singular_directions(self, tall: Array) -> tuple[Array, Array]:
+        values, directions = _svd(tall)
+        return values, directions.mT
 
     def eigh(self, symmetric: Array) -> tuple[Array, Array]:
         vectors, values = _eigh(symmetric)
@@ -103,7 +109,7 @@ class JaxLinalg(Linalg):
         return basis, triangle
 
     def triangle(self, tall: Array) -> Array:
-        return jnp.linalg.qr(tall, mode="r")
+        return _triangle(tall)
 
     def diagonal(self, matrix: Array) -> Array:
         # A slice fuses with its neighbours, where JAX's own gather takes two kernels.

@@ -101,12 +101,7 @@ def read_limits(
         if max_counts is None
         else np.minimum(cap, read_counts("max_counts", max_counts, table, open_ended=True))
     )
-    if len(crossed := np.flatnonzero(lower > upper)):
-        label, k = label_at(table.rows, int(crossed[0])), crossed[0]
-        raise ValueError(
-            f"the constraints are infeasible: min_counts asks for {lower[k]:g} runs of candidate "
-            f"{label!r}, which may have at most {upper[k]:g}"
-        )
+    _check_crossing(table, lower, upper)
     given, names = _read_constraints(constraints, table, p)
     if n is None and not names and not np.isfinite(upper.sum()):
         raise ValueError(
@@ -143,8 +138,28 @@ def read_limits(
     )
 
 
-def read_counts(name: str, value: Any, table: Table, *, open_ended: bool = False) -> Array:
-    """Return whole numbers as floats, one for each candidate."""
+def _check_crossing(table: Table, lower: Array, upper: Array) -> None:
+    if len(crossed := np.flatnonzero(lower > upper)):
+        label, k = label_at(table.rows, int(crossed[0])), crossed[0]
+        raise ValueError(
+            f"the constraints are infeasible: min_counts asks for {lower[k]:g} runs of candidate "
+            f"{label!r}, which may have at most {upper[k]:g}"
+        )
+
+
+def check_room(
+    table: Table, n: float, lower: Array, upper: Array, cap: Array, slack: float
+) -> None:
+    """Raise unless counts that may be fractions can make up n runs, within a relative `slack`."""
+    _check_crossing(table, lower, upper)
+    if not lower.sum() * (1 - slack) <= n <= upper.sum() * (1 + slack):
+        _check_total(n, lower, upper, by_cap=bool(n > cap.sum()))
+
+
+def read_counts(
+    name: str, value: Any, table: Table, *, open_ended: bool = False, whole: bool = True
+) -> Array:
+    """Return numbers of runs as floats, one for each candidate."""
     p = table.values.shape[0]
     if open_ended:
         value = _without_infinity(value)
@@ -154,10 +169,10 @@ def read_counts(name: str, value: Any, table: Table, *, open_ended: bool = False
             f"{name} must be one number or one per candidate ({p}), got shape {counts.shape}"
         )
     counts = np.broadcast_to(counts, p)
-    if len(bad := np.flatnonzero((counts < 0) | (counts != np.round(counts)))):
+    if len(bad := np.flatnonzero((counts < 0) | (whole & (counts != np.round(counts))))):
         raise ValueError(
-            f"{name} must hold whole numbers of runs, but has {counts[bad[0]]:g} for candidate "
-            f"{label_at(table.rows, int(bad[0]))!r}"
+            f"{name} must hold {'whole' if whole else 'non-negative'} numbers of runs, but has "
+            f"{counts[bad[0]]:g} for candidate {label_at(table.rows, int(bad[0]))!r}"
         )
     return np.where(counts >= MOST_RUNS, np.inf, counts) if open_ended else counts
 
@@ -174,10 +189,11 @@ def _without_infinity(value: Any) -> Any:
     return MOST_RUNS if isinstance(value, float | np.floating) and value == math.inf else value
 
 
-def _check_total(n: int, lower: Array, upper: Array, *, by_cap: bool) -> None:
+def _check_total(n: float, lower: Array, upper: Array, *, by_cap: bool) -> None:
     if by_cap:
         raise ValueError(
-            f"n={n} is more than the {np.count_nonzero(upper)} candidates, and none may be repeated"
+            f"n={n:g} is more than the {np.count_nonzero(upper)} candidates, and none may be "
+            "repeated"
         )
     if not lower.sum() <= n <= upper.sum():
         cause = (
@@ -185,7 +201,7 @@ def _check_total(n: int, lower: Array, upper: Array, *, by_cap: bool) -> None:
             if n < lower.sum()
             else f"max_counts allows {upper.sum():g}"
         )
-        raise ValueError(f"the constraints are infeasible: {cause} runs in all, but n={n}")
+        raise ValueError(f"the constraints are infeasible: {cause} runs in all, but n={n:g}")
 
 
 def _read_constraints(constraints: Any, table: Table, p: int) -> tuple[Rows, list[str]]:

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from qlasso_backends import Array, backend_for, is_array, shape_of
 
+from ..._api.checks import refuse_gradients
 from .frames import Column, columns_of, is_pandas, is_series, row_labels, unwrapped
 
 NUMBER: Any = numbers.Real | np.bool_ | Decimal
@@ -130,6 +131,7 @@ def read_table(name: str, value: Any) -> Table:
             "an exact design is a discrete search, so it cannot run under a trace; "
             "approximate_design can"
         )
+    refuse_gradients(name, value, "an exact design")
     with backend.scope():
         value = backend.asarray(value)
         if not backend.read(backend.xp.all(backend.xp.isfinite(value)))[0]:

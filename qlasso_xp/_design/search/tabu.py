@@ -158,7 +158,9 @@ def tabu_search(
             best = Found(walks.counts[leader].copy(), float(values[leader]))
         walks.exchange(step, used, gains, units)
         ended += walks.restart_the_idle()
-        if sum(value <= best.value * (1 + 1e-7) for value in ended) >= effort.CONFIRMATIONS:
+        if sum(value <= best.value * (1 + 1e-7) for value in ended) >= max(
+            effort.CONFIRMATIONS, slots - effort.CONFIRMATIONS
+        ):
             break
         work -= effort.STEP_COST + count * landscape.cost(used.shape[1]) + per_exchange * gains.size
         step += 1

@@ -1,0 +1,105 @@
+"""Derivative rules for PyTorch. A rule maps tangents linearly, and autograd transposes it."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+
+from .generic.control import Control
+from .shapes import Array
+from .trees import Tree, arrays_in, map_arrays
+
+NO_VMAP = (
+    "torch.vmap cannot map over a solve; give the problems a leading axis, and pass stacked=True "
+    "to solve_batch or approximate_design"
+)
+
+
+def _is_float(value: Any) -> bool:
+    return isinstance(value, torch.Tensor) and value.is_floating_point()
+
+
+def _refilled(tree: Tree, floats: Sequence[Array]) -> Tree:
+    """Put other tensors in the places of a tree's floating ones."""
+    others = iter(floats)
+    return map_arrays(lambda x: next(others) if _is_float(x) else x, tree)
+
+
+class _Call:
+    """What autograd's tensors do not carry from a call to its derivative."""
+
+    def __init__(
+        self, control: Control, function: Callable[..., Tree], rule: Callable[..., Tree]
+    ) -> None:
+        self.scope, self.function, self.rule = control.backend.scope, function, rule
+        self.shape: Any = None
+
+    def changes(
+        self, saved: Sequence[Array], tangents: Sequence[Array | None]
+    ) -> list[Array | None]:
+        """Return the change of each floating output."""
+        known = [None if x is None else x.detach() for x in saved]
+        inputs, output = known[: len(tangents)], _refilled(self.shape, known[len(tangents) :])
+        pairs = zip(arrays_in(output), arrays_in(self.rule(inputs, output, tangents)), strict=True)
+        return [change for value, change in pairs if _is_float(value)]
+
+
+class _ByRule(torch.autograd.Function):  # type: ignore[misc]
+    @staticmethod
+    def forward(call: _Call, *inputs: Array) -> tuple[Array, ...]:
+        output = call.function(*(None if x is None else x.detach() for x in inputs))
+        # Holding the outputs themselves would keep the graph alive for good.
+        call.shape = map_arrays(lambda x: x.new_empty(0) if _is_float(x) else x, output)
+        return tuple(x.detach() for x in arrays_in(output) if _is_float(x))
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Sequence[Any], outputs: Sequence[Array]) -> None:
+        context.call = inputs[0]
+        context.set_materialize_grads(False)
+        context.save_for_backward(*inputs[1:], *outputs)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable  # type: ignore[untyped-decorator, unused-ignore]
+    def backward(context: Any, *cotangents: Array) -> tuple[Array | None, ...]:
+        saved, wanted = context.saved_tensors, context.needs_input_grad[1:]
+        places = [k for k, is_wanted in enumerate(wanted) if is_wanted]
+
+        def paired(*some: Array) -> Array:
+            tangents = dict(zip(places, some, strict=True))
+            changes = context.call.changes(saved, list(map(tangents.get, range(len(wanted)))))
+            pairs = zip(changes, cotangents, strict=True)
+            terms = [torch.sum(x * y) for x, y in pairs if x is not None and y is not None]
+            return sum(terms, some[0].new_zeros(()))
+
+        with context.call.scope():
+            zeros = [torch.zeros_like(saved[k]) for k in places]
+            found = torch.func.grad(paired, tuple(range(len(places))))(*zeros)
+        return None, *map(dict(zip(places, found, strict=True)).get, range(len(wanted)))
+
+    @staticmethod
+    def vmap(*arguments: Any) -> Any:
+        raise TypeError(NO_VMAP)
+
+
+class TorchControl(Control):
+    def records(self, *arrays: Any) -> bool:
+        return torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in arrays)
+
+    def constant(self, array: Array) -> Array:
+        return array.detach()
+
+    def with_derivative(
+        self, function: Callable[..., Tree], rule: Callable[..., Tree]
+    ) -> Callable[..., Tree]:
+        def differentiable(*inputs: Array) -> Tree:
+            call = _Call(self, function, rule)
+            floats = _ByRule.apply(call, *inputs)
+            return _refilled(call.shape, floats)
+
+        return differentiable
+
+    def symmetric_solve(
+        self, system: Callable[[Tree], Tree], solve: Callable[[Tree], Tree], rhs: Tree
+    ) -> Tree:
+        # The right side enters a solve linearly, so autograd can transpose its steps.
+        return solve(rhs)

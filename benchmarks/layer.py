@@ -1,0 +1,72 @@
+"""`approximate_design` as a layer, beside cvxpylayers and `optimal_design`."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+import qlasso_xp as qx
+
+from .measure import header, once, require, row, timed
+
+SIZE, P, M, N = 32, 100, 8, 10
+
+
+def _ours(target: str, n: int, stacked: bool) -> Callable[..., Any]:
+    def loss(rows: Any) -> Any:
+        design = qx.approximate_design(rows, n, target=target, repeats=False, stacked=stacked)
+        return (design.weights**2).sum(), design
+
+    compiled = jax.jit(jax.value_and_grad(loss, has_aux=True))
+    return lambda rows: jax.block_until_ready(compiled(rows))
+
+
+def _peer(target: str) -> Callable[..., Any]:
+    """The outer products are the parameter, as the problem must be affine in that."""
+    import cvxpy as cp
+    import torch
+    from cvxpylayers.torch import CvxpyLayer
+
+    outer, weights = cp.Parameter((M * M, P)), cp.Variable(P)
+    precision = cp.Variable((M, M), symmetric=True)
+    limits = [weights >= 0, weights <= 1 / N, cp.sum(weights) == 1]
+    limits.append(precision == np.eye(M) + N * cp.reshape(outer @ weights, (M, M), order="C"))
+    value = -cp.log_det(precision) if target == "D" else cp.matrix_frac(np.eye(M), precision)
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(value), limits), [outer], [weights])
+
+    def call(rows: Any) -> float:
+        rows = torch.tensor(rows, requires_grad=True)
+        loss = layer(torch.einsum("bpi,bpj->bijp", rows, rows).flatten(1, 2))[0].square().sum()
+        loss.backward()
+        return loss.item()
+
+    return call
+
+
+def run(args: Namespace) -> None:
+    rng = np.random.default_rng(args.variant)
+    rows = rng.standard_normal((SIZE, P, M))
+    header(
+        f"A value and gradient, for each of {SIZE} problems of {P} × {M} with n = {N} and caps of "
+        "one",
+        *("target", "first call (s)", "ms", "cvxpylayers (ms)"),
+    )
+    for target in "AD":
+        first, ((loss, designs), _) = once(ours := partial(_ours(target, N, True), rows))
+        peer, its_loss = once(partial(_peer(target), rows))
+        require(bool(designs.converged.all()) and abs(its_loss / loss - 1) < 0.01, target)
+        row([target, first, 1e3 * timed(ours, 5)[0] / SIZE, 1e3 * peer / SIZE])
+
+    rows = rng.standard_normal((10**5, 20))
+    header(
+        "A gradient of the weights for 100,000 × 20, D and n = 60",
+        "time (s)",
+        "`optimal_design`'s over it",
+    )
+    seconds, ((_, design), _) = timed(partial(_ours("D", 60, False), jax.device_put(rows)), 1)
+    require(bool(design.converged), "the large design")
+    exact, _ = timed(partial(qx.optimal_design, rows, 60, target="D", repeats=False), 1)
+    row([seconds, exact / seconds])

@@ -1,0 +1,171 @@
+"""A design under bounds whose every part may be traced: M(w) = P + Σ wᵢAᵢAᵢᵀ, for any P.
+
+Leading axes are a batch. The derivative follows from the gains being equal among the weights that
+are strictly between their bounds, while the others stay on them.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+from qlasso_backends import Array, Backend, Stack
+
+from .arithmetic import compiled, inner, normalised, ratio
+from .criteria import Criterion
+from .derivatives import balancing_change
+from .evaluation import heaviest
+from .feasible import SIMPLEX, Bounds
+from .information import Information, cross_leverages, shifted_cholesky
+from .problem import Model
+
+
+class Arrays(NamedTuple):
+    """In coordinates in which M is near the identity for an even design."""
+
+    rows: Array  # (p, q, m)
+    target: Array  # (m, r)
+    known: Array  # P
+    lower: Array
+    upper: Array
+
+
+class Capped(NamedTuple):
+    model: Model
+    known: Array
+    lower: Array
+    upper: Array
+
+
+class Standing(NamedTuple):
+    information: Information
+    dual: Array
+    correlations: Array
+    gains: Array
+    value: Array
+
+
+class Optimum(NamedTuple):
+    weights: Array
+    value: Array
+    bound: Array  # on the best value
+    side: Array  # −1 for a weight on its lower bound, 1 on its upper, and 0 between them
+
+
+def model_of(backend: Backend, criterion: Criterion, rows: Array, target: Array) -> Model:
+    A = Stack(rows) if rows.ndim > 3 else backend.stacks.side_by_side(Stack(rows[None, ...]))
+    return Model(backend, A, target, backend.full(tuple(rows.shape[:-3]), 1), criterion, SIMPLEX)
+
+
+def capped(backend: Backend, criterion: Criterion, arrays: Arrays) -> Capped:
+    return Capped(model_of(backend, criterion, arrays.rows, arrays.target), *arrays[2:])
+
+
+def standing_at(problem: Capped, weights: Array) -> Standing:
+    model, backend = problem.model, problem.model.backend
+    matrix = problem.known + model.passes.weighted_outer(model.A, weights)
+    # The ridge keeps a singular design's dual finite. The value and the bound are without it.
+    ridged = matrix + backend.eps**0.875 * backend.eye(model.m)
+    information = Information(weights, matrix, shifted_cholesky(backend, ridged))
+    dual = model.criterion.dual(model, information, refined=False)
+    correlations = model.correlate(dual)
+    gains = model.xp.sum(backend.dot(correlations, correlations), axis=-1)
+    return Standing(
+        information, dual, correlations, gains, _bound(problem, dual, backend.dot(weights, gains))
+    )
+
+
+def _bound(problem: Capped, dual: Array, gained: Array) -> Array:
+    model = problem.model
+    spread = inner(model.backend, dual, model.backend.matmul(problem.known, dual)) + gained
+    return model.criterion.bound(model.m, model.criterion.alignment(model, dual), spread)
+
+
+def bound_at(problem: Capped, now: Standing, level: Array, total: Array) -> Array:
+    """Bound the best value of weights that sum to `total`. Any `level` of the gains gives one."""
+    bounds = Bounds(problem.model.backend, problem.lower, problem.upper, 1.0)
+    return _bound(problem, now.dual, bounds.sum_above(level, now.gains) - level * (1 - total))
+
+
+def hessian_at(model: Model, information: Information, correlations: Array) -> Array:
+    return model.criterion.hessian(model, cross_leverages(model, information, None), correlations)
+
+
+def optimum_tangents(
+    backend: Backend,
+    criterion: Criterion,
+    sizes: Sequence[int],
+    inputs: Sequence[Array],
+    optimum: Optimum,
+    tangents: Sequence[Array | None],
+) -> Optimum:
+    """Return the changes of the weights and the value; None stands for a zero, in and out."""
+    xp, problem = backend.xp, capped(backend, criterion, Arrays(*inputs))
+    model, weights, free = problem.model, optimum.weights, optimum.side == 0
+    information, dual, V, gains, _ = standing_at(problem, weights)
+    drows, dtarget, dknown, dlower, dupper = tangents
+
+    def blocks(values: Array) -> Array:
+        return values[..., None, None]
+
+    def inverse(matrix: Array) -> Array:
+        return backend.linalg.cholesky_solve(information.lower, matrix)
+
+    def gain_changes(dV: Array) -> Array:
+        return 2 * xp.sum(backend.dot(V, dV), axis=-1)
+
+    # The bounds carry their weights along, and the others make up the sum: in equal shares of
+    # themselves, or where there are none, the weight at the margin.
+    carried = sum(
+        xp.where(optimum.side == side, x, 0.0)
+        for side, x in ((-1, dlower), (1, dupper))
+        if x is not None
+    )
+    margin = xp.where(optimum.side > 0, gains, xp.inf)
+    margin = (margin == xp.min(margin, axis=-1, keepdims=True)) & ~xp.any(
+        free, axis=-1, keepdims=True
+    )
+    shares = normalised(xp, xp.where(free, weights, xp.astype(margin, backend.dtype)))
+    carried = carried + xp.zeros_like(weights)
+    carried = carried - shares * xp.sum(carried, axis=-1, keepdims=True)
+
+    # `push` is δM·Y before the free weights respond.
+    push, dV = model.combine(blocks(carried) * V), xp.zeros_like(V)
+    if dknown is not None:
+        push = push + dknown @ dual
+    if drows is not None:
+        moved = model_of(backend, criterion, drows, model.target)
+        dV = moved.correlate(dual)
+        push = push + moved.combine(blocks(weights) * V) + model.combine(blocks(weights) * dV)
+    aim = xp.zeros_like(dual) if dtarget is None else dtarget
+    half = criterion.curvature / 2
+    pull = gain_changes(dV + model.correlate(inverse(aim - half * push)))
+
+    def centred(values: Array) -> Array:
+        return xp.where(free, values - backend.dot(shares, values)[..., None], 0.0)
+
+    def system(change: Array) -> Array:
+        inside = xp.where(free, change - shares * xp.sum(change, axis=-1, keepdims=True), 0.0)
+        return centred(
+            half * gain_changes(model.correlate(inverse(model.combine(blocks(inside) * V))))
+        )
+
+    def solve(rhs: Array) -> Array:
+        on_some = partial(_response, model, information, V, xp.where(free, shares, 0.0), rhs)
+        return backend.control.at_size(backend.count(free), sizes, on_some)
+
+    response = backend.control.symmetric_solve(system, solve, centred(pull))
+    return Optimum(carried + response, inner(backend, dual, 2 * aim - push), None, None)
+
+
+@compiled
+def _response(
+    model: Model, information: Information, V: Array, shares: Array, pull: Array, *, size: int
+) -> Array:
+    """Of more tied candidates than `size`, the heaviest respond."""
+    backend, xp = model.backend, model.xp
+    index = heaviest(model, shares, size)
+    part, shares = model.restrict(index), backend.take(shares, index)
+    hessian = hessian_at(part, information, backend.take(V, index))
+    shares = ratio(xp, shares, xp.sum(shares, axis=-1, keepdims=True))
+    change = balancing_change(part, hessian, shares, backend.take(pull, index))
+    return backend.scatter(change, index, model.p)

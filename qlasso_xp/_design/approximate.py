@@ -1,0 +1,192 @@
+"""`approximate_design`: the relaxation as a layer, with derivatives."""
+
+import sys
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from qlasso_backends import Array, Backend, column_ranges
+
+from .._api.checks import check_number
+from .._api.options import default_tol
+from .._api.shortfall import warn
+from .._core.arithmetic import clip, compiled, ratio
+from .._core.criteria import DETERMINANT, LINEAR
+from .._core.memory import require_factor
+from .._core.result import ConvergenceWarning, Status
+from .._driver.capped import solve_capped
+from .._tuning.sizes import capped_chunk, capped_pool_size
+from .model.live_form import live_form
+from .model.standard_form import build_experiment
+from .read.live import LiveQuestion, Shared, read_live
+from .read.question import read_question
+from .read.tables import on_host
+from .report.approximate import ApproximateDesign
+from .report.design import as_runs
+
+
+def approximate_design(
+    candidates: Any,
+    n: Any,
+    *,
+    target: Any = "A",
+    prior_cov: Any = 1.0,
+    noise_var: Any = 1.0,
+    observed: Any = None,
+    observed_noise_var: Any = None,
+    repeats: bool = True,
+    min_counts: Any = None,
+    max_counts: Any = None,
+    tol: float | None = None,
+    stacked: bool = False,
+) -> ApproximateDesign:
+    """Split n runs among the candidates, in any fractions, so as to minimise a variance.
+
+    It works under JAX's transformations and PyTorch's autograd. `variance` and `weights` are
+    differentiable in every numeric argument but `tol`.
+
+    Parameters
+    ----------
+    candidates : (p, m) array or DataFrame, or (p, q, m) array
+        One row for each candidate. With `stacked` it has a leading batch axis.
+    n : float
+        The number of runs, which may be any positive number.
+    repeats : bool
+        With False, no candidate gets more than one run, so that n · weights is a soft choice of n.
+    min_counts, max_counts : float or (p,) array, optional
+        They may be fractions.
+    tol : float, optional
+        The bound on 1 − `efficiency`: by default 1e-8 in float64 and 1e-4 in float32.
+    stacked : bool
+        Whether `candidates` is a batch of problems, which share the other arguments.
+
+    The other parameters are those of `optimal_design`.
+
+    Returns
+    -------
+    ApproximateDesign
+
+    Warns
+    -----
+    ConvergenceWarning
+        If `tol` was not reached. Under a JAX trace, only the `status` says so.
+
+    Examples
+    --------
+    >>> import qlasso_xp as qx
+    >>> line = [[1, x] for x in (-1, -0.5, 0, 0.5, 1)]
+    >>> design = qx.approximate_design(line, 3, prior_cov=None, repeats=False)
+    >>> (3 * design.weights).round(6)
+    array([1. , 0.5, 0. , 0.5, 1. ])
+    """
+    question = read_live(
+        candidates,
+        stacked,
+        repeats,
+        n=n,
+        target=target,
+        prior_cov=prior_cov,
+        noise_var=noise_var,
+        observed=as_runs(observed),
+        observed_noise_var=observed_noise_var,
+        min_counts=min_counts,
+        max_counts=max_counts,
+    )
+    backend, rows, letter, shared, labels = question
+    tol = default_tol(backend) if tol is None else check_number("tol", tol, allow_zero=True)
+    p, q, m = rows.shape[-3:]
+    order = max(m, q * capped_pool_size(m, p, q, m))
+    require_factor(backend, order, "approximate_design", "use fewer features")
+    with backend.scope():
+        design = _designs(backend, rows, shared, letter=letter, tol=tol)
+        if backend.control.is_tracing(*design):
+            return design
+        status, efficiency = backend.fetch((design.status, design.efficiency))
+    if np.any(status == Status.INVALID_INPUT):
+        _refuse(question, status)
+    if (short := status != Status.CONVERGED).any():
+        which = f" for {short.sum()} of {short.size} problems" * stacked
+        warn(
+            "approximate_design proves an efficiency of only 1 − "
+            f"{1 - float(efficiency.min()):.1e}{which}, which is not within tol={tol:.1e}; "
+            f"{'use float64, ' * (backend.itemsize < 8)}centre and scale the columns, or raise tol",
+            ConvergenceWarning,
+        )
+    if labels.rows is not None and backend.on_host:
+        design = design._replace(
+            weights=sys.modules["pandas"].Series(design.weights, labels.rows, name="weight")
+        )
+    return design if stacked else design._replace(status=Status(int(status)))
+
+
+@compiled
+def _designs(
+    backend: Backend, rows: Array, shared: Shared, *, letter: str, tol: float
+) -> ApproximateDesign:
+    """A tracing library maps over a stack. The others take one problem as a stack of one."""
+    solve, chunk = partial(_design, backend, letter, tol), capped_chunk(*rows.shape[-3:])
+    if backend.compiles:
+        return (
+            solve(shared, rows)
+            if rows.ndim == 3
+            else backend.control.map_batch(solve, chunk, shared, rows)
+        )
+    if rows.ndim == 3:
+        return ApproximateDesign._make(
+            x[0, ...][()] if backend.on_host else x[0, ...] for x in solve(shared, rows[None, ...])
+        )
+    parts = [solve(shared, rows[run, ...]) for run in column_ranges(rows.shape[0], chunk)]
+    return ApproximateDesign._make(map(backend.xp.concat, zip(*parts, strict=True)))
+
+
+def _design(
+    backend: Backend, letter: str, tol: float, shared: Shared, rows: Array
+) -> ApproximateDesign:
+    xp, constant, form = (
+        backend.xp,
+        backend.control.constant,
+        live_form(backend, rows, shared, letter),
+    )
+    is_sound = form.is_valid & form.is_estimable
+    # A NaN ends the solver's loops at once.
+    arrays = form.arrays._replace(
+        known=xp.where(is_sound[..., None, None], form.arrays.known, xp.nan)
+    )
+    weights, value, bound, _ = solve_capped(
+        backend, DETERMINANT if letter == "D" else LINEAR, arrays, tol
+    )
+    efficiency = xp.where(value == 0, 1.0, clip(xp, ratio(xp, bound, value), 0.0, 1.0))
+    efficiency = constant(efficiency * xp.maximum(1 - 2 * form.noise - 4 * backend.eps, 0.0))
+    codes = backend.integers([Status.CONVERGED, Status.PRECISION_LIMIT, Status.INVALID_INPUT])
+    status = xp.where(is_sound, xp.where(efficiency >= 1 - tol, codes[0], codes[1]), codes[2])
+    variance = value * xp.exp(form.log_unit / 2) * xp.exp(form.log_unit / 2)
+    variance, efficiency = (xp.where(is_sound, x, xp.nan) for x in (variance, efficiency))
+    return ApproximateDesign(
+        xp.where(is_sound[..., None], weights, xp.nan), variance, efficiency, status
+    )
+
+
+def _refuse(question: LiveQuestion, status: Array) -> None:
+    """The values have been checked, so what is left is a target that cannot be estimated."""
+    backend, rows, letter, shared, labels = question
+    member = int(np.argmax(status == Status.INVALID_INPUT))
+    where = f"in problem {member} of the stack, " * (rows.ndim > 3)
+    rows = on_host(rows[member, ...] if rows.ndim > 3 else rows)
+    if shared.prior is None:
+        target = letter if shared.target is None else on_host(shared.target)
+        table = labels._replace(values=rows.astype(f"f{backend.itemsize}"))
+        try:
+            with np.errstate(all="ignore"):
+                build_experiment(
+                    read_question(table, target, None, 1.0, on_host(shared.observed), None),
+                    1,
+                    np.ones(len(rows)),
+                )
+        except ValueError as error:
+            raise ValueError(f"{where}{error}") from None
+    raise ValueError(
+        f"{where}the candidates that may have runs cannot estimate the target, as far as "
+        f"float{8 * backend.itemsize} can tell; allow more of them, bring their lengths and noise "
+        "closer together, or give a firmer prior_cov"
+    )

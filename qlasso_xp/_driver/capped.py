@@ -1,0 +1,130 @@
+"""The driver for a design under bounds: a pass, then a pool, with every other weight held.
+
+What is held joins the known information, so a pool's size follows the number of weights that are
+between their bounds, and not the number of runs.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+from qlasso_backends import Array, Backend
+
+from .._core.arithmetic import clip, ratio
+from .._core.capped import Arrays, Capped, Optimum, bound_at, capped, optimum_tangents, standing_at
+from .._core.criteria import Criterion
+from .._solvers.interior_point import minimise
+from .._solvers.ranking import priorities
+from .._tuning.sizes import capped_pool_size, free_capacity
+
+MAX_ROUNDS = 200
+# Rounds without a lower value or a narrower gap that end a solve.
+PATIENCE = 3
+# A pool aims this far below the tolerance, so that the weights are accurate and not only the value.
+TIGHTER = 1e-3
+# The shares of a pool for the weights most in the wrong, for such positive ones, and for any.
+ENTERING, GIVING, DRAWN = 0.3, 0.15, 0.1
+# Multiples of the golden ratio stand in for random numbers.
+GOLDEN, PRIME = (5**0.5 - 1) / 2, 4093
+
+
+class _Round(NamedTuple):
+    now: Optimum
+    level: Array
+    gains: Array
+    idle: Array
+    count: Array
+
+
+def solve_capped(backend: Backend, criterion: Criterion, arrays: Arrays, tol: float) -> Optimum:
+    """Its weights and its value have their implicit derivatives."""
+    p, q, m = arrays.rows.shape[-3:]
+
+    def solution(*parts: Array) -> Optimum:
+        return _solution(capped(backend, criterion, Arrays(*parts)), tol)
+
+    solution = backend.control.one_at_a_time(solution)
+    if not backend.control.records(*arrays):
+        return solution(*arrays)
+    sizes = [free_capacity(m, p, q, arrays.target.shape[-1])]
+    rule = partial(optimum_tangents, backend, criterion, sizes)
+    return backend.control.with_derivative(solution, rule)(*arrays)
+
+
+def _solution(problem: Capped, tol: float) -> Optimum:
+    model, one = problem.model, problem.model.lam
+    backend, xp = model.backend, model.xp
+    aim = max(TIGHTER * tol, 8 * backend.eps) * one
+    if (size := capped_pool_size(model.m, model.p, model.q, model.r)) == model.p:
+        return minimise(problem, one, aim)[0]
+
+    # The start fills the candidates in the order of their gains under an even design.
+    room, spare = problem.upper - problem.lower, 1 - xp.sum(problem.lower, axis=-1, keepdims=True)
+    even = problem.lower + room * ratio(xp, spare, xp.sum(room, axis=-1, keepdims=True))
+    gains = standing_at(problem, even).gains
+    order = xp.argsort(-gains, stable=False)
+    rooms = backend.pick(room, order)
+    taken = clip(xp, spare - (xp.cumulative_sum(rooms, axis=-1) - rooms), 0.0, rooms)
+    taken = backend.pick(taken, xp.argsort(order, stable=False))
+    side = xp.where(taken <= 0, -1.0, xp.astype(taken >= room, backend.dtype))
+    level = xp.min(xp.where(taken > 0, gains, xp.max(gains, axis=-1, keepdims=True)), axis=-1)
+    first = _Round(
+        Optimum(problem.lower + taken, one * xp.inf, 0 * one, side), level, gains, 0 * one, 0 * one
+    )
+
+    def going(last: _Round) -> Array:
+        is_open = ~(last.now.bound >= last.now.value * (1 - tol / 4))
+        return is_open & (last.idle < PATIENCE) & (last.count < MAX_ROUNDS)
+
+    return backend.control.while_each(going, partial(_round, size), (problem, aim), first).now
+
+
+def _round(size: int, given: Sequence[Array], last: _Round) -> _Round:
+    (problem, aim), (weights, value, bound, side) = given, last.now
+    model, (_, known, lower, upper) = problem.model, problem
+    backend, xp = model.backend, model.xp
+    index = _pool(problem, last, size)
+    inside = backend.scatter(xp.ones_like(backend.take(weights, index)), index, model.p) > 0
+    # What a pool has left next to a bound goes onto it.
+    held = xp.where(inside, 0.0, xp.where(side == 0, weights, xp.where(side < 0, lower, upper)))
+    known = known + model.passes.weighted_outer(model.A, held)
+    pool = Capped(
+        model.restrict(index), known, backend.take(lower, index), backend.take(upper, index)
+    )
+    found, level = minimise(pool, 1 - xp.sum(held, axis=-1), aim)
+
+    weights = held + backend.scatter(found.weights, index, model.p)
+    side = xp.where(inside, backend.scatter(found.side, index, model.p), side)
+    now = standing_at(problem, weights)
+    proven = bound_at(problem, now, level, model.lam)
+    gained = (now.value < value * (1 - aim)) | (proven > bound + 0.01 * (now.value - bound))
+    optimum = Optimum(weights, now.value, xp.where(proven > bound, proven, bound), side)
+    return _Round(optimum, level, now.gains, xp.where(gained, 0.0, last.idle + 1), last.count + 1)
+
+
+def _pool(problem: Capped, last: _Round, size: int) -> Array:
+    """Take the worst violators, then the free weights, then those nearest to the level."""
+    backend, xp, (weights, _, _, side) = problem.model.backend, problem.model.xp, last.now
+    level, movable, p = last.level[..., None], problem.upper > problem.lower, problem.model.p
+
+    def among_the_best(ranks: Array, share: float) -> Array:
+        best = backend.top_k(xp.where(movable, ranks, -xp.inf), int(share * size))
+        return backend.scatter(xp.ones_like(backend.take(ranks, best)), best, p) > 0
+
+    excess = ratio(xp, last.gains - level, last.gains + xp.abs(level))
+    wrong = xp.where(side == 0, xp.abs(excess), -side * excess)
+    # Copies of a candidate tie, and would crowd out all the others, so chance has a say.
+    chance = (
+        (xp.astype(backend.arange(p) % PRIME, backend.dtype) + 7 * last.count[..., None])
+        * GOLDEN
+        % 1
+    )
+    wrong = wrong * xp.where(wrong > 0, chance, 2 - chance)
+    first = among_the_best(priorities(backend, 1 + wrong, movable, size // 3), ENTERING)
+    # Weight can move to the others only from a candidate that has some.
+    first |= among_the_best(xp.where(side >= 0, wrong, -xp.inf), GIVING) | among_the_best(
+        chance, DRAWN
+    )
+    held = 2 + chance * ratio(xp, weights, xp.max(weights, axis=-1, keepdims=True))
+    ranks = xp.where(first, 4.0, xp.where(side == 0, held, wrong))
+    return backend.top_k(xp.where(movable, ranks, -xp.inf), size)
