@@ -19,6 +19,8 @@ COMMANDS = {
     "designs": "exact designs beside other tools, constraints, and sensor placement",
     "limits": "designs that are hard to finish, with and without a time limit",
     "layer": "approximate_design with its gradient, beside cvxpylayers",
+    "regions": "regions too large to list, beside a plain coordinate exchange",
+    "nonlinear": "model_design against the numbers of draws and settings",
     "selection": "large selections beside greedy and random ones",
     "device": "a device's calls and transfers, and PyTorch's CPU beside NumPy",
     "first_calls": "compile times on JAX, beside the last release",

@@ -8,8 +8,10 @@ from ._core.result import Certificate, ConvergenceWarning, Progress, Result, Sta
 from ._design.approximate import approximate_design
 from ._design.factors import factor_design
 from ._design.imse import imse_design
+from ._design.nonlinear import model_design
 from ._design.optimal import optimal_design
 from ._design.read.constraints import budget, quotas
+from ._design.read.region import Region, region
 from ._design.report.approximate import ApproximateDesign
 from ._design.report.design import Design
 
@@ -22,6 +24,7 @@ __all__ = [
     "Design",
     "Path",
     "Progress",
+    "Region",
     "Result",
     "Status",
     "approximate_design",
@@ -30,8 +33,10 @@ __all__ = [
     "criterion",
     "factor_design",
     "imse_design",
+    "model_design",
     "optimal_design",
     "quotas",
+    "region",
     "screen",
     "solve",
     "solve_batch",
@@ -46,6 +51,7 @@ for _public in (
     Design,
     Path,
     Progress,
+    Region,
     Result,
     Status,
 ):

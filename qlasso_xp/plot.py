@@ -4,6 +4,7 @@ Each function draws on `ax`, or on a new figure, and returns the axes.
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from ._api.path import Path
 from ._core.result import Progress, Result
 from ._design.read.frames import columns_of, row_labels
+from ._design.read.region import Region
 from ._design.read.settings import read_settings
 from ._design.read.tables import on_host, read_small, read_table
 from ._design.report.design import Design
@@ -27,6 +29,7 @@ __all__ = ["convergence", "design", "path", "variance"]
 
 # More discs than this get no labels, and a path names only so many candidates.
 LABELLED_DISCS = 25
+REGION_POINTS = 2048
 NAMED_CURVES = 10
 # Axes whose ranges are within this factor are taken for a map.
 MAP_RATIO = 2
@@ -41,7 +44,7 @@ def design(points: Any, weights: Any, *, ax: Axes | None = None) -> Axes:
 
     Parameters
     ----------
-    points : (p,), (p, 1) or (p, 2) array, or DataFrame
+    points : (p,), (p, 1) or (p, 2) array, DataFrame or Region
         Where to draw each candidate. A frame may hold categories, and is matched to the weights
         by label if both have labels.
     weights : Result, Design or (p,) array
@@ -49,6 +52,8 @@ def design(points: Any, weights: Any, *, ax: Axes | None = None) -> Axes:
     """
     if isinstance(points, Design | Result):
         raise TypeError("the points come first, as in plot.design(settings[['a', 'b']], design)")
+    if isinstance(points, Region):
+        points, weights = _over_a_region(points, weights)
     exact, is_map = isinstance(weights, Design), getattr(weights, "imse", None) is not None
     has_factors = exact and weights._settings is not None
     if isinstance(weights, Design | Result):
@@ -84,6 +89,22 @@ def design(points: Any, weights: Any, *, ax: Axes | None = None) -> Axes:
     if 0 < len(spots) <= LABELLED_DISCS and (np.ptp(totals) > 0 or (exact and totals[0] > 1)):
         _label_discs(ax, spots, totals, np.sqrt(areas) / 2)
     return ax
+
+
+def _over_a_region(region: Region, design: Any) -> tuple[dict[Any, Any], Design]:
+    """Return a sample of the region and the design's settings, with the design on those."""
+    if not isinstance(design, Design) or design._settings is None:
+        raise TypeError("a region is drawn with a design from factor_design or model_design")
+    space, runs = region._space(), dict(zip(design._columns, design._settings, strict=True))
+    # A mixture's last component is what the others leave.
+    names = [name for name in space.names if name not in space.mixture[-1:]]
+    if len(names) > 2:
+        raise ValueError(
+            f"the region has {len(names)} free factors; choose two columns of design.to_frame()"
+        )
+    others, counts = space.columns(space.sample(REGION_POINTS)), design._runs()[1]
+    points = {name: np.concatenate([runs[name], others[name]]) for name in names}
+    return points, replace(design, counts=np.pad(counts, (0, len(others[names[0]]))))
 
 
 def _read_places(points: Any) -> tuple[Any, list[str], list[list[str]]]:

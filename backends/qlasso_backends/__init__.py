@@ -3,6 +3,7 @@
 JAX, CuPy and PyTorch are imported only when one of their arrays arrives.
 """
 
+from .autodiff import automatic_jacobians, full_precision
 from .generic.backend import Backend
 from .generic.control import BURST
 from .generic.stacks import Stack
@@ -15,8 +16,10 @@ __all__ = [
     "Array",
     "Backend",
     "Stack",
+    "automatic_jacobians",
     "backend_for",
     "column_ranges",
+    "full_precision",
     "host_backend",
     "is_array",
     "map_arrays",

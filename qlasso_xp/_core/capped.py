@@ -15,7 +15,7 @@ from .criteria import Criterion
 from .derivatives import balancing_change
 from .evaluation import heaviest
 from .feasible import SIMPLEX, Bounds
-from .information import Information, cross_leverages, shifted_cholesky
+from .information import Information, shifted_cholesky
 from .problem import Model
 
 
@@ -84,10 +84,6 @@ def bound_at(problem: Capped, now: Standing, level: Array, total: Array) -> Arra
     """Bound the best value of weights that sum to `total`. Any `level` of the gains gives one."""
     bounds = Bounds(problem.model.backend, problem.lower, problem.upper, 1.0)
     return _bound(problem, now.dual, bounds.sum_above(level, now.gains) - level * (1 - total))
-
-
-def hessian_at(model: Model, information: Information, correlations: Array) -> Array:
-    return model.criterion.hessian(model, cross_leverages(model, information, None), correlations)
 
 
 def optimum_tangents(
@@ -165,7 +161,7 @@ def _response(
     backend, xp = model.backend, model.xp
     index = heaviest(model, shares, size)
     part, shares = model.restrict(index), backend.take(shares, index)
-    hessian = hessian_at(part, information, backend.take(V, index))
+    hessian = part.criterion.hessian(part, information, backend.take(V, index))
     shares = ratio(xp, shares, xp.sum(shares, axis=-1, keepdims=True))
     change = balancing_change(part, hessian, shares, backend.take(pull, index))
     return backend.scatter(change, index, model.p)

@@ -16,7 +16,7 @@ from typing import ClassVar
 from qlasso_backends import Array, record
 
 from .arithmetic import inner
-from .information import Information, design_dual, inverse_root
+from .information import Information, cross_leverages, design_dual, inverse_root
 from .problem import Model
 
 
@@ -25,6 +25,20 @@ class Criterion(ABC):
     is_linear: ClassVar[bool]
     # The Hessian in w is this multiple of (AᵀM⁻¹A) ∘ (VVᵀ)/λ, where V = AᵀY.
     curvature: ClassVar[float]
+
+    @property
+    def draws(self) -> int:
+        """Over how many models it is a mean; 0 for a single one, without an axis for them."""
+        return 0
+
+    @property
+    def shares(self) -> Array:
+        """The draws' weights."""
+        return 1.0
+
+    def mean(self, values: Array) -> Array:
+        """Combine the draws' values on the host, along their leading axis."""
+        return values
 
     @abstractmethod
     def dual(self, model: Model, information: Information, *, refined: bool = True) -> Array:
@@ -45,12 +59,14 @@ class Criterion(ABC):
     def gain_unit(self, m: int, value: Array) -> Array:
         """Return what a small gain is to be divided by to give the value's relative fall."""
 
-    def hessian(self, model: Model, cross_leverages: Array, correlations: Array) -> Array:
+    def hessian(
+        self, model: Model, information: Information, correlations: Array, gram: Array | None = None
+    ) -> Array:
         """Return λ times the Hessian, summed over each pair of candidates' responses."""
         xp, p, q = model.xp, model.p, model.q
         batch = correlations.shape[:-3]
         rows = xp.reshape(correlations, (*batch, p * q, -1))
-        hessian = cross_leverages * (self.curvature * (rows @ rows.mT))
+        hessian = cross_leverages(model, information, gram) * (self.curvature * (rows @ rows.mT))
         return (
             hessian if q == 1 else xp.sum(xp.reshape(hessian, (*batch, p, q, p, q)), axis=(-3, -1))
         )

@@ -14,7 +14,7 @@ from qlasso_backends import Array, Stack
 
 from .arithmetic import compiled, inner, ratio
 from .evaluation import on_simplex
-from .information import column_gram, cross_leverages, design_point, factorise
+from .information import column_gram, design_point, factorise
 from .inputs import Inputs, lasso
 from .problem import Model
 from .result import Result
@@ -169,7 +169,7 @@ def _solve_on_support(
     peak = xp.max(backend.block_norms(V), axis=-1, keepdims=True)
     unit = ratio(xp, V, _each(peak, 2))
     dgains = ratio(xp, 2 * xp.sum(unit * dV, axis=(-2, -1)), peak)
-    hessian = part.criterion.hessian(part, cross_leverages(part, information, gram), unit)
+    hessian = part.criterion.hessian(part, information, unit, gram)
     shift = _each(balancing_change(part, hessian, weights, dgains), 2) * V
     back_Z, back_V = inverse(part.combine(shift))
     dX = (shift + column * (dV - back_V)) / root

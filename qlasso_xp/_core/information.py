@@ -23,7 +23,7 @@ class Information(NamedTuple):
 
 
 def by_columns(model: Model) -> bool:
-    return model.p * model.q < model.m and model.criterion.is_linear
+    return model.p * model.q < model.m and model.criterion.is_linear and not model.criterion.draws
 
 
 def require_information(model: Model, user: str, candidates: int | None = None) -> None:

@@ -29,7 +29,7 @@ class Model:
     @property
     def is_lasso(self) -> bool:
         """Whether this is also to minimise ‖AX − K‖² + λ (Σ‖Xᵢ‖)² over blocks of shape (q, r)."""
-        return self.criterion.is_linear and self.feasible.is_simplex
+        return self.criterion.is_linear and self.feasible.is_simplex and not self.criterion.draws
 
     @property
     def xp(self) -> Any:
@@ -37,7 +37,7 @@ class Model:
 
     @property
     def passes(self) -> Any:
-        return self.backend.passes_over(self.A)
+        return self.backend.passes_over(self.A, self.criterion.draws)
 
     @property
     def m(self) -> int:

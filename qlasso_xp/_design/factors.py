@@ -1,23 +1,35 @@
 """`factor_design`: from a table of settings to a list of runs, in the user's units."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from qlasso_backends import host_backend
+from qlasso_backends import Array, host_backend
 
+from .._tuning import effort
 from .model.coding import MODELS, MOST_CELLS, MOST_TERMS, Coding
+from .model.estimability import triangle_of
 from .model.formulas import formula_coding
 from .model.named_models import NamedModel
+from .model.standard_form import Experiment, build_experiment, root_of_moments
 from .model.terms import check_every_term
 from .pipeline import plan
+from .read.clock import Clock
 from .read.earlier_runs import is_one_row, read_earlier_runs, read_other_settings
 from .read.frames import columns_of, is_series, row_labels
 from .read.options import Controls, cap_for, read_brief
-from .read.question import read_question
+from .read.question import Question, read_question
+from .read.region import Region
 from .read.settings import Settings, read_candidate_settings
+from .read.space import Space
 from .read.tables import Table, check_cells
+from .region_pipeline import RegionModel, check_options, listed_points, plan_region
 from .report.design import Design, as_runs, with_settings
+from .report.summary import OVER_THE_REGION
+
+# The mean over a region is taken on rows of about this many numbers in all.
+QUADRATURE = 2**21
 
 
 def factor_design(
@@ -44,14 +56,15 @@ def factor_design(
 
     Parameters
     ----------
-    settings : DataFrame (pandas or Polars), dict of columns, or (p, d) array
-        One row for each run that could be made, and one column for each factor.
+    settings : DataFrame (pandas or Polars), dict of columns, (p, d) array, or Region
+        One row for each run that could be made, and one column for each factor; or a `region`.
     n : int or None
     model : {"linear", "interactions", "quadratic"} or a formula
         The named models use every column. They code numbers to [−1, 1], and text, boolean and
         categorical columns by orthogonal contrasts. "interactions" adds the products of two
         factors, and "quadratic" also the squares of the numbers. A formula, such as ``"a * b +
         I(a**2)"``, takes the settings as they are and needs formulaic. It is run as Python code.
+        For a region's mixture, the named models are Scheffé's.
     target : "I", "A", "D", a table of settings, or coefficients of the model's terms
         A table holds the settings at which to predict.
     prior_cov : None, float, (m,) or (m, m) array
@@ -76,42 +89,116 @@ def factor_design(
     controls = Controls(
         seed, init, effort, time_limit, progress, min_counts, max_counts, constraints
     )
+    observed = as_runs(observed)
+    observed = observed if observed is not None and len(observed) else None
+    asked = _Asked(target, prior_cov, noise_var, observed, observed_noise_var)
     with controls.clock() as clock, host_backend().scope():
-        given, observed = read_candidate_settings(settings), as_runs(observed)
-        has_runs = observed is not None and bool(len(observed))
-        needs_all = prior_cov is None and isinstance(target, str)
-        most = min(len(given), MOST_TERMS) if needs_all and not has_runs else MOST_TERMS
-        # Only a target of a few rows, under a prior of one number, needs no square matrix.
-        if np.isscalar(prior_cov) and not (isinstance(target, str) or has_runs):
-            most = max(most, MOST_CELLS // len(given))
-        coding = _coding(model, given, most)
-        table = Table(coding.rows_of(coding.factors, len(given)), given.rows, coding.names)
-        check_cells("the model", table.values, table[1:])
-        brief = read_brief(table, n, cap_for(len(given), repeats), controls, clock)
-
-        if _is_table(target, coding, given):
-            target = coding.rows(read_other_settings("target", target, given.names()))
-        rows = None
-        if has_runs:
-            done, runs, observed_noise_var = read_earlier_runs(
-                observed, observed_noise_var, given.names()
-            )
-            rows = coding.rows(done)[runs]
-        question = read_question(table, target, prior_cov, noise_var, rows, observed_noise_var)
-        if needs_all:
-            check_every_term(table, question.observed, coding.factors)
-        design = plan(question, brief)
+        if isinstance(settings, Region):
+            cap = check_options(controls, repeats, noise_var=noise_var)
+            return _over_a_region(settings._space(), n, model, asked, cap, controls, clock)
+        given = read_candidate_settings(settings)
+        coding = _coding(model, given, _most_terms(asked, len(given)))
+        brief = read_brief(
+            Table(given.columns[0].cells, given.rows),
+            n,
+            cap_for(len(given), repeats),
+            controls,
+            clock,
+        )
+        rows = coding.rows_of(coding.factors, len(given))
+        design = plan(_question(coding, rows, given, asked), brief)
     return with_settings(design, given, coding.factors, f"{model}, with {len(coding.names)} terms")
 
 
-def _coding(model: Any, settings: Settings, most_terms: int) -> Coding:
+class _Asked(NamedTuple):
+    target: Any
+    prior_cov: Any
+    noise_var: Any
+    observed: Any  # None if there are no runs
+    observed_noise_var: Any
+
+    @property
+    def needs_every_term(self) -> bool:
+        return self.prior_cov is None and isinstance(self.target, str)
+
+
+def _most_terms(asked: _Asked, candidates: int) -> int:
+    if asked.observed is not None:
+        return MOST_TERMS
+    if asked.needs_every_term:
+        return min(candidates, MOST_TERMS)
+    # A target of a few rows, under a prior of one number, needs no square matrix.
+    is_light = np.isscalar(asked.prior_cov) and not isinstance(asked.target, str)
+    return max(MOST_TERMS, is_light * MOST_CELLS // candidates)
+
+
+def _coding(
+    model: Any, settings: Settings, most_terms: int, mixture: tuple[Any, ...] = ()
+) -> Coding:
     if not isinstance(model, str):
         raise TypeError(
             f"model must be one of {', '.join(map(repr, MODELS))}, or a formula; got {model!r}"
         )
     if model in MODELS:
-        return NamedModel(model, settings, most_terms).coding
+        return NamedModel(model, settings, most_terms, mixture).coding
     return formula_coding(model, settings, most_terms)
+
+
+def _question(coding: Coding, rows: Array, given: Settings, asked: _Asked) -> Question:
+    target, prior_cov, noise_var, observed, observed_noise_var = asked
+    table = Table(rows, given.rows, coding.names)
+    check_cells("the model", rows, table[1:])
+    if _is_table(target, coding, given):
+        target = coding.rows(read_other_settings("target", target, given.names()))
+    if observed is not None:
+        done, runs, observed_noise_var = read_earlier_runs(
+            observed, observed_noise_var, given.names()
+        )
+        observed = coding.rows(done)[runs]
+    question = read_question(table, target, prior_cov, noise_var, observed, observed_noise_var)
+    if asked.needs_every_term:
+        check_every_term(table, question.observed, coding.factors)
+    return question
+
+
+def _over_a_region(
+    space: Space, n: Any, model: Any, asked: _Asked, cap: float, controls: Controls, clock: Clock
+) -> Design:
+    listed = listed_points(space, 3 if model in MODELS else 7)
+    known = space.settings(space.outline() if listed is None or space.has_ranges else listed)
+    coding = _coding(model, known, MOST_TERMS, space.mixture)
+    used = {factor.name for factor in coding.factors}
+
+    def plain_rows(points: Array) -> Array:
+        return coding.rows_of([x for x in space.factors(points) if x.name in used], len(points))
+
+    def rows(points: Array) -> Array:
+        found = plain_rows(points)
+        check_cells("the model, somewhere in the region", found, (None, coding.names))
+        return found[:, None] / math.sqrt(float(asked.noise_var))
+
+    def ask(points: Array, runs: int, caps: Array) -> tuple[Question, Experiment]:
+        question = _question(coding, plain_rows(points), space.settings(points), asked)
+        if question.letter == "I":
+            if coding.moments is not None and space.where is None and not space.mixture:
+                mean = root_of_moments(coding.moments(space.marginals())).T
+            else:
+                nodes, shares = space.quadrature(
+                    max(QUADRATURE // len(coding.names), effort.MOST_LISTED // 8)
+                    if listed is None or space.has_ranges
+                    else effort.MOST_LISTED
+                )
+                mean = triangle_of(plain_rows(nodes) * np.sqrt(shares)[:, None])
+            question = question._replace(target=mean, wording=OVER_THE_REGION)
+        return question, build_experiment(question, runs, caps, whitens=True)
+
+    design, points = plan_region(
+        space, listed, RegionModel(ask, rows, len(coding.names)), n, cap, controls, clock
+    )
+    kind = f"Scheffé's {model}" if space.mixture and model in MODELS else model
+    return with_settings(
+        design, space.settings(points), coding.factors, f"{kind}, with {len(coding.names)} terms"
+    )
 
 
 def _is_table(target: Any, coding: Coding, given: Settings) -> bool:

@@ -37,16 +37,21 @@ LEANS_ON_THE_DEFAULT = (
 Refinement = Callable[[Search, Array], Array]
 
 
-def plan(question: Question, brief: Brief, refine: Refinement | None = None) -> Design:
+def plan(
+    question: Question,
+    brief: Brief,
+    refine: Refinement | None = None,
+    experiment: Experiment | None = None,
+) -> Design:
     limits, table = brief.limits, question.candidates
-    experiment = build_experiment(question, limits.runs, limits.upper)
+    experiment = experiment or build_experiment(question, limits.runs, limits.upper)
     if not question.prior.exists:
-        _check_enough_runs(experiment, limits)
+        check_enough_runs(experiment, limits)
     relaxation, search = _search(experiment, brief)
     (counts, enumerated), value = _exact_design(question, search, brief, thorough=refine is None)
     if refine is not None and brief.amount > 0:
         counts = refine(search, counts)
-        value = experiment.original.value(counts)
+        value = experiment.value(counts)
     if value == math.inf:
         raise ValueError(_why_not_estimable(experiment, brief) + question.precision)
     if value > 0:
@@ -80,7 +85,9 @@ def plan(question: Question, brief: Brief, refine: Refinement | None = None) -> 
         table.columns,
         _about=facts_of(question),
         _notes=notes,
-        _predictions=prediction_variances(experiment.original, counts, question.deviations),
+        _predictions=prediction_variances(
+            experiment.original, experiment.original.runs(counts), question.deviations
+        ),
     )
 
 
@@ -102,7 +109,7 @@ def _exact_design(
     experiment = search.experiment
 
     def scored(counts: Array) -> tuple[Searched, float]:
-        return Searched(counts, 0.0), experiment.original.value(counts)
+        return Searched(counts, 0.0), experiment.value(counts)
 
     def better(*designs: tuple[Searched, float]) -> tuple[Searched, float]:
         return min(designs, key=lambda design: design[1])
@@ -130,7 +137,11 @@ def _exact_design(
     search.amount = brief.amount or 1.0
     found = search.improved(best[0].counts, thorough=thorough)
     best = better(best, scored(found.counts))
-    if experiment.slight.any() and best[1] > found.bound * (1 + MISLED):
+    if (
+        experiment.slight.any()
+        and not experiment.criterion.draws
+        and best[1] > found.bound * (1 + MISLED)
+    ):
         seen = search.value(found.counts)
         if best[1] > seen * (1 + MISLED) and experiment.criterion.is_linear:
             # Asking a little of every direction makes leaving one unmeasured cost a hundred values.
@@ -148,7 +159,7 @@ def _exact_design(
     return best[0]._replace(bound=found.bound), best[1]
 
 
-def _check_enough_runs(experiment: Experiment, limits: Limits) -> None:
+def check_enough_runs(experiment: Experiment, limits: Limits) -> None:
     unknown, needed = experiment.original.runs_needed()
     if limits.runs < needed:
         given = (

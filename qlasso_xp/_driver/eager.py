@@ -291,7 +291,9 @@ def _after_a_pass(
         last = Scored(cohort.members.iterate.dual, cohort.scores)
         scores = rescore(problem, members.iterate, last, options.tol)
     if scores is None:
-        scores = scores_of(backend, problem.A, backend.asarray(members.iterate.dual))
+        scores = scores_of(
+            backend, problem.A, backend.asarray(members.iterate.dual), draws=problem.criterion.draws
+        )
     return Cohort(problem, scores, members, size, choice, cohort.pool_tol)
 
 
@@ -314,14 +316,16 @@ def _both(backend: Backend, left: Array, right: Array) -> Array:
 
 
 @compiled
-def scores_of(backend: Backend, A: Array, dual: Array) -> Array:
-    return backend.passes_over(A).scores(A, dual)
+def scores_of(backend: Backend, A: Array, dual: Array, *, draws: int = 0) -> Array:
+    return backend.passes_over(A, draws).scores(A, dual)
 
 
 @compiled
-def survey(backend: Backend, A: Array, dual: Array | None = None) -> tuple[Array, Array, Array]:
+def survey(
+    backend: Backend, A: Array, dual: Array | None = None, *, draws: int = 0
+) -> tuple[Array, Array, Array]:
     """Return the squared norms, the largest of them, and the scores of a dual if there is one."""
-    passes = backend.passes_over(A)
+    passes = backend.passes_over(A, draws)
     squared_norms, scores = (
         (passes.squared_norms(A), None) if dual is None else passes.survey(A, dual)
     )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from qlasso_backends import Array
 
 from .._core.arithmetic import clip, ratio
-from .._core.capped import Capped, Optimum, bound_at, hessian_at, standing_at
+from .._core.capped import Capped, Optimum, bound_at, standing_at
 from .._core.information import rounding_shift
 
 MAX_STEPS = 80
@@ -84,7 +84,7 @@ def _step(given: _Given, state: _State) -> _State:
     scale = room / xp.sqrt(unit)[..., None]
     hessian = (
         scale[..., None]
-        * hessian_at(model, now.information, now.correlations)
+        * model.criterion.hessian(model, now.information, now.correlations)
         * scale[..., None, :]
     )
     stiffness = xp.sum(forces / shares, axis=-2) + rounding_shift(

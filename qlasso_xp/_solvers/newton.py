@@ -10,7 +10,6 @@ from .._core.evaluation import design_value, on_simplex, point_of_design
 from .._core.information import (
     Information,
     column_gram,
-    cross_leverages,
     factorise,
     gram_of,
     rounding_shift,
@@ -204,7 +203,7 @@ def _newton_direction(
     peak = xp.max(scores, axis=-1, keepdims=True)
     # The gradient is −‖Vᵢ‖². Dividing V by its peak scales the whole model and not its solution.
     gains, unit = ratio(xp, scores, peak) ** 2, ratio(xp, correlations, peak[..., None, None])
-    hessian = problem.criterion.hessian(problem, cross_leverages(problem, information, gram), unit)
+    hessian = problem.criterion.hessian(problem, information, unit, gram)
     if not problem.feasible.is_simplex:
         hessian = backend.linalg.add_diagonal(hessian, damping * backend.linalg.diagonal(hessian))
         return (

@@ -52,3 +52,15 @@ CONFIRMATIONS = 6
 # Up to this much work, and this many designs in memory, every design is tried.
 ENUMERATION_WORK = 3e8
 MOST_DESIGNS = 300_000
+
+# A region is listed up to this many settings, and its ranges get a grid of about this many.
+MOST_LISTED = 100_000
+GRID_POINTS = 4000
+# Beyond this many listed settings, coordinate exchange has a try too.
+FEW_LISTED = 5000
+# It anneals for so many sweeps for each factor, within this much work.
+SWEEPS_PER_FACTOR = 12
+ANNEALING_WORK = 2e11
+# It has as many walks as make a visit to a run this much work, and rows of so many numbers at once.
+VISIT_COST = 4e5
+SWEEP_ELEMENTS = 2**21

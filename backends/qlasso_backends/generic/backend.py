@@ -15,6 +15,7 @@ from ..host.blas_threads import scipy_blas
 from ..shapes import Array
 from ..trees import Tree, arrays_in, map_arrays
 from .control import Control
+from .draws import DrawPasses
 from .linalg import Linalg
 from .passes import Passes
 from .stacks import Stack, StackPasses
@@ -54,8 +55,10 @@ class Backend:
     def stacks(self) -> StackPasses:
         return StackPasses(self)
 
-    def passes_over(self, A: Array) -> Any:
-        """Return what reads A, which may be a `Stack`."""
+    def passes_over(self, A: Array, draws: int = 0) -> Any:
+        """Return what reads A, which may be a `Stack`, or have rows for each of some draws."""
+        if draws:
+            return DrawPasses(self, draws)
         return self.stacks if isinstance(A, Stack) else self.passes
 
     @cached_property

@@ -24,6 +24,8 @@ class Coding(NamedTuple):
     factors: list[Factor]
     names: list[str]  # of the terms
     matrix: Callable[[list[Factor]], Array]  # a row for each row of the factors' cells
+    # The rows' mean outer product, from independent factors' values and their shares.
+    moments: Callable[[list[tuple[Factor, Array]]], Array] | None = None
 
     def rows(self, settings: Settings) -> Array:
         factors = [settings.factor(own.name, like=own) for own in self.factors]

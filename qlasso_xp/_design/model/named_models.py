@@ -57,7 +57,7 @@ class NamedModel:
         names = [
             labels[i] + ("" if not j else "^2" if i == j else f":{labels[j]}") for i, j in pairs
         ]
-        self.coding = Coding(self.factors, names, self._matrix)
+        self.coding = Coding(self.factors, names, self._matrix, self._moments)
 
     def _terms(self, model: str) -> list[tuple[int, int]]:
         mains = list(zip(self.factors, self._codes, strict=True))
@@ -94,8 +94,7 @@ class NamedModel:
             matrix[products[0] :] *= codes[self._right[products[0] :]]
         return matrix.T
 
-    def moments(self, nodes: list[tuple[Factor, Array]]) -> Array:
-        """Return the mean outer product of the rows, for independent factors' values and shares."""
+    def _moments(self, nodes: list[tuple[Factor, Array]]) -> Array:
         moments = np.ones((len(self._left), len(self._left)))
         for (factor, shares), own in zip(nodes, self._codes, strict=True):
             codes = np.ones((self._codes[-1].stop, len(shares)))

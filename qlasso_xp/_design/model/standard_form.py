@@ -6,6 +6,7 @@ variances, so their bound holds; the variance that is reported is computed witho
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -54,13 +55,44 @@ class Experiment(NamedTuple):
     lam: float
     runs: float
     units: Units
-    original: Original
+    original: Original  # of a mean over draws, that of a typical one
     slight: Array  # marks the coordinates in which the solvers see more of a prior than there is
+    # For whitened candidates: takes other rows of the user's, with unit noise, to those of `rows`.
+    change: Array = None
+    # For a mean over draws: the true value of runs (S, n, q, m) in the user's coordinates.
+    averaged: Callable[[Array], float] | None = None
+    raw: Array = None  # every candidate in those
+    typical: int = 0  # the draw that `original` is of
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """p, q and m."""
-        return self.A.shape[1], responses(self.A), self.A.shape[0]
+        """p, q and each draw's m."""
+        return self.A.shape[1], responses(self.A), self.A.shape[0] // max(1, self.criterion.draws)
+
+    @property
+    def targets(self) -> Array:
+        """The target, with the draws along a leading axis if there are any."""
+        draws = self.criterion.draws
+        return self.target.reshape(draws, -1, self.target.shape[1]) if draws else self.target
+
+    def value(self, counts: Array) -> float:
+        """Return a design's value under the user's own prior; infinite if it is not estimable."""
+        if self.averaged is None:
+            return self.original.value(counts)
+        used = np.flatnonzero(counts)
+        return self.value_of_rows(self.raw[:, used], counts[used])
+
+    def value_of_rows(self, rows: Array, counts: Array) -> float:
+        """Likewise for rows of the user's, with unit noise, that need not be candidates."""
+        runs = rows * np.sqrt(counts)[:, None, None]
+        if self.averaged is None:
+            return self.original.value_of(self.original.coordinates(runs))
+        return self.averaged(runs)
+
+    def seen(self, rows: Array) -> Array:
+        """Return such rows (..., N, q, m) as the search sees them."""
+        flat = rows.reshape(*self.change.shape[:-2], -1, rows.shape[-1])
+        return (flat @ self.change).reshape(*rows.shape[:-1], -1)
 
     @property
     def row_scale(self) -> float:
@@ -68,8 +100,11 @@ class Experiment(NamedTuple):
         return 1 / math.sqrt(self.runs * self.lam)
 
     def rows(self, index: Array) -> Array:
-        """Fetch such rows to the host in float64, as (N, q, m)."""
-        return fetch_rows(self.backend, self.A, index) * self.row_scale
+        """Fetch such rows to the host in float64, as (N, q, m) after any axis of draws."""
+        rows, (_, q, m) = fetch_rows(self.backend, self.A, index) * self.row_scale, self.shape
+        if not (draws := self.criterion.draws):
+            return rows
+        return np.ascontiguousarray(np.moveaxis(rows.reshape(len(index), q, draws, m), 2, 0))
 
     def columns(self, index: Array) -> Array:
         """Fetch some of A likewise."""
@@ -79,7 +114,8 @@ class Experiment(NamedTuple):
     def scores(self, dual: Array) -> Array:
         """Return ‖RᵢY‖ for the rows of every candidate, on the host."""
         backend, peak = self.backend, np.abs(dual).max() or 1.0
-        scores = backend.to_host(scores_of(backend, self.A, backend.asarray(dual / peak)))
+        dual = backend.asarray(dual.reshape(-1, dual.shape[-1]) / peak)
+        scores = backend.to_host(scores_of(backend, self.A, dual, draws=self.criterion.draws))
         return np.asarray(scores, dtype=float) * (peak * self.row_scale)
 
 
@@ -90,10 +126,12 @@ def candidates_of(question: Question) -> Candidates:
     return Candidates(backend, backend.passes.adopt(A), question.deviations)
 
 
-def build_experiment(question: Question, runs: float, caps: Array) -> Experiment:
+def build_experiment(
+    question: Question, runs: float, caps: Array, *, whitens: bool = False
+) -> Experiment:
     """`caps` are the most runs that each candidate may have."""
     backend, A, _ = candidates = candidates_of(question)
-    if _can_stay_as_it_is(question, backend, A, runs):
+    if not whitens and _can_stay_as_it_is(question, backend, A, runs):
         return _as_it_is(question, backend, A, runs)
     return _whitened(question, candidates, runs, caps)
 
@@ -118,7 +156,7 @@ def _as_it_is(question: Question, backend: Backend, A: Array, runs: float) -> Ex
     if not isinstance(question.target, str):
         target = _compressed(question.target)
     elif question.target == "I":
-        target = _root(np.asarray(backend.to_host(_mean_outer(backend, A)), dtype=float))
+        target = root_of_moments(np.asarray(backend.to_host(_mean_outer(backend, A)), dtype=float))
     else:
         target = np.eye(m)
     if deviations.ndim:
@@ -157,7 +195,16 @@ def _whitened(question: Question, candidates: Candidates, runs: float, caps: Arr
     wanted = wanted / (np.abs(target).max() or 1.0) if criterion.is_linear else None
     original = original._replace(target=wanted, log_unit=seen.log_unit)
     return Experiment(
-        seen.backend, seen.A, criterion, unit_target, seen.lam, runs, units, original, seen.slight
+        seen.backend,
+        seen.A,
+        criterion,
+        unit_target,
+        seen.lam,
+        runs,
+        units,
+        original,
+        seen.slight,
+        seen.of_rows(basis.in_span(np.eye(m))),
     )
 
 
@@ -219,7 +266,7 @@ def _compressed(rows: Array) -> Array:
     return (rows if len(rows) <= rows.shape[1] else triangle_of(rows)).T
 
 
-def _root(moments: Array) -> Array:
+def root_of_moments(moments: Array) -> Array:
     # Equilibrate, so that a column in small units is not lost among the others.
     scales = np.sqrt(np.diag(moments))
     safe = np.where(scales > 0, scales, 1.0)

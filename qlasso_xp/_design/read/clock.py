@@ -20,6 +20,9 @@ class Clock:
         """Return the moment at which a share of the time is used up."""
         return self.started + share * self.seconds
 
+    def share_used(self) -> float:
+        return (time.monotonic() - self.started) / max(self.seconds, 1e-9)
+
     def with_grace(self) -> "Clock":
         """Return the clock for what must be done before any design can be returned."""
         used = time.monotonic() - self.started

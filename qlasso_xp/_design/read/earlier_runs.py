@@ -55,9 +55,11 @@ def read_other_settings(name: str, value: Any, names: list[Any]) -> Settings:
     return _split(_read(name, value, names), names)[0]
 
 
-def read_earlier_runs(value: Any, noise_var: Any, names: list[Any]) -> tuple[Settings, Array, Any]:
+def read_earlier_runs(
+    value: Any, noise_var: Any, names: list[Any], name: str = "observed"
+) -> tuple[Settings, Array, Any]:
     """Return the table, the row of it for each run, and each run's noise if that is given."""
-    done, others, was_renamed = _split(_read("observed", value, names), names)
+    done, others, was_renamed = _split(_read(name, value, names), names)
     times = np.ones(len(done), int)
     is_marked = was_renamed or MARK in getattr(value, "attrs", ()) or "candidate" in others
     if "count" in others and _counts_runs(others, is_marked):

@@ -48,6 +48,7 @@ class Question(NamedTuple):
     observed: Array  # (k, m)
     observed_deviations: Array  # (k, 1)
     accuracy: float = 0.0  # the rows' relative error, if that is more than their rounding
+    wording: str = ""  # the criterion's, if its letter does not say it
 
     @property
     def precision(self) -> str:

@@ -42,6 +42,7 @@ class Relaxation:
             limits.feasible_set(clock.with_grace().deadline()),
         )
         p, q, m = experiment.shape
+        m *= max(1, experiment.criterion.draws)
         one_pass = p * q * m * max(experiment.target.shape[1], 12)
         products = effort.RELAXATION_PER_RUN * min(limits.runs, p) * p * q * m
         self._most_work = max(
@@ -118,7 +119,10 @@ def _rounds(
     target, lam = map(backend.asarray, task)
     model = Model(backend, experiment.A, target, lam, experiment.criterion, feasible.moved(backend))
     options = check_options(
-        backend, screening="auto" if model.is_lasso else None, max_iter=MAX_ROUNDS
+        backend,
+        method="newton" if model.criterion.draws else "auto",
+        screening="auto" if model.is_lasso else None,
+        max_iter=MAX_ROUNDS,
     )
     options = replace(options, deadline=clock.deadline(effort.LONGEST_RELAXATION))
     iterate = (
@@ -126,14 +130,16 @@ def _rounds(
         if model.is_lasso
         else _start(experiment, limits, source, model, task, earlier)
     )
-    norms, _, scores = survey(backend, experiment.A, backend.asarray(iterate.dual))
+    norms, _, scores = survey(
+        backend, experiment.A, backend.asarray(iterate.dual), draws=model.criterion.draws
+    )
     alive = backend.flags(np.ones(model.p, bool) if feasible.is_simplex else limits.upper > 0)
     cohort = first_cohort(source, model.surveyed(norms, alive), task, iterate, scores, options)
 
     bound, work = (0.0, 0.0) if earlier is None else (earlier.bound, earlier.work)
     for now in rounds(source, cohort, options):
         # The allowance keeps rounding from lifting the bound above the truth when it is tight.
-        allowance = 4 * model.m * backend.eps + 2 * float(now.gap.noise)
+        allowance = 4 * experiment.shape[2] * backend.eps + 2 * float(now.gap.noise)
         bound = np.fmax(bound, float(now.gap.dual_value) - allowance * float(now.gap.objective))
         if model.criterion.is_linear:
             # Far from the optimum, the best multiple of the dual proves much more.

@@ -1,5 +1,6 @@
 """What the design functions return."""
 
+import math
 import textwrap
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
@@ -34,7 +35,8 @@ class Design:
     variance
         The criterion's value under `counts`, in the user's units.
     efficiency
-        A proven lower bound on the best exact design's variance divided by `variance`.
+        A proven lower bound on the best exact design's variance divided by `variance`. Over a
+        region with ranges it is against the designs on a grid, and NaN if nothing is proven.
     imse
         From `imse_design`, the integrated posterior variance under the whole kernel; else None.
     """
@@ -54,6 +56,8 @@ class Design:
     _settings: tuple[Array, ...] | None = None
     # The variances of predictions at the candidates, or at a sample of them, for `plot.variance`.
     _predictions: Array | None = None
+    # Whether the candidates are merely the settings that were chosen.
+    _is_of_a_region: bool = False
 
     def _runs(self) -> tuple[Any, Array, Array]:
         """Return the labels, counts and weights of the candidates to run."""
@@ -111,12 +115,19 @@ class Design:
     def __repr__(self) -> str:
         labels, counts, _ = self._runs()
         facts = [*self._about, ("variance", f"{self.variance:.6g}")]
-        facts += [("efficiency", f"at least {percent(self.efficiency)}")]
+        is_proven = not math.isnan(self.efficiency)
+        facts += [
+            ("efficiency", f"at least {percent(self.efficiency)}" if is_proven else "not proven")
+        ]
         if self.imse is not None:
             facts += [("imse", f"{self.imse:.6g}, under the whole kernel")]
+        places = (
+            "settings of a region"
+            if self._is_of_a_region
+            else f"of {self.counts.shape[0]:,} candidates"
+        )
         lines = [
-            f"Design with {counts.sum():,} runs at {len(counts):,} of "
-            f"{self.counts.shape[0]:,} candidates",
+            f"Design with {counts.sum():,} runs at {len(counts):,} {places}",
             *(f"  {name:<11} {text}" for name, text in facts),
             *(
                 textwrap.fill(
@@ -165,8 +176,9 @@ def as_runs(observed: Any) -> Any:
 def with_settings(design: Design, given: Settings, factors: list[Factor], model: str) -> Design:
     """Show a design by the settings of its runs, and not by the model's rows."""
     cells = {column.name: column.cells for column in given.columns}
-    cells |= {factor.name: factor.cells for factor in factors}
-    chosen = np.flatnonzero(np.asarray(design.counts))
+    if not design._is_of_a_region:
+        cells |= {factor.name: factor.cells for factor in factors}
+    chosen = np.flatnonzero(design.counts if is_pandas(design.counts) else on_host(design.counts))
     return replace(
         design,
         _columns=given.names(),

@@ -9,6 +9,7 @@ from qlasso_backends import Array
 from ..._tuning.effort import ROUGH_GAP
 from ..model.original import MANY_FEATURES
 from ..model.standard_form import Experiment
+from ..read.parameters import Parameters
 from ..read.question import Question
 from ..read.settings import Factor
 
@@ -19,6 +20,7 @@ CRITERIA = {
     "c": "c, the variance of one linear combination",
     "L": "L, the summed variance of predictions at the target's rows",
 }
+OVER_THE_REGION = "I, the mean variance of predictions over the region"
 # A bound below this is explained, if there are fewer than so many runs for each parameter.
 LOOSE = 0.95
 FEW_RUNS = 3
@@ -26,7 +28,10 @@ UNSOLVED = 0.1
 
 
 def facts_of(question: Question) -> tuple[tuple[str, str], ...]:
-    facts = ("criterion", CRITERIA[question.letter]), ("prior", question.prior.text)
+    facts = (
+        ("criterion", question.wording or CRITERIA[question.letter]),
+        ("prior", question.prior.text),
+    )
     earlier = len(question.observed)
     return (*facts, ("observed", f"{earlier:,} earlier measurements")) if earlier else facts
 
@@ -46,6 +51,30 @@ def note_on_repeats(question: Question, chosen: Array) -> tuple[str, ...]:
     if not (again := sum(row.tobytes() in seen for row in chosen)):
         return ()
     return (f"Of these runs, {again} equal an observed one; to bar those, use max_counts.",)
+
+
+def facts_of_a_model(parameters: Parameters, errors: Array) -> tuple[tuple[str, str], ...]:
+    count = len(parameters.numbers)
+    source = (
+        f"the mean of {count:,} draws, over which the criterion is averaged"
+        if count
+        else "one guess"
+    )
+    names, means = parameters.names, parameters.shares @ parameters.values
+    lines = [
+        f"{name:<{max(map(len, names))}} = {mean:<10.6g} "
+        + (f"expected standard error {error:.3g}" if error < np.inf else "not estimable on its own")
+        for name, mean, error in zip(names, means, errors, strict=True)
+    ]
+    return ("parameters", source), *(("", line) for line in lines)
+
+
+def note_on_a_region(has_ranges: bool, listed: int | None) -> str:
+    if listed is None:
+        return "The region is too large to list, so it was searched by coordinate exchange."
+    if has_ranges:
+        return f"The efficiency is proven against designs on a grid of {listed:,} settings only."
+    return f"The efficiency is proven against every design on the region's {listed:,} settings."
 
 
 def percent(share: float) -> str:

@@ -11,7 +11,7 @@ MOST_PREDICTIONS = 10_000
 PREDICTION_WORK = 2e8
 
 
-def prediction_variances(original: Original, counts: Array, deviations: Array) -> Array:
+def prediction_variances(original: Original, runs: Array, deviations: Array) -> Array:
     """Return the variances of the predictions at the candidates, or at a sample of them."""
     candidates, m = original.candidates, original.m
     p, q = candidates.A.shape[1], responses(candidates.A)
@@ -20,9 +20,7 @@ def prediction_variances(original: Original, counts: Array, deviations: Array) -
     # The candidates may have been divided by the user's `deviations`, and by the prior's.
     noise = deviations.reshape(p, -1, 1)[index] if deviations.ndim else deviations
     rows = original.coordinates(candidates.some(index)) * (candidates.precisions(index) * noise)
-    return (
-        original.variances(original.runs(counts), rows.reshape(-1, m)).reshape(size, q).sum(axis=1)
-    )
+    return original.variances(runs, rows.reshape(-1, m)).reshape(size, q).sum(axis=1)
 
 
 def leans_on_the_prior(original: Original, counts: Array) -> bool:

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from qlasso_backends import Array
+from qlasso_backends import Array, column_ranges
 
 from ..._core.criteria import Criterion
 from ..._core.feasible import SIMPLEX
 from ..._tuning.effort import ENUMERATION_WORK, MOST_DESIGNS
 from ..read.allowed_counts import Limits
-from .posterior import value_of
+from .posterior import root_of_precision, value_of
 
 # Constraints may leave few designs of this many times as many as could be tried.
 PRUNING = 1000
@@ -18,10 +18,12 @@ MOST_CANDIDATES = 400
 CHUNK = 2**12
 
 
-def every_design(limits: Limits, m: int) -> Array | None:
+def every_design(limits: Limits, m: int, draws: int) -> Array | None:
     """Return all the feasible counts as rows, or None if they are too many."""
     p, spare = len(limits.lower), limits.runs - int(limits.lower.sum())
-    most = min(MOST_DESIGNS, ENUMERATION_WORK // (m * m * (m + p / 8) + 10 * p + 500))
+    most = min(
+        MOST_DESIGNS, ENUMERATION_WORK // max(1, draws) // (m * m * (m + p / 8) + 10 * p + 500)
+    )
     if p > MOST_CANDIDATES or limits.runs > 255:
         return None
     repeats = np.max(limits.upper - limits.lower) > 1
@@ -61,11 +63,9 @@ def every_design(limits: Limits, m: int) -> Array | None:
 
 def values_of(criterion: Criterion, rows: Array, target: Array, designs: Array) -> Array:
     """Return each design's value, from blocks (p, q, m)."""
-    m, values = len(target), []
-    each = (rows.mT @ rows).reshape(len(rows), -1)
-    for start in range(0, len(designs), CHUNK):
-        precisions = (designs[start : start + CHUNK] @ each).reshape(-1, m, m) + np.eye(m)
-        # The shift keeps a factor real under a vague prior, and only lowers the values.
-        precisions *= 1 + 4 * m * np.finfo(float).eps * np.eye(m)
-        values.append(value_of(criterion, np.linalg.inv(np.linalg.cholesky(precisions)).mT, target))
+    (*draws, p, _, m), values = rows.shape, []
+    each = (rows.mT @ rows).reshape(*draws, p, -1)
+    for run in column_ranges(len(designs), max(1, CHUNK // math.prod(draws))):
+        precisions = (designs[run] @ each).reshape(*draws, -1, m, m) + np.eye(m)
+        values.append(value_of(criterion, root_of_precision(precisions), target[..., None, :, :]))
     return np.concatenate(values)

@@ -103,7 +103,10 @@ class Search:
         reduced = (
             min(m, p * q + experiment.target.shape[1]) if experiment.criterion.is_linear else m
         )
-        if self.clock.is_up or (designs := every_design(self.limits, reduced)) is None:
+        if (
+            self.clock.is_up
+            or (designs := every_design(self.limits, reduced, experiment.criterion.draws)) is None
+        ):
             return None
         values = values_of(experiment.criterion, *self._on_host(np.arange(p)), designs)
         values *= 1 - ENUMERATION_ERROR
@@ -116,7 +119,7 @@ class Search:
                 or self.clock.is_up
             ):
                 return Searched(best.astype(int), min(float(values[k]), lowest))
-            if (value := experiment.original.value(designs[k].astype(int))) < lowest:
+            if (value := experiment.value(designs[k].astype(int))) < lowest:
                 best, lowest = designs[k], value
         return Searched(best.astype(int), lowest)
 
@@ -145,14 +148,15 @@ class Search:
 
     def _walked(self, counts: Array) -> Array:
         used = int(np.count_nonzero(counts))
-        size = max(int(effort.MOST_EXCHANGES / max(used, 1)), 2 * used)
+        draws = self.experiment.criterion.draws
+        size = max(int(effort.MOST_EXCHANGES / max(used, 1) / max(draws, 1) ** 0.5), 2 * used)
         size, rounds = (self.p, 1) if size >= self.p else (size // 2, effort.SHORTLISTS)
         work = self.amount * effort.TABU_WORK / rounds
         _, q, m = self.experiment.shape
         r = self.experiment.target.shape[1] * self.experiment.criterion.is_linear
         entries = used * size * self.limits.rows.matrix.nnz / self.p
         cost = effort.EXCHANGE_COST * entries + survey_cost(
-            (size, q, min(m, size * q + r) if r else m), r, used
+            (size, q, min(m, size * q + r) if r else m), r, used, draws
         )
         for number in range(rounds):
             if self.clock.is_up or work < effort.LEAST_STEPS * used * (effort.STEP_COST + cost):
@@ -164,7 +168,7 @@ class Search:
             )
             rows, target = self._on_host(index)
             if not self.limits.is_total_fixed:
-                rows = np.concatenate([rows, 0 * rows[:1]])
+                rows = np.concatenate([rows, 0 * rows[..., :1, :, :]], axis=-3)
             landscape = LinearModel(self.experiment.criterion, rows, target)
             found = self.walk(
                 landscape, self.limits.restrict(index), counts[index], work, self.good_enough
@@ -244,14 +248,14 @@ class Search:
             root = covariance_root(rows)
             scores = experiment.scores(root)
             if experiment.criterion.is_linear:
-                scores = experiment.scores(root @ (root.T @ experiment.target)) / np.sqrt(
-                    1 + scores**2
+                scores = experiment.scores(root @ (root.mT @ experiment.targets)) / np.sqrt(
+                    1 + scores**2 / max(1, experiment.criterion.draws)
                 )
         fresh = self._best(self._priced(scores), size // 2)
         return np.union1d(fresh, self._first_shortlist(counts, size // 2))
 
     def _on_host(self, index: Array) -> tuple[Array, Array]:
-        rows, target = self.experiment.rows(index), self.experiment.target
+        rows, target = self.experiment.rows(index), self.experiment.targets
         return (
             fewest_coordinates(rows, target)[:2]
             if self.experiment.criterion.is_linear
@@ -262,14 +266,15 @@ class Search:
         """Gather candidates: many in their own dtype and place, and few in float64 on the host."""
         experiment, (_, q, m) = self.experiment, self.experiment.shape
         backend, scale = experiment.backend, experiment.row_scale
-        if len(index) * q * m < effort.DEVICE_SHORTLIST or len(index) * q < m:
+        is_few = len(index) * q * m < effort.DEVICE_SHORTLIST or len(index) * q < m
+        if is_few or experiment.criterion.draws:
             rows, target = self._on_host(index)
-            flat = rows.reshape(-1, rows.shape[2])
+            flat = rows.reshape(*rows.shape[:-3], -1, rows.shape[-1])
             return Shortlist(
                 experiment.criterion,
                 target,
-                rows.__getitem__,
-                lambda matrix: (flat @ matrix).reshape(*rows.shape[:2], -1),
+                lambda some: rows[..., some, :, :],
+                lambda matrix: (flat @ matrix).reshape(*rows.shape[:-1], -1),
             )
         part = (
             experiment.A

@@ -8,7 +8,7 @@ from qlasso_backends import Array
 
 from ..._core.criteria import Criterion
 from ..._tuning.effort import EXCHANGE_COST, WALK_COST
-from .posterior import Side, exchange_gains, outer_blocks, value_of
+from .posterior import Side, exchange_gains, outer_blocks, quick_root, value_of
 
 
 class Landscape(Protocol):
@@ -25,15 +25,12 @@ class Landscape(Protocol):
         ...
 
 
-def survey_cost(shape: tuple[int, ...], r: int, slots: int) -> float:
+def survey_cost(shape: tuple[int, ...], r: int, slots: int, draws: int) -> float:
     """Return the work for one design on candidates (N, q, m); r is zero for a determinant."""
     count, q, m = shape
     exchange = EXCHANGE_COST * (1 if r else 0.5) if q == 1 else 40 * EXCHANGE_COST * q
-    return (
-        WALK_COST
-        + 6 * m**3
-        + count * (q * (m + 20) * (m + r) + slots * (q * q * (m + r) + exchange))
-    )
+    each = q * (m + 20) * (m + r) + slots * (q * q * (m + r) + exchange)
+    return WALK_COST + max(1, draws) * (6 * m**3 + count * each)
 
 
 class LinearModel:
@@ -43,28 +40,30 @@ class LinearModel:
         self.criterion, self.rows, self.target = criterion, rows, target
 
     def cost(self, slots: int) -> float:
-        return survey_cost(self.rows.shape, self.target.shape[1] * self.criterion.is_linear, slots)
+        r = self.target.shape[-1] * self.criterion.is_linear
+        return survey_cost(self.rows.shape[-3:], r, slots, self.criterion.draws)
 
     def survey(self, slots: Array, counts: Array) -> tuple[Array, Array, Array]:
-        (count, q, m), walks = self.rows.shape, np.arange(len(slots))[:, None]
-        runs = (self.rows[slots] * np.sqrt(counts)[:, :, None, None]).reshape(len(slots), -1, m)
-        precisions = runs.mT @ runs + np.eye(m)
-        precisions *= 1 + 4 * m * np.finfo(float).eps * np.eye(m)
-        roots = np.linalg.inv(np.linalg.cholesky(precisions)).mT
-        values, flat = value_of(self.criterion, roots, self.target), self.rows.reshape(-1, m)
+        (*draws, count, q, m), walks = self.rows.shape, np.arange(len(slots))[:, None]
+        batch, target = (*draws, len(slots)), self.target[..., None, :, :]
+        runs = self.rows[..., slots, :, :] * np.sqrt(counts)[:, :, None, None]
+        roots = quick_root(runs.reshape(*batch, -1, m))
+        values, flat = value_of(self.criterion, roots, target), self.rows.reshape(*draws, 1, -1, m)
 
         def blocks(matrices: Array) -> tuple[Array, Array, Array]:
             """Return PᵢPⱼᵀ with P = rows · matrix: for each slot, candidate and pair of both."""
-            products = (flat @ matrices).reshape(len(slots), count, q, -1)
-            own, width = outer_blocks(products), products.shape[-1]
-            pairs = (
-                products[walks, slots].reshape(len(slots), -1, width)
-                @ products.reshape(len(slots), -1, width).mT
+            every = flat @ matrices
+            products = every.reshape(*batch, count, q, -1)
+            own, used = outer_blocks(products), products[..., walks, slots, :, :]
+            pairs = used.reshape(*batch, -1, every.shape[-1]) @ every.mT
+            return (
+                own[..., walks, slots, :, :],
+                own,
+                pairs.reshape(*batch, -1, q, count, q).swapaxes(-3, -2),
             )
-            return own[walks, slots], own, pairs.reshape(*slots.shape, q, count, q).swapaxes(2, 3)
 
         leverages = relevances = blocks(roots)
         if self.criterion.is_linear:
-            relevances = blocks(roots @ (roots.mT @ self.target))
+            relevances = blocks(roots @ (roots.mT @ target))
         gains = exchange_gains(self.criterion, *map(Side, leverages, relevances))
         return values, gains, self.criterion.gain_unit(m, values)

@@ -1,7 +1,8 @@
 """The posterior under an exact design, and what one run more or less does to it.
 
 Candidates are blocks Rᵢ of shape (q, m) with unit noise, under a standard normal prior. With the
-covariance C, their leverages are RᵢCRᵢᵀ and their relevances RᵢCKKᵀCRᵢᵀ.
+covariance C, their leverages are RᵢCRᵢᵀ and their relevances RᵢCKKᵀCRᵢᵀ. For a mean over
+draws, all but the values and the gains have a leading axis of those.
 """
 
 from collections.abc import Callable
@@ -35,24 +36,44 @@ class Side(NamedTuple):
 
 
 def covariance_root(runs: Array) -> Array:
-    """Return a triangular S with SSᵀ equal to the covariance after some runs (n, q, m)."""
-    identity = np.eye(runs.shape[2])
-    rows = np.concatenate([runs.reshape(-1, len(identity)), identity])
-    return solve_triangular(triangle_of(rows), identity)
+    """Return a triangular S with SSᵀ equal to the covariance after some runs (..., n, q, m)."""
+    *batch, _, _, m = runs.shape
+    identity = np.broadcast_to(np.eye(m), (*batch, m, m))
+    triangle = triangle_of(np.concatenate([runs.reshape(*batch, -1, m), identity], axis=-2))
+    return np.linalg.inv(triangle) if batch else solve_triangular(triangle, identity)
+
+
+def quick_root(rows: Array) -> Array:
+    """Like `covariance_root` from rows (..., n, m), with the condition number squared."""
+    return root_of_precision(rows.mT @ rows + np.eye(rows.shape[-1]))
+
+
+def root_of_precision(precisions: Array) -> Array:
+    m = precisions.shape[-1]
+    # The shift keeps a factor real under a vague prior, and only lowers the values.
+    precisions *= 1 + 4 * m * np.finfo(float).eps * np.eye(m)
+    return np.linalg.inv(np.linalg.cholesky(precisions)).mT
 
 
 def value_of(criterion: Criterion, root: Array, target: Array) -> Array:
     """Return the criterion of covariances SSᵀ from triangular S, which may be a batch."""
     if criterion.is_linear:
-        return np.sum((root.mT @ target) ** 2, axis=(-2, -1))
-    return np.exp(2 * np.log(np.abs(np.linalg.diagonal(root))).mean(axis=-1))
+        return criterion.mean(np.sum((root.mT @ target) ** 2, axis=(-2, -1)))
+    return criterion.mean(np.exp(2 * np.log(np.abs(np.linalg.diagonal(root))).mean(axis=-1)))
+
+
+def dual_of(criterion: Criterion, root: Array, target: Array) -> Array:
+    """Return Y such that a run more of the rows R lowers the value's logarithm by about ‖RY‖²."""
+    if criterion.is_linear:
+        return root @ (root.mT @ target) / np.sqrt(value_of(criterion, root, target) or 1.0)
+    return root * np.sqrt(np.reshape(criterion.shares, (*root.shape[:-2], 1, 1)) / root.shape[-1])
 
 
 def addition_gains(criterion: Criterion, added: Side) -> Array:
     """Return the criterion's gain from one more run of each candidate; blocks are (N, q, q)."""
     if added.leverage.shape[-1] == 1:
-        growth = 1 + added.leverage[:, 0, 0]
-        return criterion.gain(growth, lambda: added.relevance[:, 0, 0] / growth)
+        growth = 1 + added.leverage[..., 0, 0]
+        return criterion.gain(growth, lambda: added.relevance[..., 0, 0] / growth)
     pivots = np.eye(added.leverage.shape[-1]) + added.leverage
     return criterion.gain(
         np.linalg.det(pivots), lambda: np.linalg.trace(np.linalg.solve(pivots, added.relevance))
@@ -115,7 +136,7 @@ class Posterior:
 
     def __init__(self, shortlist: Shortlist, counts: Array) -> None:
         self.shortlist, self.counts = shortlist, counts.copy()
-        self._moments = shortlist.target @ shortlist.target.T
+        self._moments = shortlist.target @ shortlist.target.mT
         self.refresh()
 
     def _root(self) -> Array:
@@ -130,7 +151,7 @@ class Posterior:
     def refresh(self) -> None:
         """Recompute everything, without the rounding errors that updates have gathered."""
         (criterion, target, _, times), self.root = self.shortlist, self._root()
-        self.covariance = self.root @ self.root.T
+        self.covariance = self.root @ self.root.mT
         self.value = float(value_of(criterion, self.root, target))
         leverages = outer_blocks(times(self.root)).astype(float)
         aimed = (
@@ -144,37 +165,39 @@ class Posterior:
     def exchange_gains(self, run: int) -> Array:
         """Return the gain from replacing one run of a candidate by each of the others."""
         _, own, between = self._products(run)
-        removed, between = Side(*(x[None] for x in own)), Side(*(x.mT[None] for x in between))
+        removed = Side(*(x[..., None, :, :] for x in own))
+        between = Side(*(x.mT[..., None, :, :, :] for x in between))
         return exchange_gains(self.shortlist.criterion, removed, self.each, between)[0]
 
     def change(self, candidate: int, runs: int) -> None:
         """Add runs, or remove one with −1. `value` and `root` wait for the next refresh."""
         self.counts[candidate] += runs
         spread, own, (cross, pull) = self._products(candidate)
-        pivot = np.eye(len(own.leverage)) + runs * own.leverage
-        factors = pivot[0] if len(pivot) == 1 else np.linalg.eigvalsh(pivot)
-        if not 1 / LARGEST_UPDATE < factors[0] <= factors[-1] < LARGEST_UPDATE:
+        q = spread.shape[-1]
+        pivot = np.eye(q) + runs * own.leverage
+        factors = pivot if q == 1 else np.linalg.eigvalsh(pivot)
+        if not 1 / LARGEST_UPDATE < factors.min() <= factors.max() < LARGEST_UPDATE:
             self.refresh()
             return
         # For q = 1, broadcasting multiplies the blocks far faster.
-        product = np.multiply if len(pivot) == 1 else np.matmul
-        core = runs * (1 / pivot if len(pivot) == 1 else np.linalg.inv(pivot))
-        share = product(cross, core)
-        half = product(share, (pull - product(share, own.relevance) / 2).mT)
-        self.covariance -= product(spread @ core, spread.T)
+        product = np.multiply if q == 1 else np.matmul
+        core = runs * (1 / pivot if q == 1 else np.linalg.inv(pivot))
+        share = product(cross, core[..., None, :, :])
+        half = product(share, (pull - product(share, own.relevance[..., None, :, :]) / 2).mT)
+        self.covariance -= product(spread @ core, spread.mT)
         self.each = Side(
             self.each.leverage - product(share, cross.mT), self.each.relevance - half - half.mT
         )
 
     def _products(self, candidate: int) -> tuple[Array, Side, Side]:
         """Return CRᵀ for one candidate R, its own blocks, and those of every candidate with it."""
-        row = self.shortlist.rows(np.array([candidate]))[0]
-        spread = self.covariance @ row.T
+        row = self.shortlist.rows(np.array([candidate]))[..., 0, :, :]
+        spread, q = self.covariance @ row.mT, row.shape[-2]
         aimed = (
             self.covariance @ (self._moments @ spread)
             if self.shortlist.criterion.is_linear
             else 0 * spread
         )
-        both = self.shortlist.times(np.concatenate([spread, aimed], axis=1)).astype(float)
-        between = Side(both[..., : len(row)], both[..., len(row) :])
+        both = self.shortlist.times(np.concatenate([spread, aimed], axis=-1)).astype(float)
+        between = Side(both[..., :q], both[..., q:])
         return spread, Side(row @ spread, row @ aimed), between

@@ -78,7 +78,7 @@ def add_greedily(posterior: Posterior, limits: Limits, clock: Clock) -> None:
 def sweep(posterior: Posterior, limits: Limits, clock: Clock) -> None:
     """Replace each run in turn by the best allowed candidate for its place."""
     room, criterion = Room(limits), posterior.shortlist.criterion
-    least = LEAST_GAIN * criterion.gain_unit(len(posterior.root), posterior.value)
+    least = LEAST_GAIN * criterion.gain_unit(posterior.root.shape[-1], posterior.value)
     for run in np.flatnonzero(posterior.counts > limits.lower).tolist():
         if clock.is_up:
             return

@@ -1,0 +1,120 @@
+"""The change of variables for a mean over draws: each draw has coordinates of its own."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from qlasso_backends import Array, Backend, host_backend
+
+from ..._core.averaged import AveragedDeterminant, AveragedLinear
+from ..._core.criteria import Criterion
+from .estimability import triangle_of, unit_rows
+from .original import Original
+from .solvers_view import SLIGHTEST_PRIOR
+from .standard_form import Experiment, Units
+
+
+class Draws(NamedTuple):
+    """Rows in the user's parameters, with unit noise. Each array has a leading axis of draws."""
+
+    rows: Array  # (S, p, q, m)
+    known: Array  # (S, k, m): the observed rows and the prior's
+    target: Array | None  # (S, r, m), or None for a determinant
+    shares: Array
+
+
+def _balanced(rows: Array) -> tuple[Array, Array]:
+    scales = np.abs(rows).max(axis=-2, keepdims=True)
+    scales = np.where(scales > 0, scales, 1.0)
+    return rows / scales, scales
+
+
+def weakest_directions(rows: Array) -> Array:
+    """Return for each draw's rows (S, k, m) their least singular value over their largest."""
+    rows = np.concatenate([rows, np.zeros((len(rows), rows.shape[-1], rows.shape[-1]))], axis=1)
+    values = np.linalg.svd(triangle_of(unit_rows(np, _balanced(rows)[0])), compute_uv=False)
+    return values[:, -1] / np.maximum(values[:, 0], 1e-300)
+
+
+def covariance_factors(rows: Array, resolution: float) -> tuple[Array, Array]:
+    """Return for each draw's rows F with FFᵀ the covariance, and which parameters it lacks."""
+    rows, scales = _balanced(
+        np.concatenate([rows, np.zeros((len(rows), *rows.shape[-1:] * 2))], axis=1)
+    )
+    _, values, directions = np.linalg.svd(triangle_of(rows))
+    is_null = values <= resolution * values[:, :1]
+    factors = directions.mT / np.where(is_null, np.inf, values)[:, None]
+    return factors / scales.mT, np.abs(directions.mT * is_null[:, None]).max(axis=-1) > 1e-7
+
+
+def averaged_experiment(
+    draws: Draws, backend: Backend, runs: int, caps: Array, typical: int, original: Original
+) -> Experiment:
+    """`original` is the model of the `typical` draw. Every draw must measure every direction."""
+    (count, p, q, m), known, shares = draws.rows.shape, draws.known, draws.shares
+    even = draws.rows * np.sqrt(np.minimum(runs / p, np.maximum(caps, 1)))[:, None, None]
+    whitener = covariance_factors(np.concatenate([even.reshape(count, -1, m), known], axis=1), 0.0)[
+        0
+    ]
+    # In the right singular vectors of what is known, the prior is diagonal.
+    known = np.concatenate([known @ whitener, np.zeros((count, m, m))], axis=1)
+    _, roots, directions = np.linalg.svd(known, full_matrices=False)
+    balance = np.maximum(roots, math.sqrt(SLIGHTEST_PRIOR))
+    change = whitener @ (directions.mT / balance[:, None])
+
+    criterion: Criterion
+    if draws.target is None:
+        criterion, target = AveragedDeterminant(tuple(shares.tolist())), np.zeros((count, m, m))
+        log_factor = 2 * float(shares @ np.linalg.slogdet(change)[1]) / m
+    else:
+        target = draws.target @ change * np.sqrt(shares)[:, None, None]
+        target = (triangle_of(target) if target.shape[1] > m else target).mT
+        peak = np.abs(target).max() or 1.0
+        criterion, target, log_factor = (
+            AveragedLinear(tuple(shares.tolist())),
+            target / peak,
+            2 * math.log(peak),
+        )
+    A = (change.mT @ draws.rows.reshape(count, -1, m).mT).reshape(count * m, p, *[q] * (q > 1))
+    work = backend.in_float64() or host_backend()
+    judge = partial(_true_value, criterion, target, change, balance, roots)
+    return Experiment(
+        work,
+        work.asarray(A),
+        criterion,
+        target.reshape(count * m, -1),
+        1 / runs,
+        runs,
+        Units(log_factor=log_factor),
+        original,
+        (roots < balance).any(axis=0),
+        change,
+        judge,
+        draws.rows,
+        typical,
+    )
+
+
+def _true_value(
+    criterion: Criterion, target: Array, change: Array, balance: Array, roots: Array, runs: Array
+) -> float:
+    """Return the value of runs (S, n, q, m), in coordinates where an even design is white."""
+    count, m = roots.shape
+    rows = runs.reshape(count, -1, m) @ change * balance[:, None]
+    _, values, directions = np.linalg.svd(
+        np.concatenate([rows, roots[:, None] * np.eye(m)], axis=1), full_matrices=False
+    )
+    is_null = values <= 1e-12 * values[:, :1]
+    values = np.where(is_null, np.inf, values)
+    if not criterion.is_linear:
+        return (
+            math.inf
+            if is_null.any()
+            else float(criterion.mean(np.exp(2 * np.log(balance / values).mean(axis=1))))
+        )
+    parts = directions @ (target * balance[..., None])
+    if np.any(np.abs(unit_rows(np, parts.mT)) * is_null[:, None] > 1e-8):
+        return math.inf
+    return float(np.sum((parts / values[..., None]) ** 2))

@@ -1,0 +1,169 @@
+"""`model_design`: runs for a nonlinear model, at one guess or over a prior."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from qlasso_backends import Array, backend_for, host_backend, is_array
+
+from .model.jacobians import NonlinearModel
+from .model.local_question import Asked, LocalQuestions
+from .pipeline import plan
+from .read.frames import columns_of
+from .read.options import Controls, cap_for, read_brief
+from .read.parameters import read_parameters
+from .read.region import Region
+from .read.settings import read_candidate_settings
+from .read.tables import Table
+from .region_pipeline import RegionModel, check_options, listed_points, plan_region
+from .report.design import Design, as_runs, with_settings
+from .report.summary import OVER_THE_REGION, facts_of_a_model
+
+# A grid has up to this many points, and fewer where their product with the draws exceeds this.
+GRID_POINTS, GRID_PAIRS = 2000, 2**18
+
+
+def model_design(
+    model: Callable[[Any, Any], Any],
+    settings: Any,
+    n: int | None,
+    *,
+    params: Any = None,
+    draws: Any = None,
+    draw_weights: Any = None,
+    target: Any = "D",
+    prior_cov: Any = None,
+    noise_var: Any = 1.0,
+    observed: Any = None,
+    repeats: bool = True,
+    observed_noise_var: Any = None,
+    seed: int = 0,
+    init: Any = None,
+    effort: float = 1.0,
+    time_limit: float | None = None,
+    progress: bool = False,
+    min_counts: Any = None,
+    max_counts: Any = None,
+    constraints: Any = None,
+) -> Design:
+    """Choose n runs from which to estimate the parameters of a nonlinear model.
+
+    Parameters
+    ----------
+    model : callable
+        ``model(run, theta)`` gives one run's mean response: a number, or a vector of several.
+        `run` is a dict of settings for a table or a region, and a row or a number for an array.
+        It is differentiated by JAX, or if JAX cannot trace it by central differences.
+    settings : table, (p,) or (p, d) array, or Region
+    n : int or None
+    params : array or dict, optional
+        A guess at theta, which the model gets in the same shape.
+    draws : array or dict, optional
+        A sample of theta from a prior, along the first axis of the array or of each entry. The
+        criterion is then its mean over them, and for D its geometric mean.
+    draw_weights : (S,) array, optional
+    target : "D", "A", "I", coefficients, a table of settings, or a function of theta
+    prior_cov : None, float, (m,) or (m, m) array
+        What is known of theta besides the runs. `draws` alone adds nothing to that.
+    noise_var : float, (q,), (p,) or (p, q) array, or a function of a run's mean
+    observed : settings or Design, optional
+        Runs that were already made.
+
+    The other parameters are those of `optimal_design`.
+
+    Returns
+    -------
+    Design
+        Its summary gives each parameter's expected standard error.
+
+    Examples
+    --------
+    >>> import qlasso_xp as qx
+    >>> def rate(run, theta):
+    ...     return theta["top"] * run["dose"] / (theta["half"] + run["dose"])
+    >>> doses = qx.region(ranges={"dose": (0, 8)})
+    >>> design = qx.model_design(rate, doses, 6, params={"top": 3, "half": 1})
+    >>> design.to_frame()["dose"].tolist()
+    [0.8, 8.0]
+    """
+    if not callable(model):
+        raise TypeError(
+            "model must be a function model(run, theta), and come first; got "
+            f"{type(model).__name__}"
+        )
+    controls = Controls(
+        seed, init, effort, time_limit, progress, min_counts, max_counts, constraints
+    )
+    asked = Asked(target, prior_cov, noise_var, as_runs(observed), observed_noise_var)
+    parameters = read_parameters(params, draws, draw_weights)
+    arrays = {
+        name: x
+        for name, x in {"settings": settings, "draws": draws}.items()
+        if is_array(x) and not isinstance(x, np.ndarray)
+    }
+    backend = backend_for(dict(list(arrays.items())[:1]))
+    with controls.clock() as clock, host_backend().scope(), backend.scope():
+        if isinstance(settings, Region):
+            cap, space = check_options(controls, repeats), settings._space()
+            most = int(np.clip(GRID_PAIRS // len(parameters.values), GRID_POINTS // 4, GRID_POINTS))
+            factors = space.factors(space.outline())
+            questions = LocalQuestions(
+                NonlinearModel(model, parameters, "dict"), factors, asked, backend
+            )
+
+            def ask(points: Array, runs: int, caps: Array) -> Any:
+                nodes, shares = (
+                    space.quadrature(4 * most)
+                    if isinstance(target, str) and target == "I"
+                    else (None, None)
+                )
+                mean_over = (
+                    None if nodes is None else (space.factors(nodes), shares, OVER_THE_REGION)
+                )
+                return questions.ask(
+                    space.factors(points), None, runs, caps, mean_over, is_region=True
+                )
+
+            over = RegionModel(
+                ask, lambda x: questions.rows(space.factors(x)), len(parameters.names)
+            )
+            design, points = plan_region(
+                space, listed_points(space, 7, most), over, n, cap, controls, clock
+            )
+            given, rows = space.settings(points), over.rows(points)
+        else:
+            given = read_candidate_settings(settings)
+            factors = [given.factor(name) for name in given.names()]
+            form = "dict" if columns_of(settings) is not None else "row"
+            form = (
+                "number"
+                if len(getattr(settings, "shape", None) or np.shape(settings)) == 1
+                else form
+            )
+            questions = LocalQuestions(
+                NonlinearModel(model, parameters, form), factors, asked, backend
+            )
+            brief = read_brief(
+                Table(factors[0].cells, given.rows),
+                n,
+                cap_for(len(given), repeats),
+                controls,
+                clock,
+            )
+            question, experiment = questions.ask(
+                factors, given.rows, brief.limits.runs, brief.limits.upper
+            )
+            design = plan(question, brief, experiment=experiment)
+            rows = questions.candidate_rows[:, np.flatnonzero(design.counts)]
+        counts = np.asarray(design.counts)
+        errors = questions.standard_errors(rows, counts[counts > 0])
+        if "settings" in arrays:
+            design = replace(
+                design, counts=backend.integers(counts), weights=backend.asarray(design.weights)
+            )
+    name = getattr(model, "__name__", "your own")
+    design = replace(design, _about=(*design._about, *facts_of_a_model(parameters, errors)))
+    method = "JAX" if questions.model.is_automatic else "central differences"
+    return with_settings(design, given, factors, f"{name}, differentiated by {method}")

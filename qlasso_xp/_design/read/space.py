@@ -1,0 +1,258 @@
+"""A region's settings as points: the place of each level, and then the value in each range."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from qlasso_backends import Array
+
+from .frames import Column
+from .mixtures import Blends
+from .settings import Factor, Settings
+from .tables import label_at
+
+# Allowed settings are looked for among this many, in batches of this many.
+MOST_TRIED, BATCH = 2**22, 2**14
+HALVINGS = 44
+ANCHORS = 32
+
+
+def _uniform_numbers(d: int, evenly: bool) -> Callable[[int], Array]:
+    if evenly:
+        # This import takes a good part of a second.
+        from scipy.stats import qmc
+
+        return qmc.Sobol(d, rng=0).random
+    rng = np.random.default_rng(0)
+    return lambda count: rng.random((count, d))
+
+
+class Space:
+    def __init__(
+        self,
+        levels: dict[Any, tuple[Any, ...]],
+        categories: tuple[Any, ...],
+        ranges: dict[Any, tuple[float, float]],
+        mixture: tuple[Any, ...],
+        where: Callable[[dict[Any, Array]], Any] | None,
+    ) -> None:
+        self.names, self.categories, self.mixture, self.where = (
+            [*levels, *ranges],
+            categories,
+            mixture,
+            where,
+        )
+        self.levels = [
+            np.fromiter(x, object)
+            if name in categories and not all(isinstance(y, bool) for y in x)
+            else np.array(x)
+            for name, x in levels.items()
+        ]
+        self.sizes, self.first_range = [len(x) for x in self.levels], len(levels)
+        self.low, self.high = np.array(
+            [*((0, x - 1) for x in self.sizes), *ranges.values()], float
+        ).T
+        self.parts = np.array([self.names.index(name) for name in mixture], int)
+        self.free = np.setdiff1d(np.arange(len(levels), len(self.names)), self.parts)
+        self.blends = Blends(self.low[self.parts], self.high[self.parts])
+
+    @property
+    def has_ranges(self) -> bool:
+        return self.first_range < len(self.names)
+
+    # From points to the user's units, and back
+
+    def columns(self, points: Array) -> dict[Any, Array]:
+        chosen = [
+            levels[places.astype(int)]
+            for levels, places in zip(self.levels, points.T, strict=False)
+        ]
+        return dict(zip(self.names, [*chosen, *points.T[self.first_range :].copy()], strict=True))
+
+    def factors(self, points: Array) -> list[Factor]:
+        return [
+            Factor(name, x, name not in self.categories) for name, x in self.columns(points).items()
+        ]
+
+    def settings(self, points: Array) -> Settings:
+        return Settings(
+            "the region",
+            [Column(x.name, x.cells, not x.is_number) for x in self.factors(points)],
+            None,
+        )
+
+    def points_of(self, settings: Settings) -> Array:
+        """Raise unless they are all in the region."""
+        like = self.factors(self.low[None])
+        cells = [settings.factor(x.name, like=x).cells for x in like]
+        for k, levels in enumerate(self.levels):
+            places = {level: place for place, level in enumerate(levels.tolist())}
+            cells[k] = [places.get(cell, -1) for cell in cells[k].tolist()]
+        points = np.array(cells, float).T
+        inside = np.all((points >= self.low) & (points <= self.high), axis=1)
+        if len(self.parts):
+            inside &= np.abs(points[:, self.parts].sum(axis=1) - 1) < 1e-9
+        inside[inside] = self.allows(points[inside])
+        if not inside.all():
+            raise ValueError(
+                f"{settings.name}, row {label_at(settings.rows, int(inside.argmin()))!r}: it is "
+                "not in the region"
+            )
+        return points
+
+    def allows(self, points: Array) -> Array:
+        if self.where is None or not len(points):
+            return np.ones(len(points), bool)
+        try:
+            found = np.asarray(self.where(self.columns(points)))
+        except (KeyError, ValueError, TypeError, AttributeError) as error:
+            raise ValueError(
+                f"where failed with {error!r}; it gets a dict of NumPy columns "
+                f"({', '.join(map(repr, self.names))}), so join conditions with & and |, each in "
+                "brackets"
+            ) from error
+        if found.dtype != bool or found.shape not in ((), (len(points),)):
+            raise ValueError(
+                f"where must return True or False for each of the {len(points)} rows, but gave "
+                f"{found.dtype} of shape {found.shape}"
+            )
+        return np.broadcast_to(found, len(points))
+
+    # Sets of points
+
+    def grid_size(self, steps: int) -> int:
+        blends = self.blends.lattice_size(steps - 1) if len(self.parts) else 1
+        return math.prod(self.sizes) * steps ** len(self.free) * blends
+
+    def _crossed(self, free: list[Array], blends: Array) -> Array:
+        axes = [*map(np.arange, self.sizes), *free, np.arange(len(blends))]
+        crossed = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+        points = np.empty((len(crossed), len(self.names)))
+        points[:, np.r_[: self.first_range, self.free]] = crossed[:, :-1]
+        points[:, self.parts] = blends[crossed[:, -1].astype(int)]
+        return points
+
+    def grid(self, steps: int) -> Array:
+        free = [np.linspace(self.low[k], self.high[k], steps) for k in self.free]
+        points = self._crossed(
+            free, self.blends.lattice(steps - 1) if len(self.parts) else np.zeros((1, 0))
+        )
+        return points[self.allows(points)]
+
+    def outline(self) -> Array:
+        """Return points, allowed or not, that show every level and each range from end to end."""
+        count = max([101, *self.sizes])
+        points = np.linspace(self.low, self.high, count)
+        points[:, : self.first_range] = np.arange(count)[:, None] % np.array(self.sizes, int)
+        return points
+
+    def sample(self, count: int, *, evenly: bool = False) -> Array:
+        """Return up to `count` allowed points: always the same, and if `evenly` quasi-random."""
+        found: list[Array] = []
+        draw, first, tried = _uniform_numbers(len(self.names), evenly), self.first_range, 0
+        size = min(BATCH, 1 << max(count - 1, 255).bit_length())
+        while sum(map(len, found)) < count and tried < MOST_TRIED:
+            uniform, tried = draw(size), tried + size
+            points, inside = self.low + uniform * (self.high - self.low), np.ones(size, bool)
+            points[:, :first] = np.floor(uniform[:, :first] * self.sizes)
+            if len(self.parts):
+                shares, inside = self.blends.spread(uniform[:, self.parts])
+                points[:, self.parts] = self.blends.nearest(shares)
+                # Bounds that leave next to nothing of either simplex leave the nearest blends.
+                inside |= inside.sum() * MOST_TRIED < count * size and tried > BATCH
+            found.append(points[inside][self.allows(points[inside])])
+            size = min(BATCH, tried)
+        if not len(points := np.concatenate(found)[:count]):
+            # A thin part, such as an edge, may still have points of a grid.
+            steps = next((x for x in (101, 21, 11, 5, 3) if self.grid_size(x) <= MOST_TRIED), None)
+            points = self.grid(steps)[:count] if steps else points
+        if not len(points):
+            raise ValueError(
+                f"the region is empty: where allows none of the {MOST_TRIED:,} settings that were "
+                "tried"
+            )
+        return points
+
+    def quadrature(self, most: int) -> tuple[Array, Array]:
+        """Return about `most` points, with shares, for the mean over the region."""
+        combinations, ranges = math.prod(self.sizes), len(self.free)
+        nodes = (
+            min(int((most / combinations) ** (1 / max(ranges, 1))), 512)
+            if combinations <= most
+            else 0
+        )
+        if not self.has_ranges and nodes:
+            points = self.grid(2)
+        elif nodes < 5 or self.where is not None or len(self.parts):
+            points = self.sample(most, evenly=True)
+        else:
+            places, shares = np.polynomial.legendre.leggauss(nodes)
+            free = [
+                self.low[k] + (places + 1) / 2 * (self.high[k] - self.low[k]) for k in self.free
+            ]
+            products = self._crossed([shares] * ranges, np.zeros((1, 0)))[:, self.free].prod(axis=1)
+            return self._crossed(free, np.zeros((1, 0))), products / products.sum()
+        return points, np.full(len(points), 1 / len(points))
+
+    def marginals(self) -> list[tuple[Factor, Array]]:
+        """Return each factor's values and shares, exact for a product of two quadratics."""
+        places, shares = np.polynomial.legendre.leggauss(3)
+        found = []
+        for k, name in enumerate(self.names):
+            is_range = k >= self.first_range
+            cells = (
+                self.low[k] + (places + 1) / 2 * (self.high[k] - self.low[k])
+                if is_range
+                else self.levels[k]
+            )
+            found.append(
+                (
+                    Factor(name, cells, name not in self.categories),
+                    shares / 2 if is_range else np.full(len(cells), 1 / len(cells)),
+                )
+            )
+        return found
+
+    # Staying inside
+
+    def bounded(self, points: Array) -> Array:
+        """Return the nearest points within the ranges, and with a blend that sums to one."""
+        found = np.clip(points, self.low, self.high)
+        if len(self.parts):
+            found[:, self.parts] = self.blends.nearest(points[:, self.parts])
+        return found
+
+    @cached_property
+    def _inner(self) -> Array:
+        return self.sample(ANCHORS)
+
+    def anchors(self, points: Array) -> Array:
+        """For each allowed point, return one with its levels that is well inside, and in view."""
+        first, others = self.first_range, np.repeat(points[:, None], len(self._inner), axis=1)
+        others[:, :, first:] = self._inner[:, first:]
+        between = self.bounded(
+            (
+                points[:, None]
+                + np.linspace(0.1, 1, 10)[:, None, None, None] * (others - points[:, None])
+            ).reshape(-1, points.shape[1])
+        )
+        in_view = self.allows(between).reshape(10, *others.shape[:2]).all(axis=0)
+        means = points + np.sum(
+            (others - points[:, None]) * in_view[..., None], axis=1
+        ) / np.maximum(in_view.sum(axis=1, keepdims=True), 1)
+        return np.where(self.allows(means := self.bounded(means))[:, None], means, points)
+
+    def pulled_in(self, points: Array, anchors: Array) -> Array:
+        """Bound some points, and move those that `where` forbids towards their allowed anchors."""
+        points = self.bounded(points)
+        if len(outside := np.flatnonzero(~self.allows(points))):
+            good, bad = anchors[outside], points[outside]
+            for _ in range(HALVINGS):
+                middle = (good + bad) / 2
+                allowed = self.allows(middle)[:, None]
+                good, bad = np.where(allowed, middle, good), np.where(allowed, bad, middle)
+            points[outside] = good
+        return points

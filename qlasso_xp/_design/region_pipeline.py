@@ -1,0 +1,200 @@
+"""A design over a region: list it or search it by coordinates, then move the runs in its ranges."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qlasso_backends import Array, host_backend
+
+from .._api.checks import check_count, check_number
+from .._tuning import effort
+from .model.standard_form import Experiment
+from .pipeline import check_enough_runs, plan
+from .read.clock import Clock
+from .read.earlier_runs import read_earlier_runs
+from .read.frames import columns_of, is_series
+from .read.options import Controls, cap_for, is_design, read_brief
+from .read.question import Question
+from .read.space import Space
+from .read.tables import Table, on_host
+from .report.design import Design, as_runs
+from .report.summary import facts_of, note_on_a_region
+from .report.true_value import prediction_variances
+from .search.coordinates import Objective, coordinate_exchange
+from .search.polish import Runs, polished
+
+# A region that is not listed is stood for by so many points, and this many for each term.
+SAMPLE, SAMPLE_PER_TERM = 1024, 8
+# If `where` leaves fewer points of a grid than this, a sample of the region joins them.
+THIN = 300
+HOW_TO_LIST = "list the region with its method candidates(), and pass that table instead"
+
+
+class RegionModel(NamedTuple):
+    """What a design function knows of its model."""
+
+    # The question and its experiment, with some points for candidates, the runs and their caps.
+    ask: Callable[[Array, int, Array], tuple[Question, Experiment]]
+    rows: Callable[[Array], Array]  # of some points, with unit noise: (..., N, q, m)
+    terms: int
+
+
+def listed_points(
+    space: Space, least_steps: int, most_points: int = effort.GRID_POINTS
+) -> Array | None:
+    """Return every setting, with a grid for the ranges, or None if they are too many."""
+    if space.grid_size(least_steps) > (
+        effort.MOST_LISTED if not space.has_ranges else 5 * most_points
+    ):
+        return None
+    # A grid has the midpoint, and if it can the thirds, where many optima are.
+    choices = (3, 5, 7, *range(13, 2000, 6)) if space.has_ranges else ()
+    steps = max([least_steps, *(x for x in choices if space.grid_size(x) <= most_points)])
+    points = space.grid(steps)
+    if not len(points) or (space.has_ranges and space.where is not None and len(points) < THIN):
+        points = np.unique(np.concatenate([points, space.sample(4 * THIN)]), axis=0)
+    return points
+
+
+def check_options(controls: Controls, repeats: Any, **per_candidate: Any) -> float:
+    """Refuse what needs a list of candidates, and return the most runs of one setting."""
+    if controls.constraints is not None:
+        raise ValueError(f"constraints need a list of candidates; {HOW_TO_LIST}")
+    if controls.min_counts is not None and (np.ndim(controls.min_counts) or controls.min_counts):
+        raise ValueError(f"min_counts needs a list of candidates; {HOW_TO_LIST}")
+    init = controls.init
+    init = (
+        None if is_design(init) or (columns_of(init) is not None and not is_series(init)) else init
+    )
+    for name, value in {"max_counts": controls.max_counts, "init": init, **per_candidate}.items():
+        if np.ndim(value) or (name == "init" and value is not None):
+            raise ValueError(
+                f"{name} cannot have a value for each candidate, as a region has no list of them; "
+                f"{HOW_TO_LIST}"
+            )
+    most = controls.max_counts
+    return min(
+        cap_for(1, repeats)[0],
+        math.inf if most in (None, math.inf) else check_count("max_counts", most),
+    )
+
+
+def plan_region(
+    space: Space,
+    listed: Array | None,
+    model: RegionModel,
+    n: Any,
+    cap: float,
+    controls: Controls,
+    clock: Clock,
+) -> tuple[Design, Array]:
+    """Also return the distinct points, which are the design's candidates."""
+    init = _read_init(space, controls.init, n, cap)
+    if n is None and init is None:
+        raise ValueError("a design over a region needs n, as there are no constraints to decide it")
+    n = check_count("n", int(init.counts.sum()) if init is not None and n is None else n)
+    amount, seed = (
+        check_number("effort", controls.effort, allow_zero=True),
+        check_count("seed", controls.seed, 0),
+    )
+    size = max(SAMPLE, SAMPLE_PER_TERM * model.terms, 2 * n * (cap < n))
+    pool = np.unique(space.sample(size), axis=0) if listed is None else listed
+    question, experiment = model.ask(pool, n, np.full(len(pool), min(cap, n)))
+    brief = read_brief(
+        Table(pool),
+        n,
+        np.full(len(pool), cap),
+        controls._replace(init=None, max_counts=None),
+        clock,
+    )
+    if not question.prior.exists:
+        check_enough_runs(experiment, brief.limits)
+
+    def judge(runs: Runs) -> float:
+        return experiment.value_of_rows(model.rows(runs.points), runs.counts)
+
+    objective = Objective(
+        experiment.criterion, experiment.targets, lambda x: experiment.seen(model.rows(x))
+    )
+    found, bound = [] if init is None else [init], math.nan
+    notes: tuple[str, ...] = ()
+    searches, moves = init is None or amount > 0, space.has_ranges and cap >= n and amount > 0
+    # The runs' last moves gain more than a longer search would.
+    hurried = replace(clock, seconds=0.8 * clock.seconds) if moves else clock
+    if listed is not None:
+        on_list = plan(question, brief._replace(clock=hurried), experiment=experiment)
+        counts, bound, notes = (
+            on_host(on_list.counts).astype(int),
+            on_list.variance * on_list.efficiency,
+            on_list._notes,
+        )
+        found += [Runs.of(pool[counts > 0], counts[counts > 0])] * searches
+        is_open = len(pool) > effort.FEW_LISTED and on_list.efficiency < effort.EFFICIENT
+        searches = searches and is_open and amount > 0 and not hurried.is_up
+    if searches and experiment.change is not None:
+        rng = np.random.default_rng(seed)
+        with host_backend().passes.step_scope(0):
+            found.append(
+                Runs.of(coordinate_exchange(space, objective, pool, n, cap, amount, rng, hurried))
+            )
+    if moves and experiment.change is not None:
+        found = [polished(space, objective, judge, runs, clock) for runs in found] + found[
+            : init is not None
+        ]
+    best = min(found or [Runs.of(np.resize(pool, (n, pool.shape[1])))], key=judge)
+    if (value := judge(best)) == math.inf:
+        remedy = "allow more time" if clock.is_up else "add runs"
+        raise ValueError(
+            f"without a prior, no {n} runs were found in the region that can estimate the target; "
+            f"{remedy}, or give a prior_cov{question.precision}"
+        )
+    variance = experiment.units.variance(value)
+    if clock.is_up and not any("time limit" in note for note in notes):
+        notes = (*notes, "The time limit ended the search.")
+    design = Design(
+        best.counts / n,
+        best.counts,
+        variance,
+        min(bound / variance, 1.0) if variance else 1.0,
+        best.points,
+        space.names,
+        _about=facts_of(question),
+        _notes=(
+            note_on_a_region(space.has_ranges, None if listed is None else len(listed)),
+            *notes,
+        ),
+        _predictions=_predictions(model, question, experiment, best),
+        _is_of_a_region=True,
+    )
+    return design, best.points
+
+
+def _read_init(space: Space, init: Any, n: Any, cap: float) -> Runs | None:
+    if init is None:
+        return None
+    settings, rows, _ = read_earlier_runs(as_runs(init), None, space.names, "init")
+    runs = Runs.of(space.points_of(settings)[rows])
+    if n not in (None, len(rows)) or runs.counts.max() > cap:
+        raise ValueError(
+            f"init has {len(rows)} runs, and breaks the total of {n} runs or the largest count of "
+            "a setting"
+        )
+    return runs
+
+
+def _predictions(
+    model: RegionModel, question: Question, experiment: Experiment, runs: Runs
+) -> Array:
+    """Return the variances of predictions over the region, under draws for a typical one."""
+    original, rows = experiment.original, model.rows(runs.points)
+    if experiment.change is None:
+        return np.zeros(1)
+    rows = rows[experiment.typical] if experiment.criterion.draws else rows
+    return prediction_variances(
+        original,
+        original.coordinates(rows) * np.sqrt(runs.counts)[:, None, None],
+        question.deviations,
+    )

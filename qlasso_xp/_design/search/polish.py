@@ -1,0 +1,144 @@
+"""Move the runs in a region's ranges to the best points, and keep the distinct ones few."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import Bounds, minimize
+from scipy.spatial import KDTree
+
+from qlasso_backends import Array
+
+from ..read.clock import Clock
+from ..read.space import Space
+from .coordinates import Objective
+from .posterior import covariance_root, dual_of, value_of
+
+MOST_STEPS = 300
+# The share of a range by which a run is moved to see the slope.
+NUDGE = 2e-6
+# L-BFGS's first step has unit length, so a range is given this length. It is a power of two.
+STRETCH = 64.0
+# Runs further apart than this, in shares of the ranges, are not worth trying to merge.
+NEAR = 0.5
+# Merging runs may cost this share of the criterion in all, and rounding their settings this.
+MERGING, TIDYING = 1e-5, 1e-8
+
+
+class Runs(NamedTuple):
+    points: Array  # distinct
+    counts: Array
+
+    @classmethod
+    def of(cls, points: Array, counts: Array | None = None) -> "Runs":
+        distinct, owners = np.unique(points + 0.0, axis=0, return_inverse=True)
+        return cls(distinct, np.bincount(owners.ravel(), counts).astype(int))
+
+
+Judge = Callable[[Runs], float]
+
+
+def polished(space: Space, objective: Objective, judge: Judge, runs: Runs, clock: Clock) -> Runs:
+    """The steps see a slight prior, so what they find is kept on the `judge`'s true value."""
+    for _ in range(2):
+        runs = min(runs, _descended(space, objective, runs, clock), key=judge)
+        before, runs = len(runs.points), _merged(space, judge, runs, clock)
+        if len(runs.points) == before:
+            break
+    return _tidied(space, judge, runs)
+
+
+def _descended(space: Space, objective: Objective, runs: Runs, clock: Clock) -> Runs:
+    (criterion, target, rows_of), (start, counts), first = objective, runs, space.first_range
+    low, widths = space.low[first:], (space.high - space.low)[first:]
+    anchors = start if space.where is None else space.anchors(start)
+    steps = NUDGE * np.eye(len(low))
+    nudges = np.concatenate([0 * steps[:1], steps, -steps])[:, None]
+
+    def placed(shares: Array) -> Array:
+        points = np.broadcast_to(start, (len(shares), *start.shape)).copy()
+        points[..., first:] = np.where(shares == 1, space.high[first:], low + shares * widths)
+        return space.pulled_in(
+            points.reshape(-1, start.shape[1]), np.tile(anchors, (len(shares), 1))
+        )
+
+    def value_and_slopes(flat: Array) -> tuple[float, Array]:
+        shares = np.clip(flat.reshape(len(start), -1) / STRETCH + nudges, 0, 1)
+        rows = rows_of(placed(shares))
+        root = covariance_root(rows[..., : len(start), :, :] * np.sqrt(counts)[:, None, None])
+        products = rows.reshape(*root.shape[:-2], -1, root.shape[-1]) @ dual_of(
+            criterion, root, target
+        )
+        gains = np.sum(
+            products.reshape(max(1, criterion.draws), *shares.shape[:2], -1) ** 2, axis=(0, 3)
+        )
+        (up, down), (ahead, behind) = np.split(gains[1:], 2), np.split(shares[1:], 2)
+        slopes = counts * (down - up) / (ahead - behind).sum(axis=2)
+        return float(np.log(value_of(criterion, root, target) or 1.0)), slopes.T.ravel() / STRETCH
+
+    def watch(_: Array) -> None:
+        clock.note("moving the runs", "")
+        if clock.is_up:
+            raise StopIteration
+
+    if clock.is_up:
+        return runs
+    options = {
+        "maxiter": MOST_STEPS,
+        "maxfun": 2 * MOST_STEPS,
+        "ftol": 1e-13,
+        "gtol": 1e-8,
+        "maxcor": 20,
+    }
+    shares = np.clip((start[:, first:] - low) / widths, 0, 1).ravel()
+    found = minimize(
+        value_and_slopes,
+        STRETCH * shares,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=Bounds(0, STRETCH),
+        callback=watch,
+        options=options,
+    )
+    return Runs.of(placed(found.x.reshape(1, len(start), -1) / STRETCH), counts)
+
+
+def _merged(space: Space, judge: Judge, runs: Runs, clock: Clock) -> Runs:
+    """Join runs with their nearest neighbours, the closest first, where that costs little."""
+    most, refused = judge(runs) * (1 + MERGING), set()
+    units = np.r_[np.full(space.first_range, 0.01), (space.high - space.low)[space.first_range :]]
+    while len(runs.points) > 1 and not clock.is_up:
+        points, counts = runs
+        distances, nearest = (x[:, 1] for x in KDTree(points / units).query(points / units, 2))
+        for k in np.argsort(distances)[: np.count_nonzero(distances < NEAR)]:
+            pair = sorted([k, nearest[k]])
+            if (key := points[pair].tobytes()) in refused:
+                continue
+            joined = points.copy()
+            middle = (
+                points[k]
+                + (points[nearest[k]] - points[k]) * counts[nearest[k]] / counts[pair].sum()
+            )
+            joined[pair] = space.pulled_in(middle[None], points[k, None])
+            if judge(trial := Runs.of(joined, counts)) <= most:
+                runs = trial
+                break
+            refused.add(key)
+        else:
+            break
+    return runs
+
+
+def _tidied(space: Space, judge: Judge, runs: Runs) -> Runs:
+    """Round to the fewest digits that cost next to nothing."""
+    most, widths = judge(runs) * (1 + TIDYING), space.high - space.low
+    for digits in range(2, 8):
+        points = runs.points.copy()
+        for k in range(space.first_range, len(widths)):
+            inside = (points[:, k] > space.low[k]) & (points[:, k] < space.high[k])
+            points[inside, k] = points[inside, k].round(digits - int(np.floor(np.log10(widths[k]))))
+        points = space.bounded(points)
+        trial = Runs.of(np.where(space.allows(points)[:, None], points, runs.points), runs.counts)
+        if judge(trial) <= most:
+            return trial
+    return runs
