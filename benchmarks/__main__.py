@@ -21,6 +21,7 @@ COMMANDS = {
     "layer": "approximate_design with its gradient, beside cvxpylayers",
     "regions": "regions too large to list, beside a plain coordinate exchange",
     "nonlinear": "model_design against the numbers of draws and settings",
+    "labelling": "test accuracy of chosen rows, beside random ones and k-means",
     "selection": "large selections beside greedy and random ones",
     "device": "a device's calls and transfers, and PyTorch's CPU beside NumPy",
     "first_calls": "compile times on JAX, beside the last release",

@@ -58,9 +58,12 @@ MOST_LISTED = 100_000
 GRID_POINTS = 4000
 # Beyond this many listed settings, coordinate exchange has a try too.
 FEW_LISTED = 5000
-# It anneals for so many sweeps for each factor, within this much work.
+# It anneals for so many sweeps for each factor or pair of changes, within this much work.
 SWEEPS_PER_FACTOR = 12
 ANNEALING_WORK = 2e11
 # It has as many walks as make a visit to a run this much work, and rows of so many numbers at once.
 VISIT_COST = 4e5
 SWEEP_ELEMENTS = 2**21
+# Up to this much work for all the runs, it makes this share of the sweeps, and then a tabu search
+# of so many walks, with this many steps for each visit that the sweeps would have made.
+LIGHT_STEP, LIGHT_SWEEPS, TABU_WALKS, STEPS_PER_SWEEP = 1e7, 0.25, 4, 0.12

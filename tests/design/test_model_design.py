@@ -70,7 +70,7 @@ def test_the_area_under_the_curve():
     )
     slopes = np.array([-c / a**2, c / b**2, 1 / a - 1 / b])
     shares = np.linalg.lstsq(rows.T, slopes)[0]
-    np.testing.assert_allclose(shares @ rows, slopes, atol=1e-4)
+    np.testing.assert_allclose(shares @ rows, slopes, atol=1e-6 * np.abs(slopes).max())
     assert design.variance == pytest.approx(shares @ shares, rel=1e-5)
     assert design.variance < 1.001 * 2193.9 / 74
 

@@ -111,7 +111,7 @@ def test_the_simplex_lattice(lower, route):
 def test_a_bounded_mixture_beside_process_factors(route):
     ranges = {"a": (0.1, 0.4), "b": (0.2, 0.5), "c": (0, 0.6), "t": (100, 200)}
     space = qx.region(
-        {"mill": ["x", "y"]}, ranges, mixture="a b c".split(), where=lambda s: s["a"] <= s["b"]
+        {"mill": ["x", "y"]}, ranges, mixture=["a", "b", "c"], where=lambda s: s["a"] <= s["b"]
     )
     design = qx.factor_design(space, 18, target="D", effort=0.5)
     runs = runs_of(design)

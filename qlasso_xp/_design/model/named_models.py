@@ -44,6 +44,10 @@ class NamedModel:
         # special.
         self._contrasts = {name: -math.sqrt(size) * helmert(size).T for name, size in sizes.items()}
 
+        self._spans |= dict.fromkeys(mixture, (-1.0, 1.0))
+        low, high = np.reshape(list(self._spans.values()), (-1, 2, 1)).swapaxes(0, 1) / 2
+        self._centres, self._halves = low + high, high - low
+
         labels, ends = ["Intercept"], itertools.accumulate(widths, initial=1)
         for x in self.factors:
             labels += (
@@ -83,11 +87,15 @@ class NamedModel:
             places = {level: k for k, level in enumerate(self._levels[given.name])}
             codes = np.fromiter(map(places.__getitem__, given.cells.tolist()), int)
             return self._contrasts[given.name].T[:, codes]
-        low, high = (-1.0, 1.0) if given.name in self._mixture else self._spans[given.name]
+        low, high = self._spans[given.name]
         return (given.cells.astype(float)[None] - (low / 2 + high / 2)) / (high / 2 - low / 2)
 
     def _matrix(self, given: list[Factor]) -> Array:
-        codes = np.concatenate([np.ones((1, len(given[0].cells))), *map(self._main_effect, given)])
+        if self._levels:
+            mains = list(map(self._main_effect, given))
+        else:
+            mains = [(np.array([x.cells for x in given], float) - self._centres) / self._halves]
+        codes = np.concatenate([np.ones((1, len(given[0].cells))), *mains])
         matrix = codes[self._left]
         products = np.flatnonzero(self._right)
         if len(products):

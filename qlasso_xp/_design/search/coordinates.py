@@ -2,7 +2,8 @@
 
 A sweep visits each run, scores every change of one of its factors in one product, and takes one.
 It is annealed: a change is drawn with a probability that rises with its gain, and ever more
-sharply. Several walks move side by side.
+sharply. Several walks move side by side. Where every change of every run can be scored at once, a
+tabu search goes on from there.
 """
 
 from collections.abc import Callable
@@ -16,12 +17,17 @@ from ..._core.criteria import Criterion
 from ..._tuning import effort
 from ..read.clock import Clock
 from ..read.space import Space
+from .moves import changes_of
 from .posterior import Side, exchange_gains, quick_root, value_of
 
-# A factor with more levels than this is offered some of them in each sweep.
-MOST_LEVELS = 9
 # The first and the last temperature, in units of one factor's share of one run's worth.
-HOT, COLD = 0.3, 0.02
+HOT, COLD = 0.6, 0.03
+# A linear criterion's first is this much higher. Its optima differ more, so it has this many walks.
+LINEAR_HEAT, LINEAR_WALKS = 2.5, 3
+# For this share of the cooling, a factor of many levels makes large changes only.
+COARSE = 0.85
+# A tabu search holds a changed factor for up to this share of the runs' number of steps.
+HELD = 0.35
 LEAST_GAIN = 1e-9
 # The first sweeps see this much more of a prior, as random runs may be all but singular.
 FIRST_PRIORS = (1e6, 1e4, 1e2)
@@ -34,61 +40,6 @@ class Objective(NamedTuple):
     criterion: Criterion
     target: Array
     rows: Callable[[Array], Array]
-
-
-def _changes(space: Space, runs: Array, pool: Array, rng: np.random.Generator) -> Array:
-    """Return for runs (n, W, d) each one itself, and then the points that may replace it."""
-    values, shape = [], runs.shape[:2]
-    for k, (low, high) in enumerate(zip(space.low, space.high, strict=True)):
-        own = runs[..., k, None]
-        if k < space.first_range and high < MOST_LEVELS:
-            values.append((own + np.arange(1, high + 1)) % (high + 1))
-            continue
-        step = (high - low) * 0.3 ** rng.uniform(1, 4, (*shape, 1))
-        step = np.ceil(step) if k < space.first_range else step
-        fixed = np.broadcast_to([low, (low + high) / 2, high], (*shape, 3))
-        found = np.concatenate(
-            [fixed, own - step, own + step, rng.uniform(low, high, (*shape, 1))], axis=-1
-        )
-        values.append(np.clip(np.round(found) if k < space.first_range else found, low, high))
-    owners = np.repeat(np.arange(len(values)), [x.shape[-1] for x in values])
-    points = np.repeat(runs[:, :, None], 1 + len(owners), axis=2)
-    points[:, :, 1 + np.arange(len(owners)), owners] = np.concatenate(values, axis=-1)
-    others = [runs[rng.integers(len(runs), size=len(runs)), :, None]]
-    if space.where is not None or len(space.parts):
-        others.append(pool[rng.integers(len(pool), size=(*shape, 2))])
-    if len(space.parts):
-        others.append(_transfers(space, runs, rng))
-        _rescale_the_rest(space, points[:, :, 1:], owners)
-    return np.concatenate([points, *others], axis=2)
-
-
-def _rescale_the_rest(space: Space, points: Array, owners: Array) -> None:
-    """The other components give way to a changed one, and keep their proportions."""
-    (lower, _), changed = space.blends, np.flatnonzero(np.isin(owners, space.parts))
-    is_own = owners[changed, None] == space.parts
-    above = points[:, :, changed[:, None], space.parts] - lower + 1e-12
-    own = np.sum(above * is_own, axis=-1, keepdims=True)
-    scales = (space.blends.spare - own) / (above.sum(axis=-1, keepdims=True) - own)
-    shares = lower + np.where(is_own, above, above * scales) - 1e-12
-    points[:, :, changed[:, None], space.parts] = space.blends.nearest(
-        shares.reshape(-1, len(lower))
-    ).reshape(shares.shape)
-
-
-def _transfers(space: Space, runs: Array, rng: np.random.Generator) -> Array:
-    """Move all, or half, of what one component can give to another."""
-    count = 2 * len(space.parts)
-    points = np.repeat(runs[:, :, None], count, axis=2).reshape(-1, runs.shape[-1])
-    shares, every = points[:, space.parts], np.arange(len(points))
-    spare, room = shares - space.blends.lower, space.blends.upper - shares
-    giver = np.argmax((spare > 0) * rng.random(shares.shape), axis=1)
-    taker = np.argmax((room > 0) * rng.random(shares.shape), axis=1)
-    amounts = np.minimum(spare[every, giver], room[every, taker]) / (1 + every % 2)
-    shares[every, giver] -= amounts
-    shares[every, taker] += amounts
-    points[:, space.parts] = space.blends.nearest(shares)
-    return points.reshape(*runs.shape[:2], count, -1)
 
 
 class _Walks:
@@ -110,17 +61,50 @@ class _Walks:
         rows = self.objective.rows(points.reshape(-1, points.shape[-1]))
         return rows.reshape(*rows.shape[:-3], *points.shape[:-1], *rows.shape[-2:])
 
-    def survey(self, prior: float = 1.0) -> tuple[Array, Array]:
+    def survey(self, prior: float = 1.0, rows: Array = None) -> tuple[Array, Array]:
         """Note the best design, and return each walk's covariance and value."""
         criterion, target, _ = self.objective
-        rows = self._rows(self.runs.swapaxes(0, 1)) / np.sqrt(prior)
+        rows = (self._rows(self.runs.swapaxes(0, 1)) if rows is None else rows) / np.sqrt(prior)
         roots = quick_root(rows.reshape(*rows.shape[:-3], -1, rows.shape[-1])) / np.sqrt(prior)
         values = value_of(criterion, roots, target[..., None, :, :])
         if prior == 1 and values.min() < self.best_value:
             self.best, self.best_value = self.runs[:, values.argmin()].copy(), values.min()
         return roots @ roots.mT, values
 
-    def sweep(self, temperature: float, prior: float = 1.0) -> bool:
+    def _offers(self, runs: Array, *, fine: bool = True) -> tuple[Array, Array]:
+        """Return the points for runs (n, W, d), and −∞ for those that are forbidden or no change."""
+        points = changes_of(self.space, runs, self.pool, self.rng, fine=fine)
+        if self.space.where is not None:
+            allowed = self.space.allows(points.reshape(-1, points.shape[-1]))
+            points = np.where(allowed.reshape(*points.shape[:3], 1), points, points[:, :, :1])
+        return points, np.where(np.all(points == points[:, :, :1], axis=-1), -np.inf, 0.0)
+
+    def tabu(self, steps: int) -> None:
+        """Take each walk's best change, even uphill, of the factors that have not just changed."""
+        (criterion, target, _), (n, count, d) = self.objective, self.runs.shape
+        walks, held, target = np.arange(count), np.zeros((count, n, d)), target[..., None, :, :]
+        points, odds = (x.swapaxes(0, 1).copy() for x in self._offers(self.runs))
+        rows, changed = self._rows(points), (points != points[:, :, :1]).argmax(axis=-1)
+        for step in range(steps):
+            covariance = self.survey(rows=rows[..., 0, :, :])[0]
+            if self.clock.is_up:
+                return
+            spread = (
+                rows.reshape(*covariance.shape[:-2], -1, rows.shape[-1]) @ covariance
+            ).reshape(rows.shape)
+            gains = _gains(criterion, rows, spread, target[..., None, :, :]) + odds
+            gains[np.take_along_axis(held, changed, axis=2) > step] = -np.inf
+            run, chosen = np.divmod(gains.reshape(count, -1).argmax(axis=1), gains.shape[2])
+            held[walks, run, changed[walks, run, chosen]] = (
+                step + 2 + self.rng.random(count) * HELD * n
+            )
+            self.runs[run, walks] = points[walks, run, chosen]
+            (new,), (odds[walks, run],) = self._offers(self.runs[None, run, walks])
+            points[walks, run], changed[walks, run] = new, (new != new[:, :1]).argmax(axis=-1)
+            rows[..., walks, run, :, :, :] = self._rows(new)
+            self.clock.note("coordinate exchange", f"{step:,} steps")
+
+    def sweep(self, temperature: float, prior: float = 1.0, *, fine: bool = True) -> bool:
         """Say whether any run has moved."""
         (criterion, target, _), (covariance, values) = self.objective, self.survey(prior)
         n, m, walks = len(self.runs), covariance.shape[-1], np.arange(self.runs.shape[1])
@@ -130,14 +114,9 @@ class _Walks:
             1, int(effort.SWEEP_ELEMENTS / (covariance.size / m * 8 * len(self.space.names)))
         )
         while done < n and not self.clock.is_up:
-            points = _changes(self.space, self.runs[done : done + width], self.pool, self.rng)
-            allowed = self.space.allows(points.reshape(-1, points.shape[-1])).reshape(
-                points.shape[:3]
-            )
-            points = np.where(allowed[..., None], points, points[:, :, :1])
-            odds = units * (temperature * self.rng.gumbel(size=allowed.shape) - LEAST_GAIN)
-            odds[np.all(points == points[:, :, :1], axis=-1)] = -np.inf
-            stay = units[:, 0] * temperature * self.rng.gumbel(size=allowed.shape[:2])
+            points, odds = self._offers(self.runs[done : done + width], fine=fine)
+            odds += units * (temperature * self.rng.gumbel(size=odds.shape) - LEAST_GAIN)
+            stay = units[:, 0] * temperature * self.rng.gumbel(size=odds.shape[:2])
             for k, rows in enumerate(np.moveaxis(self._rows(points), -5, 0)):
                 spread = (rows.reshape(*covariance.shape[:-2], -1, m) @ covariance).reshape(
                     rows.shape
@@ -170,7 +149,7 @@ def _gains(criterion: Criterion, rows: Array, spread: Array, target: Array) -> A
             *spread.shape[:-1], -1
         )
         relevances = side(aims, aims)
-    return exchange_gains(criterion, *map(Side, leverages, relevances))[:, 0]
+    return exchange_gains(criterion, *map(Side, leverages, relevances))[..., 0, :]
 
 
 def _update(rows: Array, spread: Array, chosen: Array) -> Array:
@@ -202,9 +181,10 @@ def coordinate_exchange(
 ) -> Array:
     """Return n points. The walks start from a `pool` of distinct allowed ones."""
     shape, d = objective.rows(pool[:1]).shape, len(space.names)
-    changes = _changes(space, pool[:1, None], pool, rng).shape[2]
+    changes = changes_of(space, pool[:1, None], pool, rng).shape[2]
     per_visit = changes * np.prod(shape) * (shape[-1] + effort.EXCHANGE_COST)
-    count = int(np.clip(effort.VISIT_COST / per_visit, 1, effort.MOST_WALKS))
+    least = LINEAR_WALKS if objective.criterion.is_linear else 1
+    count = int(np.clip(effort.VISIT_COST / per_visit, least, effort.MOST_WALKS))
     starts = [np.resize(rng.permutation(len(pool)), n) for _ in range(count)]
     walks = _Walks(space, objective, pool[np.transpose(starts)], pool, cap, rng, clock.with_grace())
     # Without these sweeps the runs may not estimate the target at all.
@@ -212,18 +192,29 @@ def coordinate_exchange(
         walks.sweep(0.0, prior)
     walks.clock = clock
     sweeps = amount * min(
-        effort.SWEEPS_PER_FACTOR * max(d, 6), effort.ANNEALING_WORK / (n * count * per_visit)
+        effort.SWEEPS_PER_FACTOR * max(d, 6, changes / 3),
+        effort.ANNEALING_WORK / (n * count * per_visit),
     )
+    steps = (
+        int(sweeps * effort.STEPS_PER_SWEEP * n)
+        if n * per_visit < effort.LIGHT_STEP and cap >= n and not space.has_ranges
+        else 0
+    )
+    sweeps *= effort.LIGHT_SWEEPS if steps else 1
+    hot = HOT * (LINEAR_HEAT if objective.criterion.is_linear else 1)
     started, cooled = clock.share_used(), 0.0
     for number in range(int(sweeps)):
         # Under a time limit the cooling keeps up with the clock.
         cooled = max(number / sweeps, (clock.share_used() - started) / max(0.8 - started, 1e-9))
         if cooled >= 1:
             break
-        walks.sweep(HOT * (COLD / HOT) ** cooled / (n * d))
+        walks.sweep(hot * (COLD / hot) ** cooled / (n * d), fine=cooled > COARSE)
         clock.note("coordinate exchange", f"{cooled:.0%}")
     for _ in range(MOST_GREEDY_SWEEPS if amount and not space.has_ranges else 3):
         if not walks.sweep(0.0):
             break
+    if steps:
+        walks.runs = walks.runs[:, np.argsort(walks.survey()[1])[: effort.TABU_WALKS]]
+        walks.tabu(steps)
     walks.survey()
     return walks.best

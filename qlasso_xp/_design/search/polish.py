@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from qlasso_backends import Array
 
+from ..._core.arithmetic import normalised
 from ..read.clock import Clock
 from ..read.space import Space
 from .coordinates import Objective
@@ -58,6 +59,12 @@ def _descended(space: Space, objective: Objective, runs: Runs, clock: Clock) -> 
     def placed(shares: Array) -> Array:
         points = np.broadcast_to(start, (len(shares), *start.shape)).copy()
         points[..., first:] = np.where(shares == 1, space.high[first:], low + shares * widths)
+        if len(space.parts):
+            # Unlike a projection, scaling the blend is smooth up to the lower bounds.
+            above = points[..., space.parts] - space.blends.lower
+            points[..., space.parts] = space.blends.lower + space.blends.spare * normalised(
+                np, above
+            )
         return space.pulled_in(
             points.reshape(-1, start.shape[1]), np.tile(anchors, (len(shares), 1))
         )

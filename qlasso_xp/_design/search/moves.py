@@ -1,0 +1,71 @@
+"""The points that may replace a run in coordinate exchange."""
+
+import numpy as np
+
+from qlasso_backends import Array
+
+from ..read.space import Space
+
+# A factor with more levels than this is offered some of them at a time.
+MOST_LEVELS = 9
+
+
+def changes_of(
+    space: Space, runs: Array, pool: Array, rng: np.random.Generator, *, fine: bool = True
+) -> Array:
+    """Return for runs (n, W, d) each one itself, and then the points that may replace it.
+
+    Small changes are left out unless it is to be `fine`, as they would drown the large ones.
+    """
+    sizes, shape = np.array(space.sizes, int), runs.shape[:2]
+    few = np.flatnonzero(sizes <= MOST_LEVELS)
+    owners = np.repeat(few, sizes[few] - 1)
+    shifts = 1 + np.arange(len(owners)) - owners.searchsorted(owners)
+    values = [(runs[..., owners] + shifts) % sizes[owners]]
+    for k in sorted(set(range(runs.shape[2])) - set(few.tolist())):
+        own, low, high = runs[..., k, None], space.low[k], space.high[k]
+        step = (high - low) * 0.3 ** rng.uniform(1.5, 4, (*shape, 1))
+        step = np.ceil(step) if k < space.first_range else step
+        fixed = np.broadcast_to([low, (low + high) / 2, high], (*shape, 3))
+        found = np.concatenate(
+            [fixed, rng.uniform(low, high, (*shape, 1)), *[own - step, own + step] * fine], axis=-1
+        )
+        values.append(np.clip(np.round(found) if k < space.first_range else found, low, high))
+        owners = np.append(owners, [k] * found.shape[-1])
+    points = np.repeat(runs[:, :, None], 1 + len(owners), axis=2)
+    points[:, :, 1 + np.arange(len(owners)), owners] = np.concatenate(values, axis=-1)
+    others = [runs[rng.integers(len(runs), size=len(runs)), :, None]]
+    if space.where is not None or len(space.parts):
+        others.append(pool[rng.integers(len(pool), size=(*shape, 2))])
+    if len(space.parts):
+        others.append(_transfers(space, runs, rng))
+        _rescale_the_rest(space, points[:, :, 1:], owners)
+    return np.concatenate([points, *others], axis=2)
+
+
+def _rescale_the_rest(space: Space, points: Array, owners: Array) -> None:
+    """The other components give way to a changed one, and keep their proportions."""
+    (lower, _), changed = space.blends, np.flatnonzero(np.isin(owners, space.parts))
+    is_own = owners[changed, None] == space.parts
+    above = points[:, :, changed[:, None], space.parts] - lower + 1e-12
+    own = np.sum(above * is_own, axis=-1, keepdims=True)
+    scales = (space.blends.spare - own) / (above.sum(axis=-1, keepdims=True) - own)
+    shares = lower + np.where(is_own, above, above * scales) - 1e-12
+    points[:, :, changed[:, None], space.parts] = space.blends.nearest(
+        shares.reshape(-1, len(lower))
+    ).reshape(shares.shape)
+
+
+def _transfers(space: Space, runs: Array, rng: np.random.Generator) -> Array:
+    """Move all, or half, of what one component can give to another."""
+    count = 2 * len(space.parts)
+    points = np.repeat(runs[:, :, None], count, axis=2).reshape(-1, runs.shape[-1])
+    shares, every = points[:, space.parts], np.arange(len(points))
+    spare, room = shares - space.blends.lower, space.blends.upper - shares
+    giver = np.argmax((spare > 0) * rng.random(shares.shape), axis=1)
+    taker = np.argmax((room > 0) * rng.random(shares.shape), axis=1)
+    amounts = np.minimum(spare[every, giver], room[every, taker]) / (1 + every % 2)
+    shares[every, giver] -= amounts
+    shares[every, taker] += amounts
+    points[:, space.parts] = space.blends.nearest(shares)
+    return points.reshape(*runs.shape[:2], count, -1)
