@@ -2,34 +2,26 @@
 
 import numpy as np
 from sklearn.datasets import load_digits
-from sklearn.linear_model import RidgeClassifier
+from sklearn.linear_model import LogisticRegression
 
 import qlasso_xp as qx
 
 images, digits = load_digits(return_X_y=True)
 images = images - images.mean(axis=0)
 images /= np.linalg.norm(images, axis=1, keepdims=True)
-pool, test = np.arange(1200), np.arange(1200, len(images))
-NOISE = 0.1
+pool, test = images[:1200], np.arange(1200, len(images))
 
 
 def accuracy(chosen):
-    model = RidgeClassifier(alpha=NOISE, fit_intercept=False).fit(images[chosen], digits[chosen])
+    model = LogisticRegression(C=10).fit(images[chosen], digits[chosen])
     return model.score(images[test], digits[test])
 
 
-rng = np.random.default_rng(0)
-labelled = pool[:0]
+rng, labelled = np.random.default_rng(0), np.arange(0)
 for _ in range(3):
-    unlabelled = np.setdiff1d(pool, labelled)
-    design = qx.optimal_design(
-        images[unlabelled],
-        15,
-        target=images[pool],  # the predictions that should become certain
-        noise_var=NOISE,
-        observed=images[labelled],
-        repeats=False,
+    design = qx.imse_design(
+        pool, 15, kernel="gaussian", theta="auto", noise_var=0.1, observed=pool[labelled]
     )
-    labelled = np.concatenate([labelled, unlabelled[design.counts > 0]])
-    chance = np.mean([accuracy(rng.choice(pool, len(labelled), replace=False)) for _ in range(20)])
+    labelled = np.concatenate([labelled, np.flatnonzero(design.counts)])
+    chance = np.mean([accuracy(rng.choice(1200, len(labelled), replace=False)) for _ in range(20)])
     print(f"{len(labelled)} labels: designed {accuracy(labelled):.1%}, random {chance:.1%}")

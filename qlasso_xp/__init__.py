@@ -15,7 +15,7 @@ from ._design.read.region import Region, region
 from ._design.report.approximate import ApproximateDesign
 from ._design.report.design import Design
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ApproximateDesign",

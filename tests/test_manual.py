@@ -1,4 +1,4 @@
-"""The examples and the code in the docs, of this version and of the last."""
+"""The examples and the code in the docs, of this version and of the released ones."""
 
 import io
 import re
@@ -57,6 +57,22 @@ def test_training_through_the_design_lowers_the_loss(capsys):
     assert after < 0.7 * before
 
 
+def test_a_design_layer_learns_to_cover_the_digits(capsys):
+    before, after = run_example("design_layer_jax", capsys)[1]
+    assert after > before + 3
+
+
+def test_a_design_layer_learns_a_family_of_curves(capsys):
+    pytest.importorskip("torch")
+    before, after = run_example("design_layer_torch", capsys)[1]
+    assert after < 0.3 * before
+
+
+def test_planned_times_beat_even_ones(capsys):
+    planned, even = run_example("sampling_times", capsys)[1][-2:]
+    assert planned < 0.5 * even
+
+
 def run_blocks(text, name):
     """Run a page's Python blocks in turn. A text block right after one is what it must print."""
     blocks, variables = (
@@ -87,7 +103,7 @@ def test_every_public_name_is_in_the_manual():
     assert {name for name in vars(qx) if name[0] != "_"} - {"plot", "sklearn"} == set(qx.__all__)
 
 
-def in_version_0_1(*arguments):
+def at_a_release(*arguments):
     done = subprocess.run(
         ["git", "-C", ROOT, *arguments], capture_output=True, text=True, encoding="utf-8"
     )
@@ -96,17 +112,16 @@ def in_version_0_1(*arguments):
     return done.stdout
 
 
-def test_the_manual_and_examples_of_version_0_1_run_unchanged(tmp_path, monkeypatch):
+@pytest.mark.parametrize("commit", ["8bdadfb", COMMIT])
+def test_the_manual_and_examples_of_a_release_run_unchanged(commit, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    ran = 0
-    for name in in_version_0_1(
-        "ls-tree", "-r", "--name-only", COMMIT, "README.md", "docs", "examples"
-    ).split():
+    ran, places = 0, ("README.md", "docs", "examples")
+    for name in at_a_release("ls-tree", "-r", "--name-only", commit, *places).split():
         if name.endswith(".md"):
-            ran += run_blocks(in_version_0_1("show", f"{COMMIT}:{name}"), name)
+            ran += run_blocks(at_a_release("show", f"{commit}:{name}"), name)
         elif name.endswith(".py"):
-            # Each example runs in a test of its own.
-            assert in_version_0_1("show", f"{COMMIT}:{name}") == (ROOT / name).read_text(
-                encoding="utf-8"
-            )
+            # An example that is still the same runs in a test of its own.
+            code = at_a_release("show", f"{commit}:{name}")
+            if code != (ROOT / name).read_text(encoding="utf-8"):
+                run_blocks(f"```python\n{code}```", name)
     assert ran > 10

@@ -1,11 +1,11 @@
 """`imse_design`: sensor placement as an L-optimal design, refined under the whole kernel."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from qlasso_backends import Array, backend_for, host_backend
 
@@ -13,6 +13,7 @@ from .._api.checks import check_choice, check_count
 from .._api.shortfall import warn
 from .._core.memory import require_factor, require_memory
 from .._tuning.effort import SENSOR_WORK, STEP_COST
+from .model.distances import median_distance, nearest
 from .model.random_field import (
     OVERSAMPLING,
     PROFILES,
@@ -76,8 +77,9 @@ def imse_design(
     kernel : {"matern12", "matern32", "matern52", "gaussian"} or callable
         With t = θ·distance: e⁻ᵗ, (1 + t)e⁻ᵗ, (1 + t + t²/3)e⁻ᵗ and exp(−t²/2). A callable takes two
         NumPy arrays of points and returns their covariance matrix.
-    theta : float or (d,) array, optional
+    theta : float, (d,) array or "auto", optional
         The inverse correlation length of a named kernel. The default of 10 suits a unit cube.
+        "auto" is √2 over the median distance between the points.
     rank : int, optional
         The number of eigenfunctions to keep; by default that of all the sensors.
     measure : (p,) array, optional
@@ -125,7 +127,9 @@ def imse_design(
         brief = read_brief(
             table, n, 1.0 * (_read_allowed(allowed, table) & ~taken), controls, clock
         )
-        field = field_on(places, _read_kernel(kernel, theta, table), _read_measure(measure, table))
+        field = field_on(
+            places, _read_kernel(kernel, theta, table, places), _read_measure(measure, table)
+        )
         expansion = _expansion(field, rank, brief.limits.runs, installed)
 
         backend = backend_for({"points": table.values})
@@ -138,7 +142,7 @@ def imse_design(
             chosen = np.flatnonzero(on_host(read_table("counts", design.counts).values))
             left = posterior_variances(field, sites.some(chosen).joined(installed))
     name = (
-        f"{kernel}, theta = {field.kernel.theta.tolist()}"
+        f"{kernel}, theta = {_shown(field.kernel.theta, theta)}"
         if isinstance(field.kernel, NamedKernel)
         else "your own"
     )
@@ -157,6 +161,14 @@ def imse_design(
             ("kernel", name),
         ),
         _notes=tuple(note for note in design._notes if "time limit" in note),
+    )
+
+
+def _shown(theta: Array, given: Any) -> str:
+    return (
+        f"{float(theta):.6g}, from the median distance"
+        if isinstance(given, str)
+        else str(theta.tolist())
     )
 
 
@@ -220,12 +232,15 @@ def _expansion(field: Field, rank: Any, runs: int, installed: Sensors) -> Expans
     return expansion
 
 
-def _read_kernel(kernel: Any, theta: Any, table: Table) -> Kernel:
+def _read_kernel(kernel: Any, theta: Any, table: Table, places: Array) -> Kernel:
     if callable(kernel):
         if theta is not None:
             raise ValueError("theta applies to the named kernels only; build it into your kernel")
         return kernel
     check_choice("kernel", kernel, PROFILES)
+    if isinstance(theta, str):
+        check_choice("theta", theta, ["auto"])
+        theta = math.sqrt(2) / (median_distance(places) or 1.0)
     theta = read_small("theta", DEFAULT_THETA if theta is None else theta, table.columns)
     if theta.shape not in ((), (1,), tuple(table.values.shape[1:])) or np.any(theta <= 0):
         raise ValueError(f"theta must be positive: one number or one per coordinate; got {theta}")
@@ -266,5 +281,5 @@ def _read_installed(observed: Any, table: Table, sites: Sensors) -> tuple[Sensor
         raise ValueError(f"observed must hold points of {d} coordinates, got shape {places.shape}")
     if not len(places):
         return Sensors(places, np.zeros(0)), np.zeros(p, bool)
-    taken = KDTree(places).query(sites.points)[0] == 0
-    return Sensors(places, sites.noise[KDTree(sites.points).query(places)[1]]), taken
+    taken = np.all(places[nearest(places, sites.points, 1)[:, 0]] == sites.points, axis=1)
+    return Sensors(places, sites.noise[nearest(sites.points, places, 1)[:, 0]]), taken

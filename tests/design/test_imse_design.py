@@ -203,3 +203,19 @@ def test_a_site_without_variance(n):
     design = qx.imse_design(times, n, kernel=lambda a, b: np.minimum(a, b.T))
     best = min(true_imse(brownian, list(s)) for s in itertools.combinations(range(1, 15), n))
     assert design.imse == pytest.approx(best, rel=1e-6)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("d", [3, 40])
+def test_the_labelling_recipe_in_rounds(d):
+    points = 1e3 + np.random.default_rng(0).standard_normal((300, d))
+    recipe = {"kernel": "gaussian", "theta": "auto", "noise_var": 0.1, "effort": 0.1}
+    first = qx.imse_design(points, 10, **recipe)
+    second = qx.imse_design(points, 10, observed=points[first.counts > 0], **recipe)
+    distances, used = np.linalg.norm(points[:, None] - points, axis=2), first.counts + second.counts
+    median = np.median(distances[np.triu_indices(300, 1)])
+    kernel = np.exp(-((distances / median) ** 2))[used > 0]
+    explained = kernel * np.linalg.solve(kernel[:, used > 0] + 0.1 * np.eye(20), kernel)
+    assert used.max() == 1
+    assert second.imse == pytest.approx(1 - explained.sum() / 300, rel=1e-6)
+    assert f"theta = {2**0.5 / median:.6g}" in repr(second)

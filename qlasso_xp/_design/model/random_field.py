@@ -11,6 +11,8 @@ from scipy.spatial.distance import cdist
 
 from qlasso_backends import Array, column_ranges, host_backend
 
+from .distances import MANY_COORDINATES, nearest, squared_distances
+
 Kernel = Callable[[Array, Array], Array]
 
 # Correlation as a function of t = θ·distance, in the paper's parametrisation.
@@ -38,7 +40,11 @@ class NamedKernel:
     theta: Array
 
     def __call__(self, left: Array, right: Array) -> Array:
-        return PROFILES[self.name](cdist(left * self.theta, right * self.theta))
+        left, right = left * self.theta, right * self.theta
+        if self.name == "gaussian":
+            return np.exp(squared_distances(left, right) / -2)
+        # A root would turn a product's rounding errors into noticeable distances.
+        return PROFILES[self.name](cdist(left, right))
 
 
 class Field(NamedTuple):
@@ -94,10 +100,9 @@ def neighbour_correlation(field: Field) -> float:
     if len(distinct) < 2:
         return 1.0
     sample = distinct[:: -(-len(distinct) // BLOCK)]
-    tree = KDTree(field.scaled[distinct], balanced_tree=False)
-    nearest = distinct[tree.query(field.scaled[sample], [2])[1][:, 0]]
-    between = covariance(field.kernel, field.points[sample], field.points[nearest]).diagonal()
-    scales = np.sqrt(np.abs(field.variances[sample] * field.variances[nearest]))
+    others = distinct[nearest(field.scaled[distinct], field.scaled[sample], 2)[:, 1]]
+    between = covariance(field.kernel, field.points[sample], field.points[others]).diagonal()
+    scales = np.sqrt(np.abs(field.variances[sample] * field.variances[others]))
     return float(np.median(np.abs(between) / np.maximum(scales, np.finfo(float).tiny)))
 
 
@@ -155,7 +160,8 @@ def expand(field: Field, rank: int, others: Array) -> Expansion:
         np.matmul(covariance(kernel, points[run], anchors), extension, out=features[run])
 
     if isinstance(kernel, NamedKernel):
-        host_backend().in_threads(extend, len(points), BLOCK, len(points) * extension.size)
+        width = BLOCK if points.shape[1] < MANY_COORDINATES else 16 * BLOCK
+        host_backend().in_threads(extend, len(points), width, len(points) * extension.size)
     else:
         # The user's own need not be safe in threads.
         for run in column_ranges(len(points), BLOCK):

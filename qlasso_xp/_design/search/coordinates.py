@@ -72,7 +72,7 @@ class _Walks:
         return roots @ roots.mT, values
 
     def _offers(self, runs: Array, *, fine: bool = True) -> tuple[Array, Array]:
-        """Return the points for runs (n, W, d), and −∞ for those that are forbidden or no change."""
+        """Return the points for runs (n, W, d), and −∞ for the forbidden and the unchanged."""
         points = changes_of(self.space, runs, self.pool, self.rng, fine=fine)
         if self.space.where is not None:
             allowed = self.space.allows(points.reshape(-1, points.shape[-1]))

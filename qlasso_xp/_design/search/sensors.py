@@ -15,6 +15,7 @@ from scipy.spatial import KDTree
 from qlasso_backends import Array, column_ranges
 
 from ..._tuning.effort import EXCHANGE_COST, WALK_COST
+from ..model.distances import nearest
 from ..model.random_field import Field, covariance, landmarks, variances
 
 # The search integrates over this many points, and moves sensors among this many sites.
@@ -66,7 +67,7 @@ def nearby_sites(field: Field, counts: Array, open_sites: Array) -> Array:
     if len(open_sites) <= SITES:
         return open_sites
     tree = KDTree(field.scaled[open_sites])
-    near = tree.query(field.scaled[used], np.arange(1, max(2, SITES // (2 * len(used))) + 1))[1]
+    near = nearest(tree.data, field.scaled[used], max(2, SITES // (2 * len(used))))
     spread = tree.indices[:: 2 * len(open_sites) // SITES]
     return np.union1d(used, open_sites[np.union1d(near, spread)])
 
