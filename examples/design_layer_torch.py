@@ -22,7 +22,9 @@ def tasks(count):
 def error(places, curves):
     """The expected squared error of the predictions, as a share of the curves' own square."""
     rows = features(places)
-    design = qx.approximate_design(rows, N, target="I", noise_var=NOISE, repeats=False, stacked=True)
+    design = qx.approximate_design(
+        rows, N, target="I", noise_var=NOISE, repeats=False, stacked=True
+    )
     precisions = N * design.weights[..., None] / NOISE
     information = rows.mT @ (precisions * rows)
     gain = rows @ torch.linalg.inv(information + torch.eye(5))

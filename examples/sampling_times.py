@@ -16,7 +16,7 @@ rng = np.random.default_rng(0)
 
 
 def concentration(run, theta):
-    """theta holds the logarithms of the absorption rate, the top elimination rate and the volume."""
+    """theta holds the logarithms of the absorption rate, top elimination rate and volume."""
     absorption, top, volume = jnp.exp(theta)
 
     def change(t, amount, _):
@@ -24,8 +24,14 @@ def concentration(run, theta):
 
     term, steps = diffrax.ODETerm(change), diffrax.PIDController(rtol=1e-6, atol=1e-8)
     path = diffrax.diffeqsolve(
-        term, diffrax.Tsit5(), 0.0, run["hours"], 0.01, 0.0,
-        stepsize_controller=steps, adjoint=diffrax.ForwardMode(),
+        term,
+        diffrax.Tsit5(),
+        0.0,
+        run["hours"],
+        0.01,
+        0.0,
+        stepsize_controller=steps,
+        adjoint=diffrax.ForwardMode(),
     )
     return path.ys[0] / volume
 
@@ -35,7 +41,7 @@ def prior(count):
 
 
 day = qx.region(ranges={"hours": (0.1, 24)})
-design = qx.model_design(concentration, day, 8, draws=prior(24), target="A", noise_var=NOISE**2)
+design = qx.model_design(concentration, day, 8, draws=prior(16), target="A", noise_var=NOISE**2)
 print(design)
 
 
@@ -56,7 +62,10 @@ def fitted(hours, truth, noise):
 
 
 truths, noises = prior(300), NOISE * rng.standard_normal((300, 8))
-plans = {"planned": np.repeat(design.to_frame()["hours"].to_numpy(), design.counts), "even": np.linspace(3, 24, 8)}
+plans = {
+    "planned": np.repeat(design.to_frame()["hours"].to_numpy(), design.counts),
+    "even": np.linspace(0.1, 24, 8),
+}
 for name, hours in plans.items():
     errors = fitted(np.tile(hours, (300, 1)), truths, noises) - truths
     print(f"{name} times: the parameters are typically off by {np.sqrt(np.mean(errors**2)):.1%}")

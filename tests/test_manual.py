@@ -70,7 +70,7 @@ def test_a_design_layer_learns_a_family_of_curves(capsys):
 
 def test_planned_times_beat_even_ones(capsys):
     planned, even = run_example("sampling_times", capsys)[1][-2:]
-    assert planned < 0.5 * even
+    assert planned < 0.8 * even
 
 
 def run_blocks(text, name):

@@ -118,3 +118,14 @@ def test_what_version_0_2_added_opens():
     assert sensors.imse == pytest.approx(
         np.mean(1 - np.exp(-9 * (np.linspace(0, 1, 21) - 0.5) ** 2))
     )
+
+
+def test_what_version_0_3_added_opens():
+    approximate, blend, mixture, nonlinear = stored_by("0.3")
+    assert approximate.converged
+    np.testing.assert_allclose(approximate.weights, [0.5, 0, 0.5], atol=1e-8)
+    assert blend.candidates(steps=2).to_numpy().tolist() == [[0.25, 0.75], [1, 0]]
+    assert mixture.to_frame()["a"].tolist() == [0.25, 0.625, 1]
+    assert "3 settings of a region" in repr(mixture)
+    assert nonlinear.to_frame()["x"].tolist() == [0.8, 8]
+    assert "expected standard error" in repr(nonlinear)

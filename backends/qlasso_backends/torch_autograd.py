@@ -44,6 +44,33 @@ class _Call:
         return [change for value, change in pairs if _is_float(value)]
 
 
+class _Final(torch.autograd.Function):  # type: ignore[misc]
+    """Ties a derivative to what it depends on, so that differentiating it is an error, not zero."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(derivative: Array, *sources: Array) -> Array:
+        return derivative.clone()
+
+    @staticmethod
+    def setup_context(*arguments: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(*arguments: Any) -> Any:
+        raise NotImplementedError("qlasso_xp has first derivatives only under PyTorch")
+
+    jvp = backward
+
+
+def _first_order(derivatives: Sequence[Array], sources: Sequence[Array]) -> tuple[Array, ...]:
+    if not torch.is_grad_enabled():
+        return tuple(derivatives)
+    sources = [x for x in sources if x is not None and x.requires_grad]
+    return tuple(_Final.apply(x, *sources) if sources else x for x in derivatives)
+
+
 class _ByRule(torch.autograd.Function):  # type: ignore[misc]
     @staticmethod
     def forward(call: _Call, *inputs: Array) -> tuple[Array, ...]:
@@ -57,9 +84,18 @@ class _ByRule(torch.autograd.Function):  # type: ignore[misc]
         context.call = inputs[0]
         context.set_materialize_grads(False)
         context.save_for_backward(*inputs[1:], *outputs)
+        context.save_for_forward(*inputs[1:], *outputs)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable  # type: ignore[untyped-decorator, unused-ignore]
+    def jvp(context: Any, _: None, *tangents: Array) -> tuple[Array, ...]:
+        saved = context.saved_tensors
+        with context.call.scope():
+            changes = context.call.changes(saved, tangents)
+        pairs = zip(changes, saved[len(tangents) :], strict=True)
+        found = [torch.zeros_like(value) if change is None else change for change, value in pairs]
+        return _first_order(found, saved[: len(tangents)])
+
+    @staticmethod
     def backward(context: Any, *cotangents: Array) -> tuple[Array | None, ...]:
         saved, wanted = context.saved_tensors, context.needs_input_grad[1:]
         places = [k for k, is_wanted in enumerate(wanted) if is_wanted]
@@ -74,6 +110,7 @@ class _ByRule(torch.autograd.Function):  # type: ignore[misc]
         with context.call.scope():
             zeros = [torch.zeros_like(saved[k]) for k in places]
             found = torch.func.grad(paired, tuple(range(len(places))))(*zeros)
+        found = _first_order(found, (*saved[: len(wanted)], *cotangents))
         return None, *map(dict(zip(places, found, strict=True)).get, range(len(wanted)))
 
     @staticmethod
@@ -83,7 +120,10 @@ class _ByRule(torch.autograd.Function):  # type: ignore[misc]
 
 class TorchControl(Control):
     def records(self, *arrays: Any) -> bool:
-        return torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in arrays)
+        tensors = [x for x in arrays if isinstance(x, torch.Tensor)]
+        if torch.is_grad_enabled() and any(x.requires_grad for x in tensors):
+            return True
+        return any(torch.autograd.forward_ad.unpack_dual(x).tangent is not None for x in tensors)
 
     def constant(self, array: Array) -> Array:
         return array.detach()

@@ -222,6 +222,10 @@ def _recorded(given: _Given) -> tuple[Array, Summary, Array]:
     value, summary, dual = _evaluated(given._replace(problem=fixed, weights=weights))
     floor = design_floor(problem, given.weights, dual, problem.scores(dual))
     floor = floor * (given.scale / problem.lam) * given.scale
+    # Its second derivative is not φ's, and a rule has none.
+    (floor,) = given.backend.control.with_derivative(
+        lambda x: (1 * x,), lambda *rule: (1 * rule[2][0],)
+    )(floor)
     return value + (floor - constant(floor)), summary, dual
 
 

@@ -164,8 +164,8 @@ def _question(coding: Coding, rows: Array, given: Settings, asked: _Asked) -> Qu
 def _over_a_region(
     space: Space, n: Any, model: Any, asked: _Asked, cap: float, controls: Controls, clock: Clock
 ) -> Design:
-    listed = listed_points(space, 3 if model in MODELS else 7)
-    known = space.settings(space.outline() if listed is None or space.has_ranges else listed)
+    listed = listed_points(space, asked.target, is_quadratic=model in MODELS)
+    known = space.settings(space.outline(listed) if listed is None or space.has_ranges else listed)
     coding = _coding(model, known, MOST_TERMS, space.mixture)
     used = {factor.name for factor in coding.factors}
 

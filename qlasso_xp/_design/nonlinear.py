@@ -108,7 +108,8 @@ def model_design(
         if isinstance(settings, Region):
             cap, space = check_options(controls, repeats), settings._space()
             most = int(np.clip(GRID_PAIRS // len(parameters.values), GRID_POINTS // 4, GRID_POINTS))
-            factors = space.factors(space.outline())
+            listed = listed_points(space, target, most_points=most)
+            factors = space.factors(space.outline(listed))
             questions = LocalQuestions(
                 NonlinearModel(model, parameters, "dict"), factors, asked, backend
             )
@@ -129,9 +130,7 @@ def model_design(
             over = RegionModel(
                 ask, lambda x: questions.rows(space.factors(x)), len(parameters.names)
             )
-            design, points = plan_region(
-                space, listed_points(space, 7, most), over, n, cap, controls, clock
-            )
+            design, points = plan_region(space, listed, over, n, cap, controls, clock)
             given, rows = space.settings(points), over.rows(points)
         else:
             given = read_candidate_settings(settings)

@@ -72,6 +72,7 @@ def plan(
         reducible,
         share,
         is_late=brief.clock.is_up,
+        was_searched=brief.amount > 0,
         is_best=value * (1 - 2 * ENUMERATION_ERROR) <= enumerated,
     )
     rows = _chosen_rows(table, counts)

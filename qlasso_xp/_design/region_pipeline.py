@@ -1,7 +1,7 @@
 """A design over a region: list it or search it by coordinates, then move the runs in its ranges."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,14 +14,14 @@ from .._tuning import effort
 from .model.standard_form import Experiment
 from .pipeline import check_enough_runs, plan
 from .read.clock import Clock
-from .read.earlier_runs import read_earlier_runs
+from .read.earlier_runs import read_earlier_runs, read_other_settings
 from .read.frames import columns_of, is_series
 from .read.options import Controls, cap_for, is_design, read_brief
 from .read.question import Question
 from .read.space import Space
 from .read.tables import Table, on_host
 from .report.design import Design, as_runs
-from .report.summary import facts_of, note_on_a_region
+from .report.summary import LOOSE, facts_of, note_on_a_region
 from .report.true_value import prediction_variances
 from .search.coordinates import Objective, coordinate_exchange
 from .search.polish import Runs, polished
@@ -30,6 +30,8 @@ from .search.polish import Runs, polished
 SAMPLE, SAMPLE_PER_TERM = 1024, 8
 # If `where` leaves fewer points of a grid than this, a sample of the region joins them.
 THIN = 300
+# For so many ranges, a grid has so many more values that close in on the low ends.
+CLOSING = {1: 90, 2: 14}
 HOW_TO_LIST = "list the region with its method candidates(), and pass that table instead"
 
 
@@ -43,9 +45,10 @@ class RegionModel(NamedTuple):
 
 
 def listed_points(
-    space: Space, least_steps: int, most_points: int = effort.GRID_POINTS
+    space: Space, target: Any, *, is_quadratic: bool = False, most_points: int = effort.GRID_POINTS
 ) -> Array | None:
     """Return every setting, with a grid for the ranges, or None if they are too many."""
+    least_steps = 3 if is_quadratic else 7
     if space.grid_size(least_steps) > (
         effort.MOST_LISTED if not space.has_ranges else 5 * most_points
     ):
@@ -53,10 +56,21 @@ def listed_points(
     # A grid has the midpoint, and if it can the thirds, where many optima are.
     choices = (3, 5, 7, *range(13, 2000, 6)) if space.has_ranges else ()
     steps = max([least_steps, *(x for x in choices if space.grid_size(x) <= most_points)])
-    points = space.grid(steps)
+    points = space.grid(steps, 0 if is_quadratic else CLOSING.get(len(space.free), 0))
+    if space.has_ranges and set(space.names) <= _names_in(target):
+        # The best place to predict at a setting can be that very setting.
+        places = space.points_of(read_other_settings("target", target, space.names), strict=False)
+        points = np.unique(np.concatenate([points, places]), axis=0)
     if not len(points) or (space.has_ranges and space.where is not None and len(points) < THIN):
         points = np.unique(np.concatenate([points, space.sample(4 * THIN)]), axis=0)
     return points
+
+
+def _names_in(target: Any) -> set[Any]:
+    if isinstance(target, Mapping):
+        return set(target)
+    columns = None if isinstance(target, str) or callable(target) else columns_of(target)
+    return {column.name for column in columns or ()}
 
 
 def check_options(controls: Controls, repeats: Any, **per_candidate: Any) -> float:
@@ -152,6 +166,8 @@ def plan_region(
             f"{remedy}, or give a prior_cov{question.precision}"
         )
     variance = experiment.units.variance(value)
+    if bound > LOOSE * variance:
+        notes = tuple(note for note in notes if "loose" not in note)
     if clock.is_up and not any("time limit" in note for note in notes):
         notes = (*notes, "The time limit ended the search.")
     design = Design(

@@ -11,6 +11,8 @@ from .._core.problem import Model, largest_support
 SMALLEST_BUCKET = 256
 # A working set is the support and up to this many others, or half the support if that is more.
 NEW_CANDIDATES = 40
+# While the support has room to grow, they may be a quarter of that room, up to this many.
+MOST_NEW = 60
 # Some candidates that do not violate yet will, once the others have entered.
 ALWAYS_OFFERED, OFFERED_PER_VIOLATOR = 8, 3
 # In a group, it is from this few to this many.
@@ -53,7 +55,11 @@ def batch_bucket(backend: Backend, size: int, limit: int) -> int:
 
 def working_set_size(model: Model, support: int, violators: int) -> int:
     room = largest_support(model.m, model.p, model.r) - support
-    most = max(NEW_CANDIDATES, support // 2, min(int(GROWTH * support), room))
+    most = max(
+        min(max(NEW_CANDIDATES, room // 4), MOST_NEW),
+        support // 2,
+        min(int(GROWTH * support), room),
+    )
     return min(model.p, support + min(most, ALWAYS_OFFERED + OFFERED_PER_VIOLATOR * violators))
 
 

@@ -172,3 +172,21 @@ def test_bfloat16_is_solved_in_float32_and_a_sparse_tensor_is_refused():
     )
     with pytest.raises(TypeError, match="sparse tensor"):
         qx.solve(A.to_sparse(), c, LAM)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("name", ["solve", "criterion", "design"])
+def test_forward_mode_agrees_and_a_second_derivative_is_refused(name):
+    A, c = map(torch.tensor, instance("c"))
+    function = {
+        "solve": lambda x: qx.solve(A, c, x).weights.square().sum(),
+        "criterion": lambda x: qx.criterion(A, c, x, [0.1] * A.shape[1]),
+        "design": lambda x: qx.approximate_design(A.T, x, prior_cov=[x] * len(A)).variance,
+    }[name]
+    x, step = torch.tensor(2.0, dtype=torch.float64), 1e-5
+    slope = torch.func.jvp(function, (x,), (torch.ones_like(x),))[1]
+    assert slope.item() == pytest.approx(
+        (function(x + step) - function(x - step)).item() / (2 * step), rel=1e-4
+    )
+    with pytest.raises(NotImplementedError, match="first derivatives only"):
+        torch.autograd.functional.hessian(function, x)

@@ -272,3 +272,23 @@ def test_a_region_too_large_to_list():
 def test_errors_name_their_cause(xp, model, options, cause):
     with pytest.raises(ValueError, match=cause):
         qx.model_design(lambda t, x: model(xp, t, x), TIMES, 4, **options)
+
+
+@pytest.mark.parametrize("end", [10, 1e4, 1e7])
+def test_a_range_far_wider_than_the_models_scale(end):
+    design = qx.model_design(
+        lambda run, x: x[0] * jnp.exp(-x[1] * run["t"]),
+        qx.region(ranges={"t": (0, end)}),
+        4,
+        params=[1, 1],
+    )
+    assert design.to_frame()["t"].tolist() == pytest.approx([0, 1], abs=1e-3)
+    assert design.variance == pytest.approx(math.e / 2)
+
+
+def test_a_whole_number_as_an_index_and_an_index_out_of_range():
+    space = qx.region({"group": [0, 1]}, {"x": (0, 2)})
+    design = qx.model_design(lambda run, x: x[run["group"]] * run["x"], space, 2, params=[3, 5])
+    assert design.variance == pytest.approx(0.25)
+    with pytest.raises(ValueError, match=r"failed with IndexError.*theta\[1\]"):
+        qx.model_design(lambda t, x: x[0] * t / (x[1] + t) + x[2], TIMES, 4, params=[3, 1])

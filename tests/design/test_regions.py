@@ -35,7 +35,7 @@ def scheffe(shares):
 @pytest.fixture(params=["listed", "searched"])
 def route(request, monkeypatch):
     if request.param == "searched":
-        monkeypatch.setattr("qlasso_xp._design.factors.listed_points", lambda *_: None)
+        monkeypatch.setattr("qlasso_xp._design.factors.listed_points", lambda *_, **__: None)
     return request.param
 
 
@@ -221,3 +221,24 @@ def test_an_option_that_needs_a_list_says_how_to_make_one(option):
     with pytest.raises(ValueError, match=r"candidates\(\)"):
         qx.factor_design(space, 9, **option)
     assert qx.factor_design(space.candidates(3), 9, **option).counts.sum() == 9
+
+
+@pytest.mark.parametrize("kind", ["ranges", "levels"])
+def test_a_tiny_part_of_a_large_region(kind):
+    space = qx.region(
+        **{kind: dict.fromkeys(range(24), (0, 1))}, where=lambda s: sum(s.values()) <= 1
+    )
+    design = qx.factor_design(space, 25, "linear", target="D", effort=0.3)
+    corners = polynomial(2 * np.vstack([np.zeros(24), np.eye(24)]) - 1, ())
+    assert runs_of(design).sum(axis=1).max() <= 1 + 1e-15
+    assert design.variance < 1.05 * d_value(corners)
+
+
+def test_all_the_runs_go_to_the_one_place_to_predict_at():
+    design = qx.factor_design(qx.region(ranges=SQUARE), 4, target={"x": [0.3137], "y": [0.27]})
+    assert design.variance == pytest.approx(0.25)
+
+
+def test_a_category_that_is_ruled_out_is_no_part_of_the_model():
+    space = qx.region({"c": ["x", "y", "z"]}, {"a": (0, 1)}, where=lambda s: s["c"] != "z")
+    assert set(runs_of(qx.factor_design(space, 6))["c"]) == {"x", "y"}

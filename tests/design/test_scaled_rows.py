@@ -106,3 +106,12 @@ def test_many_nearly_white_rows_are_used_without_a_copy(monkeypatch, target):
     assert design.variance * design.efficiency == pytest.approx(
         copied.variance * copied.efficiency, rel=1e-5
     )
+
+
+def test_a_column_that_decays_is_not_taken_for_one_in_small_units():
+    t = np.linspace(0.1, 48, 480)
+    X = np.column_stack([t * np.exp(-t / 17), t * np.exp(-4.3 * t), np.exp(-t / 17)])
+    counts = np.bincount([1, 175], minlength=480)
+    near = (X[1] + X[175]) * [1, 1, 1.0001]
+    with pytest.raises(ValueError, match="cannot estimate the target"):
+        qx.optimal_design(X, 2, target=near, prior_cov=None, init=counts, effort=0)

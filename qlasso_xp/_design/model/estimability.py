@@ -14,7 +14,8 @@ from ..._core.arithmetic import ratio
 
 SHOWN_DEPENDENCES = 6
 SHOWN_COLUMNS = 12
-BALANCING_SWEEPS = 12
+# Entries under this share have less say in the columns' scales, down to this much.
+SMALL_ENTRY, LEAST_SAY = 0.01, 1e-5
 
 
 def triangle_of(rows: Array) -> Array:
@@ -30,19 +31,18 @@ def unit_rows(xp: Any, rows: Array) -> Array:
 def column_scales(rows: Array, eps: float) -> Array:
     """Return powers of two that balance the columns, whatever each row was multiplied by.
 
-    A fit of log|xᵢⱼ| by a row's term plus a column's is blind to both scalings. It leaves out the
-    entries that may be a zero's rounding errors.
+    A fit of log|xᵢⱼ| by a row's term plus a column's is blind to both scalings. An entry that is
+    small in both its row and its column, as in the tail of a decay, has little say in it, and none
+    if it may be a zero's rounding error.
     """
     sizes = np.abs(rows)
-    peaks = sizes.max(axis=0)
-    real = sizes > 4 * eps * np.minimum(sizes.max(axis=1, keepdims=True), peaks)
-    logs, real = np.log2(np.where(real, sizes, 1.0)), real.astype(float)
-    in_rows, in_columns = logs.sum(axis=1), logs.sum(axis=0)
-    per_row, per_column, columns = real.sum(axis=1), real.sum(axis=0), np.zeros(rows.shape[1])
-    for _ in range(BALANCING_SWEEPS):
-        lengths = ratio(np, in_rows - real @ columns, per_row)
-        columns = ratio(np, in_columns - lengths @ real, per_column)
-    scales = np.exp2(columns)
+    shares = ratio(np, sizes, np.minimum(sizes.max(axis=1, keepdims=True), sizes.max(axis=0)))
+    says = np.where(shares > 4 * eps, np.clip(shares / SMALL_ENTRY, LEAST_SAY, 1), 0.0)
+    logs, per_row = np.log2(np.where(says > 0, sizes, 1.0)), says.sum(axis=1, keepdims=True)
+    logs -= ratio(np, np.vecdot(says, logs)[:, None], per_row)
+    # The rows' terms are eliminated from the normal equations.
+    system = np.diag(says.sum(axis=0) * (1 + 1e-11) + 1e-11) - says.T @ ratio(np, says, per_row)
+    scales = np.exp2(np.linalg.solve(system, np.sum(says * logs, axis=0)))
     scales *= unit_rows(np, sizes / scales).max(axis=0)
     return np.ldexp(1.0, np.frexp(scales)[1])
 

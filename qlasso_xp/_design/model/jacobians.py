@@ -1,6 +1,6 @@
 """The rows of a nonlinear model: its derivatives in the parameters, at each setting and draw."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -63,6 +63,7 @@ class NonlinearModel:
     def __init__(self, model: Callable[[Any, Any], Any], parameters: Parameters, form: str) -> None:
         self._model, self.parameters, self._form = model, parameters, form
         self._by_labels: dict[tuple[Any, ...], Derivatives] = {}
+        self._whole: set[Any] | None = None
 
     @property
     def is_automatic(self) -> bool:
@@ -85,9 +86,53 @@ class NonlinearModel:
             run = numbers if self._form == "row" else numbers[0]
         return self._model(run, self.parameters.theta(theta))
 
+    def _try_once(self, factors: list[Factor]) -> Exception | None:
+        """Call the model on plain numbers, on which a wrong index is an error, unlike in JAX."""
+        numbers = np.array([x.cells[0] for x in factors if x.is_number], float)
+        labels = tuple(x.cells[:1].tolist()[0] for x in factors if not x.is_number)
+        try:
+            with full_precision():
+                found = self._call(
+                    [(x.name, x.is_number) for x in factors],
+                    labels,
+                    numbers,
+                    self.parameters.values[0],
+                )
+        except Exception as error:
+            return error
+        if isinstance(found, Mapping | str | None):
+            raise TypeError(f"model must return a number or a vector of responses, got {found!r}")
+        return None
+
+    def _as_the_model_needs(self, factors: list[Factor]) -> list[Factor]:
+        """Whole numbers are quantities, unless the model counts or indexes with them."""
+
+        def relabelled(names: set[Any]) -> list[Factor]:
+            return [
+                Factor(x.name, x.cells.astype(int), False) if x.name in names else x
+                for x in factors
+            ]
+
+        if self._whole is None:
+            self._whole, error = set(), self._try_once(factors)
+            whole = [x.name for x in factors if x.cells.dtype.kind in "iu" and self._form == "dict"]
+            for names in [*({x} for x in whole), set(whole)] * isinstance(
+                error, IndexError | TypeError
+            ):
+                if self._try_once(relabelled(names)) is None:
+                    self._whole, error = names, None
+                    break
+            if isinstance(error, IndexError | KeyError):
+                raise ValueError(
+                    f"the model failed with {error!r}, on the settings {[x.name for x in factors]} "
+                    f"and the parameters {self.parameters.names}"
+                ) from error
+        return relabelled(self._whole)
+
     def linearised(self, factors: list[Factor]) -> Linearised:
         """A category is a plain value to the model, so each combination is traced apart."""
         thetas, count = self.parameters.values, len(factors[0].cells)
+        factors = self._as_the_model_needs(factors)
         numbers = np.array([x.cells for x in factors if x.is_number], float).reshape(-1, count).T
         labels = [x.cells.tolist() for x in factors if not x.is_number]
         groups: dict[tuple[Any, ...], Any] = {} if labels else {(): np.arange(count)}

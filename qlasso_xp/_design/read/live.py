@@ -15,7 +15,7 @@ from ..._api.checks import check_number
 from .allowed_counts import check_room, read_counts
 from .options import cap_for
 from .question import read_question
-from .tables import Table, read_table
+from .tables import Table, joined_arrays, read_table
 
 
 class Shared(NamedTuple):
@@ -57,12 +57,24 @@ def _seen(name: str, value: Any) -> Any:
     return np.broadcast_to({"min_counts": 0.0, "max_counts": math.inf}.get(name, 1.0), shape)
 
 
+def _read_candidates(values: Any, stacked: Any) -> Table:
+    try:
+        return read_table("candidates", values)
+    except ValueError:
+        # A bad cell is to be named by its problem, and then by its row and column.
+        for k in range(values.shape[0] if stacked and is_array(values) and values.ndim > 2 else 0):
+            read_table(f"candidates[{k}]", values[k, ...])
+        raise
+
+
 def read_live(candidates: Any, stacked: Any, repeats: Any, **given: Any) -> LiveQuestion:
     if not isinstance(stacked, bool | np.bool_):
         raise TypeError(f"stacked must be True or False, got {stacked!r}")
+    candidates = joined_arrays("candidates", candidates)
+    given = {name: joined_arrays(name, x) for name, x in given.items()}
     live = {name: x for name, x in given.items() if _is_live(x)}
     seen = {name: _seen(name, x) for name, x in given.items()}
-    table = read_table("candidates", _seen("candidates", candidates))
+    table = _read_candidates(_seen("candidates", candidates), stacked)
     values = candidates if _is_live(candidates) else table.values
     values = values.toarray() if sparse.issparse(values) else values
     shape = tuple(values.shape)

@@ -38,11 +38,13 @@ class Parameters(NamedTuple):
         return parts.get(None, parts)
 
     def in_order(self, name: str, value: Any) -> Any:
-        """Turn a dict with a value for each parameter into a vector."""
-        if not isinstance(value, Mapping) or None in self.shapes or set(value) != set(self.shapes):
+        """Turn a dict by parameter into a vector. In a target, those left out count zero."""
+        if not isinstance(value, Mapping) or not value or not set(value) <= set(self.shapes):
             return value
+        if (lacking := [key for key in self.shapes if key not in value]) and name != "target":
+            raise ValueError(f"{name} lacks the parameter {lacking[0]!r}")
         parts = [
-            np.broadcast_to(read_small(name, value[key], None), shape)
+            np.broadcast_to(read_small(name, value.get(key, 0), None), shape)
             for key, shape in self.shapes.items()
         ]
         return np.concatenate([part.ravel() for part in parts])
@@ -74,6 +76,10 @@ def read_parameters(params: Any, draws: Any, draw_weights: Any) -> Parameters:
     ):
         given = {column.name: column.cells for column in columns}
     entries = given.items() if isinstance(given, Mapping) else [(None, given)]
+    if nested := [key for key, x in entries if isinstance(x, Mapping)]:
+        raise ValueError(
+            f"{name}[{nested[0]!r}] is a dict, but each entry must be a number or an array"
+        )
     parts = {
         key: read_small(name if key is None else f"{name}[{key!r}]", x, None) for key, x in entries
     }

@@ -15,7 +15,11 @@ from .settings import Factor, Settings
 from .tables import label_at
 
 # Allowed settings are looked for among this many, in batches of this many.
-MOST_TRIED, BATCH = 2**22, 2**14
+MOST_TRIED, BATCH = 2**17, 2**14
+# If that finds fewer than this, so many walk from those, for so many steps in each factor.
+WALKERS, WALK_SWEEPS = 2048, 20
+# A grid can also close in on each range's low end, down to this share of the range.
+NEAREST = 1e-9
 HALVINGS = 44
 ANCHORS = 32
 
@@ -84,8 +88,8 @@ class Space:
             None,
         )
 
-    def points_of(self, settings: Settings) -> Array:
-        """Raise unless they are all in the region."""
+    def points_of(self, settings: Settings, *, strict: bool = True) -> Array:
+        """Raise if one is not in the region, or unless `strict` leave it out."""
         like = self.factors(self.low[None])
         cells = [settings.factor(x.name, like=x).cells for x in like]
         for k, levels in enumerate(self.levels):
@@ -96,12 +100,12 @@ class Space:
         if len(self.parts):
             inside &= np.abs(points[:, self.parts].sum(axis=1) - 1) < 1e-9
         inside[inside] = self.allows(points[inside])
-        if not inside.all():
+        if strict and not inside.all():
             raise ValueError(
                 f"{settings.name}, row {label_at(settings.rows, int(inside.argmin()))!r}: it is "
                 "not in the region"
             )
-        return points
+        return points[inside]
 
     def allows(self, points: Array) -> Array:
         if self.where is None or not len(points):
@@ -135,45 +139,104 @@ class Space:
         points[:, self.parts] = blends[crossed[:, -1].astype(int)]
         return points
 
-    def grid(self, steps: int) -> Array:
-        free = [np.linspace(self.low[k], self.high[k], steps) for k in self.free]
+    def grid(self, steps: int, closing: int = 0) -> Array:
+        """`closing` more values close in on the low ends, where a rate may do all its work."""
+        shares = np.geomspace(NEAREST, min(1, 8 / steps), closing + 1)[:-1]
+        ends = [(self.low[k], self.high[k]) for k in self.free]
+        free = [
+            np.union1d(np.linspace(low, high, steps), low + shares * (high - low))
+            for low, high in ends
+        ]
         points = self._crossed(
             free, self.blends.lattice(steps - 1) if len(self.parts) else np.zeros((1, 0))
         )
         return points[self.allows(points)]
 
-    def outline(self) -> Array:
+    def outline(self, listed: Array | None) -> Array:
         """Return points, allowed or not, that show every level and each range from end to end."""
         count = max([101, *self.sizes])
         points = np.linspace(self.low, self.high, count)
         points[:, : self.first_range] = np.arange(count)[:, None] % np.array(self.sizes, int)
+        if self.where is not None:
+            # A category that `where` rules out is no part of the model.
+            seen = self.sample(WALKERS) if listed is None else listed
+            for k in map(self.names.index, self.categories):
+                points[:, k] = np.resize(np.unique(seen[:, k]), count)
         return points
+
+    def _spread(self, uniform: Array) -> tuple[Array, Array]:
+        """Return points from uniform numbers, and mark those whose blend needed no mending."""
+        points, inside = self.low + uniform * (self.high - self.low), np.ones(len(uniform), bool)
+        points[:, : self.first_range] = np.floor(uniform[:, : self.first_range] * self.sizes)
+        if len(self.parts):
+            shares, inside = self.blends.spread(uniform[:, self.parts])
+            points[:, self.parts] = self.blends.nearest(shares)
+        return points, inside
 
     def sample(self, count: int, *, evenly: bool = False) -> Array:
         """Return up to `count` allowed points: always the same, and if `evenly` quasi-random."""
         found: list[Array] = []
-        draw, first, tried = _uniform_numbers(len(self.names), evenly), self.first_range, 0
-        size = min(BATCH, 1 << max(count - 1, 255).bit_length())
-        while sum(map(len, found)) < count and tried < MOST_TRIED:
-            uniform, tried = draw(size), tried + size
-            points, inside = self.low + uniform * (self.high - self.low), np.ones(size, bool)
-            points[:, :first] = np.floor(uniform[:, :first] * self.sizes)
-            if len(self.parts):
-                shares, inside = self.blends.spread(uniform[:, self.parts])
-                points[:, self.parts] = self.blends.nearest(shares)
-                # Bounds that leave next to nothing of either simplex leave the nearest blends.
-                inside |= inside.sum() * MOST_TRIED < count * size and tried > BATCH
+        draw, size, tried = (
+            _uniform_numbers(len(self.names), evenly),
+            min(BATCH, 1 << max(count - 1, 255).bit_length()),
+            0,
+        )
+        while sum(map(len, found)) < count and tried < max(MOST_TRIED, 4 * count):
+            points, inside = self._spread(draw(size))
             found.append(points[inside][self.allows(points[inside])])
+            tried += size
             size = min(BATCH, tried)
-        if not len(points := np.concatenate(found)[:count]):
-            # A thin part, such as an edge, may still have points of a grid.
-            steps = next((x for x in (101, 21, 11, 5, 3) if self.grid_size(x) <= MOST_TRIED), None)
-            points = self.grid(steps)[:count] if steps else points
-        if not len(points):
+        points = np.concatenate(found)[:count]
+        if len(points) >= min(count, WALKERS):
+            return points
+        return self._walked(points if len(points) else self._rare_points(), min(count, WALKERS))
+
+    def _rare_points(self) -> Array:
+        """Look near the corners and the centre, and on a grid, where chance has found nothing."""
+        rng, d = np.random.default_rng(0), len(self.names)
+        centres: list[Array] = [
+            0,
+            1 - 1e-16,
+            0.5,
+            *(rng.integers(0, 2, (BATCH, d)) * (1 - 1e-16) for _ in range(4)),
+        ]
+        for centre in centres:
+            reach = np.maximum(10 ** rng.uniform(-4, 0, (BATCH, 1)) - 1e-3, 0)
+            points = self._spread(centre + reach * (rng.random((BATCH, d)) - centre))[0]
+            if (allowed := self.allows(points)).any():
+                return points[allowed]
+        steps = next(
+            (x for x in (101, 21, 11, 5, 3, 2) if self.grid_size(x) <= 8 * MOST_TRIED), None
+        )
+        if steps is None or not len(points := self.grid(steps)):
             raise ValueError(
-                f"the region is empty: where allows none of the {MOST_TRIED:,} settings that were "
-                "tried"
+                "the region is empty: where allows none of the many settings that were tried"
             )
+        return points
+
+    def _walked(self, starts: Array, count: int) -> Array:
+        """Spread points over a small allowed part by random steps in one factor at a time."""
+        rng, every = np.random.default_rng(0), np.arange(count)
+        points, widths = (
+            starts[rng.permutation(max(count, len(starts)))[:count] % len(starts)],
+            self.high - self.low,
+        )
+        for k in np.tile(np.arange(len(self.names)), WALK_SWEEPS):
+            trial, step = (
+                points.copy(),
+                rng.choice([-1, 1], count) * widths[k] * 10 ** rng.uniform(-2.5, 0, count),
+            )
+            trial[:, k] = (
+                rng.integers(self.sizes[k], size=count)
+                if k < self.first_range
+                else trial[:, k] + step
+            )
+            if k in self.parts:
+                trial[every, rng.choice(self.parts, count)] -= step
+            inside = np.all((trial >= self.low) & (trial <= self.high), axis=1)
+            trial = self.bounded(trial[inside])
+            allowed = self.allows(trial)
+            points[every[inside][allowed]] = trial[allowed]
         return points
 
     def quadrature(self, most: int) -> tuple[Array, Array]:
@@ -245,12 +308,12 @@ class Space:
         ) / np.maximum(in_view.sum(axis=1, keepdims=True), 1)
         return np.where(self.allows(means := self.bounded(means))[:, None], means, points)
 
-    def pulled_in(self, points: Array, anchors: Array) -> Array:
+    def pulled_in(self, points: Array, anchors: Array, halvings: int = HALVINGS) -> Array:
         """Bound some points, and move those that `where` forbids towards their allowed anchors."""
         points = self.bounded(points)
         if len(outside := np.flatnonzero(~self.allows(points))):
             good, bad = anchors[outside], points[outside]
-            for _ in range(HALVINGS):
+            for _ in range(halvings):
                 middle = (good + bad) / 2
                 allowed = self.allows(middle)[:, None]
                 good, bad = np.where(allowed, middle, good), np.where(allowed, bad, middle)

@@ -91,7 +91,7 @@ def _read_frame(name: str, frame: Any, columns: list[Column]) -> Table:
     return Table(values if values.dtype == np.float32 else values.astype(float, copy=False), *axes)
 
 
-def _stacked(name: str, value: Any) -> Any:
+def joined_arrays(name: str, value: Any) -> Any:
     """Join a list of one library's arrays, which NumPy could not read off a device."""
     if (
         not isinstance(value, list | tuple)
@@ -99,7 +99,7 @@ def _stacked(name: str, value: Any) -> Any:
         or isinstance(value[0], NUMBER | np.ndarray)
     ):
         return value
-    parts = [_stacked(name, part) for part in value]
+    parts = [joined_arrays(name, part) for part in value]
     if not all(is_array(part) and not sparse.issparse(part) for part in parts):
         return value
     if len({shape_of(name, part) for part in parts}) > 1:
@@ -110,7 +110,7 @@ def _stacked(name: str, value: Any) -> Any:
 
 def read_table(name: str, value: Any) -> Table:
     """Return finite numbers, left in their library, with their labels if they have any."""
-    value, names = unwrapped(_stacked(name, value))
+    value, names = unwrapped(joined_arrays(name, value))
     if (columns := columns_of(value)) is not None:
         return _read_frame(name, value, columns)
     if not is_array(value) or (isinstance(value, np.ndarray) and value.dtype.kind in "OUS"):

@@ -91,6 +91,7 @@ def notes_on(
     *,
     is_late: bool,
     is_best: bool,
+    was_searched: bool,
 ) -> tuple[str, ...]:
     """Runs can reduce a `share` of the variance, on which the efficiency is `reducible`."""
     (_, q, m), n, notes = experiment.shape, int(counts.sum()), []
@@ -120,7 +121,7 @@ def notes_on(
         notes.append(
             f"The bound is loose, as the relaxation stopped at a gap of {min(gap, 1):.0%}."
         )
-    elif reducible < LOOSE and n * q < FEW_RUNS * m:
+    elif reducible < LOOSE and was_searched and n * q < FEW_RUNS * m:
         runs = f"{n} more runs" if len(experiment.original.observed) else f"{n} runs"
         notes.append(
             f"With {runs} for {m} parameters the bound is loose: it allows fractions of runs, "

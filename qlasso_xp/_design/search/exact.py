@@ -86,7 +86,7 @@ class Search:
         """Return a design that is no worse than a feasible start."""
         if thorough and (tried := self._enumerated()) is not None:
             return tried
-        counts, value = self._swapped(start)
+        counts, value = self._swapped(start, effort.SHORTLISTS if thorough else 1)
         if thorough and value > self.good_enough:
             counts = self._walked(counts)
         return Searched(counts, 0.0)
@@ -123,9 +123,9 @@ class Search:
                 best, lowest = designs[k], value
         return Searched(best.astype(int), lowest)
 
-    def _swapped(self, counts: Array) -> tuple[Array, float]:
+    def _swapped(self, counts: Array, shortlists: int) -> tuple[Array, float]:
         size, value = self._swap_size(int(np.count_nonzero(counts))), math.inf
-        for number in range(math.ceil(self.amount * effort.SHORTLISTS)):
+        for number in range(math.ceil(self.amount * shortlists)):
             if self.clock.is_up:
                 break
             index = (

@@ -8,6 +8,8 @@ from ..read.space import Space
 
 # A factor with more levels than this is offered some of them at a time.
 MOST_LEVELS = 9
+# A change that `where` forbids is cut back by so many bisections.
+HALVINGS = 8
 
 
 def changes_of(
@@ -40,7 +42,32 @@ def changes_of(
     if len(space.parts):
         others.append(_transfers(space, runs, rng))
         _rescale_the_rest(space, points[:, :, 1:], owners)
+    if space.where is not None and len(space.free):
+        others.append(_along_the_edge(space, runs, rng))
+        moving = 1 + np.flatnonzero(owners >= space.first_range)
+        points[:, :, moving] = _as_far_as_allowed(space, points[:, :, moving], points[:, :, :1])
     return np.concatenate([points, *others], axis=2)
+
+
+def _as_far_as_allowed(space: Space, points: Array, starts: Array) -> Array:
+    flat = (x.reshape(-1, x.shape[-1]) for x in np.broadcast_arrays(points, starts))
+    return space.pulled_in(next(flat), next(flat), HALVINGS).reshape(points.shape)
+
+
+def _along_the_edge(space: Space, runs: Array, rng: np.random.Generator) -> Array:
+    """Push one range to an end and then another, as `where` may tie the two together."""
+    points = np.repeat(runs[:, :, None], 2 * len(space.free), axis=2)
+    shares = (points - space.low)[..., space.free] / (space.high - space.low)[space.free]
+    for _ in range(2):
+        # A range that is at an end already is seldom what holds the others back.
+        k = space.free[np.argmax((0.02 + (shares % 1 > 0)) * rng.random(shares.shape), axis=-1)]
+        pushed, ends = (
+            points.copy(),
+            np.where(rng.random(k.shape) < 0.5, space.low[k], space.high[k]),
+        )
+        np.put_along_axis(pushed, k[..., None], ends[..., None], axis=-1)
+        points = _as_far_as_allowed(space, pushed, points)
+    return points
 
 
 def _rescale_the_rest(space: Space, points: Array, owners: Array) -> None:

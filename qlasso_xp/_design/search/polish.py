@@ -20,6 +20,8 @@ MOST_STEPS = 300
 NUDGE = 2e-6
 # L-BFGS's first step has unit length, so a range is given this length. It is a power of two.
 STRETCH = 64.0
+# A run's scale is at most this many times its distance from the low end.
+FINE = 16
 # Runs further apart than this, in shares of the ranges, are not worth trying to merge.
 NEAR = 0.5
 # Merging runs may cost this share of the criterion in all, and rounding their settings this.
@@ -53,8 +55,17 @@ def _descended(space: Space, objective: Objective, runs: Runs, clock: Clock) -> 
     (criterion, target, rows_of), (start, counts), first = objective, runs, space.first_range
     low, widths = space.low[first:], (space.high - space.low)[first:]
     anchors = start if space.where is None else space.anchors(start)
+    origin = np.clip((start[:, first:] - low) / widths, 0, 1)
+    # Near its low end a range may have a far finer scale, which a run's own distance shows.
+    units = np.where(
+        origin > 0, np.minimum(np.exp2(np.ceil(np.log2(FINE * origin + 1e-300))), 1), 1
+    )
+    units[:, space.parts - first] = 1
     steps = NUDGE * np.eye(len(low))
-    nudges = np.concatenate([0 * steps[:1], steps, -steps])[:, None]
+    nudges, stretch = (
+        np.concatenate([0 * steps[:1], steps, -steps])[:, None] * units,
+        STRETCH / units,
+    )
 
     def placed(shares: Array) -> Array:
         points = np.broadcast_to(start, (len(shares), *start.shape)).copy()
@@ -70,7 +81,7 @@ def _descended(space: Space, objective: Objective, runs: Runs, clock: Clock) -> 
         )
 
     def value_and_slopes(flat: Array) -> tuple[float, Array]:
-        shares = np.clip(flat.reshape(len(start), -1) / STRETCH + nudges, 0, 1)
+        shares = np.clip(flat.reshape(len(start), -1) / stretch + nudges, 0, 1)
         rows = rows_of(placed(shares))
         root = covariance_root(rows[..., : len(start), :, :] * np.sqrt(counts)[:, None, None])
         products = rows.reshape(*root.shape[:-2], -1, root.shape[-1]) @ dual_of(
@@ -81,7 +92,7 @@ def _descended(space: Space, objective: Objective, runs: Runs, clock: Clock) -> 
         )
         (up, down), (ahead, behind) = np.split(gains[1:], 2), np.split(shares[1:], 2)
         slopes = counts * (down - up) / (ahead - behind).sum(axis=2)
-        return float(np.log(value_of(criterion, root, target) or 1.0)), slopes.T.ravel() / STRETCH
+        return float(np.log(value_of(criterion, root, target) or 1.0)), (slopes.T / stretch).ravel()
 
     def watch(_: Array) -> None:
         clock.note("moving the runs", "")
@@ -97,17 +108,16 @@ def _descended(space: Space, objective: Objective, runs: Runs, clock: Clock) -> 
         "gtol": 1e-8,
         "maxcor": 20,
     }
-    shares = np.clip((start[:, first:] - low) / widths, 0, 1).ravel()
     found = minimize(
         value_and_slopes,
-        STRETCH * shares,
+        (stretch * origin).ravel(),
         jac=True,
         method="L-BFGS-B",
-        bounds=Bounds(0, STRETCH),
+        bounds=Bounds(0, stretch.ravel()),
         callback=watch,
         options=options,
     )
-    return Runs.of(placed(found.x.reshape(1, len(start), -1) / STRETCH), counts)
+    return Runs.of(placed(found.x.reshape(1, len(start), -1) / stretch), counts)
 
 
 def _merged(space: Space, judge: Judge, runs: Runs, clock: Clock) -> Runs:
@@ -139,7 +149,7 @@ def _merged(space: Space, judge: Judge, runs: Runs, clock: Clock) -> Runs:
 def _tidied(space: Space, judge: Judge, runs: Runs) -> Runs:
     """Round to the fewest digits that cost next to nothing."""
     most, widths = judge(runs) * (1 + TIDYING), space.high - space.low
-    for digits in range(2, 8):
+    for digits in range(2, 14):
         points = runs.points.copy()
         for k in range(space.first_range, len(widths)):
             inside = (points[:, k] > space.low[k]) & (points[:, k] < space.high[k])
