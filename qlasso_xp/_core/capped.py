@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from qlasso_backends import Array, Backend, Stack
 
-from .arithmetic import compiled, inner, normalised, ratio
+from .arithmetic import compiled, inner, normalised
 from .criteria import Criterion
 from .derivatives import balancing_change
 from .evaluation import heaviest
@@ -109,23 +109,20 @@ def optimum_tangents(
     def gain_changes(dV: Array) -> Array:
         return 2 * xp.sum(backend.dot(V, dV), axis=-1)
 
-    # The bounds carry their weights along, and the others make up the sum: in equal shares of
-    # themselves, or where there are none, the weight at the margin.
-    carried = sum(
-        xp.where(optimum.side == side, x, 0.0)
-        for side, x in ((-1, dlower), (1, dupper))
-        if x is not None
-    )
-    margin = xp.where(optimum.side > 0, gains, xp.inf)
-    margin = (margin == xp.min(margin, axis=-1, keepdims=True)) & ~xp.any(
-        free, axis=-1, keepdims=True
-    )
-    shares = normalised(xp, xp.where(free, weights, xp.astype(margin, backend.dtype)))
-    carried = carried + xp.zeros_like(weights)
-    carried = carried - shares * xp.sum(carried, axis=-1, keepdims=True)
-
     # `push` is δM·Y before the free weights respond.
-    push, dV = model.combine(blocks(carried) * V), xp.zeros_like(V)
+    shares = normalised(xp, xp.where(free, weights, 0.0))
+    carried, push, dV = 0.0, xp.zeros_like(dual), xp.zeros_like(V)
+    bounds = (-1, dlower), (1, dupper)
+    if moving := [xp.where(optimum.side == k, x, 0.0) for k, x in bounds if x is not None]:
+        # The bounds carry their weights along. The free ones make up the sum, or where there are
+        # none, the weight at the margin.
+        margin = xp.where(optimum.side > 0, gains, xp.inf)
+        margin = normalised(
+            xp, xp.astype(margin == xp.min(margin, axis=-1, keepdims=True), backend.dtype)
+        )
+        makers = xp.where(xp.any(free, axis=-1, keepdims=True), shares, margin)
+        carried = sum(moving) - makers * xp.sum(sum(moving), axis=-1, keepdims=True)
+        push = model.combine(blocks(carried) * V)
     if dknown is not None:
         push = push + dknown @ dual
     if drows is not None:
@@ -162,6 +159,6 @@ def _response(
     index = heaviest(model, shares, size)
     part, shares = model.restrict(index), backend.take(shares, index)
     hessian = part.criterion.hessian(part, information, backend.take(V, index))
-    shares = ratio(xp, shares, xp.sum(shares, axis=-1, keepdims=True))
+    shares = shares if size == model.p else normalised(xp, shares)
     change = balancing_change(part, hessian, shares, backend.take(pull, index))
     return backend.scatter(change, index, model.p)

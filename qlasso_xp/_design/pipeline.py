@@ -185,9 +185,11 @@ def _why_not_estimable(experiment: Experiment, brief: Brief) -> str:
     remedy = (
         "add runs" if limits.is_total_fixed and limits.runs < enough else "loosen the constraints"
     )
+    if brief.clock.is_up:
+        remedy = "allow more time, which ran out before the search had ended"
     return (
         f"no design{size} was found{within} that can estimate the target without a prior; it can "
-        f"take {enough} well-chosen runs, so {'allow more time' if brief.clock.is_up else remedy}, "
+        f"take {enough} well-chosen runs, so {remedy}, "
         "or give a prior_cov"
     )
 

@@ -21,6 +21,8 @@ CENTRING = 0.02, 0.5
 BEHIND_THE_GAP = 0.02
 # Steps that may pass without narrowing the gap, once the barrier is below the tolerance.
 PATIENCE = 2
+# A weight is free if its room over its multiplier exceeds this share of an even weight.
+FREE = 0.01
 
 
 class _Given(NamedTuple):
@@ -64,10 +66,9 @@ def _step(given: _Given, state: _State) -> _State:
     backend, xp = model.backend, model.xp
     weights = problem.lower + room * shares[..., 0, :]
     now = standing_at(problem, weights)
-    # A candidate is free if the barrier's stiffness there is less than that of an even weight.
     nearest = xp.min(shares / forces, axis=-2) * room * room
     unit = xp.maximum(now.value, backend.tiny)
-    is_free = nearest > 1e-2 * xp.max(weights, axis=-1, keepdims=True) / model.p
+    is_free = nearest > FREE * total[..., None] / model.p
     side = xp.where(
         is_free, 0.0, xp.where(shares[..., 0, :] < shares[..., 1, :], -xp.ones_like(room), 1.0)
     )

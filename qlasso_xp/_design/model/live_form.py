@@ -44,9 +44,9 @@ def live_form(backend: Backend, rows: Array, shared: Shared, letter: str) -> Liv
         "D": backend.zeros(1, m),
     }
     wanted_rows = wanted.get(letter, shared.target)
-    slack = 8 * backend.eps
+    slack, scales = 8 * backend.eps, xp.max(xp.abs(constant(even)), axis=-2, keepdims=True)
     is_valid = (
-        xp.all(xp.isfinite(even), axis=(-2, -1))
+        xp.all(xp.isfinite(scales), axis=(-2, -1))
         & xp.all(xp.isfinite(wanted_rows), axis=(-2, -1))
         & xp.all((lower >= 0) & (shared.lower <= shared.upper))
         & (n > 0)
@@ -55,8 +55,7 @@ def live_form(backend: Backend, rows: Array, shared: Shared, letter: str) -> Liv
     )
 
     even = xp.where(is_valid[..., None, None], constant(even), 0.0)
-    scales = xp.max(xp.abs(even), axis=-2, keepdims=True)
-    scales = xp.where(scales > 0, scales, 1.0)
+    scales = xp.where(is_valid[..., None, None] & (scales > 0), scales, 1.0)
     values, directions = backend.linalg.singular_directions(even / scales)
     is_null = values <= (8 + 2 * math.sqrt(m)) * backend.eps * values[..., :1]
     values = xp.where(is_null, xp.inf, values)

@@ -18,7 +18,7 @@ from ..read.clock import Clock
 PROGRAM_GAP = 0.25
 # Meeting constraints in whole numbers is NP-hard, so it also stops after this many nodes.
 PROGRAM_NODES = 20_000
-# Without a time limit it has this long, as its nodes can be slow.
+# Where a design is in hand already it has this long, as its nodes can be slow.
 PROGRAM_SECONDS = 20.0
 # HiGHS lets a row be missed by this much, which a design must not.
 SOLVER_TOLERANCE = 2e-6
@@ -38,7 +38,8 @@ def round_under_constraints(
     if quick is not None and (len(limits.names) > DENSE_ROWS or clock.is_up):
         return quick
     # With a design in hand, there is no need to run over.
-    deadline = (clock.with_grace() if quick is None else clock).deadline()
+    deadline = min(clock.deadline(), time.monotonic() + PROGRAM_SECONDS)
+    deadline = clock.with_grace().deadline() if quick is None else deadline
     for index in (support, np.union1d(support, promising), every):
         if len(index):
             found, is_proven = _nearest(
@@ -123,12 +124,11 @@ def _nearest(fractions: Array, limits: Limits, deadline: float) -> tuple[Array |
     low[0] = max(low[0], 1)
     steps, used = sparse.hstack([matrix, matrix, -matrix], format="csc"), matrix @ floor
     margins = np.zeros(len(low))
-    end = deadline if deadline < np.inf else time.monotonic() + PROGRAM_SECONDS
     for _ in range(3):
         options = {"mip_rel_gap": PROGRAM_GAP, "node_limit": PROGRAM_NODES}
         constraint = LinearConstraint(steps, low - used + margins, high - used - margins)
         solve = partial(milp, costs, constraints=constraint, integrality=1, bounds=Bounds(0, most))
-        found = interruptibly(solve, options, end)
+        found = interruptibly(solve, options, deadline)
         if found is None or found.x is None:
             return None, found is not None and found.status == INFEASIBLE
         up, more, less = np.round(found.x).reshape(3, -1)
