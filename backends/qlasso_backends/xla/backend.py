@@ -17,6 +17,12 @@ from .linalg import JaxLinalg
 from .passes import FUSED_SUM, JaxPasses
 
 
+def default_sharding() -> Any:
+    """Return where JAX puts a new array now, also while a function is being traced."""
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.False_).sharding
+
+
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class JaxBackend(Backend):
@@ -46,7 +52,7 @@ class JaxBackend(Backend):
         return replace(self, dtype=widest) if widest.itemsize == 8 else None
 
     def memory(self) -> int:
-        home = self.placement or jax.device_put(np.False_).sharding
+        home = self.placement or default_sharding()
         statistics = next(iter(home.addressable_devices)).memory_stats() or {}
         return statistics.get("bytes_limit") or super().memory()
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from ..shapes import Array
-from .backend import JaxBackend
+from .backend import JaxBackend, default_sharding
 from .control import varying_axes
 from .sharding import MeshBackend, ShardedBackend
 
@@ -58,7 +58,7 @@ def _may_hide_split_candidates(arrays: dict[str, Array]) -> bool:
 def _home(arrays: list[Array]) -> Any:
     """Return where a computation on some arrays belongs; None is wherever JAX would put it."""
     first = next((x for x in arrays if x.committed), arrays[0])
-    is_elsewhere = first.devices() != jax.device_put(np.False_).devices()
+    is_elsewhere = first.devices() != default_sharding().device_set
     return first.sharding if first.committed or is_elsewhere else None
 
 
