@@ -116,6 +116,13 @@ class Problem(Model):
         norms = self._rows(norms, rows) if norms.ndim > 1 else norms
         return Model.members(self, rows).surveyed(norms, self._rows(self.alive, rows))
 
+    def in_dtype_of(self, other: Backend) -> "Problem":
+        """Copy the problem to the same place in another dtype."""
+        A = self.A
+        A = other.stacks.of(A.rows) if isinstance(A, Stack) else other.passes.adopt(A)
+        target, lam, norms = map(other.asarray, (self.target, self.lam, self.squared_norms))
+        return Problem(other, A, target, lam, self.criterion, self.feasible, norms, self.alive)
+
     def with_alive(self, alive: Array) -> "Problem":
         return self.surveyed(self.squared_norms, alive)
 

@@ -1,9 +1,10 @@
 """Newton's method on a working set: the support and the worst violators."""
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
 
-from qlasso_backends import BURST, Array
+from qlasso_backends import BURST, Array, Backend
 
 from .._core.arithmetic import normalised, ratio
 from .._core.evaluation import design_value, on_simplex, point_of_design
@@ -103,13 +104,20 @@ def _step(
 ) -> tuple[Array, Array, Array]:
     """Return X, Y and the damping after a step on a working set."""
     backend, xp = part.backend, part.xp
-    damping = xp.maximum(damping, rounding_shift(backend, part.p))
-    if _has_signs(part):
-        coef, dual, moved = _signed_step(part, point, damping)
-    else:
+    if not _has_signs(part):
         scores = backend.block_norms(point.correlations) if scores is None else scores
-        coef, dual, moved = _weight_step(part, point.coef, scores, damping)
-    return coef, dual, xp.where(moved, damping / 10, xp.minimum(damping * 100, 1.0))
+        return _weight_step(part, point.coef, scores, damping)
+    step = partial(_signed_step, part, point, damping)
+    if backend.itemsize == 8 or (wide := backend.in_float64()) is None:
+        return step(backend)
+    # Where λ is lost in the rounding of AᵀA, the damping outweighs it and the steps only creep.
+    floor = rounding_shift(backend, part.p) * xp.max(part.squared_norms, axis=-1)
+    routes = [partial(step, backend), partial(step, wide)]
+    return backend.control.switch(xp.astype(xp.any(part.lam < floor), xp.int32), routes)
+
+
+def _next_damping(xp: Any, damping: Array, moved: Array) -> Array:
+    return xp.where(moved, damping / 10, xp.minimum(damping * 100, 1.0))
 
 
 def _descend(
@@ -122,20 +130,29 @@ def _descend(
     )
 
 
-def _signed_step(problem: Problem, point: Point, damping: Array) -> tuple[Array, Array, Array]:
-    """Descend ‖Bu − c‖² + λ(1ᵀu)² over u ≥ 0, where B holds the signed columns."""
-    xp = problem.xp
+def _signed_step(
+    problem: Problem, point: Point, damping: Array, work: Backend
+) -> tuple[Array, Array, Array]:
+    """Descend ‖Bu − c‖² + λ(1ᵀu)² over u ≥ 0, where B holds the signed columns.
+
+    The QP is set up and solved in the dtype of `work`.
+    """
+    backend, xp, exact = problem.backend, problem.xp, problem
     coef, correlations = point.coef[..., 0, 0], point.correlations[..., 0, 0]
-    sizes, lam = xp.abs(coef), problem.lam
+    if work is not backend:
+        coef, correlations, damping = map(work.asarray, (coef, correlations, damping))
+        exact = problem.in_dtype_of(work)
+    sizes, damping = xp.abs(coef), xp.maximum(damping, rounding_shift(work, problem.p))
     leading = xp.where(sizes > 0, coef, correlations)
     signs = xp.copysign(xp.ones_like(sizes), leading)
-    hessian = gram_of(problem) * signs[..., None]
+    hessian = gram_of(exact) * signs[..., None]
     hessian *= signs[..., None, :]
-    hessian += lam[..., None, None]
-    level = lam * xp.sum(sizes, axis=-1)
-    change = _descend(problem, hessian, signs * correlations, level, sizes, damping)
-    step = (signs * change)[..., None, None]
-    return point.coef + step, point.dual - problem.combine(step), xp.any(change != 0, axis=-1)
+    hessian += exact.lam[..., None, None]
+    level = exact.lam * xp.sum(sizes, axis=-1)
+    change = _descend(exact, hessian, signs * correlations, level, sizes, damping)
+    step = backend.asarray(signs * change)[..., None, None]
+    damping = backend.asarray(_next_damping(xp, damping, xp.any(change != 0, axis=-1)))
+    return point.coef + step, point.dual - problem.combine(step), damping
 
 
 class _Line(NamedTuple):
@@ -164,6 +181,7 @@ def _weight_step(
     """
     backend, xp, gram = problem.backend, problem.xp, column_gram(problem)
     sizes = backend.block_norms(coef)
+    damping = xp.maximum(damping, rounding_shift(backend, problem.p))
     best = backend.arange(problem.p) == xp.argmax(scores, axis=-1, keepdims=True)
     started = xp.any(sizes > 0, axis=-1, keepdims=True)
     sizes = xp.where(started, sizes, xp.astype(best, backend.dtype))
@@ -181,7 +199,8 @@ def _weight_step(
         _Line(problem, gram, weights, direction, level),
         _Trial(start.coef, start.dual, length, length < 0),
     )
-    return trial.coef, trial.dual, trial.accepted & xp.any(direction != 0, axis=-1)
+    moved = trial.accepted & xp.any(direction != 0, axis=-1)
+    return trial.coef, trial.dual, _next_damping(xp, damping, moved)
 
 
 def _attempt(line: _Line, trial: _Trial) -> _Trial:

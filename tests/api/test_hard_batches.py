@@ -101,9 +101,17 @@ def test_badly_scaled_float32(route, monkeypatch, seed, stacked):
     check(route, monkeypatch, "scaled", seed, 1, stacked, np.float32)
 
 
+def test_float32_does_not_creep_where_lam_is_lost_in_rounding(lib, place):
+    A, target = (x[3].astype(np.float32) for x in hard_batch("scaled", 6, 1, stacked=True)[:2])
+    lam = float(1e-9 * np.sum(A**2, axis=0).max())
+    result = on_host(qx.solve(lib.array(A), lib.array(target), lam, max_iter=30))
+    assert result.coef.dtype == np.float32
+    assert judged(A, target, lam, result)[0] <= 1e-4
+
+
 def test_a_max_iter_that_is_enough_for_each_alone(lib, place):
     A, targets, _ = hard_batch("plain", 0, 1, stacked=False)
-    enough = max(qx.solve(A[0], c, 1e-4).n_iter for c in targets)
+    enough = max(qx.solve(lib.array(A[0]), lib.array(c), 1e-4).n_iter for c in targets)
     batch = on_host(qx.solve_batch(lib.array(A[0]), lib.array(targets), 1e-4, max_iter=enough + 1))
     for c, *fields in zip(targets, *batch, strict=True):
         assert judged(A[0], c, 1e-4, qx.Result(*fields))[0] <= 1e-8

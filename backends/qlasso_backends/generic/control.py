@@ -114,11 +114,11 @@ class Control:
         (most,) = self.backend.read(self.xp.max(counts))
         return function(size=max(1, min(int(most), sizes[-1])))
 
-    # Only a library that traces or differentiates has the rest.
-
     def switch(self, index: Array, branches: Sequence[Callable[[], Tree]]) -> Tree:
         """Run one branch. A later one must serve too: under vmap all take the batch's last."""
-        raise TypeError(f"{self.xp.__name__} cannot trace")
+        return branches[int(self.backend.read(index)[0])]()
+
+    # Only a library that traces or differentiates has the rest.
 
     def map_batch(
         self, function: Callable[..., Tree], chunk: int, shared: Any, *batched: Any
