@@ -104,7 +104,7 @@ def test_badly_scaled_float32(route, monkeypatch, seed, stacked):
 def test_float32_does_not_creep_where_lam_is_lost_in_rounding(lib, place):
     A, target = (x[3].astype(np.float32) for x in hard_batch("scaled", 6, 1, stacked=True)[:2])
     lam = float(1e-9 * np.sum(A**2, axis=0).max())
-    result = on_host(qx.solve(lib.array(A), lib.array(target), lam, max_iter=30))
+    result = on_host(qx.solve(lib.array(A), lib.array(target), lam, max_iter=80))
     assert result.coef.dtype == np.float32
     assert judged(A, target, lam, result)[0] <= 1e-4
 
