@@ -165,10 +165,8 @@ def _groups(
         if rows is not None:
             members, standing = books.members((members, standing), rows)
         tally, worst = members.tally, standing.worst()
-        n_iter, before = (
-            int(np.max(tally.n_iter)),
-            tally.before.worst() if np.max(tally.steps) == 1 else worst,
-        )
+        n_iter = int(tally.n_iter.max())
+        before = tally.before.worst() if tally.steps.max() == 1 else worst
         spare = options.max_iter - n_iter
         choice = after_round(cohort.choice, whole, before, worst, spare)
         choice = after_steps(choice, whole, worst, n_iter, spare, options.tol)

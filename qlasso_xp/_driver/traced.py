@@ -14,7 +14,7 @@ from .._core.arithmetic import compiled, weights_of
 from .._core.certificate import DualityGap, Summary, is_sharp, summarise, summary_at_zero
 from .._core.evaluation import evaluate, heaviest
 from .._core.inputs import Inputs, all_alive, figures_of, is_valid, lasso, unit_target
-from .._core.problem import Problem
+from .._core.problem import Point, Problem
 from .._core.result import Result, Status
 from .._solvers import Newton, Solver
 from .._solvers.ranking import best_candidates
@@ -150,7 +150,8 @@ def _solve_pool(problem: Problem, options: Options, stage: Stage, carry: _Carry)
     whole, solver = problem.with_alive(alive), _solver(stage, options)
     scores, peak = carry.scores, carry.gap.peak
     if isinstance(solver, Newton) and not stage.pool:
-        index, pool, coef, dual, damping = solver.round(whole, coef, dual, scores, damping, peak)
+        point = Point(coef, dual, None)
+        index, pool, coef, dual, damping = solver.round(whole, point, scores, damping, peak)
         n_iter = n_iter + 1
     else:
         index = best_candidates(whole, scores, backend.block_norms(coef), stage.pool, peak)

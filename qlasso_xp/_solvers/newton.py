@@ -67,30 +67,28 @@ class Newton(Solver):
         return NewtonState(point, problem.backend.full(problem.lam.shape, 0))
 
     def step(self, problem: Problem, state: NewtonState) -> NewtonState:
-        backend, (coef, dual, correlations) = problem.backend, state.point
+        backend, correlations = problem.backend, state.point.correlations
         if self.capacity == problem.p:
             coef, dual, damping = _step(problem, state.point, None, state.damping)
             return NewtonState(point_at(problem, coef, dual), damping)
-        taken = self.round(problem, coef, dual, backend.block_norms(correlations), state.damping)
+        taken = self.round(problem, state.point, backend.block_norms(correlations), state.damping)
         coef = backend.scatter(taken.coef, taken.index, problem.p)
         return NewtonState(point_at(problem, coef, taken.dual), taken.damping)
 
     def round(
-        self,
-        problem: Problem,
-        coef: Array,
-        dual: Array,
-        scores: Array,
-        damping: Array,
-        peak: Array = None,
+        self, problem: Problem, point: Point, scores: Array, damping: Array, peak: Array = None
     ) -> Round:
-        """Take a step that reads no more of A than the working set."""
-        backend, sizes = problem.backend, problem.backend.block_norms(coef)
+        """Take a step that reads no more of A than the working set; `correlations` may be None."""
+        backend, (coef, dual, correlations) = problem.backend, point
+        sizes = backend.block_norms(coef)
         index = best_candidates(problem, scores, sizes, self.capacity, peak, evicting=self.evicts)
         part, coef = problem.restrict(index), backend.take(coef, index)
-        if self.evicts and _has_signs(problem):
-            dual = problem.target - part.combine(coef)
-        point = Point(coef, dual, part.correlate(dual) if _has_signs(problem) else None)
+        if not _has_signs(problem):
+            point = Point(coef, dual, None)
+        elif self.evicts or correlations is None:
+            point = point_at(part, coef, None if self.evicts else dual)
+        else:
+            point = Point(coef, dual, backend.take(correlations, index))
         return Round(index, part, *_step(part, point, backend.pick(scores, index), damping))
 
 

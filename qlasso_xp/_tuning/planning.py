@@ -189,7 +189,7 @@ def _pool(model: Model, setting: Setting, standing: Standing, tol: float) -> Poo
         return PoolPlan(size, size >= left, tol)
     dear = DEAR_ROUND if model.feasible.is_simplex else DEAR_BOUNDED_ROUND
     if few < min(size, p // 2) and round_cost(model, few) >= dear * pass_cost(model):
-        return rough
+        return rough._replace(max_steps=1) if model.feasible.is_simplex else rough
     if size >= left:
         return PoolPlan(size, True, tol)
     # At X = 0 every candidate violates, which says nothing about the pool.

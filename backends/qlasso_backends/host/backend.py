@@ -20,7 +20,7 @@ from .threads import share
 
 # A partition takes far longer than a maximum. So to pick k of many values, they are first dealt
 # into this many combs for each of the k.
-COMBS, FEWEST_COMBED = 3, 2000
+COMBS, FEWEST_COMBED = 3, 2**15
 # The rows of a batch are worth a call each from this length on.
 LONG_ROW = 2**13
 # A few temporaries of this size stay in the cache, and need no fresh pages from the system.

@@ -68,5 +68,7 @@ class HostLinalg(Linalg):
         return matrix.diagonal(0, -2, -1)
 
     def add_diagonal(self, matrix: Array, diagonal: Array) -> Array:
-        np.einsum("...ii->...i", matrix)[...] += diagonal
+        view = self.diagonal(matrix)
+        view.flags.writeable = True
+        view += diagonal
         return matrix

@@ -17,7 +17,7 @@ from .threads import share
 # Below this many multiplications, a step gains less from BLAS's threads than ours lose in a pass.
 THREADED_WORK = 2**30
 # From this many entries in A on, it pays to look for the zeros in X before forming AX.
-SPARSE_PRODUCT = 2**17
+SPARSE_PRODUCT = 2**19
 # A copy of this many numbers from A is still in the cache when it is multiplied.
 GATHERED_ELEMENTS = 2**17
 # The cost of reading an entry of a sparse matrix, and of one that may be on disk.
@@ -61,7 +61,7 @@ class HostPasses(Passes):
 
     def gather_cost(self, A: Array) -> int:
         """Return roughly how many times more it costs to copy a column than to multiply by it."""
-        return 2 if storage.is_sparse(A) or A.strides[0] < A.strides[1] else 16
+        return 2 if storage.is_sparse(A) or A.strides[0] < A.strides[1] else 10
 
     def read_cost(self, A: Array) -> float:
         if storage.is_sparse(A):

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import sparse
 
 from ..shapes import BLOCK_ELEMENTS, Array, column_ranges, responses
-from .threads import share
 
 # What may be copied out of a matrix that is not held in memory as plain floats.
 COPY_BYTES = 2**26
@@ -15,10 +14,8 @@ COPY_BYTES = 2**26
 SMALL_PRODUCT = 10**6
 # The columns in such a product. Fewer than half as many are slower than repacking.
 STRIP = 32
-# Threads hide each other's waits when so many numbers are picked from a matrix of this size.
-SHARED_GATHER, UNCACHED = 2**16, 2**22
-# Each such wait is worth this many multiplications.
-MISS = 128
+# Entries that lie a multiple of this many bytes apart evict each other from the cache.
+ALIASED = 2**12
 
 
 def is_sparse(value: Any) -> bool:
@@ -97,26 +94,12 @@ def gather(A: Array, index: Array, dtype: Any) -> Array:
         part = A[:, index]
         few = A.shape[0] * len(index) <= min(BLOCK_ELEMENTS, A.shape[0] * A.shape[1] // 8)
         return part.toarray() if few else part
-    A = np.asarray(A)
-    if A.flags.c_contiguous:
-        return _gather_in_rows(A, index).astype(dtype, copy=False)
-    # `take` would first copy the whole of an array in any other order.
+    # Going down each column is quickest in either order, unless it pages a file in again and again.
+    is_mapped, A = isinstance(A, np.memmap), np.asarray(A)
+    if A.flags.c_contiguous and (is_mapped or A.ndim > 2 or A.strides[0] % ALIASED == 0):
+        return A.take(index, axis=1).astype(dtype, copy=False)
     rows = np.ascontiguousarray(A.swapaxes(0, 1)[index], dtype=dtype)
     return rows.T if A.ndim == 2 else np.ascontiguousarray(rows.swapaxes(0, 1))
-
-
-def _gather_in_rows(A: Array, index: Array) -> Array:
-    part = np.empty((len(A), len(index), *A.shape[2:]), A.dtype)
-
-    def visit(rows: slice) -> None:
-        # In its default mode, `take` fills a buffer first.
-        A[rows].take(index, axis=1, out=part[rows], mode="wrap")
-
-    if A.size > UNCACHED and part.size > SHARED_GATHER:
-        share(visit, len(A), len(A), MISS * part.size)
-    else:
-        visit(slice(None))
-    return part
 
 
 def has_long_columns(block: Array) -> bool:

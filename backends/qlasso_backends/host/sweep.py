@@ -38,15 +38,13 @@ def sweep(A: Array, dual: Array, dtype: Any, squares: Array | None = None) -> Ar
 
     # With many vectors arithmetic bounds the pass, and BLAS shares that out well.
     by_blas = is_brief(A, dtype) or (r >= MANY_VECTORS and storage.is_plain(A, dtype))
-    # BLAS cannot share the norms, and a single vector is cheapest taken along with a column's.
-    fused = by_blas and squares is not None and joined.shape[1] == 1
 
     def visit(run: slice) -> None:
         block = storage.block(A, run, dtype)
         if squares is None:
             products = storage.column_products(block, joined, threaded=by_blas)
         else:
-            per_column, products = _measured(block, joined, threaded=by_blas and not fused)
+            per_column, products = _measured(block, joined, threaded=by_blas)
             squares[run] = per_column if q == 1 else per_column.reshape(-1, q).sum(axis=1)
         if q * r == 1:
             np.abs(products.T, out=scores[:, run])
@@ -54,7 +52,7 @@ def sweep(A: Array, dual: Array, dtype: Any, squares: Array | None = None) -> Ar
             products = products.reshape(-1, q, len(scores), r)
             np.sqrt(np.einsum("nqbr,nqbr->bn", products, products), out=scores[:, run])
 
-    width = _block_width(A, dtype, joined.shape[1], fused if by_blas else squares is not None)
+    width = _block_width(A, dtype, joined.shape[1], squares is not None and not by_blas)
     if by_blas:
         for run in column_ranges(p, width):
             visit(run)
