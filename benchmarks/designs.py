@@ -89,10 +89,8 @@ def _sensors(args: Namespace) -> None:
     points, rng = grid(np.linspace(0, 1, 45), 2), np.random.default_rng(args.variant)
     distances = 10 * cdist(points, points)
     covariance = (1 + distances) * np.exp(-distances)
-    allowed, installed = (
-        np.hypot(*(points - [0.6, 0.4]).T) > 0.2,
-        rng.choice(len(points), 15, replace=False),
-    )
+    allowed = np.hypot(*(points - [0.6, 0.4]).T) > 0.2
+    installed = rng.choice(len(points), 15, replace=False)
     seconds, design = once(
         partial(qx.imse_design, points, 30, observed=points[installed], allowed=allowed)
     )

@@ -88,10 +88,8 @@ def run(args: Namespace) -> None:
     )
     rng = np.random.default_rng(args.variant)
     for problem in PROBLEMS[: 4 if args.quick else None]:
-        (d, count, *rest), (seconds, found) = (
-            problem,
-            once(partial(ours, *problem, seed=args.variant)),
-        )
+        d, count, *rest = problem
+        seconds, found = once(partial(ours, *problem, seed=args.variant))
         start = partial(plain_exchange, d, np.linspace(-1, 1, count), *rest, rng)
         its_time, best = once(lambda start=start: min(start() for _ in range(20)))
         row([*problem, f"{found:.6g}", seconds, f"{best / found:.4f}", its_time / seconds])

@@ -75,10 +75,8 @@ def test_planned_times_beat_even_ones(capsys):
 
 def run_blocks(text, name):
     """Run a page's Python blocks in turn. A text block right after one is what it must print."""
-    blocks, variables = (
-        re.findall(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", text, re.DOTALL),
-        {},
-    )
+    blocks = re.findall(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", text, re.DOTALL)
+    variables = {}
     with jax.enable_x64(False):
         for code, expected in blocks:
             with redirect_stdout(io.StringIO()) as printed:

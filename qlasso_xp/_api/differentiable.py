@@ -33,10 +33,8 @@ def with_derivative(
 
     def rule(inputs: Sequence[Array], result: Result, tangents: Sequence[Array | None]) -> Result:
         exact_zeros = options.solver.method is Method.NEWTON
-        data, changes = (
-            Inputs(backend, stored(inputs[0]), *inputs[1:3]),
-            (stored(tangents[0]), *tangents[1:3]),
-        )
+        data = Inputs(backend, stored(inputs[0]), *inputs[1:3])
+        changes = (stored(tangents[0]), *tangents[1:3])
         limits = derivative_capacities(data, exact_zeros=exact_zeros)
         return result_tangents(data, result, changes, limits, exact_zeros=exact_zeros)
 

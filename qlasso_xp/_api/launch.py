@@ -195,10 +195,8 @@ class EagerSolve:
         problem, members, found = cohort.problem, cohort.members, []
         shared = None if isinstance(problem.A, Stack) else Homotopy(problem)
         for row in np.ndindex(problem.lam.shape):
-            homotopy, task = (
-                shared or Homotopy(problem.members(*row)),
-                Task(*(x[row] for x in members.task)),
-            )
+            homotopy = shared or Homotopy(problem.members(*row))
+            task = Task(*(x[row] for x in members.task))
             first = cohort.scores[row] if homotopy.shares_scores else None
             path, scores = homotopy.follow(
                 task.target, first, float(task.lam), self.options.max_iter, whole_path=False

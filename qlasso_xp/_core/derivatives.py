@@ -135,22 +135,18 @@ def _solve_on_support(
     """
     backend, xp, lam = model.backend, model.xp, model.lam
     index = backend.top_k(xp.astype(weights > 0, backend.dtype), size)
-    part, weights, root = (
-        model.restrict(index),
-        backend.take(weights, index),
-        _each(xp.sqrt(lam), 3),
-    )
+    part = model.restrict(index)
+    weights = backend.take(weights, index)
+    root = _each(xp.sqrt(lam), 3)
     # In units where λ = 1, no power of the data's scale can overflow.
     if lam.ndim:
         A = part.A if isinstance(part.A, Stack) else backend.stacks.gathered(part.A, index)
         A = Stack(A.rows / root)
     else:
         A = part.A / xp.sqrt(lam)
-    part, Z, column = (
-        replace(part, A=A, lam=xp.ones_like(lam)),
-        _each(lam, 2) * Z,
-        _each(weights, 2),
-    )
+    part = replace(part, A=A, lam=xp.ones_like(lam))
+    Z = _each(lam, 2) * Z
+    column = _each(weights, 2)
     V = xp.where(column > 0, part.correlate(Z), 0.0)
     gram = column_gram(part)
     information = factorise(part, weights, gram)

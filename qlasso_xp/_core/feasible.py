@@ -69,10 +69,8 @@ def _project_on_box(
     xp = backend.xp
     kinks = xp.concat([(values - lower) / reach, (values - upper) / reach], axis=-1)
     order = xp.argsort(-kinks, stable=False)
-    kinks, turns = (
-        backend.pick(kinks, order),
-        backend.pick(xp.concat([reach, -reach], axis=-1), order),
-    )
+    kinks = backend.pick(kinks, order)
+    turns = backend.pick(xp.concat([reach, -reach], axis=-1), order)
     slopes = xp.maximum(xp.cumulative_sum(turns, axis=-1), 0.0)
     rises = slopes[..., :-1] * (kinks[..., :-1] - kinks[..., 1:])
 

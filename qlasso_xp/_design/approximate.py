@@ -143,11 +143,9 @@ def _designs(
 def _design(
     backend: Backend, letter: str, tol: float, shared: Shared, rows: Array
 ) -> ApproximateDesign:
-    xp, constant, form = (
-        backend.xp,
-        backend.control.constant,
-        live_form(backend, rows, shared, letter),
-    )
+    xp = backend.xp
+    constant = backend.control.constant
+    form = live_form(backend, rows, shared, letter)
     is_sound = form.is_valid & form.is_estimable
     # A NaN ends the solver's loops at once.
     arrays = form.arrays._replace(

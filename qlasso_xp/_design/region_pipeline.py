@@ -110,10 +110,8 @@ def plan_region(
     if n is None and init is None:
         raise ValueError("a design over a region needs n, as there are no constraints to decide it")
     n = check_count("n", int(init.counts.sum()) if init is not None and n is None else n)
-    amount, seed = (
-        check_number("effort", controls.effort, allow_zero=True),
-        check_count("seed", controls.seed, 0),
-    )
+    amount = check_number("effort", controls.effort, allow_zero=True)
+    seed = check_count("seed", controls.seed, 0)
     size = max(SAMPLE, SAMPLE_PER_TERM * model.terms, 2 * n * (cap < n))
     pool = np.unique(space.sample(size), axis=0) if listed is None else listed
     question, experiment = model.ask(pool, n, np.full(len(pool), min(cap, n)))
@@ -140,11 +138,9 @@ def plan_region(
     hurried = replace(clock, seconds=0.8 * clock.seconds) if moves else clock
     if listed is not None:
         on_list = plan(question, brief._replace(clock=hurried), experiment=experiment)
-        counts, bound, notes = (
-            on_host(on_list.counts).astype(int),
-            on_list.variance * on_list.efficiency,
-            on_list._notes,
-        )
+        counts = on_host(on_list.counts).astype(int)
+        bound = on_list.variance * on_list.efficiency
+        notes = on_list._notes
         found += [Runs.of(pool[counts > 0], counts[counts > 0])] * searches
         is_open = len(pool) > effort.FEW_LISTED and on_list.efficiency < effort.EFFICIENT
         searches = searches and is_open and amount > 0 and not hurried.is_up

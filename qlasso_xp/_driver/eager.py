@@ -104,10 +104,8 @@ def _certified(source: Source, cohort: Cohort, options: Options) -> tuple[Certif
     exhausted = (tally.n_iter >= options.max_iter) | (time.monotonic() > options.deadline)
     goal = Goal(options.tol, books.flags(exhausted), PASS_PATIENCE, books.asarray(tally.chance))
     # Nothing can be eliminated at X = 0.
-    rule, points = (
-        options.rule if iterate.index.shape[-1] else None,
-        partial(_points, source, cohort),
-    )
+    rule = options.rule if iterate.index.shape[-1] else None
+    points = partial(_points, source, cohort)
     # A batch's next round would cost the same with fewer candidates.
     lazy = problem.lam.ndim > 0 and choice.method is Method.NEWTON and books is source.backend
     check = checkpoint(
@@ -195,10 +193,8 @@ def _trimmed(
     books: Backend, whole: Problem, members: Members, standing: Standing
 ) -> tuple[Members, Standing]:
     """Keep no more of a trial's support than a design needs. The next pool mends the dual."""
-    iterate, most = (
-        members.iterate,
-        largest_support(whole.m, whole.p, whole.r) if whole.is_lasso else whole.p,
-    )
+    iterate = members.iterate
+    most = largest_support(whole.m, whole.p, whole.r) if whole.is_lasso else whole.p
     index, coef = largest(books, iterate.index, iterate.coef, books.block_norms(iterate.coef), most)
     members = members._replace(iterate=iterate._replace(index=index, coef=coef))
     return members, standing._replace(support=np.minimum(standing.support, most))
@@ -217,10 +213,8 @@ def _solve_pools(
     masked = whole.backend.compiles or any(
         (group.standing.left < whole.p).any() for group in groups
     )
-    offered, outcomes = (
-        shortlist(source, whole.alive if masked else None, ranks, sizes) if sizes else None,
-        [],
-    )
+    offered = shortlist(source, whole.alive if masked else None, ranks, sizes) if sizes else None
+    outcomes = []
     work = max(step_work(whole, group.setting.method, group.plan.size) for group in groups)
     with source.step_scope(work, whole.A):
         for group in groups:

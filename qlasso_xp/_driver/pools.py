@@ -97,10 +97,8 @@ class Source:
             return self._host_copy[1], None if norms is None else backend.to_host(norms), wanted
         union = padded(union, size)
         A, norms = gathered(backend, A, norms, backend.integers(union))
-        A, norms = (
-            self.host.passes.adopt(backend.to_host(A)),
-            None if norms is None else backend.to_host(norms),
-        )
+        A = self.host.passes.adopt(backend.to_host(A))
+        norms = None if norms is None else backend.to_host(norms)
         return A, norms, None if wanted.shape == union.shape else union.searchsorted(wanted)
 
     def spread(self, pool: Pool, index: Array, values: Array, p: int) -> Array:

@@ -189,10 +189,8 @@ def _steps(
         masked = pool.with_alive(carry.alive)
         count = xp.minimum(min(options.screen_every, solver.longest_chunk), last - carry.n_iter)
         position, summary, scores = steps.advance(masked, carry.position, count, solver)
-        goal, n_iter = (
-            Goal(tol, carry.n_iter + count >= last, solver.patience),
-            carry.n_iter + count,
-        )
+        goal = Goal(tol, carry.n_iter + count >= last, solver.patience)
+        n_iter = carry.n_iter + count
         point = backend.arange(pool.p), position.point.coef, position.point.dual
         check = checkpoint(
             masked, backend, summary, scores, carry.history, goal, rule, lambda: [point]

@@ -88,10 +88,8 @@ class ScaledGradient(Solver):
         # Near the optimum the decrease is below rounding, but the slope at the step's end shows it.
         highest = xp.max(search.recent, axis=-1) * (1 + 8 * backend.eps)
         accepted = (new.value <= highest - SUFFICIENT_DECREASE * slope) | (bend <= slope)
-        long, short = (
-            ratio(xp, backend.dot(move, move / reach), bend),
-            ratio(xp, bend, backend.dot(turn, turn * reach)),
-        )
+        long = ratio(xp, backend.dot(move, move / reach), bend)
+        short = ratio(xp, bend, backend.dot(turn, turn * reach))
         length = xp.where(bend > 0, xp.where(search.takes_long, long, short), 2 * search.length)
         recent = xp.concat([search.recent[..., 1:], new.value[..., None]], axis=-1)
         moved = _Search(new, recent, clip(xp, length, SHORTEST, LONGEST), ~search.takes_long)

@@ -107,10 +107,8 @@ def descend(
     enough = xp.max(rising * (rising / diagonal), axis=-1) / (2 + 2 * damping)
     hessian = backend.linalg.add_diagonal(hessian, damping[..., None] * diagonal)
     program, count = _Program(hessian, pull, -start, allowed, free, enough), xp.zeros_like(enough)
-    first, iterate = (
-        _Search(xp.zeros_like(start), free, count > 0, count > 0, count),
-        partial(_iterate, backend),
-    )
+    first = _Search(xp.zeros_like(start), free, count > 0, count > 0, count)
+    iterate = partial(_iterate, backend)
 
     def going(search: _Search) -> Array:
         return ~search.done & (search.solves < MAX_SOLVES)

@@ -67,10 +67,8 @@ def check(route, monkeypatch, kind, seed, r, stacked, dtype):
     with warnings.catch_warnings(action="ignore", category=qx.ConvergenceWarning):
         batch = solved(route, monkeypatch, A if stacked else A[0], targets, lams, stacked=stacked)
         for *problem, fields in zip(A, targets, lams, zip(*batch, strict=True), strict=True):
-            member, alone = (
-                qx.Result(*fields),
-                library_named(route.split()[0].replace("jit", "numpy")).solve(*problem),
-            )
+            member = qx.Result(*fields)
+            alone = library_named(route.split()[0].replace("jit", "numpy")).solve(*problem)
             gap, margins = judged(*problem, member)
             assert member.converged or not alone.converged
             assert not member.converged or gap <= (1e-8 if dtype is np.float64 else 1e-4)

@@ -121,10 +121,8 @@ def test_dtypes(lib, A_type, c_type, expected):
         expected = "float32"  # its default
     # Large enough to wrap around in uint8 and overflow in float16, if either were multiplied.
     rng = np.random.default_rng(0)
-    pixels, image = (
-        rng.integers(0, 2, (5, 40)) * rng.integers(200, 256, (5, 40)),
-        [255, 0, 90, 7, 200],
-    )
+    pixels = rng.integers(0, 2, (5, 40)) * rng.integers(200, 256, (5, 40))
+    image = [255, 0, 90, 7, 200]
     pixels, image = pixels.astype(A_type), np.array(image).astype(c_type)
     lam = float(pixels.max()) ** 2
     result = lib.solve(pixels, image, lam)

@@ -52,12 +52,10 @@ def seeded_limits(seed, p, n):
     """Limits around a random design, so that some design meets them."""
     rng = np.random.default_rng(seed)
     counts = np.bincount(rng.choice(p, n, replace=seed % 4 > 0), minlength=p)
-    costs, prices, groups, others = (
-        rng.uniform(1, 3, p),
-        rng.integers(1, 9, p),
-        np.arange(p) % 3,
-        np.arange(p) % 2,
-    )
+    costs = rng.uniform(1, 3, p)
+    prices = rng.integers(1, 9, p)
+    groups = np.arange(p) % 3
+    others = np.arange(p) % 2
     budget = qx.budget(costs, costs @ counts)
     shares = [qx.quotas(x, dict(enumerate(np.bincount(x, counts)))) for x in (groups, others)]
     exactly = LinearConstraint(sparse.csr_array(prices[None]), prices @ counts, prices @ counts)
@@ -85,10 +83,8 @@ def test_against_enumeration(seed, enumerates, monkeypatch):
         monkeypatch.setattr("qlasso_xp._design.search.enumeration.ENUMERATION_WORK", 0)
     rng, p, m, n = np.random.default_rng(seed), 9, 3, 5
     X, options = rng.standard_normal((p, m)), seeded_limits(seed, p, n)
-    target, is_free = (
-        ["A", "D", "I", X[:2] + 1, "D"][seed // 6 % 5],
-        seed % 6 in (0, 4) and seed % 12 < 6,
-    )
+    target = ["A", "D", "I", X[:2] + 1, "D"][seed // 6 % 5]
+    is_free = seed % 6 in (0, 4) and seed % 12 < 6
     prior = None if seed % 4 == 0 else 4.0
     totals = range(1, 10) if is_free else [n]
     if is_free:
@@ -151,11 +147,9 @@ def test_the_bound_when_a_budget_decides_the_number_of_runs(seed, prior, target)
 
 def test_many_candidates_on_every_library(lib):
     rng = np.random.default_rng(0)
-    X, costs, groups = (
-        rng.standard_normal((3000, 20)),
-        rng.uniform(1, 3, 3000),
-        np.arange(3000) % 10,
-    )
+    X = rng.standard_normal((3000, 20))
+    costs = rng.uniform(1, 3, 3000)
+    groups = np.arange(3000) % 10
     constraints = [
         qx.budget(lib.array(costs), 150),
         qx.quotas(groups, dict.fromkeys(range(10), 10)),
@@ -194,10 +188,8 @@ def test_a_budget_is_met_to_the_last_digit_in_any_unit(unit):
 
 def test_series_are_matched_by_label():
     frame = pd.DataFrame({"one": 1, "x": [-1, 0, 1]}, index=list("abc"))
-    costs, sides = (
-        pd.Series({"c": 4, "a": 1, "b": 1}),
-        pd.Series({"b": "in", "c": "out", "a": "out"}),
-    )
+    costs = pd.Series({"c": 4, "a": 1, "b": 1})
+    sides = pd.Series({"b": "in", "c": "out", "a": "out"})
     constraints = [qx.budget(costs, 13), qx.quotas(sides, {"in": (1, None)})]
     design = qx.optimal_design(
         frame, None, constraints=constraints, max_counts=pd.Series({"c": 9, "b": np.inf, "a": 3})

@@ -69,10 +69,8 @@ def test_agrees_with_cvxpy(shape, repeats, has_prior):
 @pytest.mark.parametrize("shape", [(5, 12), (30, 6)])
 def test_a_prior_covers_what_the_candidates_do_not_span(shape):
     rng = np.random.default_rng(0)
-    X, prior = (
-        rng.standard_normal((shape[0], 4)) @ rng.standard_normal((4, shape[1])),
-        rng.uniform(1, 9, shape[1]),
-    )
+    X = rng.standard_normal((shape[0], 4)) @ rng.standard_normal((4, shape[1]))
+    prior = rng.uniform(1, 9, shape[1])
     design = qx.optimal_design(X, 30, target="D", prior_cov=prior)
     assert design.variance == pytest.approx(
         design_oracle.values(X, design.counts, "D", np.diag(1 / prior))[0]

@@ -129,10 +129,8 @@ def square():
 @pytest.mark.filterwarnings("error")
 def test_new_sensors_beside_installed_ones_beat_greedy_placement(square):
     points, covariance = square
-    allowed, installed = (
-        np.hypot(*(points - 0.6).T) > 0.2,
-        np.random.default_rng(0).choice(2025, 15),
-    )
+    allowed = np.hypot(*(points - 0.6).T) > 0.2
+    installed = np.random.default_rng(0).choice(2025, 15)
     design = qx.imse_design(points, 30, observed=points[installed], allowed=allowed)
     assert design.counts[allowed].sum() == 30
     assert design.imse == pytest.approx(

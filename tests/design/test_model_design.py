@@ -113,10 +113,8 @@ def test_a_binary_response(prior, reach, points, counts):
     assert design.variance < 1.001 * mean_d(logistic_rows(np.array(points), draws), counts, shares)
 
 
-TIMES, DRAWS = (
-    np.array([0.2, 0.7, 1.5, 4, 9, 20]),
-    GUESS * np.exp(np.random.default_rng(0).normal(0, 0.5, (5, 3))),
-)
+TIMES = np.array([0.2, 0.7, 1.5, 4, 9, 20])
+DRAWS = GUESS * np.exp(np.random.default_rng(0).normal(0, 0.5, (5, 3)))
 
 
 def two_responses(t, theta):
@@ -230,10 +228,8 @@ def test_a_region_too_large_to_list():
     def model(run, theta):
         return jnp.exp(theta[0] + sum(theta[k + 1] * run[k] for k in range(7)))
 
-    space, draws = (
-        qx.region(ranges=dict.fromkeys(range(7), (0, 1))),
-        [[0.0] + [-4.0] * 7, [1.0] + [-4.0] * 7],
-    )
+    space = qx.region(ranges=dict.fromkeys(range(7), (0, 1)))
+    draws = [[0.0] + [-4.0] * 7, [1.0] + [-4.0] * 7]
     design = qx.model_design(model, space, 8, draws=draws, noise_var=lambda mean: mean, effort=0.5)
     known = np.vstack([np.eye(7)[::-1] / 2, np.zeros(7)])
     np.testing.assert_allclose(

@@ -36,11 +36,9 @@ def general_model(seed, shape=(30, 4)):
 @pytest.mark.parametrize("repeats", [True, False])
 def test_variance_is_the_posterior_variance(target, shape, repeats):
     rng, X, prior = general_model(0, shape)
-    noise, observed, observed_noise = (
-        rng.uniform(0.2, 3, 30),
-        rng.standard_normal((3, 4)),
-        [1, 2, 3],
-    )
+    noise = rng.uniform(0.2, 3, 30)
+    observed = rng.standard_normal((3, 4))
+    observed_noise = [1, 2, 3]
     given = {"vector": rng.standard_normal(4), "rows": rng.standard_normal((6, 4))}.get(
         target, target
     )

@@ -74,10 +74,8 @@ def test_box_and_drapers_six_runs(route):
 def test_the_mean_over_a_square_is_exact(model):
     design = qx.factor_design(qx.region(ranges=SQUARE), 9, model)
     nodes, shares = np.polynomial.legendre.leggauss(4)
-    rows, X = (
-        quadratic(np.array(list(itertools.product(nodes, nodes)))),
-        quadratic(runs_of(design).to_numpy()),
-    )
+    rows = quadratic(np.array(list(itertools.product(nodes, nodes))))
+    X = quadratic(runs_of(design).to_numpy())
     variances = np.sum(rows @ np.linalg.inv(X.T @ X) * rows, axis=1)
     assert design.variance == pytest.approx(np.outer(shares, shares).ravel() @ variances / 4)
 
@@ -115,11 +113,9 @@ def test_a_bounded_mixture_beside_process_factors(route):
     )
     design = qx.factor_design(space, 18, target="D", effort=0.5)
     runs = runs_of(design)
-    shares, t, mill = (
-        runs[["a", "b", "c"]].to_numpy(),
-        (runs[["t"]].to_numpy() - 150) / 50,
-        2.0 * (runs[["mill"]] == "y").to_numpy() - 1,
-    )
+    shares = runs[["a", "b", "c"]].to_numpy()
+    t = (runs[["t"]].to_numpy() - 150) / 50
+    mill = 2.0 * (runs[["mill"]] == "y").to_numpy() - 1
     assert design.variance == pytest.approx(
         d_value(np.hstack([scheffe(shares), shares * t, shares * mill, t * mill, t * t]))
     )

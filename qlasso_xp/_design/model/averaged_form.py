@@ -72,11 +72,9 @@ def averaged_experiment(
         target = draws.target @ change * np.sqrt(shares)[:, None, None]
         target = (triangle_of(target) if target.shape[1] > m else target).mT
         peak = np.abs(target).max() or 1.0
-        criterion, target, log_factor = (
-            AveragedLinear(tuple(shares.tolist())),
-            target / peak,
-            2 * math.log(peak),
-        )
+        criterion = AveragedLinear(tuple(shares.tolist()))
+        target = target / peak
+        log_factor = 2 * math.log(peak)
     A = (change.mT @ draws.rows.reshape(count, -1, m).mT).reshape(count * m, p, *[q] * (q > 1))
     work = backend.in_float64() or host_backend()
     judge = partial(_true_value, criterion, target, change, balance, roots)

@@ -177,10 +177,8 @@ class NonlinearModel:
             raise ValueError(
                 f"noise_var must return one variance, or one for each of the {q} responses"
             )
-        noise, sizes = (
-            np.broadcast_to(noise.reshape(draws, count, -1), means.shape),
-            np.abs(found.slopes),
-        )
+        noise = np.broadcast_to(noise.reshape(draws, count, -1), means.shape)
+        sizes = np.abs(found.slopes)
         is_void = (noise == 0) & np.all(
             sizes <= NEGLIGIBLE * sizes.max(axis=(1, 2), keepdims=True), axis=-1
         )

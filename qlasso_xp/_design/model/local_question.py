@@ -69,11 +69,9 @@ class LocalQuestions:
 
     def _observed(self, candidates: list[Factor], m: int) -> Array:
         """Return the rows of earlier runs with unit noise, as (S, k, m)."""
-        observed, noise, count = (
-            self._asked.observed,
-            self._asked.observed_noise_var,
-            len(self.model.parameters.values),
-        )
+        observed = self._asked.observed
+        noise = self._asked.observed_noise_var
+        count = len(self.model.parameters.values)
         if observed is None or is_empty(observed):
             if observed is None and noise is not None:
                 raise ValueError("observed_noise_var was given without observed")
@@ -102,10 +100,8 @@ class LocalQuestions:
         if callable(target):
             return self.model.gradients(target), "the variance of a function of the parameters"
         if isinstance(target, str) and target == "I":
-            wording, shares = (
-                "I, the mean variance of predictions at the candidates",
-                np.full(p, 1 / p),
-            )
+            wording = "I, the mean variance of predictions at the candidates"
+            shares = np.full(p, 1 / p)
             if mean_over is not None:
                 slopes, shares, wording = self.model.linearised(mean_over[0]).slopes, *mean_over[1:]
             return triangle_of(
@@ -132,10 +128,8 @@ class LocalQuestions:
         self._noise = self._read_noise(labels, p, q, is_region)
         deviations = self._deviations(found, factors)
         self.candidate_rows = rows = found.slopes / deviations[..., None]
-        observed, (target, wording) = (
-            self._observed(factors, m),
-            self._target(found.slopes, mean_over),
-        )
+        observed = self._observed(factors, m)
+        target, wording = self._target(found.slopes, mean_over)
         by_draw = isinstance(target, np.ndarray) and target.ndim == 3
         centred = parameters.values - parameters.shares @ parameters.values
         typical = int(np.argmin(np.sum((centred / (centred.std(axis=0) + 1e-300)) ** 2, axis=1)))

@@ -96,10 +96,8 @@ def _as_they_are(
     if says.max() > OUTLYING:
         return None
     root = math.sqrt(SLIGHTEST_PRIOR) * values[0]
-    log_unit, lam = (
-        2 * (math.log(root) - np.linalg.slogdet(to_theta)[1] / m),
-        float(deviation * root) ** 2 / runs,
-    )
+    log_unit = 2 * (math.log(root) - np.linalg.slogdet(to_theta)[1] / m)
+    lam = float(deviation * root) ** 2 / runs
     return View(
         backend, A, lam, lambda rows: rows @ to_theta / root, log_unit, np.ones(m, bool), sample
     )

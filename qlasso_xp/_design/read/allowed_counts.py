@@ -237,11 +237,9 @@ def _read_constraints(constraints: Any, table: Table, p: int) -> tuple[Rows, lis
         lows.append(low)
         highs.append(high)
         names += getattr(constraint, "_row_names", [f"row {k} of {name}" for k in range(len(low))])
-    matrix, low, high = (
-        sparse.vstack(blocks, format="csr"),
-        np.concatenate(lows),
-        np.concatenate(highs),
-    )
+    matrix = sparse.vstack(blocks, format="csr")
+    low = np.concatenate(lows)
+    high = np.concatenate(highs)
     if len(crossed := np.flatnonzero((low > high) | (low == np.inf) | (high == -np.inf))):
         raise ValueError(
             f"the constraints are infeasible: the limits of {names[crossed[0]]} leave no value"

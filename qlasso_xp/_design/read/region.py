@@ -91,10 +91,8 @@ def region(
             raise TypeError(
                 f"{name} must be a dict with an entry for each factor, got {type(given).__name__}"
             )
-    levels, ranges = (
-        levels or {},
-        {name: _read_range(name, x) for name, x in (ranges or {}).items()},
-    )
+    levels = levels or {}
+    ranges = {name: _read_range(name, x) for name, x in (ranges or {}).items()}
     if both := [name for name in levels if name in ranges]:
         raise ValueError(f"{both[0]!r} has both levels and a range")
     if where is not None and not callable(where):

@@ -43,12 +43,10 @@ class Space:
         mixture: tuple[Any, ...],
         where: Callable[[dict[Any, Array]], Any] | None,
     ) -> None:
-        self.names, self.categories, self.mixture, self.where = (
-            [*levels, *ranges],
-            categories,
-            mixture,
-            where,
-        )
+        self.names = [*levels, *ranges]
+        self.categories = categories
+        self.mixture = mixture
+        self.where = where
         self.levels = [
             np.fromiter(x, object)
             if name in categories and not all(isinstance(y, bool) for y in x)
@@ -176,11 +174,9 @@ class Space:
     def sample(self, count: int, *, evenly: bool = False) -> Array:
         """Return up to `count` allowed points: always the same, and if `evenly` quasi-random."""
         found: list[Array] = []
-        draw, size, tried = (
-            _uniform_numbers(len(self.names), evenly),
-            min(BATCH, 1 << max(count - 1, 255).bit_length()),
-            0,
-        )
+        draw = _uniform_numbers(len(self.names), evenly)
+        size = min(BATCH, 1 << max(count - 1, 255).bit_length())
+        tried = 0
         while sum(map(len, found)) < count and tried < max(MOST_TRIED, 4 * count):
             points, inside = self._spread(draw(size))
             found.append(points[inside][self.allows(points[inside])])
@@ -217,15 +213,11 @@ class Space:
     def _walked(self, starts: Array, count: int) -> Array:
         """Spread points over a small allowed part by random steps in one factor at a time."""
         rng, every = np.random.default_rng(0), np.arange(count)
-        points, widths = (
-            starts[rng.permutation(max(count, len(starts)))[:count] % len(starts)],
-            self.high - self.low,
-        )
+        points = starts[rng.permutation(max(count, len(starts)))[:count] % len(starts)]
+        widths = self.high - self.low
         for k in np.tile(np.arange(len(self.names)), WALK_SWEEPS):
-            trial, step = (
-                points.copy(),
-                rng.choice([-1, 1], count) * widths[k] * 10 ** rng.uniform(-2.5, 0, count),
-            )
+            trial = points.copy()
+            step = rng.choice([-1, 1], count) * widths[k] * 10 ** rng.uniform(-2.5, 0, count)
             trial[:, k] = (
                 rng.integers(self.sizes[k], size=count)
                 if k < self.first_range

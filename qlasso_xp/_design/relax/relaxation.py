@@ -37,10 +37,8 @@ class Relaxation:
     """Starts with a rough solution, in `found`, and can be asked to go on."""
 
     def __init__(self, experiment: Experiment, limits: Limits, clock: Clock) -> None:
-        self._clock, feasible = (
-            clock,
-            limits.feasible_set(clock.with_grace().deadline()),
-        )
+        self._clock = clock
+        feasible = limits.feasible_set(clock.with_grace().deadline())
         p, q, m = experiment.shape
         m *= max(1, experiment.criterion.draws)
         one_pass = p * q * m * max(experiment.target.shape[1], 12)

@@ -154,16 +154,14 @@ def _gains(criterion: Criterion, rows: Array, spread: Array, target: Array) -> A
 
 def _update(rows: Array, spread: Array, chosen: Array) -> Array:
     """Return by how much the covariances fall when the first blocks give way to the chosen."""
-    places, q = (
-        (
-            ...,
-            np.arange(len(chosen))[:, None],
-            np.stack([chosen, 0 * chosen], axis=1),
-            slice(None),
-            slice(None),
-        ),
-        rows.shape[-2],
+    places = (
+        ...,
+        np.arange(len(chosen))[:, None],
+        np.stack([chosen, 0 * chosen], axis=1),
+        slice(None),
+        slice(None),
     )
+    q = rows.shape[-2]
     pair, spread = (x[places].reshape(*rows.shape[:-3], 2 * q, -1) for x in (rows, spread))
     pivots = spread @ pair.mT + np.diag(np.repeat([1.0, -1.0], q))
     return spread.mT @ (np.linalg.inv(pivots) * (chosen > 0)[:, None, None] @ spread)

@@ -70,10 +70,8 @@ class Search:
         if limits.names or limits.runs > self.p:
             return None
         index = self._first_shortlist(limits.lower, self._swap_size(limits.runs))
-        posterior, limits = (
-            Posterior(self._shortlist(index), limits.lower[index]),
-            limits.restrict(index),
-        )
+        posterior = Posterior(self._shortlist(index), limits.lower[index])
+        limits = limits.restrict(index)
         add_greedily(posterior, limits, clock)
         # If the time has run out, the heaviest of the others make up the number.
         counts = posterior.counts

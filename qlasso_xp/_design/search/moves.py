@@ -61,10 +61,8 @@ def _along_the_edge(space: Space, runs: Array, rng: np.random.Generator) -> Arra
     for _ in range(2):
         # A range that is at an end already is seldom what holds the others back.
         k = space.free[np.argmax((0.02 + (shares % 1 > 0)) * rng.random(shares.shape), axis=-1)]
-        pushed, ends = (
-            points.copy(),
-            np.where(rng.random(k.shape) < 0.5, space.low[k], space.high[k]),
-        )
+        pushed = points.copy()
+        ends = np.where(rng.random(k.shape) < 0.5, space.low[k], space.high[k])
         np.put_along_axis(pushed, k[..., None], ends[..., None], axis=-1)
         points = _as_far_as_allowed(space, pushed, points)
     return points

@@ -62,10 +62,8 @@ def _descended(space: Space, objective: Objective, runs: Runs, clock: Clock) -> 
     )
     units[:, space.parts - first] = 1
     steps = NUDGE * np.eye(len(low))
-    nudges, stretch = (
-        np.concatenate([0 * steps[:1], steps, -steps])[:, None] * units,
-        STRETCH / units,
-    )
+    nudges = np.concatenate([0 * steps[:1], steps, -steps])[:, None] * units
+    stretch = STRETCH / units
 
     def placed(shares: Array) -> Array:
         points = np.broadcast_to(start, (len(shares), *start.shape)).copy()

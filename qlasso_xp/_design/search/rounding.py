@@ -94,11 +94,9 @@ def apportion(weights: Array, limits: Limits) -> Array:
     index = np.union1d(
         order[: max(min(size, n), np.searchsorted(room, n) + 1)], np.flatnonzero(limits.lower)
     )
-    lower, upper, shares = (
-        limits.lower[index],
-        limits.upper[index],
-        np.maximum(weights[index], 1e-100),
-    )
+    lower = limits.lower[index]
+    upper = limits.upper[index]
+    shares = np.maximum(weights[index], 1e-100)
     runs = np.ceil((n - len(index) / 2) * shares) if size < n else np.ones(len(index))
     runs = np.clip(runs, lower, upper).astype(int)
     while (lacking := n - runs.sum()) > 0:

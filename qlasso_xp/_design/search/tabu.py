@@ -49,10 +49,8 @@ class _Walks:
         self.barred, self.held = np.zeros((2, count, size), int)
         # Each walk's best design since it last started from anywhere.
         self.own, self.own_values = starts.copy(), np.full(count, np.inf)
-        self.stretch_values, (self.idle, self.failures) = (
-            np.full(count, np.inf),
-            np.zeros((2, count), int),
-        )
+        self.stretch_values = np.full(count, np.inf)
+        self.idle, self.failures = np.zeros((2, count), int)
         self.penalty = np.full(count, 10 / self.runs)
 
     def slots(self) -> Array:
