@@ -10,9 +10,9 @@ from .._core.arithmetic import compiled
 from .._core.inputs import Inputs, lasso
 from .._core.memory import require_memory
 from .._core.result import Result, Status
-from .._driver.eager import survey
 from .._driver.options import Options
 from .._driver.report import Callback, Reporter, reporting
+from .._driver.sweeps import survey
 from .._tuning.sizes import traced_chunk
 from .checks import check_norms, check_rule_applies, check_shapes, check_values, convert
 from .differentiable import solve_differentiably, with_derivative

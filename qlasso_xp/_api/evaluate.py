@@ -13,7 +13,7 @@ from .._core.information import design_point, factorise, require_information
 from .._core.inputs import Inputs, all_alive, is_valid, lasso, unit_target
 from .._core.problem import Problem
 from .._core.result import Certificate, ConvergenceWarning
-from .._driver.eager import survey
+from .._driver.sweeps import survey
 from .._screening import RULES, ball_of, by_design, outside_ball
 from .._tuning.sizes import bucket
 from .checks import (

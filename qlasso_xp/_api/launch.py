@@ -15,7 +15,8 @@ from .._core.memory import require_memory
 from .._core.problem import Model
 from .._core.result import Result
 from .._driver import results
-from .._driver.eager import Certified, Cohort, first_cohort, rounds, scores_of, survey
+from .._driver.cohort import Certified, Cohort, first_cohort
+from .._driver.eager import rounds
 from .._driver.members import Task, joined, with_batch_axis
 from .._driver.options import Options
 from .._driver.pools import Source
@@ -23,6 +24,7 @@ from .._driver.report import Reporter
 from .._driver.results import Solved
 from .._driver.starts import cold_start, start_at, warm_start
 from .._driver.stopping import RUNNING
+from .._driver.sweeps import scores_of, survey
 from .._homotopy import Breakpoint, Homotopy, check_homotopy_applies
 from .._tuning.grouping import (
     FEW_PROBLEMS,

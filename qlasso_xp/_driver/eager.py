@@ -5,72 +5,36 @@ groups of like size, and each group takes its steps as one array program.
 """
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from qlasso_backends import Array, Backend, Stack
 
 from .._core.arithmetic import compiled
-from .._core.certificate import DualityGap, Iterate
-from .._core.problem import Problem, largest_support
-from .._core.result import Progress, Status
+from .._core.problem import Problem
+from .._core.result import Status
 from .._tuning.costs import Method
-from .._tuning.grouping import groups_of
-from .._tuning.handover import Choice, after_round, after_steps, back_to_newton
-from .._tuning.planning import Setting, Standing, plan_pool, step_work
+from .._tuning.handover import Choice, back_to_newton
 from .._tuning.sizes import batch_bucket, bucket
 from .checkpoint import checkpoint, read
-from .members import Members, Task, in_order, new_members, with_batch_axis
+from .cohort import Certified, Cohort
+from .groups import Report, planned_groups, solve_groups
+from .members import in_order
 from .options import Options
-from .pool_loop import Group, Outcome, solve_pool, take_one_round
-from .pools import Shortlist, Source, choose_pool, shortlist
+from .pool_loop import Outcome
+from .pools import Source
 from .rescoring import Scored, rescore
 from .stopping import PASS_PATIENCE, POOL_TIGHTENING, RUNNING, Goal
 from .supports import largest, padded, values_at
+from .sweeps import scores_of
 
 # A method on trial that stalls this far above the rounding error gives way to Newton.
 CLEAR_OF_NOISE = 30
 # The status of a row that only pads a cohort to a size for which a pass is compiled.
 PADDING = -2
-
-Report = Callable[[Progress], None]
-
-
-class Cohort(NamedTuple):
-    """Its rows are sorted by number, but for copies of the last that follow the first `size`."""
-
-    problem: Problem  # on the device
-    scores: Array  # on the device
-    members: Members
-    size: int
-    choice: Choice
-    pool_tol: float
-
-
-class Certified(NamedTuple):
-    """A cohort with what the last pass proved of it."""
-
-    cohort: Cohort
-    gap: DualityGap  # in the books
-    standing: Standing  # on the host
-    status: Array  # on the host
-
-    @property
-    def progress(self) -> Progress:
-        worst, n_iter = self.standing.worst(), self.cohort.members.tally.n_iter
-        return Progress(int(np.max(n_iter)), worst.gap, worst.left)
-
-
-def first_cohort(
-    source: Source, problem: Problem, task: Task, iterate: Iterate, scores: Array, options: Options
-) -> Cohort:
-    members = new_members(source.books, task, iterate)
-    choice = Choice(options.solver.method, settled=options.method != "auto")
-    return Cohort(problem, scores, members, members.tally.number.size, choice, options.tol)
 
 
 def rounds(
@@ -87,8 +51,8 @@ def rounds(
         certified, ranks = _certified(source, waiting.pop(), options)
         yield certified
         if len(running := np.flatnonzero(certified.status == RUNNING)):
-            groups = _groups(source, certified, running, options, batched)
-            outcomes = _solve_pools(
+            groups = planned_groups(source, certified, running, options, batched)
+            outcomes = solve_groups(
                 source, certified.cohort.problem, ranks, groups, options, report
             )
             methods = {outcome.choice[:2]: outcome.choice for outcome in outcomes}
@@ -149,113 +113,6 @@ def _points(source: Source, cohort: Cohort) -> Iterator[tuple[Array, Array, Arra
         yield backend.integers(every), backend.asarray(coef), backend.asarray(dual)
 
 
-def _groups(
-    source: Source, certified: Certified, running: Array, options: Options, batched: bool
-) -> list[Group]:
-    """Cut the running rows into groups, each with its method reconsidered and its pool planned."""
-    books, cohort, groups = source.books, certified.cohort, []
-    whole, lone = cohort.problem, cohort.problem.lam.ndim == 0
-    widths = certified.standing.support
-    if len(running) < widths.size:
-        widths = np.where(certified.status == RUNNING, widths, -1)
-    for rows in [None] if lone else groups_of(whole, books, cohort.choice.method, widths):
-        members, standing = cohort.members, certified.standing
-        if rows is not None:
-            members, standing = books.members((members, standing), rows)
-        tally, worst = members.tally, standing.worst()
-        n_iter = int(tally.n_iter.max())
-        before = tally.before.worst() if tally.steps.max() == 1 else worst
-        spare = options.max_iter - n_iter
-        choice = after_round(cohort.choice, whole, before, worst, spare)
-        choice = after_steps(choice, whole, worst, n_iter, spare, options.tol)
-        if choice.returning:
-            members, standing = _trimmed(books, whole, members, standing)
-            choice, worst = choice._replace(returning=False), standing.worst()
-        # The gradient method's pools are many, and stop far short of the tolerance until the last.
-        tol = POOL_TIGHTENING * options.tol if choice.method is Method.GRADIENT else cohort.pool_tol
-        size = len(tally.number) if tally.number.ndim else 0
-        setting = Setting(
-            choice.method,
-            options.method != "auto",
-            batched,
-            size,
-            len(running),
-            books is not source.backend,
-            n_iter,
-        )
-        plan = plan_pool(whole, setting, worst, tol, options.deadline)
-        plan = plan if books.on_host else plan._replace(on_device=True)
-        groups.append(Group(rows, members, standing, choice, setting, plan))
-    return groups
-
-
-def _trimmed(
-    books: Backend, whole: Problem, members: Members, standing: Standing
-) -> tuple[Members, Standing]:
-    """Keep no more of a trial's support than a design needs. The next pool mends the dual."""
-    iterate = members.iterate
-    most = largest_support(whole.m, whole.p, whole.r) if whole.is_lasso else whole.p
-    index, coef = largest(books, iterate.index, iterate.coef, books.block_norms(iterate.coef), most)
-    members = members._replace(iterate=iterate._replace(index=index, coef=coef))
-    return members, standing._replace(support=np.minimum(standing.support, most))
-
-
-def _solve_pools(
-    source: Source,
-    whole: Problem,
-    ranks: Array,
-    groups: list[Group],
-    options: Options,
-    report: Report,
-) -> list[Outcome]:
-    sizes = [group.plan.size for group in groups if group.plan.size < whole.p]
-    # Doing without a mask would be another program to compile.
-    masked = whole.backend.compiles or any(
-        (group.standing.left < whole.p).any() for group in groups
-    )
-    offered = shortlist(source, whole.alive if masked else None, ranks, sizes) if sizes else None
-    outcomes = []
-    work = max(step_work(whole, group.setting.method, group.plan.size) for group in groups)
-    with source.step_scope(work, whole.A):
-        for group in groups:
-            pool = _entered(source, whole, group, offered)
-            if group.plan.max_steps == 1:
-                solved = [take_one_round(source, *pool, group)]
-            else:
-                solved = list(solve_pool(source, whole, *pool, group, options, report))
-            if whole.lam.ndim > pool[0].lam.ndim:
-                solved = [x._replace(members=with_batch_axis(x.members)) for x in solved]
-            outcomes += solved
-    return outcomes
-
-
-def _entered(
-    source: Source, whole: Problem, group: Group, offered: Shortlist | None
-) -> tuple[Problem, Array, Array]:
-    """Return a group's pool, the index of its candidates, and X on them."""
-    books, p, (rows, members, _, _, _, plan) = source.books, whole.p, group
-    index, (held, coef, _, _) = None, members.iterate
-    if offered is not None and plan.size < p:
-        offered = offered if rows is None else books.members(offered, rows)
-        index = choose_pool(books, members.iterate, offered, plan.size, p, complete=plan.complete)
-    if held.ndim < whole.lam.ndim + 1:
-        held, coef = largest(books, held, coef, books.block_norms(coef), p)
-    pool = source.pool(whole, rows, members.task, index, plan.on_device)
-    place, shape = pool.model.backend, tuple(pool.index.shape)
-    if index is None and not whole.lam.ndim:
-        alive = whole.alive if place is whole.backend else whole.backend.to_host(whole.alive)
-    elif index is None or index.shape == shape:
-        # A candidate that is known to be inessential does no harm in a pool.
-        alive = place.all_true(shape)
-    else:
-        alive = place.flags(np.isin(pool.index, index, assume_unique=True))
-    return (
-        pool.model.surveyed(pool.squared_norms, alive),
-        pool.index,
-        source.spread(pool, held, coef, p),
-    )
-
-
 def _after_a_pass(
     source: Source, cohort: Cohort, outcomes: Sequence[Outcome], choice: Choice, options: Options
 ) -> Cohort:
@@ -305,20 +162,3 @@ def _taken(backend: Backend, arrays: Sequence[Array], rows: Array) -> list[Array
 @compiled
 def _both(backend: Backend, left: Array, right: Array) -> Array:
     return left & right
-
-
-@compiled
-def scores_of(backend: Backend, A: Array, dual: Array, *, draws: int = 0) -> Array:
-    return backend.passes_over(A, draws).scores(A, dual)
-
-
-@compiled
-def survey(
-    backend: Backend, A: Array, dual: Array | None = None, *, draws: int = 0
-) -> tuple[Array, Array, Array]:
-    """Return the squared norms, the largest of them, and the scores of a dual if there is one."""
-    passes = backend.passes_over(A, draws)
-    squared_norms, scores = (
-        (passes.squared_norms(A), None) if dual is None else passes.survey(A, dual)
-    )
-    return squared_norms, backend.xp.max(squared_norms), scores

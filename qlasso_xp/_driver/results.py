@@ -14,7 +14,7 @@ from .._core.inputs import Figures, Inputs, figures_of
 from .._core.memory import factor_fits
 from .._core.problem import Model
 from .._core.result import Result, Status
-from .eager import Certified
+from .cohort import Certified
 from .members import Task, in_order, joined
 from .pools import Source
 from .stopping import RUNNING

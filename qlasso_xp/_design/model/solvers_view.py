@@ -9,7 +9,7 @@ import numpy as np
 from qlasso_backends import Array, Backend, host_backend
 
 from ..._core.memory import require_memory
-from ..._driver.eager import survey
+from ..._driver.sweeps import survey
 from .basis import Basis, Sample
 from .original import Original
 from .transform import Change, transformed

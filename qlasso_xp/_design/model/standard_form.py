@@ -18,7 +18,7 @@ from qlasso_backends import Array, Backend, backend_for, host_backend, responses
 from ..._core.arithmetic import compiled
 from ..._core.criteria import DETERMINANT, LINEAR, Criterion
 from ..._core.memory import require_factor, require_memory
-from ..._driver.eager import scores_of
+from ..._driver.sweeps import scores_of
 from ..read.question import Question
 from . import solvers_view as views
 from .basis import Basis, find_basis

@@ -14,11 +14,13 @@ from ..._core.certificate import Iterate
 from ..._core.feasible import SIMPLEX, Bounds, FeasibleSet
 from ..._core.polytope import Polytope
 from ..._core.problem import Model, largest_support
-from ..._driver.eager import Certified, first_cohort, rounds, survey
+from ..._driver.cohort import Certified, first_cohort
+from ..._driver.eager import rounds
 from ..._driver.members import Task
 from ..._driver.pools import Source
 from ..._driver.results import weights_on_support
 from ..._driver.starts import cold_start, warm_start
+from ..._driver.sweeps import survey
 from ..._solvers.ranking import priorities
 from ..._tuning import effort
 from ..._tuning.costs import STEP_OVERHEAD, Method, pass_cost, step_cost

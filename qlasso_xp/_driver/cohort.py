@@ -1,0 +1,49 @@
+"""The problems that share each pass and a method, and what a pass proves of them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qlasso_backends import Array
+
+from .._core.certificate import DualityGap, Iterate
+from .._core.problem import Problem
+from .._core.result import Progress
+from .._tuning.handover import Choice
+from .._tuning.planning import Standing
+from .members import Members, Task, new_members
+from .options import Options
+from .pools import Source
+
+
+class Cohort(NamedTuple):
+    """Its rows are sorted by number, but for copies of the last that follow the first `size`."""
+
+    problem: Problem  # on the device
+    scores: Array  # on the device
+    members: Members
+    size: int
+    choice: Choice
+    pool_tol: float
+
+
+class Certified(NamedTuple):
+    """A cohort with what the last pass proved of it."""
+
+    cohort: Cohort
+    gap: DualityGap  # in the books
+    standing: Standing  # on the host
+    status: Array  # on the host
+
+    @property
+    def progress(self) -> Progress:
+        worst, n_iter = self.standing.worst(), self.cohort.members.tally.n_iter
+        return Progress(int(np.max(n_iter)), worst.gap, worst.left)
+
+
+def first_cohort(
+    source: Source, problem: Problem, task: Task, iterate: Iterate, scores: Array, options: Options
+) -> Cohort:
+    members = new_members(source.books, task, iterate)
+    choice = Choice(options.solver.method, settled=options.method != "auto")
+    return Cohort(problem, scores, members, members.tally.number.size, choice, options.tol)
