@@ -1,5 +1,6 @@
 """Move the runs in a region's ranges to the best points, and keep the distinct ones few."""
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,6 +17,10 @@ from .coordinates import Objective
 from .posterior import covariance_root, dual_of, value_of
 
 MOST_STEPS = 300
+# Along an edge of `where`, the descent starts again so often, with new ways back inside.
+DESCENTS = 5
+# A run within this share of a range from such an edge counts as on it.
+ON_EDGE = 0.02
 # The share of a range by which a run is moved to see the slope.
 NUDGE = 2e-6
 # L-BFGS's first step has unit length, so a range is given this length. It is a power of two.
@@ -44,17 +49,43 @@ Judge = Callable[[Runs], float]
 def polished(space: Space, objective: Objective, judge: Judge, runs: Runs, clock: Clock) -> Runs:
     """The steps see a slight prior, so what they find is kept on the `judge`'s true value."""
     for _ in range(2):
-        runs = min(runs, _descended(space, objective, runs, clock), key=judge)
+        for _ in range(1 if space.where is None else DESCENTS):
+            value = judge(runs)
+            runs = min(runs, _descended(space, objective, runs, clock), key=judge)
+            if not judge(runs) < value * (1 - TIDYING):
+                break
         before, runs = len(runs.points), _merged(space, judge, runs, clock)
         if len(runs.points) == before:
             break
     return _tidied(space, judge, runs)
 
 
+def _ways_inside(space: Space, points: Array) -> Array:
+    """For each point on an edge of `where`, return a step that leads back over it; else zero.
+
+    It changes one factor, or a pair in a blend, that is far from its bounds. The others are then
+    free to slide along the edge and into its corners, as in a reduced gradient method.
+    """
+    axes, widths = np.eye(len(space.low)), space.high - space.low
+    pairs = itertools.combinations(space.parts, 2)
+    steps = [axes[k] * widths[k] for k in space.free]
+    steps += [(axes[j] - axes[k]) * min(widths[j], widths[k]) for j, k in pairs]
+    ways = np.concatenate([steps, np.negative(steps)])
+    ahead, behind = (
+        space.allows(space.bounded((points[:, None] + x * ways).reshape(-1, len(axes))))
+        for x in (ON_EDGE, -ON_EDGE)
+    )
+    margins = np.minimum(points - space.low, space.high - points)[:, None]
+    room = np.min(np.where(ways == 0, 1.0, margins / (np.abs(ways) + (ways == 0))), axis=2)
+    room *= (ahead & ~behind).reshape(room.shape)
+    return ways[room.argmax(axis=1)] * room.max(axis=1, keepdims=True)
+
+
 def _descended(space: Space, objective: Objective, runs: Runs, clock: Clock) -> Runs:
     (criterion, target, rows_of), (start, counts), first = objective, runs, space.first_range
     low, widths = space.low[first:], (space.high - space.low)[first:]
     anchors = start if space.where is None else space.anchors(start)
+    ways = None if space.where is None else _ways_inside(space, start)
     origin = np.clip((start[:, first:] - low) / widths, 0, 1)
     # Near its low end a range may have a far finer scale, which a run's own distance shows.
     units = np.where(
@@ -74,9 +105,12 @@ def _descended(space: Space, objective: Objective, runs: Runs, clock: Clock) -> 
             points[..., space.parts] = space.blends.lower + space.blends.spare * normalised(
                 np, above
             )
-        return space.pulled_in(
-            points.reshape(-1, start.shape[1]), np.tile(anchors, (len(shares), 1))
-        )
+        flat, inner = points.reshape(-1, start.shape[1]), np.tile(anchors, (len(shares), 1))
+        if ways is not None:
+            flat = space.bounded(flat)
+            near = space.bounded(flat + np.tile(ways, (len(shares), 1)))
+            inner = np.where(space.allows(near)[:, None], near, inner)
+        return space.pulled_in(flat, inner)
 
     def value_and_slopes(flat: Array) -> tuple[float, Array]:
         shares = np.clip(flat.reshape(len(start), -1) / stretch + nudges, 0, 1)
@@ -88,8 +122,8 @@ def _descended(space: Space, objective: Objective, runs: Runs, clock: Clock) -> 
         gains = np.sum(
             products.reshape(max(1, criterion.draws), *shares.shape[:2], -1) ** 2, axis=(0, 3)
         )
-        (up, down), (ahead, behind) = np.split(gains[1:], 2), np.split(shares[1:], 2)
-        slopes = counts * (down - up) / (ahead - behind).sum(axis=2)
+        lengths = np.split((shares[1:] - shares[0]).sum(axis=2), 2)
+        slopes = counts * _slopes(np.split(gains[0] - gains[1:], 2), lengths)
         return float(np.log(value_of(criterion, root, target) or 1.0)), (slopes.T / stretch).ravel()
 
     def watch(_: Array) -> None:
@@ -116,6 +150,18 @@ def _descended(space: Space, objective: Objective, runs: Runs, clock: Clock) -> 
         options=options,
     )
     return Runs.of(placed(found.x.reshape(1, len(start), -1) / stretch), counts)
+
+
+def _slopes(changes: list[Array], lengths: list[Array]) -> Array:
+    """Return central differences, or at a kink the slope of the side that descends, if one does.
+
+    An edge of the region is a kink. A central difference there promises a fall that no step gives.
+    """
+    ahead, behind = (x / np.where(y == 0, np.inf, y) for x, y in zip(changes, lengths, strict=True))
+    forwards, backwards = np.minimum(ahead, 0), np.maximum(behind, 0)
+    is_smooth = np.abs(ahead - behind) <= np.abs(ahead + behind) / 2
+    one_sided = np.where(-forwards > backwards, forwards, backwards)
+    return np.where(is_smooth, (ahead + behind) / 2, one_sided)
 
 
 def _merged(space: Space, judge: Judge, runs: Runs, clock: Clock) -> Runs:
