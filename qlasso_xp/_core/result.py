@@ -52,9 +52,9 @@ class Certificate(NamedTuple):
     def __repr__(self) -> str:
         def text(field: Any) -> str:
             try:
-                return f"{float(field):.10g}"
+                return f"{field.item() if hasattr(field, 'item') else float(field):.10g}"
             # Tracers, placeholders and batches.
-            except (TypeError, ValueError):
+            except (TypeError, ValueError, RuntimeError):
                 return repr(field)
 
         fields = (f"{name}={text(field)}" for name, field in self._asdict().items())

@@ -157,7 +157,7 @@ def _question(coding: Coding, rows: Array, given: Settings, asked: _Asked) -> Qu
         observed = coding.rows(done)[runs]
     question = read_question(table, target, prior_cov, noise_var, observed, observed_noise_var)
     if asked.needs_every_term:
-        check_every_term(table, question.observed, coding.factors)
+        check_every_term(table, question.observed, [given.factor(x.name) for x in coding.factors])
     return question
 
 

@@ -1,6 +1,6 @@
 """`model_design`: runs for a nonlinear model, at one guess or over a prior."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from qlasso_backends import Array, backend_for, host_backend, is_array
 
+from .._api.shortfall import warn
 from .model.jacobians import NonlinearModel
 from .model.local_question import Asked, LocalQuestions
 from .pipeline import plan
@@ -15,7 +16,7 @@ from .read.frames import columns_of
 from .read.options import Controls, cap_for, read_brief
 from .read.parameters import read_parameters
 from .read.region import Region
-from .read.settings import read_candidate_settings
+from .read.settings import Factor, read_candidate_settings
 from .read.tables import Table
 from .region_pipeline import RegionModel, check_options, listed_points, plan_region
 from .report.design import Design, as_runs, with_settings
@@ -162,7 +163,19 @@ def model_design(
             design = replace(
                 design, counts=backend.integers(counts), weights=backend.asarray(design.weights)
             )
+    if isinstance(settings, Region | Mapping):
+        _warn_of_pairs(factors)
     name = getattr(model, "__name__", "your own")
     design = replace(design, _about=(*design._about, *facts_of_a_model(parameters, errors)))
     method = "JAX" if questions.model.is_automatic else "central differences"
     return with_settings(design, given, factors, f"{name}, differentiated by {method}")
+
+
+def _warn_of_pairs(factors: list[Factor]) -> None:
+    """A nonlinear model's best runs seldom lie at the ends, so these were meant as ranges."""
+    values = {x.name: tuple(np.unique(x.cells).tolist()) for x in factors if x.is_number}
+    if values and all(len(x) == 2 for x in values.values()):
+        warn(
+            "each numeric factor was offered two values only; to allow all those between, pass "
+            f"qx.region(ranges={values})"
+        )

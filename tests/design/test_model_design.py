@@ -288,3 +288,28 @@ def test_a_whole_number_as_an_index_and_an_index_out_of_range():
     assert design.variance == pytest.approx(0.25)
     with pytest.raises(ValueError, match=r"failed with IndexError.*theta\[1\]"):
         qx.model_design(lambda t, x: x[0] * t / (x[1] + t) + x[2], TIMES, 4, params=[3, 1])
+
+
+def fading(run, theta):
+    return theta["start"] * np.exp(-theta["rate"] * run["t"])
+
+
+def test_the_forms_of_draws_agree():
+    times, rates = {"t": np.linspace(0, 9, 19)}, [0.2, 0.5, 0.9]
+    forms = (
+        {"start": [3, 3, 3], "rate": rates},
+        {"start": 3, "rate": rates},
+        [{"start": 3, "rate": x} for x in rates],
+    )
+    first, *others = (qx.model_design(fading, times, 4, draws=x).variance for x in forms)
+    assert others == [first, first]
+    with pytest.raises(ValueError, match="draw 1 must have"):
+        qx.model_design(fading, times, 4, draws=[{"start": 3, "rate": 1}, {"start": 3}])
+
+
+def test_the_usual_slips_are_named():
+    guess = {"start": 3, "rate": 0.3}
+    with pytest.warns(UserWarning, match=r"ranges=\{'t': \(0, 24\)"):
+        qx.model_design(fading, qx.region({"t": (0, 24)}), 4, params=guess)
+    with pytest.raises(TypeError, match=r"run is a dict with the keys \['t'\]"):
+        qx.model_design(lambda t, x: x["start"] * t, {"t": [1.0, 2, 3]}, 4, params=guess)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from scipy.optimize import minimize
 
 import qlasso_xp as qx
 from benchmarks.classical import polynomial, quadratic
@@ -238,3 +239,39 @@ def test_all_the_runs_go_to_the_one_place_to_predict_at():
 def test_a_category_that_is_ruled_out_is_no_part_of_the_model():
     space = qx.region({"c": ["x", "y", "z"]}, {"a": (0, 1)}, where=lambda s: s["c"] != "z")
     assert set(runs_of(qx.factor_design(space, 6))["c"]) == {"x", "y"}
+
+
+@pytest.mark.parametrize("is_mixture", [True, False])
+@pytest.mark.parametrize("limit", [0.6, 9])
+def test_runs_on_the_edges_end_at_a_local_optimum(is_mixture, limit):
+    ranges = {"a": (0.4, 0.8), "b": (0.1, 0.5), "c": (0, 0.25)}
+    space = qx.region(
+        ranges=ranges,
+        mixture=list(ranges) if is_mixture else None,
+        where=(lambda s: s["b"] + 2 * s["c"] <= limit) if limit < 1 else None,
+    )
+    design = qx.factor_design(space, 11, target="D")
+    runs = np.repeat(design.to_frame()[list(ranges)].to_numpy(), design.counts, axis=0)
+
+    def log_variance(flat):
+        x = flat.reshape(-1, 3)
+        X = np.column_stack([x, x * np.roll(x, 1, axis=1)])
+        X = X if is_mixture else np.column_stack([X, x**2, np.ones(len(x))])
+        return -np.linalg.slogdet(X.T @ X)[1] / X.shape[1]
+
+    rules = [{"type": "ineq", "fun": lambda x: limit - x.reshape(-1, 3) @ [0, 1, 2]}]
+    rules += [{"type": "eq", "fun": lambda x: x.reshape(-1, 3).sum(axis=1) - 1}] * is_mixture
+    bounds = list(ranges.values()) * len(runs)
+    best = minimize(log_variance, runs.ravel(), bounds=bounds, constraints=rules, tol=1e-12)
+    assert log_variance(runs) - best.fun < 2e-5
+
+
+def test_the_usual_slips_are_named():
+    ranges = {"a": (0, 1), "b": (0, 1)}
+    with pytest.warns(UserWarning, match="isolated settings"):
+        qx.region(ranges=ranges, where=lambda s: s["a"] + s["b"] == 1)
+    with pytest.raises(ValueError, match="no range, but levels"):
+        qx.region(ranges, mixture=["a", "b"])
+    with pytest.raises(ValueError, match="they are a mixture"):
+        qx.factor_design(qx.region(mixture=["a", "b"]), 4, "a + b")
+    assert "a at 0 or 1" in str(qx.factor_design(qx.region(ranges), 4, "linear"))

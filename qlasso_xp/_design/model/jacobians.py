@@ -84,7 +84,15 @@ class NonlinearModel:
             }
         else:
             run = numbers if self._form == "row" else numbers[0]
-        return self._model(run, self.parameters.theta(theta))
+        try:
+            return self._model(run, self.parameters.theta(theta))
+        except (TypeError, KeyError, IndexError, AttributeError) as error:
+            form = f"dict with the keys {list(run)}" if self._form == "dict" else self._form
+            error.add_note(
+                f"The model is called as model(run, theta): run is a {form}, and theta has the "
+                "form of params or of one draw."
+            )
+            raise
 
     def _try_once(self, factors: list[Factor]) -> Exception | None:
         """Call the model on plain numbers, on which a wrong index is an error, unlike in JAX."""
@@ -125,7 +133,7 @@ class NonlinearModel:
             if isinstance(error, IndexError | KeyError):
                 raise ValueError(
                     f"the model failed with {error!r}, on the settings {[x.name for x in factors]} "
-                    f"and the parameters {self.parameters.names}"
+                    f"and the parameters {self.parameters.names}; it is called as model(run, theta)"
                 ) from error
         return relabelled(self._whole)
 

@@ -26,10 +26,10 @@ def check_every_term(table: Table, observed: Array, factors: list[Factor]) -> No
         "a formula, or give a prior_cov"
     )
     if parts := _mixture_among(factors):
+        cause = f"{', '.join(map(repr, parts))} have a constant sum, so they are a mixture"
         remedy = (
-            f"{', '.join(map(repr, parts))} have a constant sum, so they are a mixture, which "
-            f"needs Scheffé's model: pass qx.region(ranges=..., mixture={parts}), or a formula "
-            f"without an intercept, such as '0 + ({' + '.join(map(str, parts))})**2'"
+            f"that needs Scheffé's model: pass qx.region(ranges=..., mixture={parts}), or a "
+            f"formula without an intercept, such as '0 + ({' + '.join(map(str, parts))})**2'"
         )
     raise ValueError(f"the settings cannot estimate every term of the model: {cause}; {remedy}")
 

@@ -58,6 +58,15 @@ class Parameters(NamedTuple):
         )
 
 
+def _is_list_of_dicts(draws: Any) -> bool:
+    if not (isinstance(draws, list | tuple) and draws and isinstance(draws[0], Mapping)):
+        return False
+    for number, draw in enumerate(draws):
+        if not isinstance(draw, Mapping) or draw.keys() != draws[0].keys():
+            raise ValueError(f"draw {number} must have the first one's keys, {list(draws[0])}")
+    return True
+
+
 def read_parameters(params: Any, draws: Any, draw_weights: Any) -> Parameters:
     if (params is None) == (draws is None):
         found = "neither" if params is None else "both"
@@ -67,7 +76,9 @@ def read_parameters(params: Any, draws: Any, draw_weights: Any) -> Parameters:
     if draws is None and draw_weights is not None:
         raise ValueError("draw_weights was given without draws")
     name, given = ("params", params) if draws is None else ("draws", draws)
-    if draws is None and is_pandas(given) and is_series(given):
+    if draws is not None and _is_list_of_dicts(given):
+        given = {key: [draw[key] for draw in given] for key in given[0]}
+    elif draws is None and is_pandas(given) and is_series(given):
         given = given.to_dict()
     elif (
         not isinstance(given, Mapping)
@@ -85,6 +96,8 @@ def read_parameters(params: Any, draws: Any, draw_weights: Any) -> Parameters:
     }
     if draws is None:
         parts = {key: part[None] for key, part in parts.items()}
+    elif count := max((len(part) for part in parts.values() if part.ndim), default=0):
+        parts = {key: part if part.ndim else np.full(count, part) for key, part in parts.items()}
     lengths = {key: len(part) if part.ndim else None for key, part in parts.items()}
     if None in lengths.values() or len(set(lengths.values())) > 1:
         raise ValueError(

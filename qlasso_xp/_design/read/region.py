@@ -11,6 +11,7 @@ import numpy as np
 from qlasso_backends import is_array
 
 from ..._api.checks import check_count
+from ..._api.shortfall import warn
 from .settings import read_settings
 from .space import Space
 from .tables import NUMBER
@@ -109,8 +110,22 @@ def region(
         tuple(x.name for x in factors if not x.is_number),
     )
     if where is not None:
-        found._space().sample(1)
+        _check_room(found._space())
     return found
+
+
+def _check_room(space: Space) -> None:
+    """Raise if `where` allows nothing, and warn if it leaves the ranges no room to move in."""
+    points = np.repeat(space.sample(16), 64, axis=0)
+    steps = 1e-9 * np.random.default_rng(0).standard_normal(points.shape) * (space.high - space.low)
+    steps[:, : space.first_range] = 0
+    moved = space.bounded(points + steps)
+    if space.has_ranges and not space.allows(moved[np.any(moved != points, axis=1)]).any():
+        warn(
+            "where allows isolated settings only, as an equality does, and most of those will be "
+            "missed; for shares that sum to one use mixture, and otherwise compute one factor from "
+            "the others"
+        )
 
 
 def _read_levels(name: Any, values: Any) -> Any:
@@ -140,7 +155,7 @@ def _read_range(name: Any, ends: Any) -> tuple[float, float]:
         cause = "is reversed" if low > high else "has no width"
         raise ValueError(
             f"the range of {name!r} {cause}: its low end {low:g} must be below its high end "
-            f"{high:g}"
+            f"{high:g}{'; leave a fixed factor out' * (low == high)}"
         )
     return low, high
 
@@ -158,9 +173,10 @@ def _read_mixture(
         ranges |= dict.fromkeys(names, (0.0, 1.0))
     for name in names:
         if name not in ranges:
+            instead = ", but levels" if name in levels else ""
             raise ValueError(
-                f"the mixture's component {name!r} has no range; give it one in ranges, such as "
-                "(0, 1)"
+                f"the mixture's component {name!r} has no range{instead}; "
+                f"give it one, as in ranges={{{name!r}: (0, 1)}}"
             )
         if ranges[name][0] < 0:
             raise ValueError(

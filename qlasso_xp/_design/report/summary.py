@@ -39,7 +39,10 @@ def facts_of(question: Question) -> tuple[tuple[str, str], ...]:
 def factors_text(factors: list[Factor]) -> str:
     def described(factor: Factor) -> str:
         if factor.is_number:
-            return f"{factor.name} from {factor.cells.min():g} to {factor.cells.max():g}"
+            low, high = factor.cells.min(), factor.cells.max()
+            if np.any((factor.cells > low) & (factor.cells < high)) or low == high:
+                return f"{factor.name} from {low:g} to {high:g}"
+            return f"{factor.name} at {low:g} or {high:g}"
         return f"{factor.name} in {len(set(factor.cells.tolist()))} categories"
 
     return textwrap.shorten(", ".join(map(described, factors)), 200, placeholder=" ...")
