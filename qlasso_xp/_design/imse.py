@@ -35,8 +35,6 @@ from .search.exact import Search
 from .search.sensors import SensorLandscape, Sensors, nearby_sites, posterior_variances
 
 DEFAULT_THETA = 10.0
-# With theta="auto" the points are usually embeddings, whose field has many modes that matter.
-AUTOMATIC_RANK = 300
 # Below this correlation between neighbours, a sensor says nothing about any other site.
 UNCORRELATED = 0.05
 # A rank under this share of the sensors is too low, unless it explains this share of the field.
@@ -83,8 +81,7 @@ def imse_design(
         The inverse correlation length of a named kernel. The default of 10 suits a unit cube.
         "auto" is √2 over the median distance between the points.
     rank : int, optional
-        The number of eigenfunctions to keep; by default that of all the sensors, and with
-        theta="auto" at least 300.
+        The number of eigenfunctions to keep; by default that of all the sensors.
     measure : (p,) array, optional
         How much the error at each point matters; by default all alike. It is scaled to sum to one.
     observed : (k, d) array, DataFrame or Design, optional
@@ -133,8 +130,6 @@ def imse_design(
         field = field_on(
             places, _read_kernel(kernel, theta, table, places), _read_measure(measure, table)
         )
-        if rank is None and isinstance(theta, str):
-            rank = max(AUTOMATIC_RANK, brief.limits.runs + len(installed.points))
         expansion = _expansion(field, rank, brief.limits.runs, installed)
 
         backend = backend_for({"points": table.values})
