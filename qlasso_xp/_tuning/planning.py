@@ -34,7 +34,7 @@ GRADIENT_GAP = 0.1
 GRADIENT_STEPS = 20
 # If it is still going after so many iterations, and its support has settled to under this gap,
 # Newton's steps by conjugate gradients take over.
-SLOW_ITERATIONS, SETTLED_GAP = 50, 2.0
+SLOW_ITERATIONS, SETTLED_GAP = 50, 0.5
 # Their products after each guess at the support: while that still changes, and under this gap.
 EARLY_PRODUCTS, LATE_PRODUCTS, LATE_GAP = (6, 4, 3), (20, 3), 0.01
 # Its pool is the support and the violators, up to this multiple of the support.
