@@ -23,8 +23,8 @@ def stepped(monkeypatch):
     def recording(original):
         return lambda self, *args: names.append(type(self)) or original(self, *args)
 
-    monkeypatch.setattr(Newton, "round", recording(Newton.round))
-    monkeypatch.setattr(ScaledGradient, "step", recording(ScaledGradient.step))
+    for solver, method in (Newton, "round"), (Newton, "step"), (ScaledGradient, "step"):
+        monkeypatch.setattr(solver, method, recording(getattr(solver, method)))
     return names
 
 
