@@ -66,7 +66,8 @@ class Criterion(ABC):
         xp, p, q = model.xp, model.p, model.q
         batch = correlations.shape[:-3]
         rows = xp.reshape(correlations, (*batch, p * q, -1))
-        hessian = cross_leverages(model, information, gram) * (self.curvature * (rows @ rows.mT))
+        hessian = rows @ (self.curvature * rows).mT
+        hessian *= cross_leverages(model, information, gram)
         return (
             hessian if q == 1 else xp.sum(xp.reshape(hessian, (*batch, p, q, p, q)), axis=(-3, -1))
         )

@@ -5,7 +5,14 @@ from typing import NamedTuple
 from qlasso_backends import Array
 
 from .arithmetic import compiled, inner
-from .information import Information, design_ceiling, design_point, factorise, point_of_dual
+from .information import (
+    Information,
+    by_columns,
+    design_ceiling,
+    design_point,
+    factorise,
+    point_of_dual,
+)
 from .problem import Model, Point, point_at
 
 
@@ -47,7 +54,8 @@ def point_of_coef(model: Model, coef: Array) -> Point:
 def design_value(model: Model, weights: Array, point: Point) -> Array:
     """Return the value of a design from its point; for a lasso, rounding errs on the high side."""
     if model.is_lasso:
-        return design_ceiling(model, weights, point.coef)
+        # On the columns' side, Y is found as K − AX.
+        return design_ceiling(model, weights, point.coef, point.dual if by_columns(model) else None)
     return design_floor(model, weights, point.dual, model.backend.block_norms(point.correlations))
 
 
@@ -75,4 +83,6 @@ def on_simplex(model: Model, hessian: Array, weights: Array, stiffness: Array) -
     """
     along = model.backend.matvec(hessian, weights)
     half = along - ((model.backend.dot(along, weights) + stiffness) / 2)[..., None]
-    return hessian - half[..., None] - half[..., None, :]
+    shifted = hessian - half[..., None]
+    shifted -= half[..., None, :]
+    return shifted

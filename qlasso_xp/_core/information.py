@@ -87,6 +87,20 @@ def design_point(model: Model, information: Information) -> Point:
     return point_of_dual(model, information.weights, design_dual(model, information))
 
 
+def point_from(model: Model, information: Information, gram: Array | None, near: Point) -> Point:
+    """Reach `design_point` from another point, in one solve whose error follows the distance."""
+    xp, solve, lam = model.xp, model.backend.linalg.cholesky_solve, model.lam[..., None, None]
+    if gram is None:
+        change = solve(information.lower, lam * model.target - information.matrix @ near.dual)
+        return point_of_dual(model, information.weights, near.dual + change)
+    roots = _root_weights(model, information.weights)
+    coef, correlations = (xp.reshape(x, (*roots.shape[:-1], model.r)) for x in near[::2])
+    dropped = xp.where(roots > 0, 0.0, coef)
+    residual = roots * (correlations + gram @ dropped) - lam * ratio(xp, coef, roots)
+    step = xp.reshape(roots * solve(information.lower, residual) - dropped, near.coef.shape)
+    return point_at(model, near.coef + step, near.dual - model.combine(step))
+
+
 def point_of_dual(model: Model, weights: Array, dual: Array) -> Point:
     """Complete Y₂(w) to the point of `design_point`."""
     correlations = model.correlate(dual)
@@ -132,9 +146,9 @@ def leverages(model: Model, information: Information, gram: Array) -> Array:
     return xp.sum(xp.reshape(diagonal, (*diagonal.shape[:-1], model.p, model.q)), axis=-1)
 
 
-def design_ceiling(model: Model, weights: Array, coef: Array) -> Array:
+def design_ceiling(model: Model, weights: Array, coef: Array, residual: Array = None) -> Array:
     """Return ‖K − AX‖² + λ Σ ‖Xᵢ‖²/wᵢ, which is at least λφ(w) and equals it at X̂(w)."""
-    backend = model.backend
-    residual, sizes = model.target - model.combine(coef), backend.block_norms(coef)
+    backend, sizes = model.backend, model.backend.block_norms(coef)
+    residual = model.target - model.combine(coef) if residual is None else residual
     penalty = backend.dot(model.lam[..., None] * sizes, ratio(model.xp, sizes, weights))
     return inner(backend, residual, residual) + penalty

@@ -10,9 +10,11 @@ from .._core.arithmetic import normalised, ratio
 from .._core.evaluation import design_value, on_simplex, point_of_design
 from .._core.information import (
     Information,
+    by_columns,
     column_gram,
     factorise,
     gram_of,
+    point_from,
     rounding_shift,
 )
 from .._core.interior import Quadratic
@@ -83,10 +85,10 @@ class Newton(Solver):
         sizes = backend.block_norms(coef)
         index = best_candidates(problem, scores, sizes, self.capacity, peak, evicting=self.evicts)
         part, coef = problem.restrict(index), backend.take(coef, index)
-        if not _has_signs(problem):
+        if not (_has_signs(problem) or (problem.is_lasso and by_columns(part))):
             point = Point(coef, dual, None)
         elif self.evicts or correlations is None:
-            point = point_at(part, coef, None if self.evicts else dual)
+            point = point_at(part, coef, dual if _has_signs(problem) and not self.evicts else None)
         else:
             point = Point(coef, dual, backend.take(correlations, index))
         return Round(index, part, *_step(part, point, backend.pick(scores, index), damping))
@@ -104,7 +106,7 @@ def _step(
     backend, xp = part.backend, part.xp
     if not _has_signs(part):
         scores = backend.block_norms(point.correlations) if scores is None else scores
-        return _weight_step(part, point.coef, scores, damping)
+        return _weight_step(part, point, scores, damping)
     step = partial(_signed_step, part, point, damping)
     if backend.itemsize == 8 or (wide := backend.in_float64()) is None:
         return step(backend)
@@ -157,6 +159,7 @@ class _Line(NamedTuple):
     problem: Problem
     gram: Array
     weights: Array
+    start: Point
     direction: Array
     level: Array
 
@@ -169,7 +172,7 @@ class _Trial(NamedTuple):
 
 
 def _weight_step(
-    problem: Problem, coef: Array, scores: Array, damping: Array
+    problem: Problem, point: Point, scores: Array, damping: Array
 ) -> tuple[Array, Array, Array]:
     """Take a Newton step on the criterion in w, with a line search.
 
@@ -178,7 +181,7 @@ def _weight_step(
     round.
     """
     backend, xp, gram = problem.backend, problem.xp, column_gram(problem)
-    sizes = backend.block_norms(coef)
+    sizes = backend.block_norms(point.coef)
     damping = xp.maximum(damping, rounding_shift(backend, problem.p))
     best = backend.arange(problem.p) == xp.argmax(scores, axis=-1, keepdims=True)
     started = xp.any(sizes > 0, axis=-1, keepdims=True)
@@ -186,7 +189,7 @@ def _weight_step(
     weights = problem.feasible.weights(backend, sizes)
 
     information = factorise(problem, weights, gram)
-    start = point_of_design(problem, information)
+    start = _point(problem, information, gram, point)
     direction = _newton_direction(problem, information, gram, start.correlations, damping)
     # Near the optimum the decrease is below rounding, and the step is still right.
     level = design_value(problem, weights, start) * (1 + 8 * backend.eps)
@@ -194,18 +197,24 @@ def _weight_step(
     trial = backend.control.while_each(
         lambda trial: ~trial.accepted & (trial.length > 2.0**-MAX_BACKTRACKS),
         _attempt,
-        _Line(problem, gram, weights, direction, level),
+        _Line(problem, gram, weights, start, direction, level),
         _Trial(start.coef, start.dual, length, length < 0),
     )
     moved = trial.accepted & xp.any(direction != 0, axis=-1)
     return trial.coef, trial.dual, _next_damping(xp, damping, moved)
 
 
+def _point(problem: Problem, information: Information, gram: Array, near: Point) -> Point:
+    if problem.is_lasso:
+        return point_from(problem, information, gram, near)
+    return point_of_design(problem, information)
+
+
 def _attempt(line: _Line, trial: _Trial) -> _Trial:
-    problem, gram, weights, direction, level = line
+    problem, gram, weights, start, direction, level = line
     backend = problem.backend
     moved = problem.xp.maximum(weights + trial.length[..., None] * direction, 0.0)
-    found = point_of_design(problem, factorise(problem, moved, gram))
+    found = _point(problem, factorise(problem, moved, gram), gram, start)
     still_falling = backend.dot(backend.block_norms(found.correlations) ** 2, direction) > 0
     accepted = (design_value(problem, moved, found) <= level) | still_falling
     coef, dual = backend.control.select(accepted, found[:2], trial[:2])

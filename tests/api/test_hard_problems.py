@@ -183,3 +183,11 @@ def test_newton_does_not_creep_when_lam_is_below_rounding():
     result = honest(A, c, 1e-8, 1e-4)
     assert result.status != qx.Status.ITERATION_LIMIT
     assert result.n_iter < 300
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_few_columns_of_very_unequal_length_with_a_matrix_target(seed):
+    A, mixture = gaussian((150, 40), (3, 2), seed=seed)
+    A *= 10 ** np.random.default_rng(seed).uniform(-2, 2, 40)
+    K = A[:, :3] @ mixture
+    assert_certified(A, K, 1e-10, qx.solve(A, K, 1e-10, method="newton"))
