@@ -17,14 +17,12 @@ from qlasso_xp._solvers import nnqp
 from .instances import gaussian, load
 from .measure import header, in_turns, row
 
-LEAN = ["sum", "max", "min", "any", "all", "reshape", "astype", "where", "argmax"]
+PLAIN = {name: getattr(np, name) for name in namespace.SHORTER_ROUTES}
 SWITCHES = {
     "rescoring": partial(mock.patch.object, eager, "rescore", lambda *args: None),
     "the interior-point guess": partial(mock.patch.object, nnqp, "SMALLEST_GUESS", math.inf),
     "our own threads": partial(mock.patch.object, threads, "WORK_PER_THREAD", math.inf),
-    "the lean namespace": partial(
-        mock.patch.multiple, namespace.lean_numpy, **{x: getattr(np, x) for x in LEAN}
-    ),
+    "the lean namespace": partial(mock.patch.multiple, namespace.lean_numpy, **PLAIN),
 }
 
 
