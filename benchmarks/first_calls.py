@@ -1,8 +1,10 @@
 """The first calls on JAX, which compile, beside the last release. Each is in a new process."""
 
+import gc
 import subprocess
 import sys
 from argparse import Namespace
+from statistics import median
 from time import perf_counter
 
 from .measure import header, row
@@ -39,6 +41,8 @@ def _seconds(version: str, instance: str, call: str) -> float:
         jax.jit(jax.grad(lambda A, c, lam: (solve(A, c, lam).weights ** 2).sum(), 1)),
         jax.jit(library.solve_batch),
     )
+    # A full collection of the imports' objects would otherwise fall into one call or the other.
+    gc.collect()
     start = perf_counter()
     jax.block_until_ready(functions[CALLS.index(call)](A, target, 0.1))
     return perf_counter() - start
@@ -53,10 +57,10 @@ def run(args: Namespace) -> None:
         commands = [
             [sys.executable, "-m", __name__, x, instance, call] for x in ("now", "released")
         ]
-        turns = range(1 if instance == "mnist-6k" else 3)
+        turns = range(3 if instance == "mnist-6k" else 9 if call == "jit" else 5)
         pairs = [[float(subprocess.check_output(command)) for command in commands] for _ in turns]
-        ours, old = map(min, zip(*pairs, strict=True))
-        row([instance, call, ours, old / ours])
+        ratio = median(old / ours for ours, old in pairs)
+        row([instance, call, median(ours for ours, _ in pairs), ratio])
 
 
 if __name__ == "__main__":
