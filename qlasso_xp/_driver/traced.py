@@ -78,7 +78,8 @@ def solve_traced(data: Inputs, guess: Array | None, *, options: Options) -> Resu
     history = history._replace(status=xp.where(valid, history.status, int(Status.INVALID_INPUT)))
     gap = DualityGap(*[zero] * len(DualityGap._fields))._replace(blind=zero > 0)
     start = _start(problem, guess, options)
-    first = _Carry(start, backend.zeros(problem.p), gap, history)
+    # The first round reads no scores, and zeros in their place would be a kernel to compile.
+    first = _Carry(start, problem.squared_norms, gap, history)
     end = backend.control.while_loop(going, round_, first)
 
     weights, level = weights_of(backend, end.moved.coef), end.gap.objective
@@ -146,7 +147,7 @@ def _solver(stage: Stage, options: Options) -> Solver:
 
 
 def _solve_pool(problem: Problem, options: Options, stage: Stage, carry: _Carry) -> _Moved:
-    backend, p, (coef, dual, _, alive, n_iter, damping) = problem.backend, problem.p, carry.moved
+    backend, p, (coef, dual, last, alive, n_iter, damping) = problem.backend, problem.p, carry.moved
     whole, solver = problem.with_alive(alive), _solver(stage, options)
     scores, peak = carry.scores, carry.gap.peak
     if isinstance(solver, Newton) and not stage.pool:
@@ -162,7 +163,10 @@ def _solve_pool(problem: Problem, options: Options, stage: Stage, carry: _Carry)
             pool, backend.take(coef, index), solver, options, stage, carry
         )
         alive = left if stage.pool == p else alive
-    summary = summarise(pool, coef, dual, backend.block_norms(pool.correlate(dual)))
+    # Neither field is worth a kernel in every stage: one stays, and the other serves at the end.
+    summary = summarise(pool, coef, dual, backend.zeros(pool.p))._replace(
+        target_square=last.target_square, weighted=last.weighted
+    )
     return _Moved(backend.scatter(coef, index, p), dual, summary, alive, n_iter, damping)
 
 
@@ -223,9 +227,9 @@ def _design_level(problem: Problem, options: Options, end: _Carry, weights: Arra
         level = evaluate(problem.restrict(index), backend.take(weights, index)).ceiling
         return xp.where(needed, level, gap.objective)
 
-    needed = (
-        _is_valid(end) & ~is_sharp(xp, end.moved.summary, gap) & (backend.count(weights) <= count)
-    )
+    weighted = backend.dot(backend.block_norms(end.moved.coef) * end.scores, end.scores)
+    sharp = is_sharp(xp, end.moved.summary._replace(weighted=weighted), gap)
+    needed = _is_valid(end) & ~sharp & (backend.count(weights) <= count)
     return backend.control.switch(needed.astype(int), [lambda: gap.objective, evaluated])
 
 

@@ -144,7 +144,7 @@ def _signed_step(
         exact = problem.in_dtype_of(work)
     sizes, damping = xp.abs(coef), xp.maximum(damping, rounding_shift(work, problem.p))
     leading = xp.where(sizes > 0, coef, correlations)
-    signs = xp.copysign(xp.ones_like(sizes), leading)
+    signs = xp.where(leading < 0, work.scalar(-1), work.scalar(1))
     hessian = gram_of(exact) * signs[..., None]
     hessian *= signs[..., None, :]
     hessian += exact.lam[..., None, None]

@@ -37,8 +37,8 @@ class _Program(NamedTuple):
 class _Search(NamedTuple):
     change: Array  # feasible, and no worse than no change
     free: Array
-    careful: Array  # whether pivoting in bulk has failed
     done: Array
+    careful: Array  # whether pivoting in bulk has failed
     solves: Array
 
 
@@ -125,20 +125,21 @@ def _iterate(backend: Backend, program: _Program, search: _Search) -> _Search:
     held = backend.xp.where(search.free, 0.0, program.floor)
     rhs = program.pull - backend.matvec(program.hessian, held)
     solved = backend.linalg.masked_solve(program.hessian, rhs, search.free) + held
+    search = search._replace(solves=search.solves + 1)
     steps = partial(_project, backend), partial(_pivot, backend)
     return backend.control.cond_each(search.careful, *steps, (program, search, solved))
 
 
 def _pivot(backend: Backend, program: _Program, search: _Search, solved: Array) -> _Search:
     """Drop every coordinate that falls below its floor, and end once none does."""
-    select, negative, solves = backend.control.select, solved < program.floor, search.solves + 1
+    select, negative, solves = backend.control.select, solved < program.floor, search.solves
     feasible = ~backend.xp.any(negative, axis=-1)
     slack = program.pull - backend.matvec(program.hessian, solved)
     lower = feasible & (backend.dot(solved, program.pull + slack) > program.enough)
     retry = ~lower & (feasible | (solves >= MAX_SOLVES // 2))
     returning = program.allowed & (slack > 0) & (solves <= EXCHANGES)[..., None]
     free = select(retry, program.first_free, (search.free | returning) ^ negative)
-    return _Search(select(lower, solved, search.change), free, retry, lower, solves)
+    return _Search(select(lower, solved, search.change), free, lower, retry, solves)
 
 
 def _project(backend: Backend, program: _Program, search: _Search, solved: Array) -> _Search:
@@ -159,4 +160,4 @@ def _project(backend: Backend, program: _Program, search: _Search, solved: Array
     sound = xp.all(xp.isfinite(solved), axis=-1)
     change = backend.control.select(sound, moved, search.change)
     done = ~(sound & xp.any(negative, axis=-1))
-    return _Search(change, search.free & ~stopped, search.careful, done, search.solves + 1)
+    return _Search(change, search.free & ~stopped, done, search.careful, search.solves)

@@ -52,7 +52,8 @@ def _substitute(lower: Array, rhs: Array, *, transpose: bool) -> Array:
 
 
 def _definite_solve(matrix: Array, rhs: Array) -> Array:
-    lower = _lower_factor(matrix)
+    # Substitution reads nothing above the diagonal, and clearing that takes kernels of its own.
+    lower = lax.linalg.cholesky_p.bind(matrix.mT)
     return _substitute(lower, _substitute(lower, rhs, transpose=False), transpose=True)
 
 
@@ -95,6 +96,13 @@ class JaxLinalg(Linalg):
 
     def definite_solve(self, matrix: Array, rhs: Array) -> Array:
         return _solve(matrix, rhs)
+
+    def _masked(self, matrix: Array, rhs: Array, mask: Array) -> tuple[Array, Array]:
+        # An identity matrix would be moved out of a loop, as a kernel of its own.
+        groups = jnp.where(mask, -1, jnp.arange(mask.shape[-1]))
+        kept = jnp.where(mask[..., None], matrix, 1.0)
+        system = jnp.where(groups[..., None] == groups[..., None, :], kept, 0.0)
+        return system, jnp.where(mask, rhs, 0.0)[..., None]
 
     def singular_directions(self, tall: Array) -> tuple[Array, Array]:
         values, directions = _svd(tall)
