@@ -11,7 +11,7 @@ import numpy as np
 from qlasso_backends import Array, Backend
 
 from .._core.interior import Quadratic, minimise
-from .._tuning.sizes import SMALLEST_GUESS
+from .._tuning.sizes import FEW_COORDINATES, SMALLEST_GUESS
 
 # Any outcome is a feasible descent, so a limit only defers work to the next Newton round.
 MAX_SOLVES = 32
@@ -143,21 +143,29 @@ def _pivot(backend: Backend, program: _Program, search: _Search, solved: Array) 
 
 
 def _project(backend: Backend, program: _Program, search: _Search, solved: Array) -> _Search:
-    """Take the best of some projected steps."""
-    xp, (hessian, pull, floor, *_) = backend.xp, program
+    """Take the ratio step, or with many coordinates the best of some projected steps."""
+    xp, floor = backend.xp, program.floor
     negative, direction = solved < floor, solved - search.change
     room = xp.where(negative, (floor - search.change) / direction, 1.0)
-    lengths = xp.maximum(backend.asarray(TRIAL_LENGTHS), xp.min(room, axis=-1, keepdims=True))
-
-    def along(axis: Array) -> Array:
-        return axis[..., None, :]
-
-    trials = xp.maximum(along(search.change) + lengths[..., None] * along(direction), along(floor))
-    values = backend.dot(trials, backend.matmul(trials, hessian) - 2 * along(pull))
-    length = backend.pick(lengths, xp.argmin(values, axis=-1, keepdims=True))
+    length = xp.min(room, axis=-1, keepdims=True)
+    if floor.shape[-1] > FEW_COORDINATES:
+        length = _best_length(backend, program, search.change, direction, length)
     stopped = negative & (room <= length)
     moved = xp.where(stopped, floor, xp.maximum(search.change + length * direction, floor))
     sound = xp.all(xp.isfinite(solved), axis=-1)
     change = backend.control.select(sound, moved, search.change)
     done = ~(sound & xp.any(negative, axis=-1))
     return _Search(change, search.free & ~stopped, done, search.careful, search.solves)
+
+
+def _best_length(
+    backend: Backend, program: _Program, change: Array, direction: Array, shortest: Array
+) -> Array:
+    def along(axis: Array) -> Array:
+        return axis[..., None, :]
+
+    xp, (hessian, pull, floor, *_) = backend.xp, program
+    lengths = xp.maximum(backend.asarray(TRIAL_LENGTHS), shortest)
+    trials = xp.maximum(along(change) + lengths[..., None] * along(direction), along(floor))
+    values = backend.dot(trials, trials @ hessian - 2 * along(pull))
+    return backend.pick(lengths, xp.argmin(values, axis=-1, keepdims=True))

@@ -23,6 +23,8 @@ GROWTH = 0.7
 SPREAD_SHARE = 0.125
 # On fewer coordinates, a QP's projected steps are quicker than a guess at its support.
 SMALLEST_GUESS = 48
+# On up to this many, dropping one at a time is quicker still.
+FEW_COORDINATES = 32
 # A pool is at least this many candidates, this share of them, and this multiple of the support.
 POOL_MINIMUM = 320
 POOL_SHARE = 0.01

@@ -13,6 +13,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from ..generic.control import Control
 from ..shapes import Array
 from ..trees import RECORDS, Tree
+from .passes import FUSED_SUM
 
 if TYPE_CHECKING:
     from .backend import JaxBackend
@@ -120,6 +121,9 @@ class JaxControl(Control):
         given: Any,
     ) -> Tree:
         usual = if_false(*given)
+        # Small branches fuse with each other, which leaves fewer kernels than a switch.
+        if all(size <= FUSED_SUM for x in jax.tree.leaves(given) for size in x.shape):
+            return self.select(condition, if_true(*given), usual)
         return self.switch(
             condition.astype(int),
             [lambda: usual, lambda: self.select(condition, if_true(*given), usual)],
