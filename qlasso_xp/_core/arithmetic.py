@@ -47,9 +47,9 @@ def clip(xp: Any, values: Array, lower: Any, upper: Any) -> Array:
     return xp.minimum(xp.maximum(values, lower), upper)
 
 
-def normalised(xp: Any, sizes: Array) -> Array:
+def normalised(xp: Any, sizes: Array, total: Array | None = None) -> Array:
     """Scale non-negative numbers to sum to one; all zeros become uniform."""
-    total = xp.sum(sizes, axis=-1, keepdims=True)
+    total = xp.sum(sizes, axis=-1, keepdims=True) if total is None else total
     empty = xp.astype(total == 0, sizes.dtype)
     return (sizes + empty) / (total + empty * sizes.shape[-1])
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from qlasso_backends import Array
 
-from .._core.arithmetic import compiled, weights_of
+from .._core.arithmetic import compiled, normalised
 from .._core.certificate import DualityGap, Summary, is_sharp, summarise, summary_at_zero
 from .._core.evaluation import evaluate, heaviest
 from .._core.inputs import Inputs, all_alive, figures_of, is_valid, lasso, unit_target
@@ -35,7 +35,8 @@ class _Moved(NamedTuple):
 
     coef: Array
     dual: Array
-    summary: Summary
+    summary: Summary  # without its `level` and `weighted`, which only the end needs
+    total: Array  # Σ‖Xᵢ‖
     alive: Array
     n_iter: Array
     damping: Array
@@ -82,7 +83,8 @@ def solve_traced(data: Inputs, guess: Array | None, *, options: Options) -> Resu
     first = _Carry(start, problem.squared_norms, gap, history)
     end = backend.control.while_loop(going, round_, first)
 
-    weights, level = weights_of(backend, end.moved.coef), end.gap.objective
+    weights = normalised(xp, backend.block_norms(end.moved.coef), end.moved.total)
+    level = end.gap.objective
     # A round with fixed signs ends at the best X on its support, where L(X) is λφ(weights).
     signed = problem.q * problem.r == 1 and all(x.method is Method.NEWTON for x in stages)
     if guess is not None or not signed:
@@ -99,22 +101,31 @@ def _widest(problem: Problem, options: Options) -> int:
 def _start(problem: Problem, guess: Array | None, options: Options) -> _Moved:
     backend, p = problem.backend, problem.p
     coef, dual = backend.zeros(p, problem.q, problem.r), problem.target
-    summary = summary_at_zero(backend, dual, problem.lam)
+    summary, total = summary_at_zero(backend, dual, problem.lam), backend.scalar(0)
     if guess is not None:
         sizes = guess if guess.ndim == 1 else backend.block_norms(guess)
         index = heaviest(problem, sizes, _widest(problem, options))
         part = problem.restrict(index)
-        blocks, dual, correlations = steps.warm_point(
+        blocks, dual, _ = steps.warm_point(
             part, backend.take(guess, index), from_weights=guess.ndim == 1
         )
         coef = backend.scatter(blocks, index, p)
-        summary = summarise(part, blocks, dual, backend.block_norms(correlations))
-    return _Moved(coef, dual, summary, problem.alive, backend.integers(0), backend.scalar(0))
+        summary, total = _summary(part, blocks, dual, summary)
+    return _Moved(coef, dual, summary, total, problem.alive, backend.integers(0), backend.scalar(0))
+
+
+def _summary(pool: Problem, coef: Array, dual: Array, last: Summary) -> tuple[Summary, Array]:
+    """Also return Σ‖Xᵢ‖. A field that is passed on is one kernel less in each stage."""
+    backend = pool.backend
+    summary = summarise(pool, coef, dual, backend.zeros(pool.p))._replace(
+        level=last.level, weighted=last.weighted, target_square=last.target_square
+    )
+    return summary, pool.xp.sum(backend.block_norms(coef))
 
 
 def _certified(problem: Problem, options: Options, carry: _Carry, moved: _Moved) -> _Carry:
     """Pass over A, certify and screen."""
-    backend, (coef, dual, summary, alive, n_iter, _) = problem.backend, moved
+    backend, (coef, dual, summary, _, alive, n_iter, _) = problem.backend, moved
     scores = problem.scores(dual)
     check = checkpoint(
         problem.with_alive(alive),
@@ -147,7 +158,8 @@ def _solver(stage: Stage, options: Options) -> Solver:
 
 
 def _solve_pool(problem: Problem, options: Options, stage: Stage, carry: _Carry) -> _Moved:
-    backend, p, (coef, dual, last, alive, n_iter, damping) = problem.backend, problem.p, carry.moved
+    backend, p = problem.backend, problem.p
+    coef, dual, last, _, alive, n_iter, damping = carry.moved
     whole, solver = problem.with_alive(alive), _solver(stage, options)
     scores, peak = carry.scores, carry.gap.peak
     if isinstance(solver, Newton) and not stage.pool:
@@ -163,11 +175,8 @@ def _solve_pool(problem: Problem, options: Options, stage: Stage, carry: _Carry)
             pool, backend.take(coef, index), solver, options, stage, carry
         )
         alive = left if stage.pool == p else alive
-    # Neither field is worth a kernel in every stage: one stays, and the other serves at the end.
-    summary = summarise(pool, coef, dual, backend.zeros(pool.p))._replace(
-        target_square=last.target_square, weighted=last.weighted
-    )
-    return _Moved(backend.scatter(coef, index, p), dual, summary, alive, n_iter, damping)
+    summary, total = _summary(pool, coef, dual, last)
+    return _Moved(backend.scatter(coef, index, p), dual, summary, total, alive, n_iter, damping)
 
 
 class _Chunks(NamedTuple):
@@ -228,8 +237,8 @@ def _design_level(problem: Problem, options: Options, end: _Carry, weights: Arra
         return xp.where(needed, level, gap.objective)
 
     weighted = backend.dot(backend.block_norms(end.moved.coef) * end.scores, end.scores)
-    sharp = is_sharp(xp, end.moved.summary._replace(weighted=weighted), gap)
-    needed = _is_valid(end) & ~sharp & (backend.count(weights) <= count)
+    summary = end.moved.summary._replace(level=problem.lam * end.moved.total, weighted=weighted)
+    needed = _is_valid(end) & ~is_sharp(xp, summary, gap) & (backend.count(weights) <= count)
     return backend.control.switch(needed.astype(int), [lambda: gap.objective, evaluated])
 
 
