@@ -84,10 +84,11 @@ def _block_width(A: Array, dtype: Any, vectors: int, measured: bool, by_blas: bo
         return BLOCK_ELEMENTS // max(8 * vectors, storage.candidate_size(A) if measured else 1)
     if not storage.is_plain(np.asarray(A), dtype):
         return CACHED_ELEMENTS // (q * max(m, vectors))
-    if by_blas:
-        return CACHED_ELEMENTS // (2 * q * vectors)
     # A block that is read once need not fit in the cache, but its products should.
     elements = CACHED_ELEMENTS // 2 if measured else 4 * BLOCK_ELEMENTS
     width = min(elements // m, CACHED_ELEMENTS // (8 * vectors))
+    if by_blas:
+        # Its threads meet after each block.
+        width = CACHED_ELEMENTS // (2 * vectors)
     least = max(SHORTEST_ROW, 20 * m) if A.flags.c_contiguous else FEWEST_COLUMNS
     return max(width, min(least, CACHED_ELEMENTS // vectors)) // q
