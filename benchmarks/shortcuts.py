@@ -14,13 +14,14 @@ from qlasso_backends.host import namespace, threads
 from qlasso_xp._driver import eager
 from qlasso_xp._solvers import nnqp
 
-from .instances import gaussian, load
+from .instances import gaussian, load, unit_batch
 from .measure import header, in_turns, row
 
 PLAIN = {name: getattr(np, name) for name in namespace.SHORTER_ROUTES}
 SWITCHES = {
     "rescoring": partial(mock.patch.object, eager, "rescore", lambda *args: None),
     "the interior-point guess": partial(mock.patch.object, nnqp, "SMALLEST_GUESS", math.inf),
+    "plain ratio steps": partial(mock.patch.object, nnqp, "FEW_COORDINATES", 0),
     "our own threads": partial(mock.patch.object, threads, "WORK_PER_THREAD", math.inf),
     "the lean namespace": partial(mock.patch.multiple, namespace.lean_numpy, **PLAIN),
 }
@@ -38,10 +39,12 @@ def run(args: Namespace) -> None:
         "the same by FISTA": (partial(gaussian, 20, 5), 0.1, {"method": "fista"}),
         "the same by CD": (partial(gaussian, 20, 5), 0.1, {"method": "cd"}),
         "Gaussian 300 × 3,000, λ = 1e-5": (partial(gaussian, 3000, 300), 1e-5, {}),
+        "64 targets, Gaussian 25 × 500, λ = 1e-4": (partial(unit_batch, 25, 500, 64), 1e-4, {}),
         "mnist-60k, λ = 0.1": (partial(load, "mnist-60k"), 0.1, {}),
         "gauss-1m": (partial(load, "gauss-1m"), 0.01, {}),
     }
     for name, (problem, lam, options) in cases.items():
-        call = partial(qx.solve, *problem(), lam, **options)
+        A, target = problem()
+        call = partial(qx.solve_batch if target.ndim > 1 else qx.solve, A, target, lam, **options)
         calls = [call, *(partial(_without, switch, call) for switch in SWITCHES.values())]
         row([name, *in_turns(calls, 2.0 if args.quick else 6.0)[1][1:]])
