@@ -95,6 +95,8 @@ class ConjugateNewton(Solver):
 def _attempt(line: _Line, trial: _Trial) -> _Trial:
     problem, start, move, reach = line
     backend, wanted = problem.backend, start.weights + trial.length[..., None] * move
+    # A sum that rounds to under one would otherwise lift every zero into the support.
+    wanted = problem.xp.where(wanted == 0, -backend.eps, wanted)
     end = _state_at(problem, problem.feasible.project(backend, wanted, reach, problem.alive))
     # Near the optimum the decrease is below rounding, but the slope at the step's end shows it.
     gains = _gains(problem, end.point)

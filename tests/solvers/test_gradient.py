@@ -8,9 +8,11 @@ import pytest
 
 import oracle
 import qlasso_xp as qx
+from benchmarks.instances import embeddings
 from libraries import on_host
 from oracle import assert_certified, gaussian
 from qlasso_xp._solvers import Newton, ScaledGradient
+from qlasso_xp._solvers.conjugate import ConjugateNewton
 from qlasso_xp._tuning import handover, stages
 from qlasso_xp._tuning.costs import Method
 
@@ -23,8 +25,9 @@ def stepped(monkeypatch):
     def recording(original):
         return lambda self, *args: names.append(type(self)) or original(self, *args)
 
-    for solver, method in (Newton, "round"), (Newton, "step"), (ScaledGradient, "step"):
-        monkeypatch.setattr(solver, method, recording(getattr(solver, method)))
+    monkeypatch.setattr(Newton, "round", recording(Newton.round))
+    for solver in Newton, ScaledGradient, ConjugateNewton:
+        monkeypatch.setattr(solver, "step", recording(solver.step))
     return names
 
 
@@ -44,6 +47,17 @@ def test_a_wide_support_moves_to_it_and_is_screened(stepped):
     scores = oracle.scores(A, result.dual)
     assert result.eliminated[scores < 0.98 * scores.max()].all()
     assert not result.eliminated[scores > (1 - 1e-7) * scores.max()].any()
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_second_order_finish_leaves_no_rounding_dust_in_the_support(stepped, dtype):
+    for seed in range(8):
+        X = embeddings(64, 6000, seed).astype(dtype)
+        K = np.linalg.cholesky(X.T @ X / len(X))
+        result = qx.solve(X.T, K, 0.002)
+        assert_certified(X.T, K, 0.002, result, 1e-8 if dtype is np.float64 else 1e-4)
+        assert stepped[-1] is ConjugateNewton
+        assert result.weights[result.support].min() > 1e-12
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
