@@ -47,4 +47,4 @@ def _table(title: str, problems: Iterator[tuple[str, Any, Any, float]], seconds:
 def run(args: Namespace) -> None:
     _table("The speed suite", suite_problems(args), 4.0)
     if not args.quick:
-        _table("Wide supports: a matrix target", wide_problems(), 6.0)
+        _table("Wide supports: a matrix target", wide_problems(), 30.0)
