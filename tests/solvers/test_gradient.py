@@ -42,7 +42,8 @@ def test_a_wide_support_moves_to_it_and_is_screened(stepped):
     A, _ = gaussian((80, 4000), 1)
     result = qx.solve(A, np.eye(80), 0.5)
     assert_certified(A, np.eye(80), 0.5, result)
-    assert (stepped[0], stepped[-1]) == (Newton, ScaledGradient)
+    assert list(dict.fromkeys(stepped)) == [Newton, ScaledGradient, ConjugateNewton]
+    assert stepped[-1] is ConjugateNewton
     assert result.value == pytest.approx(oracle.phi(A, np.eye(80), 0.5, result.weights), rel=1e-11)
     scores = oracle.scores(A, result.dual)
     assert result.eliminated[scores < 0.98 * scores.max()].all()
