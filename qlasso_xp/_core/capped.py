@@ -82,8 +82,11 @@ def _bound(problem: Capped, dual: Array, gained: Array) -> Array:
 
 def bound_at(problem: Capped, now: Standing, level: Array, total: Array) -> Array:
     """Bound the best value of weights that sum to `total`. Any `level` of the gains gives one."""
-    bounds = Bounds(problem.model.backend, problem.lower, problem.upper, 1.0)
-    return _bound(problem, now.dual, bounds.sum_above(level, now.gains) - level * (1 - total))
+    xp, bounds = problem.model.xp, Bounds(problem.model.backend, problem.lower, problem.upper, 1.0)
+    # The excesses of many near ties add up, and the highest level has none.
+    levels = xp.stack([level, xp.max(now.gains, axis=-1)])
+    gained = bounds.sum_above(levels, now.gains) - levels * (1 - total)
+    return _bound(problem, now.dual, xp.min(gained, axis=0))
 
 
 def optimum_tangents(

@@ -112,7 +112,9 @@ def _pool(problem: Capped, last: _Round, size: int) -> Array:
         return backend.scatter(xp.ones_like(backend.take(ranks, best)), best, p) > 0
 
     excess = ratio(xp, last.gains - level, last.gains + xp.abs(level))
-    wrong = xp.where(side == 0, xp.abs(excess), -side * excess)
+    # Among near ties every weight counts as free, though most have next to nothing to give.
+    movement = xp.where(excess > 0, problem.upper - weights, problem.lower - weights)
+    wrong = xp.where(side == 0, clip(xp, size * movement, -1.0, 1.0), -side) * excess
     # Copies of a candidate tie, and would crowd out all the others, so chance has a say.
     chance = (
         (xp.astype(backend.arange(p) % PRIME, backend.dtype) + 7 * last.count[..., None])
