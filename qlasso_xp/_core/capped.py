@@ -81,7 +81,7 @@ def _bound(problem: Capped, dual: Array, gained: Array) -> Array:
 
 
 def bound_at(problem: Capped, now: Standing, level: Array, total: Array) -> Array:
-    """Bound the best value of weights that sum to `total`. Any `level` of the gains gives one."""
+    """Bound the best value of weights that sum to `total`. Any level of the gains gives one."""
     xp, bounds = problem.model.xp, Bounds(problem.model.backend, problem.lower, problem.upper, 1.0)
     # The excesses of many near ties add up, and the highest level has none.
     levels = xp.stack([level, xp.max(now.gains, axis=-1)])

@@ -10,6 +10,7 @@ import pytest
 from jax.test_util import check_grads
 
 import qlasso_xp as qx
+from benchmarks.instances import embeddings
 from design_oracle import relaxed_optimum, values
 from libraries import host
 
@@ -81,6 +82,20 @@ def test_many_candidates_go_through_pools(traced, kind, n):
     assert design.converged
     assert counts.max() <= 1 + 1e-12
     assert leverages @ np.clip(n - np.arange(3000), 0, 1) == pytest.approx(4, rel=1e-7)
+
+
+@pytest.mark.parametrize(("m", "p", "seed"), [(12, 3000, 0), (24, 1200, 2)])
+@pytest.mark.parametrize(("n", "repeats"), [(500, True), (12, False)])
+def test_rows_of_nearly_unit_norm_nearly_tie(m, p, seed, n, repeats):
+    rows = embeddings(m, p, seed).astype(float)
+    design = qx.approximate_design(rows, n, target="I", repeats=repeats)
+    counts, moments = n * design.weights, rows.T @ rows / p
+    covariance = np.linalg.inv(np.eye(m) + rows.T @ (counts[:, None] * rows))
+    gains = np.einsum("pi,ij,pj->p", rows, covariance @ moments @ covariance, rows)
+    # By convexity, no design is better by more than the best move's linear gain.
+    most = n * gains.max() if repeats else np.sort(gains)[-n:].sum()
+    assert design.converged
+    assert most - counts @ gains <= 1e-8 * np.trace(covariance @ moments)
 
 
 def test_no_square_matrix_of_the_candidates_and_no_callback():
