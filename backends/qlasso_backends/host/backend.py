@@ -181,9 +181,7 @@ class NumpyBackend(Backend):
         return flat.reshape(values.shape)
 
     def take(self, array: Array, index: Array) -> Array:
-        if index.ndim == 1:
-            return array.take(index, axis=0)
-        return array[np.arange(len(index))[:, None], index]
+        return array[index] if index.ndim == 1 else array[np.arange(len(index))[:, None], index]
 
     def pick(self, values: Array, index: Array) -> Array:
         if index.ndim == 1 or values.ndim == 1:
