@@ -97,7 +97,7 @@ class NumpyBackend(Backend):
         return tree
 
     def dot(self, left: Array, right: Array) -> Array:
-        return left.dot(right) if left.ndim == right.ndim == 1 else np.vecdot(left, right)
+        return left @ right if left.ndim == right.ndim == 1 else np.vecdot(left, right)
 
     def power_of_two(self, values: Array) -> Array:
         return np.ldexp(self.dtype.type(0.5), np.frexp(values)[1])
@@ -161,24 +161,17 @@ class NumpyBackend(Backend):
                 return (above[ends[:-1, None] + self.top_k(found, k)] % size).reshape(
                     *values.shape[:-1], k
                 )
-        if values.ndim == 1:
-            # Partitioning the values is quicker than their indices, and serves unless they tie.
-            above = (values >= np.partition(values, size - k)[size - k]).nonzero()[0]
-            if len(above) == k:
-                return above
         return np.sort(values.argpartition(size - k)[..., size - k :])
 
     def raise_run_maxima(self, values: Array, runs: int) -> Array:
         size = values.shape[-1]
         width = -(-size // runs)
-        batch, whole = values.shape[:-1], size - size % width
-        best = np.empty((*batch, -(-size // width)), np.intp)
-        best[..., : whole // width] = values[..., :whole].reshape(*batch, -1, width).argmax(-1)
+        whole, grid = size - size % width, values.reshape(-1, size)
+        rows, starts = np.arange(len(grid))[:, None], np.arange(0, whole, width)
+        grid[rows, grid[:, :whole].reshape(len(grid), -1, width).argmax(2) + starts] += 1
         if whole < size:
-            best[..., -1] = values[..., whole:].argmax(-1)
-        flat = values.reshape(-1)
-        flat[self.flat_index(best + np.arange(0, size, width), size)] += 1
-        return flat.reshape(values.shape)
+            grid[rows, whole + grid[:, whole:].argmax(1, keepdims=True)] += 1
+        return grid.reshape(values.shape)
 
     def take(self, array: Array, index: Array) -> Array:
         return array[index] if index.ndim == 1 else array[np.arange(len(index))[:, None], index]

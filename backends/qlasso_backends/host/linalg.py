@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.linalg import get_blas_funcs, get_lapack_funcs
+from scipy.linalg import get_lapack_funcs
 
 from ..generic.linalg import Linalg
 from ..shapes import Array
@@ -20,11 +20,6 @@ BATCHED_ORDER = 56
 @cache
 def _lapack(name: str, dtype: Any) -> Callable[..., Any]:
     return get_lapack_funcs(name, dtype=dtype)
-
-
-@cache
-def _blas(name: str, dtype: Any) -> Callable[..., Any]:
-    return get_blas_funcs(name, dtype=dtype)
 
 
 class HostLinalg(Linalg):
@@ -43,15 +38,10 @@ class HostLinalg(Linalg):
                 return super().solve_lower(lower, rhs, transpose=transpose)
             pairs = zip(lower, np.broadcast_to(rhs, (len(lower), *rhs.shape[-2:])), strict=True)
             return np.stack([self.solve_lower(*pair, transpose=transpose) for pair in pairs])
-        # Each operand goes as itself or as its transpose, whichever is in BLAS's order.
-        is_lower, dtype = lower.flags.f_contiguous, self.backend.dtype
-        factor, flipped = (lower, transpose) if is_lower else (lower.T, not transpose)
-        if rhs.ndim == 1:
-            return _blas("trsv", dtype)(factor, rhs, lower=is_lower, trans=flipped)
-        trsm = partial(_blas("trsm", dtype), 1.0, factor, lower=is_lower)
-        if rhs.flags.f_contiguous:
-            return trsm(rhs, trans_a=flipped)
-        return trsm(rhs.T, side=1, trans_a=not flipped).T
+        trtrs = _lapack("trtrs", self.backend.dtype)
+        if lower.flags.f_contiguous:
+            return trtrs(lower, rhs, lower=True, trans=transpose)[0]
+        return trtrs(lower.T, rhs, lower=False, trans=not transpose)[0]
 
     def definite_solve(self, matrix: Array, rhs: Array) -> Array:
         if matrix.ndim > 2 and matrix.shape[-1] > BATCHED_ORDER // 2:

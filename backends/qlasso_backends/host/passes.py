@@ -17,7 +17,7 @@ from .threads import share
 # Below this many multiplications, a step gains less from BLAS's threads than ours lose in a pass.
 THREADED_WORK = 2**30
 # From this many entries in A on, it pays to look for the zeros in X before forming AX.
-SPARSE_PRODUCT = 2**17
+SPARSE_PRODUCT = 2**19
 # A copy of this many numbers from A is still in the cache when it is multiplied.
 GATHERED_ELEMENTS = 2**17
 # The cost of reading an entry of a sparse matrix, and of one that may be on disk.
@@ -87,10 +87,8 @@ class HostPasses(Passes):
             return _batch_first(self.combine(A, _side_by_side(coef)), len(coef))
         r = coef.shape[2]
         if math.prod(A.shape) >= SPARSE_PRODUCT:
-            used = (coef if coef.size == len(coef) else coef.any(axis=(1, 2))).ravel().nonzero()[0]
-            if not len(used):
-                return np.zeros((A.shape[0], r), self.dtype)
-            if len(used) <= self.copy_limit(A) // self.gather_cost(A):
+            used = np.flatnonzero(coef.reshape(len(coef), -1).any(axis=1))
+            if 0 < len(used) <= self.copy_limit(A) // self.gather_cost(A):
                 A, coef = self.columns(A, used), coef[used]
         if storage.is_whole(A, self.dtype):
             return storage.matrix(A) @ coef.reshape(-1, r)
@@ -140,12 +138,8 @@ class HostPasses(Passes):
             scores[span] = self.backend.block_norms(self.correlate(part, dual))
 
         size = storage.candidate_size(A)
-        if is_brief(A, self.dtype):
-            for span in column_ranges(len(index), GATHERED_ELEMENTS // size):
-                visit(span)
-        else:
-            work = self.gather_cost(A) * size * len(index)
-            share(visit, len(index), GATHERED_ELEMENTS // size, work)
+        work = 0 if is_brief(A, self.dtype) else self.gather_cost(A) * size * len(index)
+        share(visit, len(index), GATHERED_ELEMENTS // size, work)
         return scores
 
     def squared_norms(self, A: Array) -> Array:

@@ -52,7 +52,7 @@ def sweep(A: Array, dual: Array, dtype: Any, squares: Array | None = None) -> Ar
             products = products.reshape(-1, q, len(scores), r)
             np.sqrt(np.einsum("nqbr,nqbr->bn", products, products), out=scores[:, run])
 
-    width = _block_width(A, dtype, joined.shape[1], squares is not None, by_blas)
+    width = _block_width(A, dtype, joined.shape[1], squares is not None and not by_blas)
     if by_blas:
         for run in column_ranges(p, width):
             visit(run)
@@ -77,7 +77,7 @@ def _measured(block: Array, vectors: Array, *, threaded: bool) -> tuple[Array, A
     return squares, np.reshape(products, (-1, 1))
 
 
-def _block_width(A: Array, dtype: Any, vectors: int, measured: bool, by_blas: bool) -> int:
+def _block_width(A: Array, dtype: Any, vectors: int, measured: bool) -> int:
     """Return how many candidates to multiply by so many vectors at a time."""
     m, q = A.shape[0], responses(A)
     if storage.is_sparse(A):
@@ -85,10 +85,7 @@ def _block_width(A: Array, dtype: Any, vectors: int, measured: bool, by_blas: bo
     if not storage.is_plain(np.asarray(A), dtype):
         return CACHED_ELEMENTS // (q * max(m, vectors))
     # A block that is read once need not fit in the cache, but its products should.
-    elements = CACHED_ELEMENTS // 2 if measured else 4 * BLOCK_ELEMENTS
+    elements = CACHED_ELEMENTS if measured else 4 * BLOCK_ELEMENTS
     width = min(elements // m, CACHED_ELEMENTS // (8 * vectors))
-    if by_blas:
-        # Its threads meet after each block.
-        width = CACHED_ELEMENTS // (2 * vectors)
     least = max(SHORTEST_ROW, 20 * m) if A.flags.c_contiguous else FEWEST_COLUMNS
     return max(width, min(least, CACHED_ELEMENTS // vectors)) // q
