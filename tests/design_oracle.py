@@ -84,3 +84,45 @@ def rational_value(X, counts, target, prior=None, noise=1.0, observed=()):
     if letter == "D":
         return math.exp((math.log(determinant.denominator) - math.log(determinant.numerator)) / m)
     return float(sum(both[k, m + k] for k in solved))
+
+
+def gains_and_hessian(X, counts, letter):
+    """Minus the gradient, and the Hessian, of tr C or log det C in the counts; the prior is I."""
+    covariance = np.linalg.inv(np.eye(X.shape[1]) + X.T @ (counts[:, None] * X))
+    once = X @ covariance @ X.T
+    if letter == "D":
+        return np.diag(once), once**2
+    twice = X @ covariance @ covariance @ X.T
+    return np.diag(twice), 2 * once * twice
+
+
+def optimal_counts(X, n, letter, cap=np.inf, start=None):
+    """The relaxed optimum by exchanges between pairs, and then Newton's method on its face.
+
+    Also returns how clear it is of a change of support: the least relative multiplier of a bound,
+    or distance of a free count from one.
+    """
+    counts = np.full(len(X), n / len(X)) if start is None else start.copy()
+    for sweep in range(100_000):
+        gains, hessian = gains_and_hessian(X, counts, letter)
+        up = np.argmax(np.where(counts < cap, gains, -np.inf))
+        down = np.argmin(np.where(counts > 0, gains, np.inf))
+        if gains[up] - gains[down] <= 1e-13 * gains[up]:
+            break
+        free = np.flatnonzero((counts > 0) & (counts < cap))
+        if sweep % 5 == 0 and 1 < len(free) <= X.shape[1] * (X.shape[1] + 1) // 2:
+            system = np.pad(hessian[np.ix_(free, free)] / gains[up], (0, 1), constant_values=1.0)
+            system[-1, -1] = 0
+            step = np.linalg.solve(system, np.append(gains[free] / gains[up] - 1, 0))[:-1]
+            if np.all((counts[free] + step > 0) & (counts[free] + step < cap)):
+                counts[free] += step
+                continue
+        curvature = hessian[up, up] + hessian[down, down] - 2 * hessian[up, down]
+        step = min((gains[up] - gains[down]) / curvature, counts[down], cap - counts[up])
+        counts[up], counts[down] = counts[up] + step, counts[down] - step
+        counts[counts < 1e-13], counts[counts > cap - 1e-13] = 0, cap
+    else:
+        raise AssertionError("the reference did not converge")
+    is_free = (counts > 0) & (counts < cap)
+    multipliers = np.abs(2 * gains / (gains[up] + gains[down]) - 1)
+    return counts, np.where(is_free, np.minimum(counts, cap - counts), multipliers).min()

@@ -14,7 +14,7 @@ from .arithmetic import compiled, inner, normalised
 from .criteria import Criterion
 from .derivatives import balancing_change
 from .evaluation import heaviest
-from .feasible import SIMPLEX, Bounds
+from .feasible import SIMPLEX
 from .information import Information, shifted_cholesky
 from .problem import Model
 
@@ -41,6 +41,7 @@ class Standing(NamedTuple):
     dual: Array
     correlations: Array
     gains: Array
+    mean_gain: Array  # Σ wᵢgᵢ, which is small beside the value if the rows are weak
     value: Array
 
 
@@ -60,33 +61,57 @@ def capped(backend: Backend, criterion: Criterion, arrays: Arrays) -> Capped:
     return Capped(model_of(backend, criterion, arrays.rows, arrays.target), *arrays[2:])
 
 
+def ridge(backend: Backend) -> float:
+    """Return what keeps a singular design's dual finite. Values and bounds are without it."""
+    return float(backend.eps**0.875)
+
+
 def standing_at(problem: Capped, weights: Array) -> Standing:
     model, backend = problem.model, problem.model.backend
     matrix = problem.known + model.passes.weighted_outer(model.A, weights)
-    # The ridge keeps a singular design's dual finite. The value and the bound are without it.
-    ridged = matrix + backend.eps**0.875 * backend.eye(model.m)
+    ridged = matrix + ridge(backend) * backend.eye(model.m)
     information = Information(weights, matrix, shifted_cholesky(backend, ridged))
     dual = model.criterion.dual(model, information, refined=False)
     correlations = model.correlate(dual)
     gains = model.xp.sum(backend.dot(correlations, correlations), axis=-1)
-    return Standing(
-        information, dual, correlations, gains, _bound(problem, dual, backend.dot(weights, gains))
-    )
+    mean_gain = backend.dot(weights, gains)
+    value = bound_at(problem, dual, mean_gain)
+    return Standing(information, dual, correlations, gains, mean_gain, value)
 
 
-def _bound(problem: Capped, dual: Array, gained: Array) -> Array:
+def bound_at(problem: Capped, dual: Array, mean_gain: Array) -> Array:
+    """Bound the value of every design whose mean gain under `dual` is at most `mean_gain`."""
     model = problem.model
-    spread = inner(model.backend, dual, model.backend.matmul(problem.known, dual)) + gained
+    spread = inner(model.backend, dual, model.backend.matmul(problem.known, dual)) + mean_gain
     return model.criterion.bound(model.m, model.criterion.alignment(model, dual), spread)
 
 
-def bound_at(problem: Capped, now: Standing, level: Array, total: Array) -> Array:
-    """Bound the best value of weights that sum to `total`. Any level of the gains gives one."""
-    xp, bounds = problem.model.xp, Bounds(problem.model.backend, problem.lower, problem.upper, 1.0)
+def linear_gap(
+    backend: Backend, gains: Array, level: Array, can_fall: Array, can_rise: Array
+) -> Array:
+    """Bound the rise of Σ wᵢgᵢ under any change of the weights that keeps their sum.
+
+    Any level of the gains gives a bound. No term is negative, so even a gap that the value's
+    rounding would hide is accurate.
+    """
+    xp = backend.xp
     # The excesses of many near ties add up, and the highest level has none.
-    levels = xp.stack([level, xp.max(now.gains, axis=-1)])
-    gained = bounds.sum_above(levels, now.gains) - levels * (1 - total)
-    return _bound(problem, now.dual, xp.min(gained, axis=0))
+    excess = gains - xp.stack([level, xp.max(gains, axis=-1)])[..., None]
+    return xp.min(backend.dot(xp.where(excess > 0, can_rise, -can_fall), excess), axis=0)
+
+
+def proven_bound(problem: Capped, now: Standing, level: Array) -> tuple[Array, Array]:
+    """Return a bound on the best value of weights that sum to one, and its linear gap."""
+    backend, weights = problem.model.backend, now.information.weights
+    gap = linear_gap(backend, now.gains, level, weights - problem.lower, problem.upper - weights)
+    missing = level * (1 - backend.xp.sum(weights, axis=-1))
+    return bound_at(problem, now.dual, now.mean_gain + gap + missing), gap
+
+
+def gain_scale(backend: Backend, now: Standing, level: Array) -> Array:
+    """Return what differences of gains are judged against: their level, unless that vanishes."""
+    xp = backend.xp
+    return xp.maximum(xp.abs(level), backend.eps**1.5 * now.mean_gain + backend.tiny)
 
 
 def optimum_tangents(
@@ -100,7 +125,7 @@ def optimum_tangents(
     """Return the changes of the weights and the value; None stands for a zero, in and out."""
     xp, problem = backend.xp, capped(backend, criterion, Arrays(*inputs))
     model, weights, free = problem.model, optimum.weights, optimum.side == 0
-    information, dual, V, gains, _ = standing_at(problem, weights)
+    information, dual, V, gains, *_ = standing_at(problem, weights)
     drows, dtarget, dknown, dlower, dupper = tangents
 
     def blocks(values: Array) -> Array:

@@ -139,13 +139,8 @@ class Bounds(FeasibleSet):
         rooms = backend.pick(room, best)
         needed = xp.cumulative_sum(rooms) - rooms < spare
         level = xp.min(xp.where(needed, backend.pick(open_gains, best), xp.max(gains)))
-        return self.sum_above(level, gains)
-
-    def sum_above(self, level: Array, gains: Array) -> Array:
-        """Return that bound at any t, for each problem of a batch."""
-        excess = gains - level[..., None]
-        limits = self.backend.xp.where(excess > 0, self.upper, self.lower)
-        return level + self.backend.dot(limits, excess) / self.runs
+        limits = xp.where(gains > level, self.upper, self.lower)
+        return level + backend.dot(limits, gains - level) / self.runs
 
     def price(self, backend: Backend, scores: Array) -> tuple[Array, Array]:
         xp = backend.xp

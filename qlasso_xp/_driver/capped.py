@@ -11,8 +11,18 @@ from typing import NamedTuple
 from qlasso_backends import Array, Backend
 
 from .._core.arithmetic import clip, ratio
-from .._core.capped import Arrays, Capped, Optimum, bound_at, capped, optimum_tangents, standing_at
+from .._core.capped import (
+    Arrays,
+    Capped,
+    Optimum,
+    capped,
+    gain_scale,
+    optimum_tangents,
+    proven_bound,
+    standing_at,
+)
 from .._core.criteria import Criterion
+from .._solvers.crossover import crossover
 from .._solvers.interior_point import minimise
 from .._solvers.ranking import priorities
 from .._tuning.sizes import capped_pool_size, free_capacity
@@ -32,6 +42,7 @@ class _Round(NamedTuple):
     now: Optimum
     level: Array
     gains: Array
+    gap: Array  # the least so far, relative to the level
     idle: Array
     count: Array
 
@@ -39,19 +50,27 @@ class _Round(NamedTuple):
 def solve_capped(backend: Backend, criterion: Criterion, arrays: Arrays, tol: float) -> Optimum:
     """Its weights and its value have their implicit derivatives."""
     p, q, m = arrays.rows.shape[-3:]
+    size = free_capacity(m, p, q, arrays.target.shape[-1])
 
-    def solution(*parts: Array) -> Optimum:
-        return _solution(capped(backend, criterion, Arrays(*parts)), tol)
+    def solution(rows: Array, *others: Array) -> Optimum:
+        problem = capped(backend, criterion, Arrays(_above_underflow(backend, rows), *others))
+        return crossover(problem, _near_optimum(problem, tol), size, tol)
 
     solution = backend.control.one_at_a_time(solution)
     if not backend.control.records(*arrays):
         return solution(*arrays)
-    sizes = [free_capacity(m, p, q, arrays.target.shape[-1])]
-    rule = partial(optimum_tangents, backend, criterion, sizes)
+    rule = partial(optimum_tangents, backend, criterion, [size])
     return backend.control.with_derivative(solution, rule)(*arrays)
 
 
-def _solution(problem: Capped, tol: float) -> Optimum:
+def _above_underflow(backend: Backend, rows: Array) -> Array:
+    """Lengthen rows whose gains could underflow. They stay far too weak to change the value."""
+    xp = backend.xp
+    peak = xp.max(xp.abs(rows), axis=(-3, -2, -1), keepdims=True)
+    return rows * xp.maximum(ratio(xp, backend.eps + 0 * peak, peak), 1.0)
+
+
+def _near_optimum(problem: Capped, tol: float) -> Optimum:
     model, one = problem.model, problem.model.lam
     backend, xp = model.backend, model.xp
     aim = max(TIGHTER * tol, 8 * backend.eps) * one
@@ -68,13 +87,11 @@ def _solution(problem: Capped, tol: float) -> Optimum:
     taken = backend.pick(taken, xp.argsort(order, stable=False))
     side = xp.where(taken <= 0, -1.0, xp.astype(taken >= room, backend.dtype))
     level = xp.min(xp.where(taken > 0, gains, xp.max(gains, axis=-1, keepdims=True)), axis=-1)
-    first = _Round(
-        Optimum(problem.lower + taken, one * xp.inf, 0 * one, side), level, gains, 0 * one, 0 * one
-    )
+    start = Optimum(problem.lower + taken, one * xp.inf, 0 * one, side)
+    first = _Round(start, level, gains, one * xp.inf, 0 * one, 0 * one)
 
     def going(last: _Round) -> Array:
-        is_open = ~(last.now.bound >= last.now.value * (1 - tol / 4))
-        return is_open & (last.idle < PATIENCE) & (last.count < MAX_ROUNDS)
+        return (last.gap > tol / 4) & (last.idle < PATIENCE) & (last.count < MAX_ROUNDS)
 
     return backend.control.while_each(going, partial(_round, size), (problem, aim), first).now
 
@@ -96,10 +113,12 @@ def _round(size: int, given: Sequence[Array], last: _Round) -> _Round:
     weights = held + backend.scatter(found.weights, index, model.p)
     side = xp.where(inside, backend.scatter(found.side, index, model.p), side)
     now = standing_at(problem, weights)
-    proven = bound_at(problem, now, level, model.lam)
-    gained = (now.value < value * (1 - aim)) | (proven > bound + 0.01 * (now.value - bound))
+    proven, gap = proven_bound(problem, now, level)
+    gap = gap / gain_scale(backend, now, level)
+    has_gained = (now.value < value * (1 - aim)) | (gap < 0.99 * last.gap)
     optimum = Optimum(weights, now.value, xp.where(proven > bound, proven, bound), side)
-    return _Round(optimum, level, now.gains, xp.where(gained, 0.0, last.idle + 1), last.count + 1)
+    idle = xp.where(has_gained, 0.0, last.idle + 1)
+    return _Round(optimum, level, now.gains, xp.minimum(gap, last.gap), idle, last.count + 1)
 
 
 def _pool(problem: Capped, last: _Round, size: int) -> Array:
@@ -115,18 +134,18 @@ def _pool(problem: Capped, last: _Round, size: int) -> Array:
     # Among near ties every weight counts as free, though most have next to nothing to give.
     movement = xp.where(excess > 0, problem.upper - weights, problem.lower - weights)
     wrong = xp.where(side == 0, clip(xp, size * movement, -1.0, 1.0), -side) * excess
-    # Copies of a candidate tie, and would crowd out all the others, so chance has a say.
-    chance = (
+    # Copies of a candidate tie, and would crowd out all the others, so the ranks get some jitter.
+    jitter = (
         (xp.astype(backend.arange(p) % PRIME, backend.dtype) + 7 * last.count[..., None])
         * GOLDEN
         % 1
     )
-    wrong = wrong * xp.where(wrong > 0, chance, 2 - chance)
+    wrong = wrong * xp.where(wrong > 0, jitter, 2 - jitter)
     first = among_the_best(priorities(backend, 1 + wrong, movable, size // 3), ENTERING)
     # Weight can move to the others only from a candidate that has some.
     first |= among_the_best(xp.where(side >= 0, wrong, -xp.inf), GIVING) | among_the_best(
-        chance, DRAWN
+        jitter, DRAWN
     )
-    held = 2 + chance * ratio(xp, weights, xp.max(weights, axis=-1, keepdims=True))
+    held = 2 + jitter * ratio(xp, weights, xp.max(weights, axis=-1, keepdims=True))
     ranks = xp.where(first, 4.0, xp.where(side == 0, held, wrong))
     return backend.top_k(xp.where(movable, ranks, -xp.inf), size)

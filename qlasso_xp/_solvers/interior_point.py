@@ -6,10 +6,10 @@ unknowns are the shares x of each candidate's room that are taken, and s = 1 −
 
 from typing import NamedTuple
 
-from qlasso_backends import Array
+from qlasso_backends import Array, Backend
 
 from .._core.arithmetic import clip, ratio
-from .._core.capped import Capped, Optimum, bound_at, standing_at
+from .._core.capped import Capped, Optimum, bound_at, gain_scale, linear_gap, standing_at
 from .._core.information import rounding_shift
 
 MAX_STEPS = 80
@@ -33,27 +33,31 @@ class _Given(NamedTuple):
 
 class _State(NamedTuple):
     shares: Array  # (2, p): x and s
-    forces: Array  # their multipliers, in units of the value
+    multipliers: Array  # of their bounds, in units of the mean gain
     level: Array  # the sum's multiplier, likewise
     length: Array  # of the last step
     best: Optimum
     best_level: Array
+    best_gap: Array
     left: Array  # how many more steps may be taken
 
 
 def minimise(problem: Capped, total: Array, tol: Array) -> tuple[Optimum, Array]:
-    """Return the best weights of a sum, within a relative gap, and the level of their gains."""
+    """Return the best weights of a sum, and the level of the gains of those off their bounds.
+
+    The gap is judged against that level. The value may be all but fixed by what is known.
+    """
     backend, xp = problem.model.backend, problem.model.xp
     room, zero = problem.upper - problem.lower, 0 * total
     share = ratio(xp, total - xp.sum(problem.lower, axis=-1), xp.sum(room, axis=-1))
     share = clip(xp, share, backend.eps**2, 1 - backend.eps)[..., None] + 0 * room
     shares = xp.stack([share, 1 - share], axis=-2)
-    forces = 1 / (
+    multipliers = 1 / (
         problem.model.p
         * xp.maximum(shares, 1e-3 * xp.minimum(total, 1.0)[..., None, None] / problem.model.p)
     )
     nothing = Optimum(problem.lower + room * share, zero + xp.inf, zero, 0 * room)
-    first = _State(shares, forces, zero, zero, nothing, zero, zero + MAX_STEPS)
+    first = _State(shares, multipliers, zero, zero, nothing, zero, zero + xp.inf, zero + MAX_STEPS)
     end = backend.control.while_each(
         lambda x: x.left > 0, _step, _Given(problem, total, tol), first
     )
@@ -61,62 +65,57 @@ def minimise(problem: Capped, total: Array, tol: Array) -> tuple[Optimum, Array]
 
 
 def _step(given: _Given, state: _State) -> _State:
-    (problem, total, tol), (shares, forces, level, length, best, best_level, left) = given, state
+    (problem, total, tol), (shares, multipliers, level, length) = given, state[:4]
     model, room = problem.model, problem.upper - problem.lower
     backend, xp = model.backend, model.xp
-    weights = problem.lower + room * shares[..., 0, :]
+    can_fall, can_rise = room * shares[..., 0, :], room * shares[..., 1, :]
+    weights = problem.lower + can_fall
     now = standing_at(problem, weights)
-    nearest = xp.min(shares / forces, axis=-2) * room * room
-    unit = xp.maximum(now.value, backend.tiny)
-    is_free = nearest > FREE * total[..., None] / model.p
-    side = xp.where(
-        is_free, 0.0, xp.where(shares[..., 0, :] < shares[..., 1, :], -xp.ones_like(room), 1.0)
-    )
-    bound = bound_at(problem, now, level * unit, total)
-    gap = xp.abs(now.value - bound) / unit
-    is_better = gap * xp.minimum(best.value, unit) < xp.abs(best.value - best.bound)
-    found = Optimum(weights, now.value, bound, side), level * unit
-    best, best_level = backend.control.select(is_better, found, (best, best_level))
+    unit = xp.maximum(now.mean_gain, backend.tiny)
+    gap = linear_gap(backend, now.gains, level * unit, can_fall, can_rise)
 
-    products = xp.sum(shares * forces, axis=(-2, -1))
+    # Unlike the sum's multiplier, a mean over the undecided weights is a fair level from the start.
+    undecided = can_fall * shares[..., 1, :]
+    marginal = ratio(xp, backend.dot(undecided, now.gains), xp.sum(undecided, axis=-1))
+    marginal = gain_scale(backend, now, marginal) * total / unit
+    nearest = xp.min(shares / multipliers, axis=-2) * room * room
+    is_free = nearest * marginal[..., None] > FREE * total[..., None] ** 2 / model.p
+    side = xp.where(is_free, 0.0, xp.where(can_fall < can_rise, -xp.ones_like(room), 1.0))
+    found = Optimum(weights, now.value, bound_at(problem, now.dual, now.mean_gain + gap), side)
+    is_better = gap < state.best_gap
+    best = backend.control.select(is_better, (found, level * unit, gap), state[4:7])
+
+    gap, products = gap / unit, xp.sum(shares * multipliers, axis=(-2, -1))
     centring = clip(xp, (1 - length) ** 2, *CENTRING)
     barrier = centring * xp.maximum(products, BEHIND_THE_GAP * xp.minimum(gap, 1.0)) / (2 * model.p)
-    pulls = barrier[..., None, None] / shares
+    centred = barrier[..., None, None] / shares
     scale = room / xp.sqrt(unit)[..., None]
-    hessian = (
-        scale[..., None]
-        * model.criterion.hessian(model, now.information, now.correlations)
-        * scale[..., None, :]
-    )
-    stiffness = xp.sum(forces / shares, axis=-2) + rounding_shift(
-        backend, model.p
-    ) * backend.linalg.diagonal(hessian)
-    slopes = (
-        room * (now.gains / unit[..., None] - level[..., None])
-        + pulls[..., 0, :]
-        - pulls[..., 1, :]
-    )
-    solved = backend.linalg.definite_solve(
-        backend.linalg.add_diagonal(hessian, stiffness), xp.stack([slopes, room], axis=-1)
-    )
-    along = xp.sum(room[..., None] * solved, axis=-2)
-    rise = ratio(xp, along[..., 0] - (total - xp.sum(weights, axis=-1)), along[..., 1])
-    change = solved[..., 0] - rise[..., None] * solved[..., 1]
+    hessian = model.criterion.hessian(model, now.information, now.correlations)
+    hessian = scale[..., None] * hessian * scale[..., None, :]
+    shift = rounding_shift(backend, model.p) * backend.linalg.diagonal(hessian)
+    system = backend.linalg.add_diagonal(hessian, xp.sum(multipliers / shares, axis=-2) + shift)
+    slopes = room * (now.gains / unit[..., None] - level[..., None])
+    slopes = slopes + centred[..., 0, :] - centred[..., 1, :]
+    change, rise = newton_step(backend, system, slopes, room, total - xp.sum(weights, axis=-1))
     change = xp.stack([change, -change], axis=-2)
-    stronger = pulls - forces * (1 + change / shares)
-    steepest = xp.max(xp.maximum(-change / shares, -stronger / forces), axis=(-2, -1))
+    dual_change = centred - multipliers * (1 + change / shares)
+    steepest = xp.max(xp.maximum(-change / shares, -dual_change / multipliers), axis=(-2, -1))
     length = STEP_SHARE / xp.maximum(steepest, STEP_SHARE)
 
-    is_idle = ~is_better & (products < tol)
-    left = xp.where(is_idle, xp.minimum(left, float(PATIENCE)), left) - 1
-    left = xp.where((gap > tol) & xp.isfinite(steepest), left, 0.0)
+    is_idle = ~is_better & (products < tol * marginal)
+    left = xp.where(is_idle, xp.minimum(state.left, float(PATIENCE)), state.left) - 1
+    left = xp.where((gap > tol * marginal) & xp.isfinite(steepest), left, 0.0)
     step = length[..., None, None]
-    return _State(
-        shares + step * change,
-        forces + step * stronger,
-        level + rise,
-        length,
-        best,
-        best_level,
-        left,
-    )
+    shares, multipliers = shares + step * change, multipliers + step * dual_change
+    return _State(shares, multipliers, level + rise, length, *best, left)
+
+
+def newton_step(
+    backend: Backend, hessian: Array, slopes: Array, row: Array, missing: Array
+) -> tuple[Array, Array]:
+    """Return the Newton step whose product with `row` is `missing`, and its multiplier."""
+    xp = backend.xp
+    solved = backend.linalg.definite_solve(hessian, xp.stack([slopes, row], axis=-1))
+    along = xp.sum(row[..., None] * solved, axis=-2)
+    rise = ratio(xp, along[..., 0] - missing, along[..., 1])
+    return solved[..., 0] - rise[..., None] * solved[..., 1], rise

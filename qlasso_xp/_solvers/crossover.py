@@ -1,0 +1,132 @@
+"""From a point near the optimum under bounds to its active set, with fixed shapes.
+
+An interior-point method leaves every weight a little off its bounds, but a derivative must know
+which are on them. This primal active-set method starts from that method's guess. It takes Newton
+steps on the free weights, fixes one that meets a bound, and frees one whose multiplier has the
+wrong sign. A good guess needs one step, or none.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+from qlasso_backends import Array
+
+from .._core.arithmetic import clip, ratio
+from .._core.capped import Capped, Optimum, Standing, gain_scale, proven_bound, ridge, standing_at
+from .._core.information import rounding_shift
+from .interior_point import newton_step
+
+MAX_STEPS = 30
+# The rounding of a sum of weights, in units of the machine precision.
+SUM_ROUNDING = 8
+
+
+class _State(NamedTuple):
+    weights: Array
+    was_blocked: Array  # whether the last step ended at a bound
+    best: Optimum
+    left: Array  # how many more steps may be taken
+
+
+def crossover(problem: Capped, near: Optimum, size: int, tol: float) -> Optimum:
+    """Return an optimum with exact bounds, or `near` if none is as good; `size` weights move."""
+    backend, xp = problem.model.backend, problem.model.xp
+    distances = _distances(problem, near.weights)
+    # One weight at least must be free, to make up the sum.
+    is_free = (near.side == 0) | (distances == xp.max(distances, axis=-1, keepdims=True))
+    weights = xp.where(is_free, near.weights, xp.where(near.side < 0, problem.lower, problem.upper))
+    accuracy = min(backend.eps ** (2 / 3), max(tol / 4, SUM_ROUNDING * backend.eps))
+    first = _State(weights, near.value < -xp.inf, near, xp.zeros_like(near.value) + MAX_STEPS)
+    step = partial(_step, size, accuracy)
+    return backend.control.while_each(lambda x: x.left > 0, step, problem, first).best
+
+
+def _distances(problem: Capped, weights: Array) -> Array:
+    return problem.model.xp.minimum(weights - problem.lower, problem.upper - weights)
+
+
+def _with_unit_sum(problem: Capped, weights: Array) -> Array:
+    """Let the free weights make up the sum. Those that only take its rounding go on a bound."""
+    backend, xp, (*_, lower, upper) = problem.model.backend, problem.model.xp, problem
+    distances = _distances(problem, weights)
+    shares = ratio(xp, distances, xp.sum(distances, axis=-1, keepdims=True))
+    weights = clip(xp, weights + shares * (1 - xp.sum(weights, axis=-1)[..., None]), lower, upper)
+    is_bound = (
+        xp.sum(_distances(problem, weights), axis=-1)[..., None] <= SUM_ROUNDING * backend.eps
+    )
+    return xp.where(is_bound, xp.where(weights - lower < upper - weights, lower, upper), weights)
+
+
+def _level(problem: Capped, weights: Array, gains: Array) -> Array:
+    """Return the free weights' mean gain, or with none, one between those of the two bounds."""
+    backend, xp = problem.model.backend, problem.model.xp
+    distances = _distances(problem, weights)
+    highest = xp.max(xp.where(weights < problem.upper, gains, 0.0), axis=-1)
+    lowest = xp.min(xp.where(weights > problem.lower, gains, xp.inf), axis=-1)
+    between = (highest + xp.where(lowest < xp.inf, lowest, highest)) / 2
+    total = xp.sum(distances, axis=-1)
+    return xp.where(total > 0, ratio(xp, backend.dot(distances, gains), total), between)
+
+
+def _step(size: int, accuracy: float, problem: Capped, state: _State) -> _State:
+    backend, xp, (*_, lower, upper) = problem.model.backend, problem.model.xp, problem
+    weights, best = _with_unit_sum(problem, state.weights), state.best
+    now = standing_at(problem, weights)
+    level = _level(problem, weights, now.gains)
+    unit = gain_scale(backend, now, level)
+    excess = (now.gains - level[..., None]) / unit[..., None]
+    # By how much each weight wants to rise and to fall, where it can.
+    urges = xp.stack(
+        [xp.where(weights < upper, excess, 0.0), xp.where(weights > lower, -excess, 0.0)]
+    )
+    worst = xp.max(urges, axis=-1, keepdims=True)
+    is_optimal = xp.max(worst[..., 0], axis=0) <= accuracy
+
+    is_free = (weights > lower) & (weights < upper)
+    # Where the two bounds agree, the one that binds is told by the multiplier.
+    is_upper = xp.where(lower < upper, weights >= upper, excess > 0)
+    side = xp.where(is_free, 0.0, xp.where(is_upper, xp.ones_like(weights), -1.0))
+    bound = proven_bound(problem, now, level)[0]
+    bound = xp.where(bound > best.bound, bound, best.bound)
+    missing = 1 - xp.sum(weights, axis=-1)
+    is_feasible = xp.abs(missing) <= 2 * SUM_ROUNDING * backend.eps
+    # A singular optimum's own dual does not show that it is one, so its value has to.
+    is_good = is_feasible & (is_optimal | (now.value <= best.value * (1 + accuracy / 8)))
+    best = backend.control.select(is_good, Optimum(weights, now.value, bound, side), best)
+
+    is_freed = xp.any((urges == worst) & (urges > accuracy), axis=0) & ~state.was_blocked[..., None]
+    change = _change(problem, now, excess, unit, missing, is_free | is_freed, size)
+    ends = xp.where(change > 0, upper, lower)
+    lengths = xp.where(change == 0, xp.inf, (ends - weights) / change)
+    length = xp.minimum(xp.min(lengths, axis=-1, keepdims=True), 1.0)
+    moved = xp.where(lengths <= length, ends, clip(xp, weights + length * change, lower, upper))
+    is_blocked = length[..., 0] < 1
+    # A shorter step is rounding, or would only stand in for the ridge of a singular design.
+    matters = xp.max(xp.abs(change), axis=-1) > 4 * ridge(backend)
+    has_landed = is_blocked & (length[..., 0] > 0)
+    is_going = ~(is_optimal & is_feasible) & (matters | state.was_blocked | has_landed)
+    return _State(moved, is_blocked, best, xp.where(is_going, state.left - 1, 0.0))
+
+
+def _change(
+    problem: Capped,
+    now: Standing,
+    excess: Array,
+    unit: Array,
+    missing: Array,
+    may_move: Array,
+    size: int,
+) -> Array:
+    """Return Newton's step on the weights that may move, or on the `size` furthest from optimal."""
+    model, backend, xp = problem.model, problem.model.backend, problem.model.xp
+    index = backend.top_k(xp.where(may_move, xp.abs(excess), -1.0), size)
+    part, moving = model.restrict(index), xp.astype(backend.take(may_move, index), backend.dtype)
+    scale = (moving / xp.sqrt(unit)[..., None])[..., None, None]
+    hessian = model.criterion.hessian(
+        part, now.information, scale * backend.take(now.correlations, index)
+    )
+    # With weak rows the problem is all but linear, and a step runs on to the first bound.
+    shift = rounding_shift(backend, size) * backend.linalg.diagonal(hessian) + backend.eps
+    system = backend.linalg.add_diagonal(hessian, shift)
+    change, _ = newton_step(backend, system, moving * backend.take(excess, index), moving, missing)
+    return backend.scatter(change, index, model.p)
