@@ -10,14 +10,15 @@ import numpy as np
 
 import qlasso_xp as qx
 
-from .measure import header, once, require, row, timed
+from .measure import header, in_turns, once, require, row, timed
+from .release import release
 
 SIZE, P, M, N = 32, 100, 8, 10
 
 
-def _ours(target: str, n: int, stacked: bool) -> Callable[..., Any]:
+def _ours(target: str, n: int, stacked: bool, library: Any = qx) -> Callable[..., Any]:
     def loss(rows: Any) -> Any:
-        design = qx.approximate_design(rows, n, target=target, repeats=False, stacked=stacked)
+        design = library.approximate_design(rows, n, target=target, repeats=False, stacked=stacked)
         return (design.weights**2).sum(), design
 
     compiled = jax.jit(jax.value_and_grad(loss, has_aux=True))
@@ -53,12 +54,17 @@ def run(args: Namespace) -> None:
         f"A value and gradient, for each of {SIZE} problems of {P} × {M} with n = {N} and caps of "
         "one",
         *("target", "first call (s)", "ms", "cvxpylayers (ms)"),
+        *("the last release's first call (s)", "its ms"),
     )
+    # The first compilation in a process also starts the compiler.
+    jax.jit(jax.numpy.linalg.svd)(rows[0])
     for target in "AD":
         first, ((loss, designs), _) = once(ours := partial(_ours(target, N, True), rows))
         peer, its_loss = once(partial(_peer(target), rows))
         require(bool(designs.converged.all()) and abs(its_loss / loss - 1) < 0.01, target)
-        row([target, first, 1e3 * timed(ours, 5)[0] / SIZE, 1e3 * peer / SIZE])
+        its_first, _ = once(old := partial(_ours(target, N, True, release()), rows))
+        seconds, its_seconds = 1e3 * np.array(in_turns([ours, old], 3.0)[0]) / SIZE
+        row([target, first, seconds, 1e3 * peer / SIZE, its_first, its_seconds])
 
     rows = rng.standard_normal((10**5, 20))
     header(

@@ -12,7 +12,7 @@ from types import ModuleType
 
 from .instances import CACHE
 
-COMMIT = "22a95ddbbc20e1e58fc5c4d12d35a3c5b929e8aa"
+COMMIT = "b0aebe82fcf65f89b8d9989fdc52da88e8229159"
 PACKAGES = ("qlasso_xp", "backends/qlasso_backends")
 
 
@@ -29,8 +29,8 @@ def release() -> ModuleType:
                     path.parent.mkdir(parents=True, exist_ok=True)
                     path.write_text(_renamed(source.read().decode()), encoding="utf-8")
     sys.path.append(str(folder))
-    return importlib.import_module("qlasso_xp_02")
+    return importlib.import_module("qlasso_xp_03")
 
 
 def _renamed(text: str) -> str:
-    return re.sub(r"\bqlasso_(xp|backends)\b", r"\g<0>_02", text)
+    return re.sub(r"\bqlasso_(xp|backends)\b", r"\g<0>_03", text)

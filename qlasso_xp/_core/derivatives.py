@@ -118,6 +118,8 @@ def balancing_change(model: Model, hessian: Array, weights: Array, pull: Array) 
     spans = xp.sqrt(xp.where(weights > 0, xp.maximum(backend.linalg.diagonal(hessian), 0.0), 0.0))
     balance = ratio(xp, xp.ones_like(spans), spans)
     balanced = balance[..., None] * hessian * balance[..., None, :]
+    # Rows of zeros make MKL's eigenvalues underflow, and then come out as NaN.
+    balanced = backend.linalg.add_diagonal(balanced, xp.astype(balance == 0, backend.dtype))
     pull, rtol = (
         pull - _each(backend.dot(weights, pull), 1),
         8 * pull.shape[-1] ** 0.5 * backend.eps,

@@ -23,7 +23,7 @@ from .read.live import LiveQuestion, Shared, read_live
 from .read.question import read_question
 from .read.tables import on_host
 from .report.approximate import ApproximateDesign
-from .report.design import as_runs
+from .report.observed import as_runs
 
 
 def approximate_design(
@@ -185,6 +185,6 @@ def _refuse(question: LiveQuestion, status: Array) -> None:
             raise ValueError(f"{where}{error}") from None
     raise ValueError(
         f"{where}the candidates that may have runs cannot estimate the target, as far as "
-        f"float{8 * backend.itemsize} can tell; allow more of them, bring their lengths and noise "
-        "closer together, or give a firmer prior_cov"
+        f"float{8 * backend.itemsize} can tell; allow more of them by min_counts and max_counts, "
+        "bring their lengths and noise closer together, or give a firmer prior_cov"
     )

@@ -1,6 +1,7 @@
 """`factor_design`: from a table of settings to a list of runs, in the user's units."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,12 +9,13 @@ import numpy as np
 from qlasso_backends import Array, host_backend
 
 from .._tuning import effort
-from .model.coding import MODELS, MOST_CELLS, MOST_TERMS, Coding
+from .._tuning.effort import MOST_PARAMETERS
+from .model.coding import MODELS, MOST_CELLS, Coding
 from .model.estimability import triangle_of
 from .model.formulas import formula_coding
 from .model.named_models import NamedModel
 from .model.standard_form import Experiment, build_experiment, root_of_moments
-from .model.terms import check_every_term
+from .model.terms import check_every_term, warn_of_other_totals
 from .pipeline import plan
 from .read.clock import Clock
 from .read.earlier_runs import is_one_row, read_earlier_runs, read_other_settings
@@ -21,11 +23,12 @@ from .read.frames import columns_of, is_series, row_labels
 from .read.options import Controls, cap_for, read_brief
 from .read.question import Question, read_question
 from .read.region import Region
-from .read.settings import Settings, read_candidate_settings
+from .read.settings import Factor, Settings, read_candidate_settings
 from .read.space import Space
 from .read.tables import Table, check_cells
 from .region_pipeline import RegionModel, check_options, listed_points, plan_region
-from .report.design import Design, as_runs, with_settings
+from .report.design import Design, with_settings
+from .report.observed import as_runs
 from .report.summary import OVER_THE_REGION
 
 # The mean over a region is taken on rows of about this many numbers in all.
@@ -106,7 +109,7 @@ def factor_design(
             clock,
         )
         rows = coding.rows_of(coding.factors, len(given))
-        design = plan(_question(coding, rows, given, asked), brief)
+        design = plan(_question(coding, rows, given, coding.factors, asked), brief)
     return with_settings(design, given, coding.factors, f"{model}, with {len(coding.names)} terms")
 
 
@@ -124,12 +127,12 @@ class _Asked(NamedTuple):
 
 def _most_terms(asked: _Asked, candidates: int) -> int:
     if asked.observed is not None:
-        return MOST_TERMS
+        return MOST_PARAMETERS
     if asked.needs_every_term:
-        return min(candidates, MOST_TERMS)
+        return min(candidates, MOST_PARAMETERS)
     # A target of a few rows, under a prior of one number, needs no square matrix.
     is_light = np.isscalar(asked.prior_cov) and not isinstance(asked.target, str)
-    return max(MOST_TERMS, is_light * MOST_CELLS // candidates)
+    return max(MOST_PARAMETERS, is_light * MOST_CELLS // candidates)
 
 
 def _coding(
@@ -144,20 +147,25 @@ def _coding(
     return formula_coding(model, settings, most_terms)
 
 
-def _question(coding: Coding, rows: Array, given: Settings, asked: _Asked) -> Question:
+def _question(
+    coding: Coding, rows: Array, given: Settings, factors: list[Factor], asked: _Asked
+) -> Question:
     target, prior_cov, noise_var, observed, observed_noise_var = asked
     table = Table(rows, given.rows, coding.names)
     check_cells("the model", rows, table[1:])
     if _is_table(target, coding, given):
-        target = coding.rows(read_other_settings("target", target, given.names()))
+        places = read_other_settings("target", target, given.names())
+        warn_of_other_totals(factors, places)
+        target = coding.rows(places)
     if observed is not None:
         done, runs, observed_noise_var = read_earlier_runs(
             observed, observed_noise_var, given.names()
         )
+        warn_of_other_totals(factors, done)
         observed = coding.rows(done)[runs]
     question = read_question(table, target, prior_cov, noise_var, observed, observed_noise_var)
     if asked.needs_every_term:
-        check_every_term(table, question.observed, [given.factor(x.name) for x in coding.factors])
+        check_every_term(table, question.observed, factors)
     return question
 
 
@@ -166,7 +174,16 @@ def _over_a_region(
 ) -> Design:
     listed = listed_points(space, asked.target, is_quadratic=model in MODELS)
     known = space.settings(space.outline(listed) if listed is None or space.has_ranges else listed)
-    coding = _coding(model, known, MOST_TERMS, space.mixture)
+    if model in MODELS and len(space.fixed) < len(space.names):
+        known = replace(known, columns=[x for x in known.columns if x.name not in space.fixed])
+    mixture = tuple(name for name in space.mixture if name not in space.fixed)
+    coding = _coding(model, known, MOST_PARAMETERS, mixture)
+    is_product = coding.moments is not None and not (space.is_cut or space.mixture)
+    quadrature = None
+    if isinstance(asked.target, str) and asked.target == "I" and not is_product:
+        is_whole = listed is not None and not space.has_ranges
+        most = max(QUADRATURE // len(coding.names), effort.MOST_LISTED // 8)
+        quadrature = space.quadrature(effort.MOST_LISTED if is_whole else most)
     used = {factor.name for factor in coding.factors}
 
     def plain_rows(points: Array) -> Array:
@@ -178,22 +195,27 @@ def _over_a_region(
         return found[:, None] / math.sqrt(float(asked.noise_var))
 
     def ask(points: Array, runs: int, caps: Array) -> tuple[Question, Experiment]:
-        question = _question(coding, plain_rows(points), space.settings(points), asked)
+        factors = [x for x in space.factors(points) if x.name in used]
+        question = _question(coding, plain_rows(points), space.settings(points), factors, asked)
         if question.letter == "I":
-            if coding.moments is not None and space.where is None and not space.mixture:
-                mean = root_of_moments(coding.moments(space.marginals())).T
-            else:
-                nodes, shares = space.quadrature(
-                    max(QUADRATURE // len(coding.names), effort.MOST_LISTED // 8)
-                    if listed is None or space.has_ranges
-                    else effort.MOST_LISTED
+            if quadrature is not None:
+                mean = triangle_of(
+                    plain_rows(quadrature.points) * np.sqrt(quadrature.shares)[:, None]
                 )
-                mean = triangle_of(plain_rows(nodes) * np.sqrt(shares)[:, None])
+            elif coding.moments is not None:
+                marginals = [x for x in space.marginals() if x[0].name in used]
+                mean = root_of_moments(coding.moments(marginals)).T
             question = question._replace(target=mean, wording=OVER_THE_REGION)
         return question, build_experiment(question, runs, caps, whitens=True)
 
     design, points = plan_region(
-        space, listed, RegionModel(ask, rows, len(coding.names)), n, cap, controls, clock
+        space,
+        listed,
+        RegionModel(ask, rows, len(coding.names), quadrature),
+        n,
+        cap,
+        controls,
+        clock,
     )
     kind = f"Scheffé's {model}" if space.mixture and model in MODELS else model
     return with_settings(

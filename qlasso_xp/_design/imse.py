@@ -30,7 +30,8 @@ from .pipeline import plan
 from .read.options import Brief, Controls, read_brief
 from .read.question import Prior, Question, is_empty, read_noise
 from .read.tables import Table, on_host, read_small, read_table
-from .report.design import Design, as_runs
+from .report.design import Design
+from .report.observed import as_runs
 from .search.exact import Search
 from .search.sensors import SensorLandscape, Sensors, nearby_sites, posterior_variances
 
@@ -159,6 +160,7 @@ def imse_design(
                 "leading modes",
             ),
             ("kernel", name),
+            *[("observed", f"{len(installed[0]):,} installed sensors")] * bool(len(installed[0])),
         ),
         _notes=tuple(note for note in design._notes if "time limit" in note),
     )

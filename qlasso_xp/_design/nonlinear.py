@@ -19,7 +19,8 @@ from .read.region import Region
 from .read.settings import Factor, read_candidate_settings
 from .read.tables import Table
 from .region_pipeline import RegionModel, check_options, listed_points, plan_region
-from .report.design import Design, as_runs, with_settings
+from .report.design import Design, with_settings
+from .report.observed import as_runs
 from .report.summary import OVER_THE_REGION, facts_of_a_model
 
 # A grid has up to this many points, and fewer where their product with the draws exceeds this.
@@ -115,21 +116,17 @@ def model_design(
                 NonlinearModel(model, parameters, "dict"), factors, asked, backend
             )
 
+            is_mean = isinstance(target, str) and target == "I"
+            nodes = space.quadrature(4 * most) if is_mean else None
+            mean_over = nodes and (space.factors(nodes.points), nodes.shares, OVER_THE_REGION)
+
             def ask(points: Array, runs: int, caps: Array) -> Any:
-                nodes, shares = (
-                    space.quadrature(4 * most)
-                    if isinstance(target, str) and target == "I"
-                    else (None, None)
-                )
-                mean_over = (
-                    None if nodes is None else (space.factors(nodes), shares, OVER_THE_REGION)
-                )
                 return questions.ask(
                     space.factors(points), None, runs, caps, mean_over, is_region=True
                 )
 
             over = RegionModel(
-                ask, lambda x: questions.rows(space.factors(x)), len(parameters.names)
+                ask, lambda x: questions.rows(space.factors(x)), len(parameters.names), nodes
             )
             design, points = plan_region(space, listed, over, n, cap, controls, clock)
             given, rows = space.settings(points), over.rows(points)
@@ -163,6 +160,7 @@ def model_design(
             design = replace(
                 design, counts=backend.integers(counts), weights=backend.asarray(design.weights)
             )
+    questions.model.warn_if_noisy()
     if isinstance(settings, Region | Mapping):
         _warn_of_pairs(factors)
     name = getattr(model, "__name__", "your own")

@@ -7,8 +7,9 @@ from qlasso_backends import backend_for
 from .pipeline import plan
 from .read.options import Controls, cap_for, read_brief
 from .read.question import DEFAULT_PRIOR, read_question
-from .read.tables import read_table
-from .report.design import Design, as_runs
+from .read.tables import read_table, warn_of_shards
+from .report.design import Design
+from .report.observed import as_runs
 
 
 def optimal_design(
@@ -44,10 +45,12 @@ def optimal_design(
         candidates ("I"), det(covariance)^(1/m) ("D"), of cᵀθ for a vector c, or summed over
         predictions at the given rows.
     prior_cov : None, float, (m,) or (m, m) array
-        The prior covariance of θ, or its diagonal. None is no prior, as in least squares.
+        The prior covariance of θ, or its diagonal. None is no prior, as in least squares. It may be
+        singular; D then gives the most informative runs, and a variance of zero.
     noise_var : float, (p,) or (p, q) array
-    observed : (k, m) or (k, q, m) array, or Design, optional
-        Rows that were already measured. Their outcomes do not affect the design.
+    observed : (k, m) or (k, q, m) array, Design, or a list of designs and arrays, optional
+        Rows that were already measured. Their outcomes do not affect the design. A design stands
+        for its own runs only, so list every round.
     repeats : bool
         Whether a candidate may be run more than once.
     observed_noise_var : float or (k,) array, optional
@@ -87,6 +90,7 @@ def optimal_design(
         seed, init, effort, time_limit, progress, min_counts, max_counts, constraints
     )
     with controls.clock() as clock:
+        warn_of_shards(candidates)
         table = read_table("candidates", candidates)
         shape = tuple(table.values.shape)
         if len(shape) not in (2, 3) or 0 in shape:

@@ -124,11 +124,8 @@ def _exact_design(
             raise
         best = scored(brief.init)
     is_wide = np.count_nonzero(search.relaxed.weights) > np.count_nonzero(best[0].counts)
-    if (best[1] == math.inf or (is_wide and brief.amount > 0 and not brief.clock.is_up)) and (
-        selected := search.selected(
-            brief.clock.with_grace() if best[1] == math.inf else brief.clock
-        )
-    ) is not None:
+    is_worth_it = best[1] == math.inf or (brief.amount > 0 and (is_wide or brief.clock.is_up))
+    if is_worth_it and (selected := search.selected()) is not None:
         best = better(best, scored(selected))
     if brief.init is not None:
         best = better(scored(brief.init), best)

@@ -18,20 +18,22 @@ from .read.earlier_runs import read_earlier_runs, read_other_settings
 from .read.frames import columns_of, is_series
 from .read.options import Controls, cap_for, is_design, read_brief
 from .read.question import Question
-from .read.space import Space
+from .read.space import Quadrature, Space
 from .read.tables import Table, on_host
-from .report.design import Design, as_runs
-from .report.summary import LOOSE, facts_of, note_on_a_region
+from .report.design import Design
+from .report.summary import LOOSE, facts_of, notes_on_a_region
 from .report.true_value import prediction_variances
 from .search.coordinates import Objective, coordinate_exchange
 from .search.polish import Runs, polished
 
 # A region that is not listed is stood for by so many points, and this many for each term.
 SAMPLE, SAMPLE_PER_TERM = 1024, 8
-# If `where` leaves fewer points of a grid than this, a sample of the region joins them.
+# If `where` or the limits leave fewer points of a grid than this, a sample joins them.
 THIN = 300
 # For so many ranges, a grid has so many more values that close in on the low ends.
 CLOSING = {1: 90, 2: 14}
+# The spread of the predictions' variances is judged on so many points.
+SPREAD_POINTS = 256
 HOW_TO_LIST = "list the region with its method candidates(), and pass that table instead"
 
 
@@ -42,6 +44,7 @@ class RegionModel(NamedTuple):
     ask: Callable[[Array, int, Array], tuple[Question, Experiment]]
     rows: Callable[[Array], Array]  # of some points, with unit noise: (..., N, q, m)
     terms: int
+    quadrature: Quadrature | None  # for the mean over the region, unless that is exact
 
 
 def listed_points(
@@ -61,7 +64,7 @@ def listed_points(
         # The best place to predict at a setting can be that very setting.
         places = space.points_of(read_other_settings("target", target, space.names), strict=False)
         points = np.unique(np.concatenate([points, places]), axis=0)
-    if not len(points) or (space.has_ranges and space.where is not None and len(points) < THIN):
+    if not len(points) or (space.has_ranges and space.is_cut and len(points) < THIN):
         points = np.unique(np.concatenate([points, space.sample(4 * THIN)]), axis=0)
     return points
 
@@ -91,7 +94,7 @@ def check_options(controls: Controls, repeats: Any, **per_candidate: Any) -> flo
             )
     most = controls.max_counts
     return min(
-        cap_for(1, repeats)[0],
+        float(cap_for(1, repeats)[0]),
         math.inf if most in (None, math.inf) else check_count("max_counts", most),
     )
 
@@ -113,7 +116,10 @@ def plan_region(
     amount = check_number("effort", controls.effort, allow_zero=True)
     seed = check_count("seed", controls.seed, 0)
     size = max(SAMPLE, SAMPLE_PER_TERM * model.terms, 2 * n * (cap < n))
-    pool = np.unique(space.sample(size), axis=0) if listed is None else listed
+    pool = listed
+    if pool is None:
+        on_faces = [space.on_faces[: size // 2]] if space.limits and space.has_ranges else []
+        pool = np.unique(np.concatenate([space.sample(size), *on_faces]), axis=0)
     question, experiment = model.ask(pool, n, np.full(len(pool), min(cap, n)))
     brief = read_brief(
         Table(pool),
@@ -141,7 +147,8 @@ def plan_region(
         counts = on_host(on_list.counts).astype(int)
         bound = on_list.variance * on_list.efficiency
         notes = on_list._notes
-        found += [Runs.of(pool[counts > 0], counts[counts > 0])] * searches
+        if searches:
+            found.append(Runs.of(pool[counts > 0], counts[counts > 0]))
         is_open = len(pool) > effort.FEW_LISTED and on_list.efficiency < effort.EFFICIENT
         searches = searches and is_open and amount > 0 and not hurried.is_up
     if searches and experiment.change is not None:
@@ -150,12 +157,13 @@ def plan_region(
             found.append(
                 Runs.of(coordinate_exchange(space, objective, pool, n, cap, amount, rng, hurried))
             )
-    if moves and experiment.change is not None:
+    if moves and experiment.change is not None and not clock.is_up:
         found = [polished(space, objective, judge, runs, clock) for runs in found] + found[
             : init is not None
         ]
-    best = min(found or [Runs.of(np.resize(pool, (n, pool.shape[1])))], key=judge)
-    if (value := judge(best)) == math.inf:
+    found = found or [Runs.of(np.resize(pool, (n, pool.shape[1])))]
+    value, best = min(((judge(runs), runs) for runs in found), key=lambda pair: pair[0])
+    if value == math.inf:
         remedy = "allow more time" if clock.is_up else "add runs"
         raise ValueError(
             f"without a prior, no {n} runs were found in the region that can estimate the target; "
@@ -175,11 +183,13 @@ def plan_region(
         space.names,
         _about=facts_of(question),
         _notes=(
-            note_on_a_region(space.has_ranges, None if listed is None else len(listed)),
+            *notes_on_a_region(space, listed),
+            *_note_on_sampling(model, experiment, best),
             *notes,
         ),
         _predictions=_predictions(model, question, experiment, best),
         _is_of_a_region=True,
+        _grid_size=len(listed) if listed is not None and space.has_ranges else 0,
     )
     return design, best.points
 
@@ -187,7 +197,9 @@ def plan_region(
 def _read_init(space: Space, init: Any, n: Any, cap: float) -> Runs | None:
     if init is None:
         return None
-    settings, rows, _ = read_earlier_runs(as_runs(init), None, space.names, "init")
+    settings, rows, _ = read_earlier_runs(
+        init._run_by_run() if is_design(init) else init, None, space.names, "init"
+    )
     runs = Runs.of(space.points_of(settings)[rows])
     if n not in (None, len(rows)) or runs.counts.max() > cap:
         raise ValueError(
@@ -195,6 +207,25 @@ def _read_init(space: Space, init: Any, n: Any, cap: float) -> Runs | None:
             "a setting"
         )
     return runs
+
+
+def _note_on_sampling(model: RegionModel, experiment: Experiment, runs: Runs) -> tuple[str, ...]:
+    """State the standard error that independent points would have; evenly spread ones have less."""
+    if model.quadrature is None or not model.quadrature.is_sample or experiment.change is None:
+        return ()
+    original, points = experiment.original, model.quadrature.points
+    rows = model.rows(np.concatenate([runs.points, points[:SPREAD_POINTS]]))
+    rows = original.coordinates(rows[experiment.typical] if experiment.criterion.draws else rows)
+    made, wanted = np.split(rows, [len(runs.points)])
+    variances = original.variances(
+        made * np.sqrt(runs.counts)[:, None, None], wanted.reshape(-1, original.m)
+    )
+    variances = variances.reshape(len(wanted), -1).sum(axis=1)
+    error = variances.std() / (variances.mean() or 1.0) / math.sqrt(len(points))
+    return (
+        f"The mean over the region is taken on {len(points):,} sampled settings, so the variance "
+        f"has a sampling error of about {max(error, 1e-4):.2%}.",
+    )
 
 
 def _predictions(

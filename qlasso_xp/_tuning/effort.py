@@ -67,3 +67,6 @@ SWEEP_ELEMENTS = 2**21
 # Up to this much work for all the runs, it makes this share of the sweeps, and then a tabu search
 # of so many walks, with this many steps for each visit that the sweeps would have made.
 LIGHT_STEP, LIGHT_SWEEPS, TABU_WALKS, STEPS_PER_SWEEP = 1e7, 0.25, 4, 0.12
+
+# The change of coordinates is cubic in the number of parameters, and beyond this takes minutes.
+MOST_PARAMETERS = 4096

@@ -210,7 +210,7 @@ def test_a_bad_cell_is_located(frame, cell, message):
             {"prior_cov": [[1, 2, 0], [2, 1, 0], [0, 0, 1]]},
             "prior_cov is not positive definite: column 'heat'",
         ),
-        ({"prior_cov": [1, 1, 0]}, "prior_cov is not positive definite: column 'curve'"),
+        ({"prior_cov": [1, 1, -1]}, "prior_cov is not positive definite: column 'curve'"),
         (
             {"prior_cov": np.triu(np.ones((3, 3)))},
             "prior_cov is not symmetric at row 'one', column 'heat'",

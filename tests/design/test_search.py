@@ -13,13 +13,29 @@ from benchmarks.greedy import greedy_rows, mean_variance
 from benchmarks.instances import embeddings
 from qlasso_backends.host.passes import HostPasses
 
+# The classical problems on which version 0.3 beat every peer by over 0.1%.
+AHEAD_OF_THE_PEERS = {
+    ("quad3^3", 20, "A"): 1.5,
+    ("quad3^6", 28, "A"): 4.19765,
+    ("quad3^6", 28, "I"): 1.18452,
+    ("quad3^6", 28, "D"): 0.0771696,
+    ("quad3^6", 32, "A"): 3.01641,
+    ("quad3^6", 32, "I"): 0.947622,
+    ("quad3^6", 32, "D"): 0.0648461,
+    ("quad3^6", 56, "A"): 1.42787,
+    ("quad3^6", 56, "I"): 0.465082,
+    ("quad3^6", 56, "D"): 0.0346851,
+    ("2fi2^6", 22, "A"): 1.15167,
+}
+
 
 @pytest.mark.parametrize(("name", "n"), BEST_PEER)
-def test_no_worse_than_the_best_peer(name, n):
+def test_no_worse_than_the_best_peer_or_a_release(name, n):
     X = candidates(name)
     for target, best in BEST_PEER[name, n].items():
         design = qx.optimal_design(X, n, target=target, prior_cov=None)
         assert design.variance == pytest.approx(least_squares_value(X, design.counts, target))
+        best = AHEAD_OF_THE_PEERS.get((name, n, target), best)
         assert design.variance <= best * (1 + 1e-9 if name == "me2^11" else 1.01)
 
 

@@ -1,6 +1,7 @@
 """Traced control flow, and the hook for implicit derivatives."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import fields
 from functools import cache, partial, wraps
 from typing import TYPE_CHECKING, Any
 
@@ -18,8 +19,23 @@ from .passes import FUSED_SUM
 if TYPE_CHECKING:
     from .backend import JaxBackend
 
+
+def _register(record: type) -> None:
+    """JAX takes dataclasses with equal fields for each other, so the class is static data."""
+    static = [x.name for x in fields(record) if x.metadata.get("static")]
+    traced = [x.name for x in fields(record) if x.name not in static]
+
+    def flatten(value: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(value, x) for x in traced], (record, *(getattr(value, x) for x in static))
+
+    def unflatten(constants: tuple[Any, ...], parts: Any) -> Any:
+        return record(**dict(zip(static + traced, (*constants[1:], *parts), strict=True)))
+
+    jax.tree_util.register_pytree_node(record, flatten, unflatten)
+
+
 for _record in RECORDS:
-    jax.tree_util.register_dataclass(_record)
+    _register(_record)
 
 
 def precise(function: Callable[..., Tree]) -> Callable[..., Tree]:

@@ -27,8 +27,10 @@ def differentiated(
     """
 
     def twice(theta: Array, given: Array) -> tuple[Array, Array]:
-        value = jnp.ravel(jnp.asarray(function(given, theta), dtype=float))
-        return value, value
+        value = jnp.ravel(jnp.asarray(function(given, theta)))
+        if jnp.iscomplexobj(value):
+            raise TypeError("a response must be real")
+        return value.astype(float), value.astype(float)
 
     # An ODE solver may have one mode only.
     for mode in (jax.jacfwd, jax.jacrev):

@@ -7,12 +7,11 @@ import numpy as np
 
 from qlasso_backends import Array
 
+from ..._tuning.effort import MOST_PARAMETERS
 from ..read.settings import Factor, Settings
 
 MODELS = ("linear", "interactions", "quadratic")
-# The change of coordinates is cubic in the number of terms, and beyond this takes many minutes.
-MOST_TERMS = 4096
-# Where that is not needed, the model's matrix may have this many entries.
+# Where no change of coordinates is needed, the model's matrix may have this many entries.
 MOST_CELLS = 2**29
 # A column with more labels than this is blamed for a model that is too large.
 MANY_LEVELS = 30
@@ -54,10 +53,10 @@ def check_size(terms: int, sizes: dict[Any, int], most: int) -> None:
             f"model {terms:,} terms where at most {most:,} can be estimated; if it holds "
             "identifiers, drop it or make it the index"
         )
-    if terms > max(most, MOST_TERMS):
+    if terms > max(most, MOST_PARAMETERS):
         raise ValueError(
-            f"the model has {terms:,} terms, and at most {MOST_TERMS:,} are supported; choose a "
-            "smaller model, or fewer factors or levels"
+            f"the model has {terms:,} terms, and at most {MOST_PARAMETERS:,} are supported; "
+            "choose a smaller model, or fewer factors or levels"
         )
 
 

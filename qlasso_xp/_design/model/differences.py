@@ -1,6 +1,8 @@
 """Derivatives by central differences, with a step for each parameter that suits its units."""
 
 from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -9,11 +11,24 @@ from qlasso_backends import Array
 # Takes inputs and thetas with a leading axis, and returns a row of values for each pair.
 Values = Callable[[Array, Array], Array]
 
-# The powers of ten of a parameter's size that are tried as steps first, and at most so many more.
-FIRST_POWERS, MORE_POWERS = range(-7, -2), 24
-# Two steps that agree this well need no better.
-AGREEMENT = 1e-7
+# A step is a power of ten of the parameter's size. It starts as the first, and so many are tried.
+FIRST_POWER, MORE_POWERS = -6, 24
+# Short steps can agree on the slope of a solver's error, which a step this long shows.
+LONG_POWER = -2
+# A step is chosen again for settings whose slopes are this many times steeper than any before.
+STEEPER = 10
+# Two steps that agree this well need no better, and two that differ by this much are of no use.
+AGREEMENT, LOST = 1e-9, 0.01
 PROBES = 12
+
+
+def _real(values: Any) -> Array:
+    values = np.asarray(values)
+    if np.iscomplexobj(values) and np.any(np.abs(values.imag) > 1e-12 * np.abs(values).max()):
+        raise TypeError(
+            "a function gave complex numbers; return the real and imaginary parts as two responses"
+        )
+    return np.asarray(values.real, float)
 
 
 def for_all_at_once(
@@ -23,7 +38,7 @@ def for_all_at_once(
     verdict: list[bool] = []
 
     def in_turn(*arrays: Array) -> Array:
-        found = [np.ravel(np.asarray(one(*rows), float)) for rows in zip(*arrays, strict=True)]
+        found = [np.ravel(_real(one(*rows))) for rows in zip(*arrays, strict=True)]
         if len(sizes := {len(x) for x in found}) > 1:
             raise ValueError(
                 f"a function must return as many numbers for each run, but gave {sorted(sizes)}"
@@ -31,7 +46,7 @@ def for_all_at_once(
         return np.array(found)
 
     def at_once(*arrays: Array) -> Array:
-        found = np.asarray(together(*(np.moveaxis(x, 0, -1) for x in arrays)), float)
+        found = _real(together(*(np.moveaxis(x, 0, -1) for x in arrays)))
         return found.reshape(-1, len(arrays[0])).T
 
     def mapped(*arrays: Array) -> Array:
@@ -57,19 +72,20 @@ def for_all_at_once(
 
 
 class Differences:
-    """The steps are chosen on some pairs, as those at which two steps agree best."""
+    """A step is chosen where its parameter matters, as the one that agrees best with the next."""
 
-    def __init__(self, values: Values, inputs: Array, thetas: Array) -> None:
-        self._values = values
+    def __init__(self, values: Values, thetas: Array) -> None:
+        self._values, m = values, thetas.shape[1]
         # A parameter that keeps its sign is stepped in proportion to each draw's value.
         self._is_relative = np.all(thetas > 0, axis=0) | np.all(thetas < 0, axis=0)
         self._sizes = np.where(thetas.any(axis=0), np.abs(thetas).max(axis=0), 1.0)
-        some = np.random.default_rng(0).permutation(len(inputs))[: 2 * PROBES]
-        self._powers, errors = zip(
-            *(self._best_power(inputs[some], thetas[some], k) for k in range(thetas.shape[1])),
-            strict=True,
-        )
-        self.accuracy = float(np.clip(max(errors), 1e-11, 1e-4))
+        self._powers, self._steepest = [FIRST_POWER] * m, np.full(m, -1.0)
+        # For each parameter, between neighbouring steps; and that or what a long step shows.
+        self._errors, self.disagreements = np.zeros(m), np.zeros(m)
+
+    @property
+    def accuracy(self) -> float:
+        return float(np.clip(self._errors.max(), 1e-11, 1e-4))
 
     def _slopes(self, inputs: Array, thetas: Array, k: int, power: int) -> Array:
         steps = 10.0**power * (np.abs(thetas[:, k]) if self._is_relative[k] else self._sizes[k])
@@ -78,30 +94,62 @@ class Differences:
         down[:, k] -= steps
         return (self._values(inputs, up) - self._values(inputs, down)) / (up - down)[:, k, None]
 
-    def _best_power(self, inputs: Array, thetas: Array, k: int) -> tuple[int, float]:
-        found: dict[int, Array] = {}
+    def _tried(self, inputs: Array, thetas: Array, k: int, power: int) -> Array:
+        """A step may leave the model's domain."""
+        try:
+            return self._slopes(inputs, thetas, k, power)
+        except (ArithmeticError, ValueError, TypeError):
+            return np.full((len(inputs), 1), np.nan)
+
+    def _choose_step(self, inputs: Array, thetas: Array, k: int) -> None:
+        slopes = cache(partial(self._tried, inputs, thetas, k))
 
         def error(power: int) -> float:
-            for x in {power, power + 1} - found.keys():
-                try:
-                    found[x] = self._slopes(inputs, thetas, k, x)
-                except (ArithmeticError, ValueError):
-                    found[x] = np.full(1, np.nan)
-            size, apart = np.abs(found[power]).max(), np.abs(found[power] - found[power + 1]).max()
+            size, apart = (
+                np.abs(slopes(power)).max(),
+                np.abs(slopes(power) - slopes(power + 1)).max(),
+            )
             return float(apart / size) if size > 0 and np.isfinite(apart) else np.inf
 
-        errors = {power: error(power) for power in FIRST_POWERS}
+        errors = {self._powers[k]: error(self._powers[k])}
         for _ in range(MORE_POWERS):
             best, low, high = min(errors, key=errors.__getitem__), min(errors), max(errors)
             # Steps that all fail, or change nothing, may be too long or too short.
-            is_lost = errors[best] > 0.01
-            if errors[best] < AGREEMENT or (low < best < high and not is_lost):
+            is_lost = errors[best] > LOST
+            if errors[best] < AGREEMENT or (low + 1 < best < high - 1 and not is_lost):
                 break
-            more = [low - 1, high + 1] if is_lost else [low - 1] if best == low else [high + 1]
-            errors |= {power: error(power) for power in more}
+            errors |= {power: error(power) for power in (low - 1, high + 1)}
         best = min(errors, key=errors.__getitem__)
-        return (best, errors[best]) if errors[best] < 1 else (-6, 0.0)
+        if errors[best] > LOST:
+            # Long steps find a slope even where the model is flat.
+            best = self._powers[k]
+        self._powers[k], self._errors[k] = best, errors[best] if errors[best] < np.inf else 0.0
+        self.disagreements[k] = self._errors[k]
+        if best + 1 < LONG_POWER and errors[best] < np.inf:
+            sizes = np.abs(slopes(best)).max(axis=1)
+            apart = np.abs(slopes(LONG_POWER) - slopes(best)).max(axis=1) / sizes
+            # Curvature explains an error that grows as the step's square. A kink misleads few.
+            curvature = 10 * errors[best] * 100.0 ** (LONG_POWER - best - 1)
+            typical = np.median(np.nan_to_num(apart[sizes > 0.05 * sizes.max()], posinf=0.0))
+            self.disagreements[k] = max(self._errors[k], typical * (typical > curvature))
+
+    def _column(self, inputs: Array, thetas: Array, k: int) -> Array:
+        slopes = self._tried(inputs, thetas, k, self._powers[k])
+        sizes = np.nan_to_num(np.abs(slopes).max(axis=1), nan=0.0, posinf=0.0)
+        is_finite = np.isfinite(slopes).all(axis=1)
+        if is_finite.all() and sizes.max() <= STEEPER * self._steepest[k]:
+            return slopes
+        # The probes are any that failed, the steepest, and others with odds in step with the slope.
+        keys = (sizes + 1e-300) / np.random.default_rng(0).exponential(size=len(sizes))
+        keys[sizes.argmax()] = keys[np.flatnonzero(~is_finite)[:PROBES]] = np.inf
+        probes, before = np.argsort(-keys)[: 2 * PROBES], self._powers[k]
+        self._choose_step(inputs[probes], thetas[probes], k)
+        if self._powers[k] != before or not is_finite.all():
+            slopes = self._slopes(inputs, thetas, k, self._powers[k])
+        self._steepest[k] = max(self._steepest[k], np.nan_to_num(np.abs(slopes).max()))
+        return slopes
 
     def __call__(self, inputs: Array, thetas: Array) -> tuple[Array, Array]:
-        slopes = [self._slopes(inputs, thetas, k, power) for k, power in enumerate(self._powers)]
-        return self._values(inputs, thetas), np.stack(slopes, axis=-1)
+        values = self._values(inputs, thetas)
+        slopes = [self._column(inputs, thetas, k) for k in range(thetas.shape[1])]
+        return values, np.stack(slopes, axis=-1)

@@ -7,6 +7,7 @@ column units that are chosen without regard to the rows' lengths.
 from typing import Any
 
 import numpy as np
+from scipy.linalg.lapack import dtrcon
 
 from qlasso_backends import Array
 
@@ -50,10 +51,15 @@ def column_scales(rows: Array, eps: float) -> Array:
 def split_directions(rows: Array, resolution: float) -> tuple[Array, Array]:
     """Return orthonormal columns for what some rows measure, and for the rest."""
     m = rows.shape[1]
-    if not len(rows):
+    if not rows.size:
         return np.zeros((m, 0)), np.eye(m)
     rows = unit_rows(np, rows)
-    _, values, directions = np.linalg.svd(triangle_of(rows) if len(rows) > m else rows)
+    if len(rows) >= m:
+        rows = triangle_of(rows)
+        # An estimate of the condition number usually spares the far slower singular values.
+        if dtrcon(rows)[0] > 10 * m * resolution:
+            return np.eye(m), np.zeros((m, 0))
+    _, values, directions = np.linalg.svd(rows)
     rank = np.count_nonzero(values > resolution * values[0])
     return directions[:rank].T, directions[rank:].T
 

@@ -1,13 +1,14 @@
 """The rows of a nonlinear model: its derivatives in the parameters, at each setting and draw."""
 
-from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from collections.abc import Callable, Mapping, Sized
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qlasso_backends import Array, automatic_jacobians, column_ranges, full_precision
 
+from ..._api.shortfall import warn
 from ..read.parameters import Parameters
 from ..read.settings import Factor
 from .differences import Differences, for_all_at_once
@@ -16,6 +17,8 @@ from .differences import Differences, for_all_at_once
 PAIRS = 2**18
 # A row may have no noise only if it is this small beside its draw's largest, as at a saturation.
 NEGLIGIBLE = 1e-7
+# Differences whose steps disagree by more than this share get a warning.
+NOISY = 3e-3
 
 
 class Derivatives:
@@ -24,31 +27,31 @@ class Derivatives:
     def __init__(
         self, function: Callable[[Array, Array], Any], inputs: Array, thetas: Array
     ) -> None:
-        self._automatic = automatic_jacobians(function, inputs[0], thetas[0])
-        self._values, self._probes = for_all_at_once(function, function), (inputs, thetas)
+        automatic = self._automatic = automatic_jacobians(function, inputs[0], thetas[0])
+        values = (
+            for_all_at_once(function, function)
+            if automatic is None
+            else lambda *x: automatic(*x)[0]
+        )
+        self.differences = Differences(values, thetas)
 
     @property
     def is_automatic(self) -> bool:
         return self._automatic is not None
 
-    @cached_property
-    def _differences(self) -> Differences:
-        return Differences(self._values, *self._probes)
-
     @property
     def accuracy(self) -> float:
-        return 0.0 if self.is_automatic else self._differences.accuracy
+        return 0.0 if self.is_automatic else self.differences.accuracy
 
     def __call__(self, inputs: Array, thetas: Array) -> tuple[Array, Array]:
         with full_precision():
             if self._automatic is None:
-                return self._differences(inputs, thetas)
-            values, slopes = (automatic := self._automatic)(inputs, thetas)
+                return self.differences(inputs, thetas)
+            values, slopes = self._automatic(inputs, thetas)
             # The chain rule can meet 0·∞ where the function is smooth, as for a power of dose zero.
             broken = np.isfinite(values).all(axis=1) & ~np.isfinite(slopes).all(axis=(1, 2))
             if broken.any():
-                self._values = lambda *pairs: automatic(*pairs)[0]
-                slopes[broken] = self._differences(inputs[broken], thetas[broken])[1]
+                slopes[broken] = self.differences(inputs[broken], thetas[broken])[1]
             return values, slopes
 
 
@@ -72,6 +75,18 @@ class NonlinearModel:
     @property
     def accuracy(self) -> float:
         return max(x.accuracy for x in self._by_labels.values())
+
+    def warn_if_noisy(self) -> None:
+        found = [
+            x.differences.disagreements for x in self._by_labels.values() if not x.is_automatic
+        ]
+        if found and (worst := np.max(found, axis=0)).max() > NOISY:
+            warn(
+                f"the model's derivative in {self.parameters.names[int(worst.argmax())]} changes "
+                f"by {worst.max():.1%} between two step sizes, so the design and its variance may "
+                "be wrong. The model is noisy or has jumps: tighten its solver's tolerances, "
+                "integrate in pieces between jumps, or write it with jax.numpy"
+            )
 
     def _call(
         self, layout: list[tuple[Any, bool]], labels: tuple[Any, ...], numbers: Array, theta: Array
@@ -110,6 +125,8 @@ class NonlinearModel:
             return error
         if isinstance(found, Mapping | str | None):
             raise TypeError(f"model must return a number or a vector of responses, got {found!r}")
+        if isinstance(found, Sized) and getattr(found, "shape", None) != () and not len(found):
+            raise ValueError(f"model must return at least one response, got {found!r}")
         return None
 
     def _as_the_model_needs(self, factors: list[Factor]) -> list[Factor]:

@@ -17,6 +17,7 @@ from .candidates import Candidates
 from .estimability import explain_dependence, has_part_in, triangle_of
 from .jacobians import Linearised, NonlinearModel
 from .standard_form import Experiment, build_experiment
+from .terms import warn_of_other_totals
 
 
 class Asked(NamedTuple):
@@ -79,6 +80,7 @@ class LocalQuestions:
         if len(self._names) == 1 and is_series(observed) and columns_of(observed) is not None:
             observed = {self._names[0]: observed}
         done, runs, _ = read_earlier_runs(observed, None, self._names)
+        warn_of_other_totals(candidates, done)
         found = self.model.linearised(factors := self._factors(done))
         if callable(noise):
             deviations = self.model.deviations(noise, found, factors)
@@ -169,9 +171,11 @@ class LocalQuestions:
             else np.broadcast_to(named, (count, *named.shape))
         )
         draws = Draws(rows, self._known, target, parameters.shares)
-        return question, averaged_experiment(
+        averaged = averaged_experiment(
             draws, self._backend, runs, caps, typical, experiment.original
         )
+        is_zero = question.letter == "D" and question.prior.is_singular
+        return question, averaged._replace(units=experiment.units) if is_zero else averaged
 
     def _check_identifiable(
         self, slopes: Array, observed: Array, question: Question, *, always: bool

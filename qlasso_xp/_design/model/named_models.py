@@ -35,11 +35,10 @@ class NamedModel:
         sizes = {name: len(levels) for name, levels in self._levels.items()}
         widths = [sizes.get(x.name, 2) - 1 for x in self.factors]
         products = (sum(widths) ** 2 - sum(x * x for x in widths)) // 2
-        check_size(
-            1 + sum(widths) + products * (model != "linear") if not mixture else 0,
-            sizes,
-            most_terms,
+        mains = (
+            1 + sum(widths) if not mixture else sum(widths) if model == "linear" else len(mixture)
         )
+        check_size(mains + products * (model != "linear"), sizes, most_terms)
         # Orthogonal contrasts with a mean square of one: two levels are ±1, and no level is
         # special.
         self._contrasts = {name: -math.sqrt(size) * helmert(size).T for name, size in sizes.items()}

@@ -217,6 +217,8 @@ def _without_the_null(question: Question, basis: Basis) -> tuple[Array, Array, U
     outside = has_part_in(wanted / basis.scales, basis.null, resolution)
     in_null[~outside] = 0
     units = Units(0.0, 2 * basis.log_volume / m, rank / m) if question.letter == "D" else Units()
+    if question.letter == "D" and question.prior.is_singular:
+        units = units._replace(log_factor=-math.inf)
     if not question.prior.exists:
         if outside.any() or (question.letter == "D" and rank < m):
             names = question.candidates.column_names()

@@ -4,18 +4,24 @@ import numpy as np
 
 from qlasso_backends import Array, host_backend
 
-from ..read.settings import Factor
-from ..read.tables import Table
+from ..._api.shortfall import warn
+from ..read.settings import Factor, Settings
+from ..read.tables import Table, label_at
 from .basis import find_basis
 from .candidates import Candidates
-from .estimability import explain_dependence
+from .estimability import explain_dependence, split_directions
 
 # Shares that were copied from a table sum to a constant within about this.
 ROUNDED_SHARES = 1e-6
+# Those of a blend that was made may have been noted to two digits, each with this error.
+NOTED_SHARE = 0.006
 
 
 def check_every_term(table: Table, observed: Array, factors: list[Factor]) -> None:
-    host = host_backend()
+    host, (p, m) = host_backend(), table.values.shape
+    some = table.values[np.random.default_rng(0).permutation(p)[: 2 * m]]
+    if not split_directions(some, 1e-9)[1].size:
+        return
     candidates = Candidates(host, table.values.T, np.ones(()))
     basis, _ = find_basis(candidates, observed, observed[:0], host.eps)
     if not basis.null.size:
@@ -31,7 +37,29 @@ def check_every_term(table: Table, observed: Array, factors: list[Factor]) -> No
             f"that needs Scheffé's model: pass qx.region(ranges=..., mixture={parts}), or a "
             f"formula without an intercept, such as '0 + ({' + '.join(map(str, parts))})**2'"
         )
+    if fixed := [x for x in factors if x.is_number and np.ptp(x.cells) <= 1e-9 * abs(x.cells[0])]:
+        name, value = fixed[0].name, float(f"{fixed[0].cells[0]:.9g}")
+        cause = f"{name!r} is {value:g} in every candidate"
+        remedy = f"leave it out of the model; in a region, give it the range {(value, value)}"
     raise ValueError(f"the settings cannot estimate every term of the model: {cause}; {remedy}")
+
+
+def warn_of_other_totals(candidates: list[Factor], other: Settings) -> None:
+    """Warn if the candidates are blends, and some other settings sum to something else."""
+    names = _mixture_among(candidates)
+    parts = [x for x in candidates if x.name in names]
+    if not parts or not {x.name for x in parts} <= set(other.names()):
+        return
+    total = sum(float(x.cells[0]) for x in parts)
+    totals = np.sum([other.factor(x.name, like=x).cells for x in parts], axis=0, dtype=float)
+    if (is_off := np.abs(totals - total) > NOTED_SHARE * len(parts) * abs(total)).any():
+        row = int(is_off.argmax())
+        warn(
+            f"{other.name}, row {label_at(other.rows, row)!r}: "
+            f"{' + '.join(str(x.name) for x in parts)} is {totals[row]:g}, but in every candidate "
+            f"it is {total:g}. The row is taken as it is; convert percentages to the candidates' "
+            "units, and drop any row of totals"
+        )
 
 
 def _mixture_among(factors: list[Factor]) -> list[str]:

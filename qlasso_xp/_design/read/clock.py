@@ -7,7 +7,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
-GRACE_SECONDS = 1.5
+# What must be done may overrun the limit by the first, and gets the second however late it starts.
+# That leaves a second of the three that users are promised for scoring the design.
+GRACE_SECONDS, LEAST_SECONDS = 2.0, 0.3
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class Clock:
     def with_grace(self) -> "Clock":
         """Return the clock for what must be done before any design can be returned."""
         used = time.monotonic() - self.started
-        return replace(self, seconds=max(self.seconds, used) + GRACE_SECONDS)
+        return replace(self, seconds=max(self.seconds + GRACE_SECONDS, used + LEAST_SECONDS))
 
     @property
     def is_up(self) -> bool:

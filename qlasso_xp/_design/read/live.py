@@ -12,10 +12,11 @@ from scipy import sparse
 from qlasso_backends import Array, Backend, backend_for, is_array, shape_of
 
 from ..._api.checks import check_number
+from ..._api.shortfall import warn
 from .allowed_counts import check_room, read_counts
 from .options import cap_for
 from .question import read_question
-from .tables import Table, joined_arrays, read_table
+from .tables import Table, joined_arrays, read_table, warn_of_shards
 
 
 class Shared(NamedTuple):
@@ -67,9 +68,24 @@ def _read_candidates(values: Any, stacked: Any) -> Table:
         raise
 
 
+def _warn_of_pooling(count: int, axes: int, given: dict[str, Any]) -> None:
+    """Warn of an argument that seems to have the stack's axis, and is shared all the same."""
+    for name, least in {"target": 2, "observed": axes}.items():
+        value = given[name]
+        shape = value.shape if hasattr(value, "shape") else np.shape(value)
+        if len(shape) >= least and shape[0] == count > 1:
+            warn(
+                f"{name} has {count} entries along its first axis, as the stack has, but every "
+                "problem gets all of them; for one each, use jax.vmap or a call for each problem. "
+                "If they are meant to be shared, reshape them to (1, -1, m) to silence this"
+            )
+
+
 def read_live(candidates: Any, stacked: Any, repeats: Any, **given: Any) -> LiveQuestion:
     if not isinstance(stacked, bool | np.bool_):
         raise TypeError(f"stacked must be True or False, got {stacked!r}")
+    if not stacked:
+        warn_of_shards(candidates)
     candidates = joined_arrays("candidates", candidates)
     given = {name: joined_arrays(name, x) for name, x in given.items()}
     live = {name: x for name, x in given.items() if _is_live(x)}
@@ -90,6 +106,8 @@ def read_live(candidates: Any, stacked: Any, repeats: Any, **given: Any) -> Live
     one = Table(np.broadcast_to(math.nan, (p, *q, m)), *table[1:]) if is_opaque else table
     names = "target", "prior_cov", "noise_var", "observed", "observed_noise_var"
     question = read_question(one, *(seen[name] for name in names))
+    if stacked:
+        _warn_of_pooling(shape[0], len(shape), seen)
     n = check_number("n", seen["n"])
     lower, upper = np.zeros(p), cap_for(p, repeats)
     if given["min_counts"] is not None:

@@ -17,15 +17,17 @@ MOST_CORNERED, MOST_PAIRED = 10, 40
 class Blends(NamedTuple):
     lower: Array
     upper: Array
+    total: float  # one, less the components that are fixed
 
     @property
     def spare(self) -> float:
-        return 1 - self.lower.sum()
+        return self.total - self.lower.sum()
 
     def nearest(self, shares: Array) -> Array:
         host = host_backend()
-        lower, upper = (np.broadcast_to(x, shares.shape) for x in self)
-        found = Bounds(host, lower, upper, 1.0).project(host, shares, np.ones(shares.shape), None)
+        lower, upper = (np.broadcast_to(x, shares.shape) for x in self[:2])
+        box, ones = Bounds(host, lower, upper, self.total), np.ones(shares.shape)
+        found = self.total * box.project(host, shares / self.total, ones, None)
         # What is within rounding of a bound is meant to be on it.
         found = np.where(
             found - lower < 1e-14, lower, np.where(upper - found < 1e-14, upper, found)
@@ -34,7 +36,7 @@ class Blends(NamedTuple):
 
     def _holds(self, shares: Array) -> Array:
         inside = np.all((shares >= self.lower) & (shares <= self.upper), axis=1)
-        return inside & (np.abs(shares.sum(axis=1) - 1) < 3e-16)
+        return inside & (np.abs(shares.sum(axis=1) - self.total) < 3e-16)
 
     def lattice_size(self, parts: int) -> int:
         return math.comb(parts + len(self.lower) - 1, parts)
@@ -48,7 +50,7 @@ class Blends(NamedTuple):
         if np.any(self.lower + self.spare > self.upper) and size <= MOST_CORNERED:
             ends = np.array(list(itertools.product(*zip(self.lower, self.upper, strict=True))))
             corners = (
-                ends[:, None] + (1 - ends.sum(axis=1))[:, None, None] * np.eye(size)
+                ends[:, None] + (self.total - ends.sum(axis=1))[:, None, None] * np.eye(size)
             ).reshape(-1, size)
             corners = _distinct(
                 corners[
@@ -69,7 +71,7 @@ class Blends(NamedTuple):
         for k, later in enumerate(range(len(self.lower) - 1, -1, -1)):
             kept = left * uniform[:, k] ** (1 / later) if later else 0 * left
             shares[:, k], left = left - kept, kept
-        excess = self.upper.sum() - 1
+        excess = self.upper.sum() - self.total
         points = (
             self.lower + self.spare * shares
             if self.spare <= excess

@@ -8,6 +8,7 @@ import numpy as np
 
 from qlasso_backends import Array
 
+from ..._tuning.effort import MOST_PARAMETERS
 from .frames import columns_of, is_pandas, is_series
 from .tables import read_small
 
@@ -106,6 +107,11 @@ def read_parameters(params: Any, draws: Any, draw_weights: Any) -> Parameters:
         )
     if not parts or any(not part.size for part in parts.values()):
         raise ValueError(f"{name} is empty")
+    if (size := sum(part[0].size for part in parts.values())) > MOST_PARAMETERS:
+        raise ValueError(
+            f"{name} has {size:,} parameters, and at most {MOST_PARAMETERS:,} are supported; hold "
+            "some of them fixed"
+        )
     values = np.concatenate([part.reshape(len(part), -1) for part in parts.values()], axis=1)
     shares = (
         np.ones(len(values))
@@ -117,6 +123,7 @@ def read_parameters(params: Any, draws: Any, draw_weights: Any) -> Parameters:
             f"draw_weights must hold a non-negative number for each of the {len(values)} draws, "
             "and not only zeros"
         )
+    shares = shares / shares.max()
     kept, shapes = np.flatnonzero(shares), {key: part.shape[1:] for key, part in parts.items()}
     return Parameters(
         values[kept], shares[kept] / shares.sum(), kept[: 0 if draws is None else None], shapes

@@ -14,6 +14,11 @@ from .frames import is_pandas
 from .tables import Table, label_at, on_host, read_small
 
 SHOWN_NAMES = 100
+EPS = float(np.finfo(float).eps)
+# A covariance may have been computed in float32.
+INPUT_ROUNDING = 1e-6
+# Below this share of a deviation, a Cholesky pivot may be rounding, and the eigenvalues decide.
+SMALL_PIVOT = 1e-5
 
 
 class _DefaultPrior(float):
@@ -28,6 +33,7 @@ class Prior(NamedTuple):
     root: Array
     is_default: bool
     text: str
+    is_singular: bool = False  # then so is every posterior covariance, and D's value is zero
 
     @property
     def exists(self) -> bool:
@@ -137,15 +143,27 @@ def _read_prior(prior_cov: Any, table: Table) -> Prior:
     text = "a variance for each parameter" if prior.ndim == 1 else "a covariance matrix"
     prior = np.diag(prior) if prior.ndim == 1 else prior
     scales = np.sqrt(np.abs(np.diag(prior)))
-    if (lopsided := np.argwhere(np.abs(prior - prior.T) > 1e-6 * np.outer(scales, scales))).size:
+    if (
+        lopsided := np.argwhere(np.abs(prior - prior.T) > INPUT_ROUNDING * np.outer(scales, scales))
+    ).size:
         row, column = (labels[k] for k in lopsided[0])
         raise ValueError(f"prior_cov is not symmetric at row {row!r}, column {column!r}")
-    root, failed_at = dpotrf((prior + prior.T) / 2, lower=True)
-    if failed_at:
-        raise ValueError(
-            f"prior_cov is not positive definite: column {labels[failed_at - 1]!r} has no "
-            "variance left, given the columns before it"
-        )
+    prior = (prior + prior.T) / 2
+    root, failed_at = dpotrf(prior, lower=True)
+    if failed_at or np.any(root.diagonal() < SMALL_PIVOT * scales):
+        units = np.where(scales > 0, scales, EPS * (scales[scales > 0].min(initial=1.0)))
+        values, vectors = np.linalg.eigh(prior / np.outer(units, units))
+        if values[0] < -INPUT_ROUNDING * values[-1] or not scales.any():
+            raise ValueError(
+                f"prior_cov is not positive definite: column {labels[failed_at - 1]!r} has "
+                f"{'a negative' if scales.any() else 'no'} variance left, given the columns "
+                "before it"
+            )
+        if failed_at or values[0] < m * EPS * values[-1]:
+            # A direction that is known exactly gets a variance within the matrix's own rounding.
+            columns = vectors * np.sqrt(np.maximum(values, EPS * values[-1]))
+            root = units[:, None] * host_backend().linalg.triangle(columns.T).T
+            return Prior(root, False, f"{text}, which is singular", True)
     return Prior(root, False, text)
 
 

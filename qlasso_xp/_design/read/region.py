@@ -1,7 +1,7 @@
 """`region`: the settings that could be run, described and not listed."""
 
 import math
-from collections.abc import Callable, Mapping, Sized
+from collections.abc import Callable, Iterator, Mapping, Sized
 from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import Any
@@ -12,6 +12,7 @@ from qlasso_backends import is_array
 
 from ..._api.checks import check_count
 from ..._api.shortfall import warn
+from .linear_limits import Limit, limit_text, read_linear_limits
 from .settings import read_settings
 from .space import Space
 from .tables import NUMBER
@@ -29,9 +30,12 @@ class Region:
     mixture: tuple[Any, ...]
     where: Callable[[dict[Any, Any]], Any] | None
     _categories: tuple[Any, ...]  # the factors whose levels are labels
+    limits: tuple[Limit, ...] = ()  # a region stored by version 0.3 lacks them
 
     def _space(self) -> Space:
-        return Space(self.levels, self._categories, self.ranges, self.mixture, self.where)
+        return Space(
+            self.levels, self._categories, self.ranges, self.mixture, self.where, self.limits
+        )
 
     def candidates(self, steps: int = 11) -> Any:
         """List the allowed settings, with a grid of `steps` values for each range.
@@ -58,14 +62,23 @@ class Region:
             f"{name}: {', '.join(map(str, x[:8]))}{', ...' * (len(x) > 8)}"
             for name, x in self.levels.items()
         ]
-        lines += [f"{name}: from {low:g} to {high:g}" for name, (low, high) in self.ranges.items()]
+        lines += [
+            f"{name}: from {low:g} to {high:g}" if low < high else f"{name}: {low:g}"
+            for name, (low, high) in self.ranges.items()
+        ]
         lines += [f"{' + '.join(map(str, self.mixture))} = 1"] * bool(self.mixture)
+        lines += map(limit_text, self.limits)
         lines += ["only where allowed"] * (self.where is not None)
         return "\n  ".join(["Region", *lines])
 
 
 def region(
-    levels: Any = None, ranges: Any = None, *, mixture: Any = None, where: Any = None
+    levels: Any = None,
+    ranges: Any = None,
+    *,
+    mixture: Any = None,
+    where: Any = None,
+    limits: Any = None,
 ) -> Region:
     """Describe the settings that could be run, for `factor_design` and `model_design`.
 
@@ -74,11 +87,15 @@ def region(
     levels : dict, optional
         For each factor, the values or categories that it can take.
     ranges : dict, optional
-        For each factor, the (low, high) between which it can take any value.
+        For each factor, the (low, high) between which it can take any value. Equal ends fix it.
     mixture : sequence of names, optional
         Ranges that sum to one.
     where : callable, optional
-        Takes a dict of NumPy columns, and returns which of the rows are allowed.
+        Takes a dict of NumPy columns, and returns which of the rows are allowed. The search can
+        miss the corners that it makes, so give what is linear as `limits`.
+    limits : list of (coefficients, low, high), optional
+        Each keeps a weighted sum of numeric factors between two numbers, of which one may be None.
+        ``({"salt": 1, "flour": -0.1}, None, 0)`` allows salt up to a tenth of the flour.
 
     Examples
     --------
@@ -102,13 +119,18 @@ def region(
     if not levels and not ranges:
         raise ValueError("the region is empty: give the levels or the range of at least one factor")
     factors = [_read_levels(name, x) for name, x in levels.items()]
+    categories = [x.name for x in factors if not x.is_number]
+    numbers = [name for name in (*levels, *ranges) if name not in categories]
     found = Region(
         {x.name: tuple(x.cells.tolist()) for x in factors},
         ranges,
         mixture,
         where,
-        tuple(x.name for x in factors if not x.is_number),
+        tuple(categories),
+        read_linear_limits(limits, numbers, categories),
     )
+    if found.limits:
+        found._space().check_limits()
     if where is not None:
         _check_room(found._space())
     return found
@@ -120,11 +142,15 @@ def _check_room(space: Space) -> None:
     steps = 1e-9 * np.random.default_rng(0).standard_normal(points.shape) * (space.high - space.low)
     steps[:, : space.first_range] = 0
     moved = space.bounded(points + steps)
-    if space.has_ranges and not space.allows(moved[np.any(moved != points, axis=1)]).any():
+    if (
+        space.has_ranges
+        and not space.limits
+        and not space.allows(moved[np.any(moved != points, axis=1)]).any()
+    ):
         warn(
             "where allows isolated settings only, as an equality does, and most of those will be "
-            "missed; for shares that sum to one use mixture, and otherwise compute one factor from "
-            "the others"
+            "missed; give a fixed factor a range like (0.2, 0.2), shares that sum to one as a "
+            "mixture, and any other linear equality as one of the limits"
         )
 
 
@@ -136,6 +162,15 @@ def _read_levels(name: Any, values: Any) -> Any:
     if isinstance(values, Sized) and not len(values):
         raise ValueError(f"the region is empty: {name!r} has no levels")
     values = values.tolist() if is_array(values) and hasattr(values, "tolist") else values
+    values = list(values) if isinstance(values, Iterator) else values
+    for level in values:
+        if isinstance(level, list | tuple | set | Mapping | np.ndarray):
+            raise ValueError(
+                f"the levels of {name!r} must be a flat list of numbers or labels, but hold "
+                f"{level!r}"
+            )
+        if level is None or (isinstance(level, NUMBER) and not math.isfinite(level)):
+            raise ValueError(f"the levels of {name!r} hold {level!r}, which is missing or infinite")
     factor = read_settings("levels", {name: values}).factor(name)
     if len(set(cells := factor.cells.tolist())) < len(cells):
         twice = next(x for k, x in enumerate(cells) if x in cells[:k])
@@ -151,11 +186,10 @@ def _read_range(name: Any, ends: Any) -> tuple[float, float]:
             "list of values belongs in levels"
         )
     low, high = map(float, pair)
-    if low >= high:
-        cause = "is reversed" if low > high else "has no width"
+    if low > high:
         raise ValueError(
-            f"the range of {name!r} {cause}: its low end {low:g} must be below its high end "
-            f"{high:g}{'; leave a fixed factor out' * (low == high)}"
+            f"the range of {name!r} is reversed: its low end {low:g} must be below its high end "
+            f"{high:g}"
         )
     return low, high
 
@@ -167,6 +201,15 @@ def _read_mixture(
     if names is None:
         return ()
     names = tuple(names) if np.iterable(names) and not isinstance(names, str) else (names,)
+    if nested := [
+        x
+        for x in names
+        if isinstance(x, list | set | np.ndarray) or (isinstance(x, tuple) and x not in ranges)
+    ]:
+        raise ValueError(
+            f"mixture must be a flat list of names, but holds {nested[0]!r}; a region has one "
+            "mixture, and any further sum can be one of its limits"
+        )
     if len(set(names)) < max(2, len(names)):
         raise ValueError(f"mixture must name two or more distinct ranges, got {names!r}")
     if not any(name in ranges or name in levels for name in names):
@@ -190,4 +233,6 @@ def _read_mixture(
             f"the mixture {outcome}: the {ends} ends of its ranges sum to {total:g}; they are "
             "shares of one, not percentages"
         )
+    if sum(ranges[name][0] < ranges[name][1] for name in names) < 2:
+        raise ValueError("the mixture has one blend only: all of its components but one are fixed")
     return names

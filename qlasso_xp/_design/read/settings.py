@@ -14,7 +14,7 @@ from qlasso_backends import Array, is_array
 
 from .frames import Column, columns_of, row_labels
 from .misreadings import check_header, warn_about_levels, warn_about_the_table
-from .tables import NUMBER, label_at, on_host
+from .tables import NUMBER, label_at, on_host, refuse_unread
 
 # A number in any locale's spelling, with what may stand before and after it, such as a unit.
 NUMBER_AS_TEXT = re.compile(r"(\D*?)\(?[-+−–]?\s*[.,]?\d[\d\s.,'’_]*(?:[eE][-+−]?\d+)?\)?(\D*)")
@@ -93,11 +93,13 @@ class Settings:
 def read_settings(name: str, value: Any) -> Settings:
     columns = columns_of(value)
     if columns is None:
-        cells = (
-            on_host(value)
-            if is_array(value) and not isinstance(value, np.ndarray)
-            else np.array(value, dtype=object)
-        )
+        refuse_unread(name, value, TypeError)
+        if isinstance(value, np.ndarray) and value.dtype.kind in "if":
+            cells = np.asarray(value, float if value.dtype.kind == "f" else int)
+        elif is_array(value) and not isinstance(value, np.ndarray):
+            cells = on_host(value)
+        else:
+            cells = np.array(value, dtype=object)
         if cells.ndim not in (1, 2):
             raise TypeError(
                 f"{name} must be a table: a DataFrame, a dict of columns or a 2-D array"

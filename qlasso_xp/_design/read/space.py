@@ -1,23 +1,28 @@
 """A region's settings as points: the place of each level, and then the value in each range."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qlasso_backends import Array
 
 from .frames import Column
+from .linear_limits import Limit, extreme_point, limit_text
 from .mixtures import Blends
+from .polytope import Polytope
 from .settings import Factor, Settings
 from .tables import label_at
+from .walks import WALKERS, walked
 
 # Allowed settings are looked for among this many, in batches of this many.
 MOST_TRIED, BATCH = 2**17, 2**14
-# If that finds fewer than this, so many walk from those, for so many steps in each factor.
-WALKERS, WALK_SWEEPS = 2048, 20
+# Limits add up to so many points on their faces to a grid.
+MOST_ON_FACES = 4000
+# Their vertices are looked for from so many random points, and with levels from so many programs.
+FACE_STARTS, PROGRAMS = 256, 24
 # A grid can also close in on each range's low end, down to this share of the range.
 NEAREST = 1e-9
 HALVINGS = 44
@@ -34,6 +39,12 @@ def _uniform_numbers(d: int, evenly: bool) -> Callable[[int], Array]:
     return lambda count: rng.random((count, d))
 
 
+class Quadrature(NamedTuple):
+    points: Array
+    shares: Array
+    is_sample: bool
+
+
 class Space:
     def __init__(
         self,
@@ -42,8 +53,15 @@ class Space:
         ranges: dict[Any, tuple[float, float]],
         mixture: tuple[Any, ...],
         where: Callable[[dict[Any, Array]], Any] | None,
+        limits: tuple[Limit, ...],
     ) -> None:
         self.names = [*levels, *ranges]
+        # A range of no width is a factor of one level, and so comes among the levels in a point.
+        levels = levels | {name: (low,) for name, (low, high) in ranges.items() if low == high}
+        ranges = {name: ends for name, ends in ranges.items() if name not in levels}
+        self.axes = [*levels, *ranges]
+        self.fixed = {name for name, values in levels.items() if len(values) == 1}
+        self.limits = limits
         self.categories = categories
         self.mixture = mixture
         self.where = where
@@ -57,9 +75,20 @@ class Space:
         self.low, self.high = np.array(
             [*((0, x - 1) for x in self.sizes), *ranges.values()], float
         ).T
-        self.parts = np.array([self.names.index(name) for name in mixture], int)
+        self.parts = np.array([self.axes.index(name) for name in mixture if name in ranges], int)
         self.free = np.setdiff1d(np.arange(len(levels), len(self.names)), self.parts)
-        self.blends = Blends(self.low[self.parts], self.high[self.parts])
+        total = 1 - math.fsum(levels[name][0] for name in mixture if name in levels)
+        self.blends = Blends(self.low[self.parts], self.high[self.parts], total)
+        self.polytope = (
+            Polytope(*self._conditions(limits), self._box, self.first_range, self._values)
+            if limits
+            else None
+        )
+
+    @property
+    def is_cut(self) -> bool:
+        """Whether some combinations of the factors' values are not allowed, blends aside."""
+        return self.where is not None or bool(self.limits)
 
     @property
     def has_ranges(self) -> bool:
@@ -72,7 +101,8 @@ class Space:
             levels[places.astype(int)]
             for levels, places in zip(self.levels, points.T, strict=False)
         ]
-        return dict(zip(self.names, [*chosen, *points.T[self.first_range :].copy()], strict=True))
+        found = dict(zip(self.axes, [*chosen, *points.T[self.first_range :].copy()], strict=True))
+        return {name: found[name] for name in self.names}
 
     def factors(self, points: Array) -> list[Factor]:
         return [
@@ -88,7 +118,7 @@ class Space:
 
     def points_of(self, settings: Settings, *, strict: bool = True) -> Array:
         """Raise if one is not in the region, or unless `strict` leave it out."""
-        like = self.factors(self.low[None])
+        like = sorted(self.factors(self.low[None]), key=lambda x: self.axes.index(x.name))
         cells = [settings.factor(x.name, like=x).cells for x in like]
         for k, levels in enumerate(self.levels):
             places = {level: place for place, level in enumerate(levels.tolist())}
@@ -96,7 +126,7 @@ class Space:
         points = np.array(cells, float).T
         inside = np.all((points >= self.low) & (points <= self.high), axis=1)
         if len(self.parts):
-            inside &= np.abs(points[:, self.parts].sum(axis=1) - 1) < 1e-9
+            inside &= np.abs(points[:, self.parts].sum(axis=1) - self.blends.total) < 1e-9
         inside[inside] = self.allows(points[inside])
         if strict and not inside.all():
             raise ValueError(
@@ -106,8 +136,9 @@ class Space:
         return points[inside]
 
     def allows(self, points: Array) -> Array:
+        holds = np.ones(len(points), bool) if self.polytope is None else self.polytope.holds(points)
         if self.where is None or not len(points):
-            return np.ones(len(points), bool)
+            return holds
         try:
             found = np.asarray(self.where(self.columns(points)))
         except (KeyError, ValueError, TypeError, AttributeError) as error:
@@ -121,7 +152,89 @@ class Space:
                 f"where must return True or False for each of the {len(points)} rows, but gave "
                 f"{found.dtype} of shape {found.shape}"
             )
-        return np.broadcast_to(found, len(points))
+        return holds & found
+
+    # Linear limits
+
+    @cached_property
+    def _numbers(self) -> list[Array]:
+        """Each factor's levels as numbers; zeros for one that no limit names."""
+        named = {name for coefficients, _, _ in self.limits for name in coefficients}
+        pairs = zip(self.axes, self.levels, strict=False)
+        return [x.astype(float) if name in named else np.zeros(1) for name, x in pairs]
+
+    @cached_property
+    def _box(self) -> Array:
+        box = np.stack([self.low, self.high])
+        box[:, : self.first_range] = [[end(x) for x in self._numbers] for end in (min, max)]
+        return box
+
+    def _values(self, points: Array) -> Array:
+        values = points.copy()
+        for k, numbers in enumerate(self._numbers):
+            values[:, k] = numbers.take(points[:, k].astype(int), mode="clip")
+        return values
+
+    def _conditions(self, limits: Sequence[Limit]) -> tuple[Array, Array]:
+        """Return the matrix and the (2, k) ends of some limits, and of the blend's sum."""
+        blend = dict.fromkeys([self.axes[k] for k in self.parts], 1.0), *[self.blends.total] * 2
+        rows: list[Any] = [*limits, *[blend] * bool(len(self.parts))]
+        matrix = np.array([[row[0].get(name, 0.0) for name in self.axes] for row in rows])
+        ends = np.array([row[1:] for row in rows], float).T
+        return matrix, np.where(np.isnan(ends), [[-np.inf], [np.inf]], ends)
+
+    def _extreme_point(self, limits: Sequence[Limit], rng: np.random.Generator) -> Array | None:
+        return extreme_point(*self._conditions(limits), self._numbers, self._box, rng)
+
+    def check_limits(self) -> None:
+        """Raise if no setting meets them, and name some that are at odds without any other."""
+        rng, blamed = np.random.default_rng(0), dict(enumerate(self.limits))
+        if len(self._seeds):
+            return
+        for k in range(len(self.limits)) if self._extreme_point(self.limits, rng) is None else ():
+            others = [limit for j, limit in blamed.items() if j != k]
+            if others and self._extreme_point(others, rng) is None:
+                del blamed[k]
+        listed = " and ".join(f"limits[{k}] ({limit_text(x)})" for k, x in blamed.items())
+        raise ValueError(
+            f"the region is empty: no {'blend' if self.mixture else 'setting'} within the levels "
+            f"and ranges meets {listed}{' together' * (len(blamed) > 1)}"
+        )
+
+    @cached_property
+    def _seeds(self) -> Array:
+        """Some points that meet the limits, with the first level of each factor that none names."""
+        assert self.polytope is not None
+        rng, sizes = np.random.default_rng(0), np.array([len(x) for x in self._numbers], int)
+        points = self.bounded(self._spread(rng.random((BATCH, len(self.axes))))[0])
+        points[:, : self.first_range] %= sizes
+        points = points[self.polytope.holds(points)][:FACE_STARTS]
+        if (
+            len(points) < FACE_STARTS
+            and (first := self._extreme_point(self.limits, rng)) is not None
+        ):
+            more = [self._extreme_point(self.limits, rng) for _ in range(PROGRAMS * any(sizes > 1))]
+            found = np.array([first, *(x for x in more if x is not None)])
+            found = self.polytope.on_the_nearest_faces(found, rng) if self.has_ranges else found
+            points = np.concatenate([points, found[self.polytope.holds(found)]])
+        return points
+
+    @cached_property
+    def on_faces(self) -> Array:
+        """The allowed vertices, the midpoints of the edges, and of other pairs of vertices."""
+        assert self.polytope is not None
+        rng, first = np.random.default_rng(0), self.first_range
+        vertices, midpoints = self.polytope.skeleton(self._seeds, rng)
+        left, right = vertices[rng.permutation(np.transpose(np.triu_indices(len(vertices), 1))).T]
+        pairs = ((left + right) / 2)[np.all(left[:, :first] == right[:, :first], axis=1)]
+        points = np.concatenate([vertices, rng.permutation(midpoints), pairs[:MOST_ON_FACES]])
+        points = points[self.polytope.distinct(points)[:MOST_ON_FACES]]
+        for k, numbers in enumerate(self._numbers):
+            if len(numbers) < self.sizes[k]:
+                points = np.repeat(points[: MOST_ON_FACES // self.sizes[k] + 1], self.sizes[k], 0)
+                points[:, k] = np.arange(len(points)) % self.sizes[k]
+        points = self.bounded(points)
+        return points[self.allows(points)]
 
     # Sets of points
 
@@ -148,17 +261,21 @@ class Space:
         points = self._crossed(
             free, self.blends.lattice(steps - 1) if len(self.parts) else np.zeros((1, 0))
         )
-        return points[self.allows(points)]
+        points = points[self.allows(points)]
+        if self.polytope is None or not self.has_ranges:
+            return points
+        points = np.concatenate([points, self.on_faces])
+        return points[self.polytope.distinct(points)]
 
     def outline(self, listed: Array | None) -> Array:
         """Return points, allowed or not, that show every level and each range from end to end."""
         count = max([101, *self.sizes])
         points = np.linspace(self.low, self.high, count)
         points[:, : self.first_range] = np.arange(count)[:, None] % np.array(self.sizes, int)
-        if self.where is not None:
+        if self.is_cut:
             # A category that `where` rules out is no part of the model.
             seen = self.sample(WALKERS) if listed is None else listed
-            for k in map(self.names.index, self.categories):
+            for k in map(self.axes.index, self.categories):
                 points[:, k] = np.resize(np.unique(seen[:, k]), count)
         return points
 
@@ -175,7 +292,7 @@ class Space:
         """Return up to `count` allowed points: always the same, and if `evenly` quasi-random."""
         found: list[Array] = []
         draw = _uniform_numbers(len(self.names), evenly)
-        size = min(BATCH, 1 << max(count - 1, 255).bit_length())
+        size = min(BATCH, 1 << max(int(count) - 1, 255).bit_length())
         tried = 0
         while sum(map(len, found)) < count and tried < max(MOST_TRIED, 4 * count):
             points, inside = self._spread(draw(size))
@@ -183,13 +300,22 @@ class Space:
             tried += size
             size = min(BATCH, tried)
         points = np.concatenate(found)[:count]
-        if len(points) >= min(count, WALKERS):
+        if len(points) >= min(count, max(WALKERS, count // 4)):
             return points
-        return self._walked(points if len(points) else self._rare_points(), min(count, WALKERS))
+        return walked(self, points if len(points) else self._rare_points(), count)
 
     def _rare_points(self) -> Array:
         """Look near the corners and the centre, and on a grid, where chance has found nothing."""
         rng, d = np.random.default_rng(0), len(self.names)
+        if self.limits and len(points := self.on_faces if self.has_ranges else self._seeds):
+            # Means of points on the faces are inside, where a walk has room to move.
+            points = np.resize(points, (max(len(points), WALKERS), d))
+            for _ in range(d):
+                means = (points + rng.permutation(points)) / 2
+                means[:, : self.first_range] = points[:, : self.first_range]
+                points = np.where(self.allows(means)[:, None], means, points)
+            if (allowed := self.allows(points)).any():
+                return points[allowed]
         centres: list[Array] = [
             0,
             1 - 1e-16,
@@ -206,33 +332,14 @@ class Space:
         )
         if steps is None or not len(points := self.grid(steps)):
             raise ValueError(
-                "the region is empty: where allows none of the many settings that were tried"
+                "the region is empty: where allows none of the many settings that were tried. It "
+                "cannot pin a factor or a sum to one value; give such a factor a range like (0.2, "
+                "0.2), and such a sum as one of the limits"
             )
         return points
 
-    def _walked(self, starts: Array, count: int) -> Array:
-        """Spread points over a small allowed part by random steps in one factor at a time."""
-        rng, every = np.random.default_rng(0), np.arange(count)
-        points = starts[rng.permutation(max(count, len(starts)))[:count] % len(starts)]
-        widths = self.high - self.low
-        for k in np.tile(np.arange(len(self.names)), WALK_SWEEPS):
-            trial = points.copy()
-            step = rng.choice([-1, 1], count) * widths[k] * 10 ** rng.uniform(-2.5, 0, count)
-            trial[:, k] = (
-                rng.integers(self.sizes[k], size=count)
-                if k < self.first_range
-                else trial[:, k] + step
-            )
-            if k in self.parts:
-                trial[every, rng.choice(self.parts, count)] -= step
-            inside = np.all((trial >= self.low) & (trial <= self.high), axis=1)
-            trial = self.bounded(trial[inside])
-            allowed = self.allows(trial)
-            points[every[inside][allowed]] = trial[allowed]
-        return points
-
-    def quadrature(self, most: int) -> tuple[Array, Array]:
-        """Return about `most` points, with shares, for the mean over the region."""
+    def quadrature(self, most: int) -> Quadrature:
+        """Return about `most` points for the mean over the region."""
         combinations, ranges = math.prod(self.sizes), len(self.free)
         nodes = (
             min(int((most / combinations) ** (1 / max(ranges, 1))), 512)
@@ -241,7 +348,7 @@ class Space:
         )
         if not self.has_ranges and nodes:
             points = self.grid(2)
-        elif nodes < 5 or self.where is not None or len(self.parts):
+        elif nodes < 5 or self.is_cut or len(self.parts):
             points = self.sample(most, evenly=True)
         else:
             places, shares = np.polynomial.legendre.leggauss(nodes)
@@ -249,14 +356,18 @@ class Space:
                 self.low[k] + (places + 1) / 2 * (self.high[k] - self.low[k]) for k in self.free
             ]
             products = self._crossed([shares] * ranges, np.zeros((1, 0)))[:, self.free].prod(axis=1)
-            return self._crossed(free, np.zeros((1, 0))), products / products.sum()
-        return points, np.full(len(points), 1 / len(points))
+            return Quadrature(
+                self._crossed(free, np.zeros((1, 0))), products / products.sum(), False
+            )
+        is_sample = self.has_ranges or not nodes
+        return Quadrature(points, np.full(len(points), 1 / len(points)), is_sample)
 
     def marginals(self) -> list[tuple[Factor, Array]]:
         """Return each factor's values and shares, exact for a product of two quadratics."""
         places, shares = np.polynomial.legendre.leggauss(3)
         found = []
-        for k, name in enumerate(self.names):
+        for name in self.names:
+            k = self.axes.index(name)
             is_range = k >= self.first_range
             cells = (
                 self.low[k] + (places + 1) / 2 * (self.high[k] - self.low[k])
@@ -301,8 +412,10 @@ class Space:
         return np.where(self.allows(means := self.bounded(means))[:, None], means, points)
 
     def pulled_in(self, points: Array, anchors: Array, halvings: int = HALVINGS) -> Array:
-        """Bound some points, and move those that `where` forbids towards their allowed anchors."""
-        points = self.bounded(points)
+        """Bound some points, and move those that are not allowed towards their allowed anchors."""
+        points = self.bounded(
+            points if self.polytope is None else self.polytope.pulled_in(points, anchors)
+        )
         if len(outside := np.flatnonzero(~self.allows(points))):
             good, bad = anchors[outside], points[outside]
             for _ in range(halvings):

@@ -1,8 +1,10 @@
 """Read arrays, lists and frames of numbers, with errors that point at the offending cell."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from decimal import Decimal
+from os import PathLike
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +13,13 @@ from scipy import sparse
 from qlasso_backends import Array, backend_for, is_array, shape_of
 
 from ..._api.checks import refuse_gradients
+from ..._api.shortfall import warn
 from .frames import Column, columns_of, is_pandas, is_series, row_labels, unwrapped
 
 NUMBER: Any = numbers.Real | np.bool_ | Decimal
+# A list of tables with this many rows each is more likely to hold shards than single candidates.
+MANY_RESPONSES = 32
+JOIN_SHARDS = "if the rows are the candidates, concatenate the tables"
 
 
 class Table(NamedTuple):
@@ -108,11 +114,25 @@ def joined_arrays(name: str, value: Any) -> Any:
     return backend.xp.stack([backend.asarray(part) for part in parts])
 
 
+def refuse_unread(name: str, value: Any, error: type[Exception] = ValueError) -> None:
+    """Raise for what only stands for a table."""
+    if isinstance(value, Iterator):
+        raise error(f"{name} is a generator or an iterator; pass a list or an array of its rows")
+    if isinstance(value, PathLike) or (
+        isinstance(value, str) and Path(value).suffix[1:2].isalpha()
+    ):
+        raise error(
+            f"{name} is a path, {str(value)!r}; read the file first, as with pandas.read_csv or "
+            "numpy.load"
+        )
+
+
 def read_table(name: str, value: Any) -> Table:
     """Return finite numbers, left in their library, with their labels if they have any."""
     value, names = unwrapped(joined_arrays(name, value))
     if (columns := columns_of(value)) is not None:
         return _read_frame(name, value, columns)
+    refuse_unread(name, value)
     if not is_array(value) or (isinstance(value, np.ndarray) and value.dtype.kind in "OUS"):
         try:
             cells = np.array(value, dtype=object)
@@ -137,6 +157,21 @@ def read_table(name: str, value: Any) -> Table:
         if not backend.read(backend.xp.all(backend.xp.isfinite(value)))[0]:
             check_cells(name, backend.to_host(value))
     return Table(value)
+
+
+def warn_of_shards(candidates: Any) -> None:
+    """A list of tables is read as candidates with several responses, which may not be meant."""
+    parts = candidates if isinstance(candidates, list | tuple) else ()
+    shapes: list[Any] = [getattr(part, "shape", ()) for part in parts]
+    if shapes and all(len(shape) == 2 for shape in shapes):
+        count, (q, m) = len(shapes), shapes[0]
+        if len({shape[0] for shape in shapes}) > 1:
+            raise ValueError(f"candidates is not rectangular; {JOIN_SHARDS}")
+        if q > max(count, m) or q >= MANY_RESPONSES:
+            warn(
+                f"candidates is a list of {count} tables, which is read as {count} candidates with "
+                f"{q} responses each; {JOIN_SHARDS}, and if not, stack them to silence this"
+            )
 
 
 def on_host(values: Array) -> Array:

@@ -27,7 +27,7 @@ from ..._tuning.costs import STEP_OVERHEAD, Method, pass_cost, step_cost
 from ..._tuning.planning import Setting
 from ..model.standard_form import Experiment
 from ..read.allowed_counts import Limits
-from ..read.clock import Clock
+from ..read.clock import LEAST_SECONDS, Clock
 from .vertices import Relaxed, mixtures
 
 MAX_ROUNDS = 2000
@@ -50,6 +50,8 @@ class Relaxation:
         )
         self._rounds = _solve(experiment, limits, feasible, clock)
         self.found = next(self._rounds)
+        # Without a rough solution the shortlists are arbitrary, so a cheap one may use the grace.
+        self._go_on(effort.LOOSE_GAP, effort.CHEAP_RELAXATION, end=time.monotonic() + LEAST_SECONDS)
         self._go_on(0.0, effort.CHEAP_RELAXATION, effort.RELAXATION_TIME)
         self._go_on(effort.ROUGH_GAP, self._most_work, effort.RELAXATION_TIME)
         self._go_on(effort.LOOSE_GAP, self._most_work, effort.LONGEST_RELAXATION)
@@ -58,8 +60,8 @@ class Relaxation:
         """Go on while the gap is a noticeable part of what an exact design of this value loses."""
         self._go_on(effort.SHARE_OF_LOSS * (1 - self.found.bound / value), self._most_work)
 
-    def _go_on(self, gap: float, work: float, share: float = 1.0) -> None:
-        end = self._clock.deadline(share)
+    def _go_on(self, gap: float, work: float, share: float = 1.0, end: float = 0.0) -> None:
+        end = max(end, self._clock.deadline(share))
         while self.found.gap > gap and self.found.work < work and time.monotonic() <= end:
             if (better := next(self._rounds, None)) is None:
                 return
@@ -124,7 +126,8 @@ def _rounds(
         screening="auto" if model.is_lasso else None,
         max_iter=MAX_ROUNDS,
     )
-    options = replace(options, deadline=clock.deadline(effort.LONGEST_RELAXATION))
+    deadline = max(clock.deadline(effort.LONGEST_RELAXATION), time.monotonic() + LEAST_SECONDS)
+    options = replace(options, deadline=deadline)
     iterate = (
         cold_start(source, model, task)
         if model.is_lasso

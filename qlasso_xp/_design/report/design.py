@@ -58,6 +58,8 @@ class Design:
     _predictions: Array | None = None
     # Whether the candidates are merely the settings that were chosen.
     _is_of_a_region: bool = False
+    # How many settings the efficiency is proven against, if they only stand for some ranges.
+    _grid_size: int = 0
 
     def _runs(self) -> tuple[Any, Array, Array]:
         """Return the labels, counts and weights of the candidates to run."""
@@ -116,9 +118,9 @@ class Design:
         labels, counts, _ = self._runs()
         facts = [*self._about, ("variance", f"{self.variance:.6g}")]
         is_proven = not math.isnan(self.efficiency)
-        facts += [
-            ("efficiency", f"at least {percent(self.efficiency)}" if is_proven else "not proven")
-        ]
+        against = f", against designs on a grid of {self._grid_size:,} settings only"
+        proven = f"at least {percent(self.efficiency)}{against * bool(self._grid_size)}"
+        facts += [("efficiency", proven if is_proven else "not proven")]
         if self.imse is not None:
             facts += [("imse", f"{self.imse:.6g}, under the whole kernel")]
         places = (
@@ -166,11 +168,6 @@ class Design:
         padded = [[x.ljust(max(map(len, first))) for x in first]]
         padded += [[x.rjust(max(map(len, column))) for x in column] for column in columns]
         return ["  " + "  ".join(line) for line in zip(*padded, strict=True)]
-
-
-def as_runs(observed: Any) -> Any:
-    """Let an earlier design stand for its runs."""
-    return observed._run_by_run() if isinstance(observed, Design) else observed
 
 
 def with_settings(design: Design, given: Settings, factors: list[Factor], model: str) -> Design:

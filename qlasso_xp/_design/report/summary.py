@@ -12,6 +12,7 @@ from ..model.standard_form import Experiment
 from ..read.parameters import Parameters
 from ..read.question import Question
 from ..read.settings import Factor
+from ..read.space import Space
 
 CRITERIA = {
     "A": "A, the summed variance of the parameters",
@@ -72,12 +73,20 @@ def facts_of_a_model(parameters: Parameters, errors: Array) -> tuple[tuple[str, 
     return ("parameters", source), *(("", line) for line in lines)
 
 
-def note_on_a_region(has_ranges: bool, listed: int | None) -> str:
+def notes_on_a_region(space: Space, listed: Array | None) -> list[str]:
+    notes = []
     if listed is None:
-        return "The region is too large to list, so it was searched by coordinate exchange."
-    if has_ranges:
-        return f"The efficiency is proven against designs on a grid of {listed:,} settings only."
-    return f"The efficiency is proven against every design on the region's {listed:,} settings."
+        notes.append("The region is too large to list, so it was searched by coordinate exchange.")
+    elif not space.has_ranges:
+        notes.append(
+            f"The efficiency is proven against every design on the region's {len(listed):,} "
+            "settings."
+        )
+    if space.where is not None and space.has_ranges:
+        notes.append(
+            "The search can miss corners that `where` makes; give what is linear as `limits`."
+        )
+    return notes
 
 
 def percent(share: float) -> str:

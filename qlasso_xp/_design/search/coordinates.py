@@ -6,6 +6,7 @@ sharply. Several walks move side by side. Where every change of every run can be
 tabu search goes on from there.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -74,7 +75,7 @@ class _Walks:
     def _offers(self, runs: Array, *, fine: bool = True) -> tuple[Array, Array]:
         """Return the points for runs (n, W, d), and −∞ for the forbidden and the unchanged."""
         points = changes_of(self.space, runs, self.pool, self.rng, fine=fine)
-        if self.space.where is not None:
+        if self.space.is_cut:
             allowed = self.space.allows(points.reshape(-1, points.shape[-1]))
             points = np.where(allowed.reshape(*points.shape[:3], 1), points, points[:, :, :1])
         return points, np.where(np.all(points == points[:, :, :1], axis=-1), -np.inf, 0.0)
@@ -104,8 +105,21 @@ class _Walks:
             rows[..., walks, run, :, :, :] = self._rows(new)
             self.clock.note("coordinate exchange", f"{step:,} steps")
 
+    def _best_allowed(self, gains: Array, points: Array) -> Array:
+        """Return each walk's best offer, of those that do not have their most runs already."""
+        walks, chosen = np.arange(len(gains)), gains.argmax(axis=1)
+        while self.cap < len(self.runs):
+            copies = np.all(self.runs == points[walks, chosen], axis=-1).sum(axis=0)
+            if not (is_full := (copies >= self.cap) & (chosen > 0)).any():
+                break
+            gains[is_full, chosen[is_full]] = -np.inf
+            chosen = gains.argmax(axis=1)
+        return chosen
+
     def sweep(self, temperature: float, prior: float = 1.0, *, fine: bool = True) -> bool:
         """Say whether any run has moved."""
+        if self.clock.is_up:
+            return False
         (criterion, target, _), (covariance, values) = self.objective, self.survey(prior)
         n, m, walks = len(self.runs), covariance.shape[-1], np.arange(self.runs.shape[1])
         units, before = criterion.gain_unit(m, values)[:, None], self.runs.copy()
@@ -122,13 +136,8 @@ class _Walks:
                     rows.shape
                 )
                 gains = _gains(criterion, rows, spread, target) + odds[k]
-                if self.cap < n:
-                    gains[
-                        np.all(points[k, None] == self.runs[:, :, None], axis=-1).sum(axis=0)
-                        >= self.cap
-                    ] = -np.inf
                 gains[:, 0] = stay[k]
-                if (chosen := gains.argmax(axis=1)).any():
+                if (chosen := self._best_allowed(gains, points[k])).any():
                     self.runs[done + k] = points[k, walks, chosen]
                     covariance -= _update(rows, spread, chosen)
             done += width
@@ -180,7 +189,7 @@ def coordinate_exchange(
     """Return n points. The walks start from a `pool` of distinct allowed ones."""
     shape, d = objective.rows(pool[:1]).shape, len(space.names)
     changes = changes_of(space, pool[:1, None], pool, rng).shape[2]
-    per_visit = changes * np.prod(shape) * (shape[-1] + effort.EXCHANGE_COST)
+    per_visit = changes * math.prod(shape) * (shape[-1] + effort.EXCHANGE_COST)
     least = LINEAR_WALKS if objective.criterion.is_linear else 1
     count = int(np.clip(effort.VISIT_COST / per_visit, least, effort.MOST_WALKS))
     starts = [np.resize(rng.permutation(len(pool)), n) for _ in range(count)]

@@ -49,6 +49,8 @@ class Search:
         self.amount, self.rng, self.p = amount, np.random.default_rng(seed), experiment.shape[0]
         self.good_enough = relaxed.bound / effort.EFFICIENT
         self._ranks: Array | None = None
+        # A greedy choice and one sweep of swaps are worth more than all that follows them.
+        self._grace = clock.with_grace()
 
     def rounded(self) -> Array:
         limits, weights = self.limits, self.relaxed.weights
@@ -61,10 +63,10 @@ class Search:
         # Rounding down leaves part of a budget unspent.
         index = self._first_shortlist(counts, self._swap_size(int(np.count_nonzero(counts))))
         posterior = Posterior(self._shortlist(index), counts[index])
-        add_greedily(posterior, limits.restrict(index), self.clock)
+        add_greedily(posterior, limits.restrict(index), self._grace)
         return self._spread(posterior.counts, index)
 
-    def selected(self, clock: Clock) -> Array | None:
+    def selected(self) -> Array | None:
         """Choose greedily among the heaviest candidates, which unlike rounding spreads the runs."""
         limits = self.limits
         if limits.names or limits.runs > self.p:
@@ -72,7 +74,7 @@ class Search:
         index = self._first_shortlist(limits.lower, self._swap_size(limits.runs))
         posterior = Posterior(self._shortlist(index), limits.lower[index])
         limits = limits.restrict(index)
-        add_greedily(posterior, limits, clock)
+        add_greedily(posterior, limits, self._grace)
         # If the time has run out, the heaviest of the others make up the number.
         counts = posterior.counts
         others = np.flatnonzero(counts < limits.upper)
@@ -124,7 +126,8 @@ class Search:
     def _swapped(self, counts: Array, shortlists: int) -> tuple[Array, float]:
         size, value = self._swap_size(int(np.count_nonzero(counts))), math.inf
         for number in range(math.ceil(self.amount * shortlists)):
-            if self.clock.is_up:
+            clock = self.clock if number else self._grace
+            if clock.is_up:
                 break
             index = (
                 self._next_shortlist(counts, size)
@@ -135,8 +138,8 @@ class Search:
             posterior = Posterior(self._shortlist(index), counts[index])
             value = posterior.value
             for _ in range(effort.SWEEPS):
-                sweep(posterior, limits, self.clock)
-                add_greedily(posterior, limits, self.clock)
+                sweep(posterior, limits, clock)
+                add_greedily(posterior, limits, clock)
             # Updates in float32 can mislead, so a design is kept on its own value.
             if (found := posterior.exact_value()) < value:
                 counts, value = self._spread(posterior.counts, index), found

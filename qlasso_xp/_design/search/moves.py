@@ -37,13 +37,18 @@ def changes_of(
     points = np.repeat(runs[:, :, None], 1 + len(owners), axis=2)
     points[:, :, 1 + np.arange(len(owners)), owners] = np.concatenate(values, axis=-1)
     others = [runs[rng.integers(len(runs), size=len(runs)), :, None]]
-    if space.where is not None or len(space.parts):
+    if space.is_cut or len(space.parts):
         others.append(pool[rng.integers(len(pool), size=(*shape, 2))])
     if len(space.parts):
         others.append(_transfers(space, runs, rng))
         _rescale_the_rest(space, points[:, :, 1:], owners)
     if space.where is not None and len(space.free):
         others.append(_along_the_edge(space, runs, rng))
+    if space.polytope is not None and space.has_ranges:
+        ends = space.polytope.far_ends(runs.reshape(-1, runs.shape[-1]), rng)
+        ends = ends.reshape(*shape, -1, runs.shape[-1])
+        others += [ends, (ends + runs[:, :, None]) / 2]
+    if (space.where is not None and len(space.free)) or (space.limits and space.has_ranges):
         moving = 1 + np.flatnonzero(owners >= space.first_range)
         points[:, :, moving] = _as_far_as_allowed(space, points[:, :, moving], points[:, :, :1])
     return np.concatenate([points, *others], axis=2)
@@ -70,7 +75,7 @@ def _along_the_edge(space: Space, runs: Array, rng: np.random.Generator) -> Arra
 
 def _rescale_the_rest(space: Space, points: Array, owners: Array) -> None:
     """The other components give way to a changed one, and keep their proportions."""
-    (lower, _), changed = space.blends, np.flatnonzero(np.isin(owners, space.parts))
+    lower, changed = space.blends.lower, np.flatnonzero(np.isin(owners, space.parts))
     is_own = owners[changed, None] == space.parts
     above = points[:, :, changed[:, None], space.parts] - lower + 1e-12
     own = np.sum(above * is_own, axis=-1, keepdims=True)

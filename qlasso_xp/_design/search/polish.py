@@ -10,14 +10,15 @@ from scipy.spatial import KDTree
 
 from qlasso_backends import Array
 
-from ..._core.arithmetic import normalised
+from ..._core.arithmetic import normalised, ratio
 from ..read.clock import Clock
+from ..read.polytope import Polytope
 from ..read.space import Space
 from .coordinates import Objective
 from .posterior import covariance_root, dual_of, value_of
 
 MOST_STEPS = 300
-# Along an edge of `where`, the descent starts again so often, with new ways back inside.
+# Along an edge of `where` or of the limits, the descent starts again so often.
 DESCENTS = 5
 # A run within this share of a range from such an edge counts as on it.
 ON_EDGE = 0.02
@@ -49,7 +50,7 @@ Judge = Callable[[Runs], float]
 def polished(space: Space, objective: Objective, judge: Judge, runs: Runs, clock: Clock) -> Runs:
     """The steps see a slight prior, so what they find is kept on the `judge`'s true value."""
     for _ in range(2):
-        for _ in range(1 if space.where is None else DESCENTS):
+        for _ in range(DESCENTS if space.is_cut else 1):
             value = judge(runs)
             runs = min(runs, _descended(space, objective, runs, clock), key=judge)
             if not judge(runs) < value * (1 - TIDYING):
@@ -81,31 +82,64 @@ def _ways_inside(space: Space, points: Array) -> Array:
     return ways[room.argmax(axis=1)] * room.max(axis=1, keepdims=True)
 
 
-def _descended(space: Space, objective: Objective, runs: Runs, clock: Clock) -> Runs:
-    (criterion, target, rows_of), (start, counts), first = objective, runs, space.first_range
-    low, widths = space.low[first:], (space.high - space.low)[first:]
-    anchors = start if space.where is None else space.anchors(start)
-    ways = None if space.where is None else _ways_inside(space, start)
-    origin = np.clip((start[:, first:] - low) / widths, 0, 1)
-    # Near its low end a range may have a far finer scale, which a run's own distance shows.
-    units = np.where(
-        origin > 0, np.minimum(np.exp2(np.ceil(np.log2(FINE * origin + 1e-300))), 1), 1
-    )
-    units[:, space.parts - first] = 1
-    steps = NUDGE * np.eye(len(low))
-    nudges = np.concatenate([0 * steps[:1], steps, -steps])[:, None] * units
-    stretch = STRETCH / units
+class _Coordinates(NamedTuple):
+    """For each run, as many shares between 0 and 1 as there are ranges."""
 
-    def placed(shares: Array) -> Array:
+    origin: Array
+    is_range: Array  # marks those that are a range's own, outside a blend
+    points: Callable[[Array], Array]  # of shares with a leading axis
+
+
+def _in_the_ranges(space: Space, start: Array) -> _Coordinates:
+    first = space.first_range
+    low, widths = space.low[first:], (space.high - space.low)[first:]
+
+    def points_of(shares: Array) -> Array:
         points = np.broadcast_to(start, (len(shares), *start.shape)).copy()
         points[..., first:] = np.where(shares == 1, space.high[first:], low + shares * widths)
         if len(space.parts):
             # Unlike a projection, scaling the blend is smooth up to the lower bounds.
-            above = points[..., space.parts] - space.blends.lower
-            points[..., space.parts] = space.blends.lower + space.blends.spare * normalised(
-                np, above
-            )
-        flat, inner = points.reshape(-1, start.shape[1]), np.tile(anchors, (len(shares), 1))
+            above = normalised(np, points[..., space.parts] - space.blends.lower)
+            points[..., space.parts] = space.blends.lower + space.blends.spare * above
+        return points
+
+    is_range = np.isin(np.arange(len(low)), space.free - first)
+    return _Coordinates(np.clip((start[:, first:] - low) / widths, 0, 1), is_range, points_of)
+
+
+def _in_the_nearest_limits(space: Space, polytope: Polytope, start: Array) -> _Coordinates:
+    """The faces that a run is on or near are then plain bounds, along which it can slide."""
+    rows, values, directions = polytope.chart(start, np.random.default_rng(0))
+    least, widths = polytope.least[rows], (polytope.most - polytope.least)[rows]
+
+    def points_of(shares: Array) -> Array:
+        changes = least + shares * widths - values
+        return polytope.moved(start, (changes[..., None, :] @ directions)[..., 0, :])
+
+    origin = np.clip(ratio(np, values - least, widths), 0, 1)
+    return _Coordinates(origin, np.isin(rows, space.free - space.first_range), points_of)
+
+
+def _descended(space: Space, objective: Objective, runs: Runs, clock: Clock) -> Runs:
+    (criterion, target, rows_of), (start, counts) = objective, runs
+    anchors = space.anchors(start) if space.is_cut else start
+    ways = None if space.where is None else _ways_inside(space, start)
+    origin, is_range, points_of = (
+        _in_the_ranges(space, start)
+        if space.polytope is None
+        else _in_the_nearest_limits(space, space.polytope, start)
+    )
+    # Near its low end a range may have a far finer scale, which a run's own distance shows.
+    units = np.where(
+        is_range & (origin > 0), np.minimum(np.exp2(np.ceil(np.log2(FINE * origin + 1e-300))), 1), 1
+    )
+    steps = NUDGE * np.eye(origin.shape[1])
+    nudges = np.concatenate([0 * steps[:1], steps, -steps])[:, None] * units
+    stretch = STRETCH / units
+
+    def placed(shares: Array) -> Array:
+        flat = points_of(shares).reshape(-1, start.shape[1])
+        inner = np.tile(anchors, (len(shares), 1))
         if ways is not None:
             flat = space.bounded(flat)
             near = space.bounded(flat + np.tile(ways, (len(shares), 1)))
