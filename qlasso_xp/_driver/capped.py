@@ -67,7 +67,7 @@ def _above_underflow(backend: Backend, rows: Array) -> Array:
     """Lengthen rows whose gains could underflow. They stay far too weak to change the value."""
     xp = backend.xp
     peak = xp.max(xp.abs(rows), axis=(-3, -2, -1), keepdims=True)
-    return rows * xp.maximum(ratio(xp, backend.eps + 0 * peak, peak), 1.0)
+    return rows * (backend.eps / clip(xp, peak, backend.tiny, backend.eps))
 
 
 def _near_optimum(problem: Capped, tol: float) -> Optimum:

@@ -12,7 +12,8 @@ from typing import NamedTuple
 from qlasso_backends import Array
 
 from .._core.arithmetic import clip, ratio
-from .._core.capped import Capped, Optimum, Standing, gain_scale, proven_bound, ridge, standing_at
+from .._core.capped import Capped, Optimum, Standing, bound_at, gain_scale, ridge, standing_at
+from .._core.evaluation import heaviest
 from .._core.information import rounding_shift
 from .interior_point import newton_step
 
@@ -45,56 +46,57 @@ def _distances(problem: Capped, weights: Array) -> Array:
     return problem.model.xp.minimum(weights - problem.lower, problem.upper - weights)
 
 
-def _with_unit_sum(problem: Capped, weights: Array) -> Array:
-    """Let the free weights make up the sum. Those that only take its rounding go on a bound."""
+def _with_unit_sum(problem: Capped, weights: Array) -> tuple[Array, Array]:
+    """Let the free weights make up the sum, and return what they cannot.
+
+    Those that would only take up its rounding go on a bound.
+    """
     backend, xp, (*_, lower, upper) = problem.model.backend, problem.model.xp, problem
     distances = _distances(problem, weights)
-    shares = ratio(xp, distances, xp.sum(distances, axis=-1, keepdims=True))
-    weights = clip(xp, weights + shares * (1 - xp.sum(weights, axis=-1)[..., None]), lower, upper)
-    is_bound = (
-        xp.sum(_distances(problem, weights), axis=-1)[..., None] <= SUM_ROUNDING * backend.eps
-    )
-    return xp.where(is_bound, xp.where(weights - lower < upper - weights, lower, upper), weights)
+    room, total = xp.unstack(xp.sum(xp.stack([distances, weights]), axis=-1, keepdims=True))
+    weights = clip(xp, weights + distances * ratio(xp, 1 - total, room), lower, upper)
+    nearest = xp.where(weights - lower < upper - weights, lower, upper)
+    sums = xp.sum(xp.stack([xp.abs(weights - nearest), weights]), axis=-1, keepdims=True)
+    is_rounding = sums[0, ...] <= SUM_ROUNDING * backend.eps
+    return xp.where(is_rounding, nearest, weights), 1 - sums[1, ..., 0]
 
 
-def _level(problem: Capped, weights: Array, gains: Array) -> Array:
-    """Return the free weights' mean gain, or with none, one between those of the two bounds."""
-    backend, xp = problem.model.backend, problem.model.xp
-    distances = _distances(problem, weights)
-    highest = xp.max(xp.where(weights < problem.upper, gains, 0.0), axis=-1)
-    lowest = xp.min(xp.where(weights > problem.lower, gains, xp.inf), axis=-1)
-    between = (highest + xp.where(lowest < xp.inf, lowest, highest)) / 2
-    total = xp.sum(distances, axis=-1)
-    return xp.where(total > 0, ratio(xp, backend.dot(distances, gains), total), between)
+def _extreme_gains(problem: Capped, weights: Array, gains: Array) -> tuple[Array, Array]:
+    """Return the highest gain of a weight that can rise, and the lowest of one that can fall."""
+    xp = problem.model.xp
+    rising = xp.where(weights < problem.upper, gains, 0.0)
+    falling = xp.where(weights > problem.lower, -gains, -xp.inf)
+    highest, lowest = xp.unstack(xp.max(xp.stack([rising, falling]), axis=-1))
+    return highest, xp.where(lowest > -xp.inf, -lowest, highest)
 
 
 def _step(size: int, accuracy: float, problem: Capped, state: _State) -> _State:
     backend, xp, (*_, lower, upper) = problem.model.backend, problem.model.xp, problem
-    weights, best = _with_unit_sum(problem, state.weights), state.best
+    (weights, missing), best = _with_unit_sum(problem, state.weights), state.best
     now = standing_at(problem, weights)
-    level = _level(problem, weights, now.gains)
+    highest, lowest = _extreme_gains(problem, weights, now.gains)
+    level = (highest + lowest) / 2
     unit = gain_scale(backend, now, level)
     excess = (now.gains - level[..., None]) / unit[..., None]
-    # By how much each weight wants to rise and to fall, where it can.
-    urges = xp.stack(
-        [xp.where(weights < upper, excess, 0.0), xp.where(weights > lower, -excess, 0.0)]
-    )
-    worst = xp.max(urges, axis=-1, keepdims=True)
-    is_optimal = xp.max(worst[..., 0], axis=0) <= accuracy
+    is_optimal = highest - lowest <= 2 * accuracy * unit
 
     is_free = (weights > lower) & (weights < upper)
     # Where the two bounds agree, the one that binds is told by the multiplier.
     is_upper = xp.where(lower < upper, weights >= upper, excess > 0)
     side = xp.where(is_free, 0.0, xp.where(is_upper, xp.ones_like(weights), -1.0))
-    bound = proven_bound(problem, now, level)[0]
+    # No exchange gains more than the difference of the extremes, and at most all the weight moves.
+    gap = xp.maximum(highest - lowest, 0.0) + level * missing
+    bound = bound_at(problem, now.dual, now.mean_gain + gap)
     bound = xp.where(bound > best.bound, bound, best.bound)
-    missing = 1 - xp.sum(weights, axis=-1)
     is_feasible = xp.abs(missing) <= 2 * SUM_ROUNDING * backend.eps
     # A singular optimum's own dual does not show that it is one, so its value has to.
     is_good = is_feasible & (is_optimal | (now.value <= best.value * (1 + accuracy / 8)))
     best = backend.control.select(is_good, Optimum(weights, now.value, bound, side), best)
 
-    is_freed = xp.any((urges == worst) & (urges > accuracy), axis=0) & ~state.was_blocked[..., None]
+    is_worst = xp.where(
+        weights < upper, now.gains >= highest[..., None], now.gains <= lowest[..., None]
+    )
+    is_freed = is_worst & (lower < upper) & ~state.was_blocked[..., None]
     change = _change(problem, now, excess, unit, missing, is_free | is_freed, size)
     ends = xp.where(change > 0, upper, lower)
     lengths = xp.where(change == 0, xp.inf, (ends - weights) / change)
@@ -119,7 +121,9 @@ def _change(
 ) -> Array:
     """Return Newton's step on the weights that may move, or on the `size` furthest from optimal."""
     model, backend, xp = problem.model, problem.model.backend, problem.model.xp
-    index = backend.top_k(xp.where(may_move, xp.abs(excess), -1.0), size)
+    # Picking out most of the candidates would cost more than it saves.
+    size = model.p if 2 * size >= model.p else size
+    index = heaviest(model, xp.where(may_move, 1 + xp.abs(excess), 0.0), size)
     part, moving = model.restrict(index), xp.astype(backend.take(may_move, index), backend.dtype)
     scale = (moving / xp.sqrt(unit)[..., None])[..., None, None]
     hessian = model.criterion.hessian(

@@ -76,7 +76,9 @@ def _step(given: _Given, state: _State) -> _State:
 
     # Unlike the sum's multiplier, a mean over the undecided weights is a fair level from the start.
     undecided = can_fall * shares[..., 1, :]
-    marginal = ratio(xp, backend.dot(undecided, now.gains), xp.sum(undecided, axis=-1))
+    terms = xp.stack([undecided * now.gains, undecided, weights])
+    undecided_gain, undecided_sum, taken = xp.unstack(xp.sum(terms, axis=-1))
+    marginal = ratio(xp, undecided_gain, undecided_sum)
     marginal = gain_scale(backend, now, marginal) * total / unit
     nearest = xp.min(shares / multipliers, axis=-2) * room * room
     is_free = nearest * marginal[..., None] > FREE * total[..., None] ** 2 / model.p
@@ -96,7 +98,7 @@ def _step(given: _Given, state: _State) -> _State:
     system = backend.linalg.add_diagonal(hessian, xp.sum(multipliers / shares, axis=-2) + shift)
     slopes = room * (now.gains / unit[..., None] - level[..., None])
     slopes = slopes + centred[..., 0, :] - centred[..., 1, :]
-    change, rise = newton_step(backend, system, slopes, room, total - xp.sum(weights, axis=-1))
+    change, rise = newton_step(backend, system, slopes, room, total - taken)
     change = xp.stack([change, -change], axis=-2)
     dual_change = centred - multipliers * (1 + change / shares)
     steepest = xp.max(xp.maximum(-change / shares, -dual_change / multipliers), axis=(-2, -1))
