@@ -7,6 +7,8 @@ from .autodiff import automatic_jacobians, full_precision
 from .generic.backend import Backend
 from .generic.control import BURST
 from .generic.stacks import Stack
+from .host.kernels.coarse import CoarseCopy
+from .host.kernels.pivots import Pivoted, Pivots
 from .resolve import backend_for, host_backend, is_array, shape_of
 from .shapes import Array, column_ranges, responses
 from .trees import map_arrays, record
@@ -15,6 +17,9 @@ __all__ = [
     "BURST",
     "Array",
     "Backend",
+    "CoarseCopy",
+    "Pivoted",
+    "Pivots",
     "Stack",
     "automatic_jacobians",
     "backend_for",

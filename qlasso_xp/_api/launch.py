@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qlasso_backends import Array, Stack, column_ranges, host_backend
+from qlasso_backends import Array, CoarseCopy, Stack, column_ranges, host_backend
 
 from .._core.certificate import Iterate
 from .._core.feasible import SIMPLEX
@@ -33,6 +33,7 @@ from .._tuning.grouping import (
     leads_on_device,
     shares_chunks,
 )
+from .._tuning.pivoting import can_pivot, pays_to_round
 from .._tuning.planning import Setting
 from .checks import check_finite, check_norms, check_values, check_weights
 from .shortfall import Shortfall
@@ -108,6 +109,8 @@ class EagerSolve:
         width = chunk_size(lasso(backend, A, *self.task), self.source.books)
         if not isinstance(A, Stack) and size > FEW_PROBLEMS:
             A = backend.passes.for_many_gathers(A)
+        if backend.on_host:
+            self._coarse_copy(lasso(backend, A, *self.task), self.task.target[0])
 
         def solve_chunk(rows: slice) -> None:
             task, own = Task(self.task.target[rows, ...], self.task.lam[rows]), A
@@ -143,6 +146,8 @@ class EagerSolve:
         backend, A, norms = model.backend, model.A, self._squared_norms
         if norms is not None:
             scores = scores_of(backend, A, backend.asarray(iterate.dual))
+        elif not self.batched and (coarse := self._coarse_copy(model, iterate.dual)) is not None:
+            norms, scores = coarse.squared_norms, coarse.take_scores()
         else:
             norms, largest, scores = survey(backend, A, backend.asarray(iterate.dual))
             check_norms(backend, A, norms, largest, first)
@@ -150,6 +155,21 @@ class EagerSolve:
         return first_cohort(
             self.source, all_alive(model, norms), task, iterate, scores, self.options
         )
+
+    def _coarse_copy(self, model: Model, dual: Array) -> CoarseCopy | None:
+        """Make the first pass one that also rounds A to 8 bits, where pivoting gains by that."""
+        backend, A = model.backend, model.A
+        if (
+            self.options.method != "auto"
+            or isinstance(A, Stack)
+            or not (can_pivot(model, backend) and pays_to_round(model))
+        ):
+            return None
+        coarse = self.source.coarse = host_backend(backend).passes.coarse_copy(A, dual[:, 0])
+        if coarse is not None:
+            self._squared_norms = norms = coarse.squared_norms
+            check_norms(backend, A, norms, norms.max())
+        return coarse
 
     def at_breakpoint(
         self, model: Model, task: Task, point: Breakpoint, row: int | None = None

@@ -9,7 +9,9 @@ from qlasso_backends import Array
 from .._core.certificate import DualityGap, Iterate
 from .._core.problem import Problem
 from .._core.result import Progress
+from .._tuning.costs import Method
 from .._tuning.handover import Choice
+from .._tuning.pivoting import can_pivot
 from .._tuning.planning import Standing
 from .members import Members, Task, new_members
 from .options import Options
@@ -46,4 +48,6 @@ def first_cohort(
 ) -> Cohort:
     members = new_members(source.books, task, iterate)
     choice = Choice(options.solver.method, settled=options.method != "auto")
+    if options.method == "auto" and can_pivot(problem, source.books):
+        choice = Choice(Method.PIVOTING, settled=True)
     return Cohort(problem, scores, members, members.tally.number.size, choice, options.tol)

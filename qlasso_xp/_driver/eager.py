@@ -24,9 +24,10 @@ from .cohort import Certified, Cohort
 from .groups import Report, planned_groups, solve_groups
 from .members import in_order
 from .options import Options
+from .pivoting import pivot
 from .pool_loop import Outcome
 from .pools import Source
-from .rescoring import Scored, rescore
+from .rescoring import Scored, from_coarse_copy, rescore
 from .stopping import PASS_PATIENCE, POOL_TIGHTENING, RUNNING, Goal
 from .supports import largest, padded, values_at
 from .sweeps import scores_of
@@ -51,10 +52,13 @@ def rounds(
         certified, ranks = _certified(source, waiting.pop(), options)
         yield certified
         if len(running := np.flatnonzero(certified.status == RUNNING)):
-            groups = planned_groups(source, certified, running, options, batched)
-            outcomes = solve_groups(
-                source, certified.cohort.problem, ranks, groups, options, report
-            )
+            if certified.cohort.choice.method is Method.PIVOTING:
+                outcomes = list(pivot(source, certified, running, ranks, options))
+            else:
+                groups = planned_groups(source, certified, running, options, batched)
+                outcomes = solve_groups(
+                    source, certified.cohort.problem, ranks, groups, options, report
+                )
             methods = {outcome.choice[:2]: outcome.choice for outcome in outcomes}
             for method, choice in methods.items():
                 alike = [outcome for outcome in outcomes if outcome.choice[:2] == method]
@@ -71,7 +75,11 @@ def _certified(source: Source, cohort: Cohort, options: Options) -> tuple[Certif
     rule = options.rule if iterate.index.shape[-1] else None
     points = partial(_points, source, cohort)
     # A batch's next round would cost the same with fewer candidates.
-    lazy = problem.lam.ndim > 0 and choice.method is Method.NEWTON and books is source.backend
+    lazy = (
+        problem.lam.ndim > 0
+        and choice.method in (Method.PIVOTING, Method.NEWTON)
+        and books is source.backend
+    )
     check = checkpoint(
         problem,
         books,
@@ -136,7 +144,9 @@ def _after_a_pass(
         problem = _rows(problem, backend.integers(earlier.searchsorted(members.tally.number)))
 
     scores = None
-    if not problem.lam.ndim and backend.on_host and problem.is_lasso:
+    if not problem.lam.ndim and source.coarse is not None:
+        scores = from_coarse_copy(problem, members.iterate, source.coarse, options.tol)
+    elif not problem.lam.ndim and backend.on_host and problem.is_lasso:
         last = Scored(cohort.members.iterate.dual, cohort.scores)
         scores = rescore(problem, members.iterate, last, options.tol)
     if scores is None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qlasso_backends import Array, Backend, Stack, host_backend
+from qlasso_backends import Array, Backend, CoarseCopy, Pivots, Stack, host_backend
 
 from .._core.arithmetic import compiled
 from .._core.certificate import Iterate
@@ -46,6 +46,14 @@ class Source:
         self.backend, self.books, self.feasible = backend, books, feasible
         self.host = host_backend(backend)
         self._host_copy: tuple[Array, Array] = None, None
+        # The 8-bit copy of a shared A on the host, once a survey has made it.
+        self.coarse: CoarseCopy | None = None
+        self._pivots: Pivots | None = None
+
+    def pivots(self, whole: Model, capacity: int) -> Pivots:
+        if self._pivots is None:
+            self._pivots = Pivots(whole.m, whole.p, capacity, self.coarse, lone=not whole.lam.ndim)
+        return self._pivots
 
     def in_books(self, tree: Array, place: Backend) -> Array:
         return tree if place is self.books else place.fetch(tree)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlasso_backends import Array, host_backend
+from qlasso_backends import Array, CoarseCopy, host_backend
 
 from .._core.arithmetic import inner
 from .._core.certificate import Iterate, terms_in_a_score
@@ -54,6 +54,25 @@ def rescore(problem: Problem, iterate: Iterate, last: Scored, tol: float) -> Arr
     scores = host.passes.scores_at(problem.A, iterate.dual, index)
     # If none reaches the level, a mere bound could set the peak and overstate the gap.
     return host.put(bounds, index, scores) if scores.max() >= level else None
+
+
+def from_coarse_copy(
+    problem: Problem, iterate: Iterate, coarse: CoarseCopy, tol: float
+) -> Array | None:
+    """Return bounds from the 8-bit copy, with true scores where they could be the best or near."""
+    host, summary = host_backend(problem.backend), iterate.summary
+    bounds, reached = coarse.bounds(iterate.dual[:, 0])
+    radius = 2 * np.sqrt(tol * summary.objective * (problem.squared_norms.max() + summary.lam))
+    # While the point is far from optimal, only the peak must be exact.
+    least = (
+        reached
+        if reached > (1 + NEAR_SHARE) * summary.level
+        else min(reached, summary.level - radius)
+    )
+    index = np.flatnonzero(~(bounds < least))
+    if len(index) * host.passes.gather_cost(problem.A) > problem.p:
+        return None
+    return host.put(bounds, index, host.passes.scores_at(problem.A, iterate.dual, index))
 
 
 def _split(problem: Problem, dual: Array, earlier: Array) -> tuple[Array, Array]:

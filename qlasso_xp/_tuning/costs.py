@@ -27,6 +27,7 @@ RESCORING_FACTOR = 4
 
 
 class Method(Enum):
+    PIVOTING = auto()
     NEWTON = auto()
     GRADIENT = auto()
     FISTA = auto()

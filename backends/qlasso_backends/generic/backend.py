@@ -38,6 +38,8 @@ class Backend:
     distributed: ClassVar[bool] = False
     # Whether arrays are NumPy's, so that a call is cheap and a value can be read at once.
     on_host: ClassVar[bool] = False
+    # Whether the compiled kernels can work on its arrays.
+    has_kernels: ClassVar[bool] = False
 
     @cached_property
     def control(self) -> Control:

@@ -13,7 +13,7 @@ from ..generic.backend import Backend
 from ..generic.control import Control
 from ..shapes import Array
 from ..trees import Tree, map_arrays
-from . import storage
+from . import kernels, storage
 from .linalg import HostLinalg
 from .passes import HostPasses
 from .threads import share
@@ -57,6 +57,7 @@ class HostControl(Control):
 @dataclass(frozen=True)
 class NumpyBackend(Backend):
     on_host: ClassVar[bool] = True
+    has_kernels: ClassVar[bool] = kernels.compiled is not None
 
     @cached_property
     def control(self) -> HostControl:

@@ -6,11 +6,13 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
+import psutil
 
 from ..generic.passes import Passes
 from ..shapes import BLOCK_ELEMENTS, Array, column_ranges, responses
 from . import storage
 from .blas_threads import numpy_blas
+from .kernels.coarse import MOST_ROWS, CoarseCopy
 from .sweep import is_brief, sweep
 from .threads import share
 
@@ -46,6 +48,17 @@ class HostPasses(Passes):
         if storage.is_plain(A, self.dtype) and A.nbytes <= storage.COPY_BYTES:
             return np.moveaxis(np.ascontiguousarray(np.moveaxis(A, 0, -1)), -1, 0)
         return A
+
+    def coarse_copy(self, A: Array, dual: Array) -> CoarseCopy | None:
+        """Survey A and make its 8-bit copy, if the kernels can read it and there is room."""
+        if not storage.is_plain(A, self.dtype) or A.ndim > 2 or len(A) > MOST_ROWS:
+            return None
+        is_small = A.size <= storage.COPY_BYTES
+        return (
+            CoarseCopy(A, dual)
+            if is_small or 2 * A.size < psutil.virtual_memory().available
+            else None
+        )
 
     def dense(self, A: Array) -> Array:
         return storage.flatten(storage.to_dense(A), self.dtype)

@@ -1,0 +1,43 @@
+"""Passes over an 8-bit copy of A, which bound the scores at a fraction of the memory traffic."""
+
+import numpy as np
+
+from ...shapes import Array
+from ..threads import share
+from . import compiled
+
+# Beyond this many rows, the products' sums leave a vector too few bits.
+MOST_ROWS = 2**14
+# A thread takes about this many entries at a time.
+BLOCK_ENTRIES = 2**22
+# Reading an entry of the copy costs this share of a multiplication with an entry of A.
+READ_COST = 0.25
+
+
+class CoarseCopy:
+    """It is made in one read of a contiguous (m, p) matrix, which also surveys that."""
+
+    def __init__(self, A: Array, vector: Array) -> None:
+        (m, p), vector = A.shape, np.ascontiguousarray(vector)
+        self.A, self.compiled = A, compiled.CoarseCopy(m, p)
+        self._scores, self.squared_norms = np.empty(p, A.dtype), np.empty(p, A.dtype)
+
+        def fill(run: slice) -> None:
+            self.compiled.fill(A, run.start, run.stop, vector, self._scores, self.squared_norms)
+
+        share(fill, p, BLOCK_ENTRIES // m, A.size)
+
+    def take_scores(self) -> Array:
+        """Hand over the scores of that read, so that they are not held for as long as the copy."""
+        return vars(self).pop("_scores")
+
+    def bounds(self, vector: Array) -> tuple[Array, float]:
+        """Return an upper bound on each |Aᵢ·y|, and a lower bound on the largest of them."""
+        (m, p), vector = self.A.shape, np.ascontiguousarray(vector, float)
+        bounds, reached = np.empty(p, self.A.dtype), [0.0]
+
+        def bound(run: slice) -> None:
+            reached.append(self.compiled.bound(run.start, run.stop, vector, bounds))
+
+        share(bound, p, 4 * BLOCK_ENTRIES // m, READ_COST * self.A.size)
+        return bounds, max(reached)

@@ -1,0 +1,93 @@
+# An 8-bit copy of A, from which a pass bounds every score.
+#
+# A column is a = s(q + e), with integer codes q, and a vector is y = t(v + f) likewise in 16 bits.
+# The product q·v is exact in integers, and by Cauchy–Schwarz
+#
+#     |a·y − st q·v| ≤ s (‖e‖‖y‖ + ‖q‖‖tf‖),  with ‖q‖ ≤ 127√m.
+#
+# Both ‖e‖ and ‖tf‖ are measured, so the bound holds however badly 8 bits describe a column.
+
+# The codes are read in runs of this many.
+cdef size RUN = 64
+# Bounds are raised by this share, and ‖e‖ by this much for each entry, to cover their own rounding.
+cdef double ALLOWANCE = 1e-4
+
+
+cdef struct Rounded:
+    double step  # t
+    double norm  # ‖y‖
+    double lost  # the part of the bound that is the same for every column, over s
+
+
+cdef Rounded round_vector(const double* vector, size m, int16_t* codes) noexcept nogil:
+    cdef double top = 1e-290, squares = 0, lost = 0, value
+    cdef size t
+    for t in range(m):
+        top = max(top, fabs(vector[t]))
+    # The products' sum must fit in 32 bits.
+    cdef double step = top / min(32767, 2147483647 // (128 * m))
+    for t in range(m):
+        value = vector[t] / step
+        codes[t] = <int16_t>(value + (0.5 if value > 0 else -0.5))
+        squares += value * value
+        lost += (value - codes[t]) * (value - codes[t])
+    cdef double norm = step * sqrt(squares) * (1 + ALLOWANCE)
+    return Rounded(step, norm, sqrt(m) * (128 * step * sqrt(lost) + ALLOWANCE * norm))
+
+
+@final
+cdef class CoarseCopy:
+    cdef size m, padded
+    cdef int8_t[::1] codes
+    cdef double[::1] steps
+    cdef float[::1] losses  # ‖e‖, raised for its own rounding
+
+    def __init__(self, size m, size p):
+        self.m, self.padded = m, (m + RUN - 1) // RUN * RUN
+        self.codes = np.empty(m * p + RUN, np.int8)
+        self.steps, self.losses = np.empty(p), np.empty(p, np.float32)
+
+    def fill(self, const floating[:, :] A, size start, size stop, const floating[::1] vector,
+             floating[::1] scores, floating[::1] squares):
+        """Round some columns of a contiguous A, and find their |a·y| and ‖a‖² on the way."""
+        cdef size m = self.m, stride = A.strides[0] // sizeof(floating), i = start, count, j
+        with nogil:
+            while i < stop:
+                count = min(TILE, stop - i)
+                if floating is float and stride == 1:
+                    round_columns32(&A[0, i], count, m, &vector[0], &scores[i], &squares[i],
+                                    &self.codes[i * m], &self.steps[i], &self.losses[i])
+                elif floating is float:
+                    round_tile32(&A[0, i], count, m, stride, &vector[0], &scores[i], &squares[i],
+                                 &self.codes[i * m], &self.steps[i], &self.losses[i])
+                elif floating is double and stride == 1:
+                    round_columns64(&A[0, i], count, m, &vector[0], &scores[i], &squares[i],
+                                    &self.codes[i * m], &self.steps[i], &self.losses[i])
+                elif floating is double:
+                    round_tile64(&A[0, i], count, m, stride, &vector[0], &scores[i], &squares[i],
+                                 &self.codes[i * m], &self.steps[i], &self.losses[i])
+                for j in range(i, i + count):
+                    self.losses[j] = sqrt(self.losses[j]) * (1 + ALLOWANCE + 1e-7 * m)
+                i += count
+
+    cdef inline double radius(self, size i, Rounded* vector) except? -1 nogil:
+        return self.steps[i] * (self.losses[i] * vector.norm + vector.lost)
+
+    def bound(self, size start, size stop, const double[::1] vector, floating[::1] bounds):
+        """Write upper bounds on some |a·y|, and return a lower bound on the largest of them."""
+        cdef int16_t[::1] codes = np.zeros(self.padded, np.int16)
+        cdef double sums[TILE]
+        cdef double estimate, radius, reached = 0
+        cdef size i = start, count, j
+        cdef Rounded y = round_vector(&vector[0], self.m, &codes[0])
+        with nogil:
+            while i < stop:
+                count = min(TILE, stop - i)
+                code_products(&self.codes[i * self.m], self.m, NULL, count, &codes[0], self.padded, sums)
+                for j in range(count):
+                    estimate = fabs(sums[j]) * y.step * self.steps[i + j]
+                    radius = self.radius(i + j, &y)
+                    bounds[i + j] = (estimate + radius) * (1 + 2e-7)
+                    reached = max(reached, estimate - radius)
+                i += count
+        return reached

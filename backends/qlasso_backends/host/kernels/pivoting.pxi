@@ -1,0 +1,240 @@
+# Solve pools of the lasso with one target: score, offer the worst violators, and pivot.
+
+cdef size TUNE0 = 4, TUNE1 = 3, TUNE3 = 5
+cdef double TUNE2 = 0.25
+def tune(a, b, c, d):
+    global TUNE0, TUNE1, TUNE2, TUNE3
+    TUNE0, TUNE1, TUNE2, TUNE3 = a, b, c, d
+# A call returns after about so many multiplications, so that Ctrl-C is heard.
+cdef double WORK_PER_CALL = 4e9
+# Rounds without a new column only refine, and so many of them in a row are enough.
+cdef size REFINEMENTS = 2
+# Neighbours tend to be alike, so a pool is cut into so many runs for each offer, with one from each.
+cdef size RUNS_PER_OFFER = 8
+
+
+@final
+cdef class Pivoting:
+    """Working memory for one thread. It keeps the factor, which a next call may go on from."""
+
+    cdef ActiveSet active
+    cdef CoarseCopy coarse
+    cdef size m, n, most_offered, chosen_count
+    cdef double work
+    cdef const size* pool  # its labels; NULL for all of A
+    cdef bint is_gathered  # whether A holds just the pool
+    cdef Rounded rounded
+    cdef double[::1] scores, chosen_scores, fit
+    cdef size[::1] chosen
+    cdef size[::1] ranked  # the support's slots, by rising label
+    cdef bint may_go_on  # whether every call is for the same problem
+    cdef int16_t[::1] codes
+    cdef float[::1] narrow
+
+    def __init__(self, size m, size capacity, size most_offered, CoarseCopy coarse, bint is_lone):
+        self.active, self.coarse = ActiveSet(m, capacity, most_offered), coarse
+        self.m, self.most_offered, self.scores = m, most_offered, np.empty(0)
+        self.chosen, self.chosen_scores = np.empty(most_offered, np.intp), np.empty(most_offered)
+        self.codes, self.fit = np.zeros(m + RUN, np.int16), np.empty(m)
+        self.ranked, self.may_go_on = np.empty(capacity, np.intp), is_lone
+
+    def run(self, const floating[:, :, :] A, const size[:, ::1] pools,
+            const floating[:] lams, const size[:] most_rounds, double tol, size nobody, size first,
+            size[:, ::1] index, floating[:, ::1] coef, floating[:, ::1] scores,
+            floating[:, ::1] squares, floating[:, ::1] duals, floating[:, ::1] fits,
+            size[::1] rounds, size[::1] stalled):
+        """Improve the points of the problems from `first` on, and return how far it got."""
+        cdef size k = first
+        cdef const floating[:, :] own = A[0]
+        self.n = A.shape[2] if pools is None else pools.shape[1]
+        self.is_gathered, self.work = A.shape[2] == self.n, 0
+        if self.scores.shape[0] < self.n:
+            self.scores, self.narrow = np.empty(self.n), np.empty(self.m + self.n, np.float32)
+        with nogil:
+            while k < lams.shape[0] and self.work < WORK_PER_CALL:
+                self.pool = NULL if pools is None else &pools[k, 0]
+                if A.shape[0] > 1:
+                    own = A[k]
+                self.enter(own, lams[k], &index[k, 0], &coef[k, 0], &duals[k, 0])
+                stalled[k] = self.solve(own, tol, most_rounds[k], &rounds[k])
+                if isfinite(self.active.find_slopes() + self.active.level):
+                    self.leave(index.shape[1], nobody, &index[k, 0], &coef[k, 0], &duals[k, 0],
+                               &fits[k, 0], &scores[k, 0], &squares[k, 0])
+                else:
+                    stalled[k], fits[k, 0] = 1, NAN
+                k += 1
+        return k
+
+    cdef int fetch(self, const floating[:, :] A, size place, size slot) except -1 nogil:
+        cdef size t, label = place if self.pool == NULL else self.pool[place]
+        cdef size stride = A.strides[0] // sizeof(floating)
+        cdef const floating* column = &A[0, place if self.is_gathered else label]
+        cdef double* out = &self.active.columns[slot, 0]
+        for t in range(self.m):
+            out[t] = column[t * stride]
+        self.active.labels[slot], self.active.places[slot] = label, place
+        return 0
+
+    cdef size place_of(self, size label) noexcept nogil:
+        cdef size low = 0, high = self.n - 1, middle
+        while self.pool != NULL and low < high:
+            middle = (low + high) // 2
+            low, high = (middle + 1, high) if self.pool[middle] < label else (low, middle)
+        return label if self.pool == NULL else low
+
+    cdef int enter(self, const floating[:, :] A, double lam, const size* index,
+                   const floating* coef, const floating* dual) except -1 nogil:
+        """Take up a point, whose support is sorted and ends with a zero."""
+        cdef size i, slot, count = 0, offered = 0
+        while coef[count] != 0:
+            count += 1
+        for i in range(self.m):
+            self.active.dual[i] = dual[i]
+        if self.is_kept(index, count):
+            return 0
+        self.active.lam, self.active.count, self.active.factor.order = lam, 0, 0
+        for i in range(count):
+            slot = self.active.count + offered
+            self.fetch(A, self.place_of(index[i]), slot)
+            self.active.signs[slot], self.active.sizes[slot] = 1 if coef[i] > 0 else -1, fabs(coef[i])
+            self.active.slopes[slot], offered = 0, offered + 1
+            if offered == self.most_offered or i == count - 1:
+                self.active.admit(offered, -1)
+                self.active.give_up_the_rest(offered)
+                offered = 0
+        return 0
+
+    cdef bint is_kept(self, const size* index, size count) except -1 nogil:
+        """Say whether the factor is this point's, and if so find its columns in the new pool."""
+        cdef size i
+        if count == 0 or count != self.active.count or not self.may_go_on:
+            return False
+        for i in range(count):
+            if index[i] != self.active.labels[self.ranked[i]]:
+                return False
+            self.active.places[self.ranked[i]] = self.place_of(index[i])
+        return True
+
+    cdef bint solve(self, const floating[:, :] A, double tol, size most, size* rounds) except -1 nogil:
+        """Say whether it stalled, on dependent columns or at the capacity."""
+        cdef size offered, idle = 0
+        cdef double missed, least, begun = self.work
+        rounds[0] = 0
+        while rounds[0] < most and self.work - begun < WORK_PER_CALL:
+            missed = self.active.find_slopes()
+            least = tol * self.active.level
+            offered = self.offer(A, least)
+            if not offered and not missed > least:
+                break
+            idle = 0 if self.active.admit(offered, least) else idle + 1
+            self.active.descend(offered)
+            rounds[0] += 1
+            self.work += self.m * (self.n + offered * self.active.count)
+            if idle > REFINEMENTS:
+                return True
+        return False
+
+    cdef size offer(self, const floating[:, :] A, double least) except -1 nogil:
+        """Fetch the worst violators into the slots after the support, and return their number."""
+        cdef size i, place, offered = 0, wanted = self.wanted()
+        cdef double level = self.active.level + least
+        self.score(A)
+        self.choose(wanted, level)
+        for i in range(self.chosen_count):
+            offered += self.violates(A, self.chosen[i], offered, least)
+        if offered or self.coarse is None:
+            return offered
+        for place in range(self.n):
+            i = place if self.pool == NULL else self.pool[place]
+            if offered < wanted and 0 <= self.scores[place] > level - self.coarse.radius(i, &self.rounded):
+                offered += self.violates(A, place, offered, least)
+        return offered
+
+    cdef size wanted(self) noexcept nogil:
+        """Offer about as many as cost what scoring the pool does, and more for a wider support."""
+        cdef size count = self.active.count, scoring = self.n if self.coarse is None else self.n // 4
+        cdef size wanted = max(TUNE0 + count // TUNE1, <size>sqrt(count * count + TUNE2 * scoring) - count)
+        return min(wanted, self.m + TUNE3 - count, self.most_offered)
+
+    cdef bint violates(self, const floating[:, :] A, size place, size offered, double least) except -1 nogil:
+        cdef size slot = self.active.count + offered
+        cdef double product
+        self.fetch(A, place, slot)
+        products64(&self.active.columns[slot, 0], 1, 0, self.m, &self.active.dual[0], &product)
+        self.active.signs[slot], self.active.sizes[slot] = 1 if product > 0 else -1, 0
+        self.active.slopes[slot] = fabs(product) - self.active.level
+        return self.active.slopes[slot] > least
+
+    cdef int score(self, const floating[:, :] A) except -1 nogil:
+        """Estimate |Aᵀy| on the pool, and give the support −1."""
+        cdef size i, m = self.m, n = self.n, stride = A.strides[0] // sizeof(floating)
+        cdef double* scores = &self.scores[0]
+        cdef floating* y = <floating*>&self.active.dual[0]
+        cdef floating* out = <floating*>scores
+        if self.coarse is not None:
+            self.rounded = round_vector(&self.active.dual[0], m, &self.codes[0])
+            code_products(&self.coarse.codes[0], m, self.pool, n, &self.codes[0], self.coarse.padded, scores)
+            for i in range(n):
+                scores[i] = fabs(scores[i]) * self.rounded.step * self.coarse.steps[i if self.pool == NULL else self.pool[i]]
+        else:
+            if floating is float:
+                y, out = &self.narrow[0], &self.narrow[m]
+                for i in range(m):
+                    y[i] = self.active.dual[i]
+            memset(out, 0, n * sizeof(floating))
+            if floating is float and stride == 1:
+                products32(&A[0, 0], n, m, m, y, out)
+            elif floating is float:
+                subtract_rows32(&A[0, 0], m, stride, n, y, 1, out)
+            elif floating is double and stride == 1:
+                products64(&A[0, 0], n, m, m, y, out)
+            elif floating is double:
+                subtract_rows64(&A[0, 0], m, stride, n, y, 1, out)
+            for i in range(n):
+                scores[i] = fabs(out[i])
+        for i in range(self.active.count):
+            self.scores[self.active.places[i]] = -1
+        return 0
+
+    cdef int choose(self, size wanted, double level) except -1 nogil:
+        """Keep the best scores above the level, in falling order."""
+        cdef size start = 0, stop, i, best, width = max(1, self.n // (RUNS_PER_OFFER * wanted))
+        cdef const double* scores = &self.scores[0]
+        self.chosen_count = 0
+        while True:
+            start = first_above(scores, start, self.n, level)
+            if start == self.n:
+                return 0
+            best, stop = start, min(start + width, self.n)
+            for i in range(start + 1, stop):
+                best = i if scores[i] > scores[best] else best
+            i = min(self.chosen_count, wanted - 1)
+            while i > 0 and self.chosen_scores[i - 1] < scores[best]:
+                self.chosen[i], self.chosen_scores[i] = self.chosen[i - 1], self.chosen_scores[i - 1]
+                i -= 1
+            self.chosen[i], self.chosen_scores[i] = best, scores[best]
+            self.chosen_count, start = min(self.chosen_count + 1, wanted), stop
+            if self.chosen_count == wanted:
+                level = self.chosen_scores[wanted - 1]
+
+    cdef int leave(self, size width, size nobody, size* index, floating* coef, floating* dual,
+                   floating* fit, floating* scores, floating* squares) except -1 nogil:
+        """Write the point with its support sorted, and AX for the coefficients as they are stored."""
+        cdef size i, j, slot, count = self.active.count
+        for slot in range(count):
+            j = slot
+            while j > 0 and self.active.labels[self.ranked[j - 1]] > self.active.labels[slot]:
+                self.ranked[j], j = self.ranked[j - 1], j - 1
+            self.ranked[j] = slot
+        for i in range(count):
+            slot = self.ranked[i]
+            index[i], coef[i] = self.active.labels[slot], self.active.signs[slot] * self.active.sizes[slot]
+            scores[i], squares[i] = fabs(self.active.slopes[slot] + self.active.level), self.active.squares[slot]
+            self.active.changes[slot] = -coef[i]
+        for i in range(count, width):
+            index[i], coef[i], scores[i], squares[i] = nobody, 0, 0, 0
+        memset(&self.fit[0], 0, self.m * sizeof(double))
+        subtract_rows64(&self.active.columns[0, 0], count, self.m, self.m, &self.active.changes[0], 1, &self.fit[0])
+        for i in range(self.m):
+            dual[i], fit[i] = self.active.dual[i], self.fit[i]
+        return 0

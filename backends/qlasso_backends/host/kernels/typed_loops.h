@@ -1,0 +1,109 @@
+/* The loops that read A, for one floating type. `loops.h` includes this once for each. */
+
+/* out[i] = rows[i] · vector */
+CLONED void TYPED(products)(const real *rows, ptrdiff_t count, ptrdiff_t stride, ptrdiff_t length,
+                            const real *vector, real *out) {
+    ptrdiff_t i = 0;
+    for (; i + 4 <= count; i += 4) {
+        real sums[4] = {0};
+        FOR(t, length) FOR(k, 4) sums[k] += rows[(i + k) * stride + t] * vector[t];
+        FOR(k, 4) out[i + k] = sums[k];
+    }
+    for (; i < count; i++) {
+        real sum = 0;
+        FOR(t, length) sum += rows[i * stride + t] * vector[t];
+        out[i] = sum;
+    }
+}
+
+/* out −= Σ factors[i · step] rows[i] */
+CLONED void TYPED(subtract_rows)(const real *rows, ptrdiff_t count, ptrdiff_t stride,
+                                 ptrdiff_t length, const real *factors, ptrdiff_t step,
+                                 real *restrict out) {
+    ptrdiff_t i = 0;
+    for (; i + 4 <= count; i += 4) {
+        const real *row = rows + i * stride, *f = factors + i * step;
+        real a = f[0], b = f[step], c = f[2 * step], d = f[3 * step];
+        FOR(t, length)
+            out[t] -= a * row[t] + b * row[stride + t] + c * row[2 * stride + t] + d * row[3 * stride + t];
+    }
+    for (; i < count; i++) {
+        real factor = factors[i * step];
+        FOR(t, length) out[t] -= factor * rows[i * stride + t];
+    }
+}
+
+/* Magnitudes compare as their bits do, and a maximum of integers needs no care for NaN. */
+static inline real_bits TYPED(larger)(real_bits top, real entry) {
+    real_bits bits;
+    memcpy(&bits, &entry, sizeof bits);
+    return (bits & MAGNITUDE) > top ? bits & MAGNITUDE : top;
+}
+
+/* The step that takes a column's largest entry to 127, and whose inverse does not overflow. */
+static inline real TYPED(step_for)(real_bits top) {
+    real largest, least = sizeof(real) == 4 ? 1e-37 : 1e-300;
+    memcpy(&largest, &top, sizeof largest);
+    return largest / 127 > least ? largest / 127 : least;
+}
+
+/* Round a value in units of its step, and add the square of what that loses. */
+static inline int32_t TYPED(code_of)(float value, float *lost) {
+    int32_t code = (int32_t)(value + 128.5f) - 128;
+    *lost += (value - code) * (value - code);
+    return code;
+}
+
+/* For columns that are each one run of memory, find the scores, squared norms and 8-bit codes. */
+CLONED void TYPED(round_columns)(const real *A, ptrdiff_t count, ptrdiff_t m, const real *vector,
+                                 real *scores, real *squares, int8_t *restrict codes, double *steps,
+                                 float *losses) {
+    FOR(i, count) {
+        const real *column = A + i * m;
+        real product = 0, square = 0;
+        real_bits top = 0;
+        float lost = 0;
+        FOR(t, m) {
+            product += column[t] * vector[t];
+            square += column[t] * column[t];
+            top = TYPED(larger)(top, column[t]);
+        }
+        real step = TYPED(step_for)(top), scale = 1 / step;
+        FOR(t, m) codes[i * m + t] = TYPED(code_of)(column[t] * scale, &lost);
+        scores[i] = fabs(product), squares[i] = square, steps[i] = step, losses[i] = lost;
+    }
+}
+
+/* Likewise for up to TILE columns of a matrix in C order. The codes of four rows travel together. */
+CLONED void TYPED(round_tile)(const real *A, ptrdiff_t count, ptrdiff_t m, ptrdiff_t stride,
+                              const real *vector, real *scores, real *squares,
+                              int8_t *restrict codes, double *steps, float *losses) {
+    real products[TILE] = {0}, sums[TILE] = {0}, scales[TILE];
+    real_bits tops[TILE] = {0};
+    float lost[TILE] = {0};
+    int8_t packed[TILE][4];
+    for (ptrdiff_t t = 0; t + 4 <= m; t += 4) FOR(i, count) FOR(k, 4) {
+        real entry = A[(t + k) * stride + i];
+        products[i] += entry * vector[t + k], sums[i] += entry * entry;
+        tops[i] = TYPED(larger)(tops[i], entry);
+    }
+    for (ptrdiff_t t = m - m % 4; t < m; t++) FOR(i, count) {
+        real entry = A[t * stride + i];
+        products[i] += entry * vector[t], sums[i] += entry * entry;
+        tops[i] = TYPED(larger)(tops[i], entry);
+    }
+    FOR(i, count) scales[i] = 1 / (real)(steps[i] = TYPED(step_for)(tops[i]));
+    for (ptrdiff_t t = 0; t + 4 <= m; t += 4) {
+        FOR(i, count) FOR(k, 4)
+            packed[i][k] = TYPED(code_of)(A[(t + k) * stride + i] * scales[i], &lost[i]);
+        FOR(i, count) memcpy(codes + i * m + t, packed[i], 4);
+    }
+    for (ptrdiff_t t = m - m % 4; t < m; t++) FOR(i, count)
+        codes[i * m + t] = TYPED(code_of)(A[t * stride + i] * scales[i], &lost[i]);
+    FOR(i, count) scores[i] = fabs(products[i]), squares[i] = sums[i], losses[i] = lost[i];
+}
+
+#undef real
+#undef real_bits
+#undef MAGNITUDE
+#undef TYPED

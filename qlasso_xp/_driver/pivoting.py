@@ -1,0 +1,145 @@
+"""Between two passes, for a lasso with one target: the host's kernel pivots on each pool.
+
+It only proposes a point, which the next pass certifies like any other. Where it stalls, or the
+certificate shows no gain, Newton's method takes over.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from qlasso_backends import Array, Pivoted, Stack, column_ranges, map_arrays
+
+from .._core.certificate import Iterate, summarise
+from .._core.inputs import lasso
+from .._core.problem import Problem
+from .._tuning.costs import Method
+from .._tuning.grouping import GROUP_ELEMENTS
+from .._tuning.handover import Choice
+from .._tuning.pivoting import MOST_ROUNDS, TIGHTER, pivoting_capacity, pivoting_pool_size
+from .._tuning.planning import Standing
+from .cohort import Certified
+from .members import Members, joined, with_batch_axis
+from .options import Options
+from .pool_loop import Outcome
+from .pools import Source, choose_pool, shortlist
+
+# What a pass without progress counts for towards the precision limit, which is Newton's to find.
+SLIGHT_CHANCE = 1e-3
+TO_NEWTON = Choice(Method.NEWTON, settled=False)
+
+
+def pivot(
+    source: Source, certified: Certified, running: Array, ranks: Array, options: Options
+) -> Iterator[Outcome]:
+    """Yield the members that go on by pivoting, and those that do not."""
+    host, cohort, standing = source.host, certified.cohort, certified.standing
+    whole, members, rows = cohort.problem, cohort.members, None
+    if len(running) < certified.status.size:
+        rows, (members, standing) = running, host.members((members, standing), running)
+    is_over = (members.history.idle > 0) | (standing.support >= pivoting_capacity(whole))
+    if is_over.all():
+        yield Outcome(members, TO_NEWTON)
+        return
+    if is_over.any():
+        yield Outcome(host.members(members, np.flatnonzero(is_over)), TO_NEWTON)
+        rows = running[~is_over]
+        members, standing = host.members((members, standing), np.flatnonzero(~is_over))
+
+    pools, size = (
+        None,
+        pivoting_pool_size(whole, standing.worst().support, source.coarse is not None),
+    )
+    if size < whole.p:
+        offered = shortlist(source, whole.alive if whole.backend.compiles else None, ranks, [size])
+        offered = offered if rows is None else host.members(offered, rows)
+        pools = choose_pool(host, members.iterate, offered, size, whole.p, complete=False)
+    tol = TIGHTER * cohort.pool_tol
+    members, stalled = _improved(
+        source, whole, rows, members, standing, pools, tol, options.max_iter
+    )
+    for part, choice in ((~stalled, cohort.choice), (stalled, TO_NEWTON)):
+        if part.all():
+            yield Outcome(members, choice)
+        elif part.any():
+            yield Outcome(host.members(members, np.flatnonzero(part)), choice)
+
+
+def _improved(
+    source: Source,
+    whole: Problem,
+    rows: Array | None,
+    members: Members,
+    standing: Standing,
+    pools: Array | None,
+    tol: float,
+    max_iter: int,
+) -> tuple[Members, Array]:
+    """Also say which have stalled."""
+    host, p, is_lone = source.host, whole.p, whole.lam.ndim == 0
+    (index, coef, dual, _), (target, lam), tally = members.iterate, members.task, members.tally
+    given = (
+        index,
+        coef[..., 0, 0],
+        dual[..., 0],
+        lam,
+        np.minimum(max_iter - tally.n_iter, MOST_ROUNDS),
+    )
+    *start, lams, most = with_batch_axis(given) if is_lone else given
+    kernel, parts = source.pivots(whole, pivoting_capacity(whole)), []
+    for run, A in _candidates(source, whole, rows, members, pools):
+        own = None if pools is None else np.ascontiguousarray(np.atleast_2d(pools)[run])
+        point = start[0][run], start[1][run], start[2][run]
+        found = kernel.improve(A, own, point, lams[run], most[run], tol)
+        parts.append(
+            (
+                _iterate(
+                    source, whole, found, np.reshape(target, (-1, whole.m, 1))[run], lams[run]
+                ),
+                found.rounds,
+                found.stalled > 0,
+            )
+        )
+    iterate, rounds, stalled = joined(host, parts, p)
+    if not np.isfinite(iterate.summary.objective).all():
+        return members, np.ones(np.shape(lam), bool)
+    if is_lone:
+        iterate, rounds, stalled = map_arrays(lambda x: x[0], (iterate, rounds, stalled))
+    tally = tally.after(rounds, SLIGHT_CHANCE, standing)
+    return members._replace(tally=tally, iterate=iterate), stalled
+
+
+def _candidates(
+    source: Source, whole: Problem, rows: Array | None, members: Members, pools: Array | None
+) -> Iterator[tuple[slice, Array]]:
+    """Yield runs of the members, with their candidates on the host as (1, m, n) or (b, m, n)."""
+    host, task, every = source.host, members.task, slice(None)
+    if source.coarse is not None:
+        yield every, source.coarse.A[None]
+    elif isinstance(whole.A, Stack) and whole.backend.on_host and pools is None:
+        yield every, whole.A.rows[every if rows is None else rows, :, 0].mT
+    elif not task.lam.ndim or (pools is None and not isinstance(whole.A, Stack)):
+        pool = source.pool(whole, None, task, pools, on_device=False)
+        yield every, host.passes.dense(pool.model.A)[None]
+    else:
+        rows = np.arange(len(task.lam)) if rows is None else rows
+        pools = (
+            np.broadcast_to(np.arange(whole.p), (len(rows), whole.p)) if pools is None else pools
+        )
+        for run in column_ranges(len(rows), GROUP_ELEMENTS // (whole.m * pools.shape[1])):
+            own = map_arrays(lambda x, run=run: x[run], task)
+            yield (
+                run,
+                source.pool(whole, rows[run], own, pools[run], False).model.A.rows[:, :, 0].mT,
+            )
+
+
+def _iterate(source: Source, whole: Problem, found: Pivoted, target: Array, lam: Array) -> Iterate:
+    on_supports = lasso(source.host, whole.A, target, lam).surveyed(found.squared_norms, None)
+    coef, dual = found.coef[..., None, None], found.dual[..., None]
+    return Iterate(
+        found.index,
+        coef,
+        dual,
+        summarise(on_supports, coef, dual, found.scores, found.fit[..., None]),
+    )

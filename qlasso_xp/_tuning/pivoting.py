@@ -1,0 +1,46 @@
+"""Where the host's kernels are used, and on how many candidates."""
+
+import math
+
+from qlasso_backends import Backend
+
+from .._core.problem import Model
+from .sizes import POOL_PER_SUPPORT, pool_size
+
+# Beyond this support, or so many numbers in its columns, the general solvers are quicker.
+WIDEST_SUPPORT, MOST_HELD = 1000, 2**24
+# A call takes at most so many rounds, in case rounding makes it cycle.
+MOST_ROUNDS = 200
+# A score above the level by a share ε widens the gap by up to 2ε.
+TIGHTER = 0.125
+# A matrix of up to so many entries stays in the cache, and is scored whole in every round.
+CACHED_ENTRIES = 2**18
+# So is the 8-bit copy of one with up to so many.
+CACHED_CODES = 2**23
+# Otherwise a pool has about so many codes, and at least this multiple of the support.
+POOL_CODES = 2**20
+# With fewer rows, the numbers that go with each candidate outweigh what 8 bits save.
+FEWEST_CODED_ROWS = 48
+
+
+def pivoting_capacity(model: Model) -> int:
+    return min(model.m + 1, model.p, WIDEST_SUPPORT, MOST_HELD // model.m)
+
+
+def can_pivot(model: Model, books: Backend) -> bool:
+    is_signed = model.is_lasso and model.q * model.r == 1
+    return is_signed and books.has_kernels and pivoting_capacity(model) > 0
+
+
+def pays_to_round(model: Model) -> bool:
+    """Say whether to make an 8-bit copy of A."""
+    return model.m >= FEWEST_CODED_ROWS and math.prod(model.A.shape) > CACHED_ENTRIES
+
+
+def pivoting_pool_size(model: Model, support: int, is_coded: bool) -> int:
+    """Return how many candidates to pivot on between two passes; p means all."""
+    m, p = model.m, model.p
+    if m * p <= (CACHED_CODES if is_coded else CACHED_ENTRIES):
+        return p
+    size = pool_size(model, support, shared=model.lam.ndim > 0)
+    return min(p, max(size, POOL_CODES // m, POOL_PER_SUPPORT * support)) if is_coded else size
