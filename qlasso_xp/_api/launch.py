@@ -17,8 +17,9 @@ from .._core.result import Result
 from .._driver import results
 from .._driver.cohort import Certified, Cohort, first_cohort
 from .._driver.eager import rounds
-from .._driver.members import Task, joined, with_batch_axis
+from .._driver.members import Task, joined, new_members, with_batch_axis
 from .._driver.options import Options
+from .._driver.pivoting import pivoted_at_once
 from .._driver.pools import Source
 from .._driver.report import Reporter
 from .._driver.results import Solved
@@ -33,7 +34,7 @@ from .._tuning.grouping import (
     leads_on_device,
     shares_chunks,
 )
-from .._tuning.pivoting import can_pivot, pays_to_round
+from .._tuning.pivoting import can_pivot, pays_to_round, pivoting_pool_size
 from .._tuning.planning import Setting
 from .checks import check_finite, check_norms, check_values, check_weights
 from .shortfall import Shortfall
@@ -99,7 +100,7 @@ class EagerSolve:
         guess = backend.to_host(guess) if guess is not None and books.on_host else guess
         if self.batched:
             return self.result(self._in_chunks(guess, reporter))
-        cohort = self._first_cohort(self.model(self.data.A, self.task), self.task, guess)
+        cohort = self._first_cohort(self.model(self.data.A, self.task), self.task, guess, reporter)
         return self.result([self.finish(cohort, self.scale, reporter)])
 
     def _in_chunks(self, guess: Array | None, reporter: Reporter) -> list[Solved]:
@@ -118,7 +119,9 @@ class EagerSolve:
                 own = backend.stacks.of(A.rows[rows, ...])
             try:
                 start = None if guess is None else guess[rows, ...]
-                cohort = self._first_cohort(self.model(own, task), task, start, rows.start)
+                cohort = self._first_cohort(
+                    self.model(own, task), task, start, reporter, rows.start
+                )
                 solved[rows.start] = self.finish(cohort, self.scale[rows], reporter, abandoned)
             except AbandonedError:
                 pass
@@ -162,7 +165,7 @@ class EagerSolve:
         if (
             self.options.method != "auto"
             or isinstance(A, Stack)
-            or not (can_pivot(model, backend) and pays_to_round(model))
+            or not (can_pivot(model, backend) and pays_to_round(A.shape))
         ):
             return None
         coarse = self.source.coarse = host_backend(backend).passes.coarse_copy(A, dual[:, 0])
@@ -201,17 +204,31 @@ class EagerSolve:
         return result, Shortfall(*np.reshape((status, gap, value, objective), (4, -1)))
 
     def _first_cohort(
-        self, model: Model, task: Task, guess: Array | None, first: int = 0
+        self, model: Model, task: Task, guess: Array | None, reporter: Reporter, first: int = 0
     ) -> Cohort:
         source, options = self.source, self.options
         # Starts come first, so that the pass that measures A also gives their scores.
         if guess is None:
             iterate = cold_start(source, model, task)
+            if self._pivots_at_once(model, reporter):
+                members = pivoted_at_once(
+                    source, model, new_members(source.books, task, iterate), options
+                )
+                return self.surveyed(model, task, members.iterate, first)._replace(members=members)
         else:
             setting = Setting(options.solver.method, options.method != "auto", self.batched)
             iterate = warm_start(source, model, task, guess, setting)
         cohort = self.surveyed(model, task, iterate, first)
         return self._along_the_path(cohort) if options.method == "homotopy" else cohort
+
+    def _pivots_at_once(self, model: Model, reporter: Reporter) -> bool:
+        if (
+            self.options.method != "auto"
+            or reporter.is_heard
+            or not can_pivot(model, model.backend)
+        ):
+            return False
+        return pivoting_pool_size(model, 0, self.source.coarse is not None) == model.p
 
     def _along_the_path(self, cohort: Cohort) -> Cohort:
         problem, members, found = cohort.problem, cohort.members, []

@@ -63,8 +63,12 @@ def checkpoint(
     gap = duality_gap(books, problem, summary, peak, largest)
 
     history = extend_history(books, history, gap, summary.support, goal)
-    if rule == "D1" and only_ended:
-        if len(rows := np.flatnonzero(books.to_host(history.status != RUNNING))):
+    if (
+        rule == "D1"
+        and only_ended
+        and not (has_ended := books.to_host(history.status != RUNNING)).all()
+    ):
+        if len(rows := np.flatnonzero(has_ended)):
             ball, norms = ball_of(books, problem, gap, summary.lam), problem.squared_norms
             norms = backend.members(norms, rows) if norms.ndim > 1 else norms
             ball, *ended = backend.members((ball, scores, alive), rows)

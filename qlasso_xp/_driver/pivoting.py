@@ -12,7 +12,7 @@ from qlasso_backends import Array, Pivoted, Stack, column_ranges, map_arrays
 
 from .._core.certificate import Iterate, summarise
 from .._core.inputs import lasso
-from .._core.problem import Problem
+from .._core.problem import Model, Problem
 from .._tuning.costs import Method
 from .._tuning.grouping import GROUP_ELEMENTS
 from .._tuning.handover import Choice
@@ -23,6 +23,7 @@ from .members import Members, joined, with_batch_axis
 from .options import Options
 from .pool_loop import Outcome
 from .pools import Source, choose_pool, shortlist
+from .stopping import POOL_TIGHTENING
 
 # What a pass without progress counts for towards the precision limit, which is Newton's to find.
 SLIGHT_CHANCE = 1e-3
@@ -65,9 +66,17 @@ def pivot(
             yield Outcome(host.members(members, np.flatnonzero(part)), choice)
 
 
+def pivoted_at_once(source: Source, model: Model, members: Members, options: Options) -> Members:
+    """Pivot on all the candidates before the first pass, whose scores would be of no use."""
+    tol = TIGHTER * POOL_TIGHTENING * options.tol
+    return _improved(
+        source, model, None, members, members.tally.before, None, tol, options.max_iter
+    )[0]
+
+
 def _improved(
     source: Source,
-    whole: Problem,
+    whole: Model,
     rows: Array | None,
     members: Members,
     standing: Standing,
@@ -110,7 +119,7 @@ def _improved(
 
 
 def _candidates(
-    source: Source, whole: Problem, rows: Array | None, members: Members, pools: Array | None
+    source: Source, whole: Model, rows: Array | None, members: Members, pools: Array | None
 ) -> Iterator[tuple[slice, Array]]:
     """Yield runs of the members, with their candidates on the host as (1, m, n) or (b, m, n)."""
     host, task, every = source.host, members.task, slice(None)
@@ -134,7 +143,7 @@ def _candidates(
             )
 
 
-def _iterate(source: Source, whole: Problem, found: Pivoted, target: Array, lam: Array) -> Iterate:
+def _iterate(source: Source, whole: Model, found: Pivoted, target: Array, lam: Array) -> Iterate:
     on_supports = lasso(source.host, whole.A, target, lam).surveyed(found.squared_norms, None)
     coef, dual = found.coef[..., None, None], found.dual[..., None]
     return Iterate(

@@ -61,7 +61,7 @@ def from_coarse_copy(
 ) -> Array | None:
     """Return bounds from the 8-bit copy, with true scores where they could be the best or near."""
     host, summary = host_backend(problem.backend), iterate.summary
-    bounds, reached = coarse.bounds(iterate.dual[:, 0])
+    (bounds,), reached = coarse.bounds(iterate.dual.T)
     radius = 2 * np.sqrt(tol * summary.objective * (problem.squared_norms.max() + summary.lam))
     # While the point is far from optimal, only the peak must be exact.
     least = (

@@ -5,13 +5,15 @@ with one matrix product. Correlations are linear between breakpoints, so that ch
 stretch that missed a column is followed again with that column in the pool.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from qlasso_backends import Array, host_backend
+from qlasso_backends import Array, CoarseCopy, host_backend
 
+from .._tuning.pivoting import pays_to_round
 from .active_set import EPS, ActiveSet
 
 STRETCH = 24
@@ -31,6 +33,35 @@ class Breakpoint(NamedTuple):
         return self.alpha / size if (size := float(np.abs(self.coef).sum())) else float("inf")
 
 
+class _Pool:
+    """The columns of a stretch. Products skip those that have been active since its start."""
+
+    def __init__(self, index: Array, A: Array, norms: Array, active: Array) -> None:
+        self.index, self.norms, self._A = index, norms[index], A
+        self._read = np.flatnonzero(~np.isin(index, active))
+        self._rows = np.empty((len(self._read) + STRETCH, A.shape[0]))
+        self._rows[: len(self._read)] = self._gathered(self._read)
+
+    def _gathered(self, places: Array) -> Array:
+        passes = host_backend().passes
+        return passes.dense(passes.columns(self._A, self.index[places])).T if len(places) else 0.0
+
+    def column(self, place: int) -> Array:
+        return self._rows[(self._read == place).argmax()]
+
+    def has_left(self, place: int) -> None:
+        if place not in self._read:
+            if len(self._read) == len(self._rows):
+                self._rows = np.pad(self._rows, ((0, STRETCH), (0, 0)))
+            self._rows[len(self._read)] = self._gathered(np.array([place]))
+            self._read = np.append(self._read, place)
+
+    def products(self, *vectors: Array) -> Array:
+        found, rows = np.zeros((len(vectors), len(self.index))), self._rows[: len(self._read)]
+        found[:, self._read] = host_backend().linalg.few_products(np.array(vectors), rows)
+        return found
+
+
 @dataclass
 class _Walker:
     active: ActiveSet
@@ -41,7 +72,7 @@ class _Walker:
     def copy(self) -> "_Walker":
         return _Walker(self.active.copy(), self.alpha, set(self.dependent))
 
-    def next_breakpoint(self, pool: Array, columns: Array, norms: Array) -> Breakpoint:
+    def next_breakpoint(self, pool: _Pool) -> Breakpoint:
         """Resolve the ties at the current α, then move down to the next breakpoint.
 
         Ties are taken one at a time, least index first, which is Murty's rule and cannot cycle in
@@ -53,51 +84,58 @@ class _Walker:
         segment = active.segment()
         while True:
             start, slope, outside, direction = segment
-            places = np.searchsorted(pool, active.members)
-            offset, rate = outside @ columns, direction @ columns
+            members, signs = active.members, active.signs
+            places, (offset, rate) = (
+                pool.index.searchsorted(members),
+                pool.products(outside, direction),
+            )
 
             # Column j has the correlation offset + α·rate, which can only reach α·sign(offset).
             sides = np.sign(offset)
-            closing = 1 - sides * rate
-            real = np.abs(offset) > 8 * EPS * norms * np.linalg.norm(outside)
-            events = np.where(real & (closing > TIE), np.abs(offset) / closing, 0.0)
-            # Above its bound already, by rounding, and moving away from it.
-            events[real & (closing <= TIE) & (np.abs(offset) > TIE * self.alpha)] = self.alpha
-            events[np.searchsorted(pool, list(self.dependent))] = 0.0
-            signs = np.array(active.signs)
+            closing, sizes = 1 - sides * rate, np.abs(offset)
+            sizes[sizes <= 8 * EPS * math.sqrt(outside @ outside) * pool.norms] = 0.0
+            # One that does not close in may be above its bound already, by rounding.
+            events = np.where(
+                closing > TIE, sizes / closing, self.alpha * (sizes > TIE * self.alpha)
+            )
+            if self.dependent:
+                events[pool.index.searchsorted(list(self.dependent))] = 0.0
             leaving = signs * start < -TIE * np.abs(start).max(initial=0.0)
             zero_at = np.where(signs * slope < 0, start / slope, self.alpha)
             events[places] = np.where(leaving, zero_at, 0.0)
-            events[np.searchsorted(pool, list(barred))] = 0.0
+            if barred:
+                events[pool.index.searchsorted(list(barred))] = 0.0
 
-            tied = np.flatnonzero(events >= self.alpha * (1 - TIE))
-            if not tied.size:
+            if not (is_tied := events >= self.alpha * (1 - TIE)).any():
                 break
-            place = int(tied[0])
-            member = int(pool[place])
-            if (outcome := frozenset(active.members) ^ {member}) in seen:
+            place = int(is_tied.argmax())
+            member = int(pool.index[place])
+            before = frozenset(members.tolist())
+            if (outcome := before ^ {member}) in seen:
                 barred.add(member)
                 continue
-            seen |= {outcome, frozenset(active.members)}
-            self._pivot(member, sides[place], columns[:, place])
+            seen |= {outcome, before}
+            self._pivot(pool, place, sides[place])
             segment = active.segment()
 
         place = int(events.argmax())
         self.alpha = alpha = float(events[place])
-        coef = np.where(signs * (start - alpha * slope) > 0, start - alpha * slope, 0.0)
+        coef = start - alpha * slope
+        coef[signs * coef < 0] = 0.0
         if alpha > 0:
             coef[events[places] >= alpha * (1 - TIE)] = 0.0
-        members = np.array(active.members, dtype=np.intp)
-        kept = np.flatnonzero(coef)[np.argsort(members[coef != 0])]
+        order = members.argsort()
+        kept = order[coef[order] != 0]
         if alpha > 0:
-            self._pivot(int(pool[place]), sides[place], columns[:, place])
+            self._pivot(pool, place, sides[place])
         return Breakpoint(alpha, members[kept], coef[kept], outside + alpha * direction)
 
-    def _pivot(self, member: int, sign: float, column: Array) -> None:
-        if member in self.active.members:
-            self.active.remove(self.active.members.index(member))
+    def _pivot(self, pool: _Pool, place: int, sign: float) -> None:
+        if (member := int(pool.index[place])) in self.active.members:
+            pool.has_left(place)
+            self.active.remove(int((self.active.members == member).argmax()))
             self.dependent.clear()
-        elif not self.active.add(member, sign, column):
+        elif not self.active.add(member, sign, pool.column(place)):
             self.dependent.add(member)
 
 
@@ -114,7 +152,8 @@ def follow(
     """Return the breakpoints from λ = ∞ down to `lam_min`, and |Aᵀy| at the last of them.
 
     `scores` is |Aᵀc|. Without `whole_path` only the end of each stretch is checked: a point that
-    is optimal is so however it was reached, but the points before it cannot be relied on.
+    is optimal is so however it was reached, but the points before it cannot be relied on. With
+    it, the last scores may be estimates.
     """
     backend, p, norms = host_backend(), A.shape[1], np.sqrt(squared_norms)
     noise = 8 * EPS * norms
@@ -122,22 +161,25 @@ def follow(
     walker = _Walker(ActiveSet(target), 0.0 if orthogonal else float(scores.max()))
     path = [Breakpoint(walker.alpha, np.zeros(0, np.intp), np.zeros(0), target)]
     missed, finished = np.zeros(0, np.intp), orthogonal
+    coarse, is_worth_coding = None, backend.has_kernels and pays_to_round(A.shape)
     while not finished:
         size = len(walker.active.members) + POOL_SPARE
         known = np.array([*walker.active.members, *walker.dependent, *missed], dtype=np.intp)
         pool = np.arange(p) if 2 * size > p else np.union1d(backend.top_k(scores, size), known)
-        columns = backend.passes.dense(A if len(pool) == p else backend.passes.columns(A, pool))
 
         trial, stretch = walker.copy(), [path[-1]]
-        with backend.passes.step_scope(32 * columns.size):
+        held = _Pool(pool, A, norms, walker.active.members)
+        with backend.passes.step_scope(32 * len(pool) * len(target)):
             while not finished and len(stretch) <= STRETCH:
-                point = trial.next_breakpoint(pool, columns, norms[pool])
+                point = trial.next_breakpoint(held)
                 finished = point.lam <= lam_min or len(path) + len(stretch) > max_steps
                 stretch.append(
                     interpolate(stretch[-1], point, lam_min) if point.lam < lam_min else point
                 )
         checked = stretch[1:] if whole_path and len(pool) < p else stretch[-1:]
-        found, last_scores = _missed_columns(A, checked, pool, noise)
+        if coarse is None and whole_path and not finished and is_worth_coding:
+            coarse = backend.passes.coarse_copy(A, target)
+        found, last_scores = _missed_columns(A, coarse, checked, pool, noise)
         if found.size:
             missed, finished = np.union1d(missed, found), False
         else:
@@ -147,18 +189,29 @@ def follow(
 
 
 def _missed_columns(
-    A: Array, points: list[Breakpoint], pool: Array, noise: Array
+    A: Array, coarse: CoarseCopy | None, points: list[Breakpoint], pool: Array, noise: Array
 ) -> tuple[Array, Array]:
     """Return the columns outside the pool that pass their bound worst, and the last scores."""
-    backend = host_backend()
-    scores = backend.passes.scores(A, np.array([point.dual[:, None] for point in points]))
-    worst = np.zeros(A.shape[1])
-    for point, row in zip(points, scores, strict=True):
-        bound = point.alpha * (1 + TIE) + noise * np.linalg.norm(point.dual)
-        np.maximum(worst, row - bound, out=worst)
-    worst[pool] = 0
-    count = min(int(np.count_nonzero(worst)), POOL_SPARE)
-    return (backend.top_k(worst, count) if count else pool[:0]), scores[-1]
+    backend, duals = host_backend(), np.array([point.dual for point in points])
+    alphas, passes = np.array([[point.alpha] for point in points]), backend.passes
+    is_open = (
+        np.ones(A.shape[1], bool)
+        if coarse is None
+        else (coarse.bounds(duals)[0] > alphas).any(axis=0)
+    )
+    is_open[pool] = False
+    index = np.flatnonzero(is_open)
+    if coarse is not None and len(index) * passes.gather_cost(A) <= A.shape[1]:
+        with passes.step_scope(0):
+            scores = np.abs(duals @ passes.columns(A, index))
+        last = coarse.bounds(duals[-1:], raised=False)[0][0]
+    else:
+        scores = passes.scores(A, duals[..., None])
+        scores, last = scores[:, index], scores[-1]
+    scores -= alphas * (1 + TIE) + np.linalg.norm(duals, axis=1)[:, None] * noise[index]
+    worst = scores.max(axis=0)
+    count = min(int(np.count_nonzero(worst > 0)), POOL_SPARE)
+    return (index[backend.top_k(worst, count)] if count else pool[:0]), last
 
 
 def interpolate(above: Breakpoint, below: Breakpoint, lam: float) -> Breakpoint:

@@ -32,9 +32,9 @@ def can_pivot(model: Model, books: Backend) -> bool:
     return is_signed and books.has_kernels and pivoting_capacity(model) > 0
 
 
-def pays_to_round(model: Model) -> bool:
+def pays_to_round(shape: tuple[int, ...]) -> bool:
     """Say whether to make an 8-bit copy of A."""
-    return model.m >= FEWEST_CODED_ROWS and math.prod(model.A.shape) > CACHED_ENTRIES
+    return shape[0] >= FEWEST_CODED_ROWS and math.prod(shape) > CACHED_ENTRIES
 
 
 def pivoting_pool_size(model: Model, support: int, is_coded: bool) -> int:

@@ -10,6 +10,7 @@ from scipy.linalg import get_lapack_funcs
 
 from ..generic.linalg import Linalg
 from ..shapes import Array
+from . import kernels
 
 # From this order on a factorisation gains from threads, which only NumPy's LAPACK has in a solve.
 THREADED_ORDER = 1000
@@ -60,6 +61,26 @@ class HostLinalg(Linalg):
             part = matrix.copy() if whole else matrix.take(free, axis=0).take(free, axis=1)
             solution[free] = self.cholesky_solve(self.cholesky(part, scratch=True), rhs[free])
         return solution
+
+    def split(self, rows: Array, vector: Array) -> tuple[Array, Array]:
+        """Return a float64 vector's parts along some orthonormal rows, and the rest of it."""
+        parts, rest = np.zeros(len(rows)), np.array(vector)
+        if kernels.compiled is not None:
+            kernels.compiled.project_out(rows, rest, parts)
+            return parts, rest
+        # The second Gram–Schmidt pass restores orthogonality.
+        for _ in range(2):
+            found = rows @ rest
+            parts, rest = parts + found, rest - found @ rows
+        return parts, rest
+
+    def few_products(self, vectors: Array, rows: Array) -> Array:
+        """Return ``vectors @ rows.T`` for a few vectors; all are float64 and in C order."""
+        if kernels.compiled is None:
+            return np.array([rows @ vector for vector in vectors])
+        products = np.empty((len(vectors), len(rows)))
+        kernels.compiled.few_products(rows, vectors, products)
+        return products
 
     def triangle(self, tall: Array) -> Array:
         return np.linalg.qr(tall, mode="r")

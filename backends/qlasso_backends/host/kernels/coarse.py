@@ -31,13 +31,16 @@ class CoarseCopy:
         """Hand over the scores of that read, so that they are not held for as long as the copy."""
         return vars(self).pop("_scores")
 
-    def bounds(self, vector: Array) -> tuple[Array, float]:
-        """Return an upper bound on each |Aᵢ·y|, and a lower bound on the largest of them."""
-        (m, p), vector = self.A.shape, np.ascontiguousarray(vector, float)
-        bounds, reached = np.empty(p, self.A.dtype), [0.0]
+    def bounds(self, vectors: Array, *, raised: bool = True) -> tuple[Array, float]:
+        """For vectors (k, m), bound each |Aᵢ·y| from above, and the largest of all from below.
+
+        Unless they are `raised`, they are mere estimates.
+        """
+        (m, p), vectors = self.A.shape, np.ascontiguousarray(vectors, float)
+        bounds, reached = np.empty((len(vectors), p), self.A.dtype), [0.0]
 
         def bound(run: slice) -> None:
-            reached.append(self.compiled.bound(run.start, run.stop, vector, bounds))
+            reached.append(self.compiled.bound(run.start, run.stop, vectors, bounds, raised))
 
-        share(bound, p, 4 * BLOCK_ENTRIES // m, READ_COST * self.A.size)
+        share(bound, p, 4 * BLOCK_ENTRIES // m, READ_COST * self.A.size * len(vectors))
         return bounds, max(reached)

@@ -73,21 +73,27 @@ cdef class CoarseCopy:
     cdef inline double radius(self, size i, Rounded* vector) except? -1 nogil:
         return self.steps[i] * (self.losses[i] * vector.norm + vector.lost)
 
-    def bound(self, size start, size stop, const double[::1] vector, floating[::1] bounds):
+    def bound(self, size start, size stop, const double[:, ::1] vectors, floating[:, ::1] bounds,
+              bint is_raised):
         """Write upper bounds on some |a·y|, and return a lower bound on the largest of them."""
-        cdef int16_t[::1] codes = np.zeros(self.padded, np.int16)
+        cdef size i = start, count, j, k, m = self.m
+        cdef int16_t[:, ::1] codes = np.zeros((len(vectors), self.padded), np.int16)
+        cdef double[:, ::1] rounded = np.empty((len(vectors), sizeof(Rounded) // sizeof(double)))
+        cdef Rounded* y = <Rounded*>&rounded[0, 0]
         cdef double sums[TILE]
         cdef double estimate, radius, reached = 0
-        cdef size i = start, count, j
-        cdef Rounded y = round_vector(&vector[0], self.m, &codes[0])
         with nogil:
+            for k in range(vectors.shape[0]):
+                y[k] = round_vector(&vectors[k, 0], m, &codes[k, 0])
             while i < stop:
                 count = min(TILE, stop - i)
-                code_products(&self.codes[i * self.m], self.m, NULL, count, &codes[0], self.padded, sums)
-                for j in range(count):
-                    estimate = fabs(sums[j]) * y.step * self.steps[i + j]
-                    radius = self.radius(i + j, &y)
-                    bounds[i + j] = (estimate + radius) * (1 + 2e-7)
-                    reached = max(reached, estimate - radius)
+                for k in range(vectors.shape[0]):
+                    code_products(&self.codes[i * m], m, NULL, count, &codes[k, 0], self.padded, sums)
+                    for j in range(count):
+                        estimate = fabs(sums[j]) * y[k].step * self.steps[i + j]
+                        radius = is_raised * self.radius(i + j, y + k)
+                        # The last factor covers the rounding to float32.
+                        bounds[k, i + j] = (estimate + radius) * (1 + 2e-7)
+                        reached = max(reached, estimate - radius)
                 i += count
         return reached

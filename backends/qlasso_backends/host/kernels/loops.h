@@ -19,7 +19,7 @@
 #define FOR(i, count) for (ptrdiff_t i = 0; i < (count); i++)
 #define LEAST(a, b) ((a) < (b) ? (a) : (b))
 /* So many candidates of a matrix in C order are rounded at a time. */
-#define TILE 512
+#define TILE 256
 
 #define real float
 #define real_bits int32_t

@@ -1,16 +1,13 @@
 # Solve pools of the lasso with one target: score, offer the worst violators, and pivot.
 
-cdef size TUNE0 = 4, TUNE1 = 3, TUNE3 = 5
-cdef double TUNE2 = 0.25
-def tune(a, b, c, d):
-    global TUNE0, TUNE1, TUNE2, TUNE3
-    TUNE0, TUNE1, TUNE2, TUNE3 = a, b, c, d
 # A call returns after about so many multiplications, so that Ctrl-C is heard.
 cdef double WORK_PER_CALL = 4e9
 # Rounds without a new column only refine, and so many of them in a row are enough.
 cdef size REFINEMENTS = 2
 # Neighbours tend to be alike, so a pool is cut into so many runs for each offer, with one from each.
 cdef size RUNS_PER_OFFER = 8
+# With their right side, so many offers fill a vector register.
+cdef size FEWEST_OFFERED = 7
 
 
 @final
@@ -52,7 +49,7 @@ cdef class Pivoting:
             self.scores, self.narrow = np.empty(self.n), np.empty(self.m + self.n, np.float32)
         with nogil:
             while k < lams.shape[0] and self.work < WORK_PER_CALL:
-                self.pool = NULL if pools is None else &pools[k, 0]
+                self.pool = NULL if pools is None else <size*>&pools[k, 0]
                 if A.shape[0] > 1:
                     own = A[k]
                 self.enter(own, lams[k], &index[k, 0], &coef[k, 0], &duals[k, 0])
@@ -153,8 +150,8 @@ cdef class Pivoting:
     cdef size wanted(self) noexcept nogil:
         """Offer about as many as cost what scoring the pool does, and more for a wider support."""
         cdef size count = self.active.count, scoring = self.n if self.coarse is None else self.n // 4
-        cdef size wanted = max(TUNE0 + count // TUNE1, <size>sqrt(count * count + TUNE2 * scoring) - count)
-        return min(wanted, self.m + TUNE3 - count, self.most_offered)
+        cdef size wanted = max(FEWEST_OFFERED + count // 6, <size>sqrt(count * count + scoring / 4.0) - count)
+        return min(wanted, self.m + 5 - count, self.most_offered)
 
     cdef bint violates(self, const floating[:, :] A, size place, size offered, double least) except -1 nogil:
         cdef size slot = self.active.count + offered

@@ -1,0 +1,25 @@
+# Products for the homotopy that read their rows once, where BLAS would read them several times.
+
+
+def project_out(const double[:, ::1] rows, double[::1] vector, double[::1] parts):
+    """Take a vector's parts along some orthonormal rows out of it, twice over, and add them up."""
+    cdef size start, count, i, m = rows.shape[1], sweep
+    cdef double found[4]
+    with nogil:
+        for sweep in range(2):
+            for start in range(0, rows.shape[0], 4):
+                count = min(4, rows.shape[0] - start)
+                products64(&rows[start, 0], count, m, m, &vector[0], found)
+                subtract_rows64(&rows[start, 0], count, m, m, found, 1, &vector[0])
+                for i in range(count):
+                    parts[start + i] += found[i]
+
+
+def few_products(const double[:, ::1] rows, const double[:, ::1] vectors, double[:, ::1] out):
+    """Write the product of each vector with each row."""
+    cdef size start, k, m = rows.shape[1]
+    with nogil:
+        for start in range(0, rows.shape[0], 4):
+            for k in range(vectors.shape[0]):
+                products64(&rows[start, 0], min(4, rows.shape[0] - start), m, m, &vectors[k, 0],
+                           &out[k, start])
