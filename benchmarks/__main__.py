@@ -10,6 +10,7 @@ from .measure import hardware
 
 COMMANDS = {
     "suite": "the default solver beside scikit-learn, SPAMS, skglm and celer",
+    "adelie_race": "the default solver beside adelie; see its module for the set-up",
     "methods": "FISTA, MWU, CD and the homotopy beside qlasso's and lars_path",
     "paper": "the paper's run-time table and figures",
     "traced": "jit and gradients",

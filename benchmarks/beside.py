@@ -10,7 +10,7 @@ import numpy as np
 
 import qlasso_xp as qx
 
-from .instances import embeddings, gaussian, suite_problems
+from .instances import embeddings, gaussian, load, suite_problems, unit_batch
 from .measure import duality_gap, header, in_turns, require, row
 from .release import release
 
@@ -44,7 +44,19 @@ def _table(title: str, problems: Iterator[tuple[str, Any, Any, float]], seconds:
     print(f"\nGeometric mean {geometric_mean(ratios):.3g}, least {min(ratios):.3g}.")
 
 
+def _path(args: Namespace) -> None:
+    header("`solve_path` on mnist-6k, down to 1e-4", "time (s)", "the last release's over ours")
+    A, target = (np.asarray(x, order=args.order) for x in load("mnist-6k", args.variant))
+    calls = [partial(library.solve_path, A, target, 1e-4) for library in (qx, release())]
+    (ours, _), (_, ratio), (path, _) = in_turns(calls, 10.0)
+    require(duality_gap(A, target, 1e-4, path.at(1e-4).coef) <= 1e-8, "the path's end")
+    row([ours, ratio])
+
+
 def run(args: Namespace) -> None:
     _table("The speed suite", suite_problems(args), 4.0)
+    A, targets = unit_batch(12, 300, 1, args.variant)
+    _table("One small problem", iter([("Gaussian 12 × 300", A, targets[0], 0.1)]), 2.0)
     if not args.quick:
+        _path(args)
         _table("Wide supports: a matrix target", wide_problems(), 30.0)

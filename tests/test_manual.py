@@ -101,6 +101,10 @@ def test_every_public_name_is_in_the_manual():
     assert {name for name in vars(qx) if name[0] != "_"} - {"plot", "sklearn"} == set(qx.__all__)
 
 
+# An efficiency's line now says this itself.
+OLD_NOTE = r"\n  note +The efficiency is proven (against designs on a grid .* only)\."
+
+
 def at_a_release(*arguments):
     done = subprocess.run(
         ["git", "-C", ROOT, *arguments], capture_output=True, text=True, encoding="utf-8"
@@ -110,13 +114,15 @@ def at_a_release(*arguments):
     return done.stdout
 
 
-@pytest.mark.parametrize("commit", ["8bdadfb", COMMIT])
+@pytest.mark.parametrize("commit", ["8bdadfb", "22a95dd", COMMIT])
 def test_the_manual_and_examples_of_a_release_run_unchanged(commit, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     ran, places = 0, ("README.md", "docs", "examples")
     for name in at_a_release("ls-tree", "-r", "--name-only", commit, *places).split():
         if name.endswith(".md"):
-            ran += run_blocks(at_a_release("show", f"{commit}:{name}"), name)
+            ran += run_blocks(
+                re.sub(OLD_NOTE, r", \1", at_a_release("show", f"{commit}:{name}")), name
+            )
         elif name.endswith(".py"):
             # An example that is still the same runs in a test of its own.
             code = at_a_release("show", f"{commit}:{name}")

@@ -34,7 +34,7 @@ from .._tuning.grouping import (
     leads_on_device,
     shares_chunks,
 )
-from .._tuning.pivoting import can_pivot, pays_to_round, pivoting_pool_size
+from .._tuning.pivoting import can_pivot, pays_to_round, pivoting_pool_size, prior_dominates
 from .._tuning.planning import Setting
 from .checks import check_finite, check_norms, check_values, check_weights
 from .shortfall import Shortfall
@@ -167,6 +167,8 @@ class EagerSolve:
             or isinstance(A, Stack)
             or not (can_pivot(model, backend) and pays_to_round(A.shape))
         ):
+            return None
+        if not self.batched and prior_dominates(model):
             return None
         coarse = self.source.coarse = host_backend(backend).passes.coarse_copy(A, dual[:, 0])
         if coarse is not None:

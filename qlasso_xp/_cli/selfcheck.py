@@ -1,6 +1,7 @@
 """Run every solver on every library and device that is present, and compare with NumPy."""
 
 import itertools
+import os
 import time
 import warnings
 from collections.abc import Iterator
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qlasso_backends import Array, backend_for
+from qlasso_backends import Array, backend_for, host_backend
 
 from .._api.batch import solve_batch
 from .._api.evaluate import criterion
@@ -107,13 +108,21 @@ def _check_case(case: _Case, devices: list[tuple[Device, str]]) -> int:
     return failures
 
 
+def _kernels() -> str:
+    if host_backend().has_kernels:
+        return "compiled"
+    if os.environ.get("QLASSO_XP_KERNELS") == "0":
+        return "turned off by QLASSO_XP_KERNELS=0"
+    return "not built; everything works, and is quicker if you install again with a C compiler"
+
+
 def self_check() -> bool:
     """Print a table, and return whether everything that could run passed."""
     print(
         LABELS.format("device", "dtype", "method", "kind"),
         FIGURES.format("error", "gap", "ms", "NumPy ms"),
     )
-    usable, notes = [], []
+    usable, notes = [], [f"kernels: {_kernels()}"]
     for library in LIBRARIES:
         try:
             devices = find_devices(library)

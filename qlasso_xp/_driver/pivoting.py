@@ -12,11 +12,17 @@ from qlasso_backends import Array, Pivoted, Stack, column_ranges, map_arrays
 
 from .._core.certificate import Iterate, summarise
 from .._core.inputs import lasso
-from .._core.problem import Model, Problem
+from .._core.problem import Model
 from .._tuning.costs import Method
 from .._tuning.grouping import GROUP_ELEMENTS
 from .._tuning.handover import Choice
-from .._tuning.pivoting import MOST_ROUNDS, TIGHTER, pivoting_capacity, pivoting_pool_size
+from .._tuning.pivoting import (
+    MOST_ROUNDS,
+    TIGHTER,
+    fits_densely,
+    pivoting_capacity,
+    pivoting_pool_size,
+)
 from .._tuning.planning import Standing
 from .cohort import Certified
 from .members import Members, joined, with_batch_axis
@@ -39,7 +45,8 @@ def pivot(
     if len(running) < certified.status.size:
         rows, (members, standing) = running, host.members((members, standing), running)
     is_over = (members.history.idle > 0) | (standing.support >= pivoting_capacity(whole))
-    if is_over.all():
+    size = pivoting_pool_size(whole, standing.worst().support, source.coarse is not None)
+    if is_over.all() or not fits_densely(whole, size, source.coarse is not None):
         yield Outcome(members, TO_NEWTON)
         return
     if is_over.any():
@@ -47,10 +54,7 @@ def pivot(
         rows = running[~is_over]
         members, standing = host.members((members, standing), np.flatnonzero(~is_over))
 
-    pools, size = (
-        None,
-        pivoting_pool_size(whole, standing.worst().support, source.coarse is not None),
-    )
+    pools = None
     if size < whole.p:
         offered = shortlist(source, whole.alive if whole.backend.compiles else None, ranks, [size])
         offered = offered if rows is None else host.members(offered, rows)
@@ -97,7 +101,7 @@ def _improved(
     *start, lams, most = with_batch_axis(given) if is_lone else given
     kernel, parts = source.pivots(whole, pivoting_capacity(whole)), []
     for run, A in _candidates(source, whole, rows, members, pools):
-        own = None if pools is None else np.ascontiguousarray(np.atleast_2d(pools)[run])
+        own = None if pools is None else np.atleast_2d(pools)[run]
         point = start[0][run], start[1][run], start[2][run]
         found = kernel.improve(A, own, point, lams[run], most[run], tol)
         parts.append(

@@ -21,6 +21,8 @@ CACHED_CODES = 2**23
 POOL_CODES = 2**20
 # With fewer rows, the numbers that go with each candidate outweigh what 8 bits save.
 FEWEST_CODED_ROWS = 48
+# No copy is made if λ is this many times the squared norms of so many columns.
+DOMINANT, SAMPLED_COLUMNS = 4, 16
 
 
 def pivoting_capacity(model: Model) -> int:
@@ -44,3 +46,14 @@ def pivoting_pool_size(model: Model, support: int, is_coded: bool) -> int:
         return p
     size = pool_size(model, support, shared=model.lam.ndim > 0)
     return min(p, max(size, POOL_CODES // m, POOL_PER_SUPPORT * support)) if is_coded else size
+
+
+def fits_densely(model: Model, size: int, is_coded: bool) -> bool:
+    """Without a copy, a pool is gathered as a dense matrix, even from a sparse one."""
+    return is_coded or model.m * size <= MOST_HELD
+
+
+def prior_dominates(model: Model) -> bool:
+    """Judge by a few columns whether the dual will stay so near the target that one pass does."""
+    some = model.A[:, :: -(-model.p // SAMPLED_COLUMNS)]
+    return bool(model.lam.min() > DOMINANT * (some * some).sum(axis=0).max())

@@ -59,7 +59,7 @@ def working_sets(monkeypatch):
 def test_a_wide_member_neither_pads_nor_holds_up_the_rest(working_sets):
     A, targets = unit_batch(200, 1500, 200)
     lams = np.r_[1e-4, [3.0] * 199]
-    result = qx.solve_batch(A, targets, lams)
+    result = qx.solve_batch(A, targets, lams, method="newton")
     assert_all_certified(A, targets, lams, result)
     assert len(result.support[0]) > 150
     assert max(size for count, size in working_sets if count > 1) < 50
@@ -69,7 +69,7 @@ def test_a_wide_member_neither_pads_nor_holds_up_the_rest(working_sets):
 def test_chunks_and_groups_bound_the_memory(working_sets, monkeypatch):
     monkeypatch.setattr("qlasso_xp._tuning.grouping.GROUP_ELEMENTS", 20_000)
     A, targets = unit_batch(40, 300, 100)
-    assert_all_certified(A, targets, 0.1, qx.solve_batch(A, targets, 0.1))
+    assert_all_certified(A, targets, 0.1, qx.solve_batch(A, targets, 0.1, method="newton"))
     assert 2000 < max(count * size * (40 + size) for count, size in working_sets) <= 20_000
 
 

@@ -1,4 +1,4 @@
-"""The compiled kernels, if they were built and are wanted. They only speed up what works without."""
+"""The compiled kernels, if they are built and wanted. They only speed up what works without."""
 
 import os
 from contextlib import suppress

@@ -38,7 +38,7 @@ cdef class ActiveSet:
         for i in range(self.count):
             total += self.sizes[i]
         self.level = self.lam * total
-        products64(&self.columns[0, 0], self.count, self.m, self.m, &self.dual[0], &self.slopes[0])
+        products(&self.columns[0, 0], self.count, self.m, self.m, &self.dual[0], &self.slopes[0])
         for i in range(self.count):
             self.slopes[i] = self.signs[i] * self.slopes[i] - self.level
             worst = max(worst, fabs(self.slopes[i]))
@@ -68,9 +68,9 @@ cdef class ActiveSet:
             best, best_gain = -1, 0
             for k in range(offered):
                 if self.outside[k] > DEPENDENT * (self.squares[n + k] + self.lam):
-                    gain = self.outside[k] / (self.squares[n + k] + self.lam)
-                    if least >= 0:
-                        gain = self.reduced[k] / sqrt(self.outside[k]) if self.reduced[k] > least else 0
+                    gain = self.outside[k] / (self.squares[n + k] + self.lam) if least < 0 else 0
+                    if 0 <= least < self.reduced[k]:
+                        gain = self.reduced[k] / sqrt(self.outside[k])
                     if gain > best_gain:
                         best, best_gain = k, gain
             if best < 0:
@@ -80,7 +80,7 @@ cdef class ActiveSet:
             self.factor.append(&self.solved[0, best], width, pivot, half)
             self.slots[row] = n + best
             self.hessian_row(n + best, offered, used, row)
-            subtract_rows64(&self.solved[0, 0], row, width, used, &self.solved[0, best], width,
+            subtract_rows(&self.solved[0, 0], row, width, used, &self.solved[0, best], width,
                             &self.solved[row, 0])
             for k in range(offered):
                 self.solved[row, k] *= 1 / pivot
@@ -132,8 +132,10 @@ cdef class ActiveSet:
                 self.sizes[slot] = 0 if is_out else max(self.sizes[slot] + length * self.step[i], 0)
                 if is_out:
                     self.factor.remove(i)
-                    memmove(&self.slots[i], &self.slots[i] + 1, (self.factor.order - i) * sizeof(size))
-        subtract_rows64(&self.columns[0, 0], self.count + offered, self.m, self.m, &self.changes[0], 1,
+                    memmove(&self.slots[i], &self.slots[i] + 1,
+                            (self.factor.order - i) * sizeof(size))
+        subtract_rows(&self.columns[0, 0], self.count + offered, self.m, self.m, &self.changes[0],
+                      1,
                         &self.dual[0])
         return self.compact(self.count + offered)
 
@@ -144,7 +146,8 @@ cdef class ActiveSet:
             self.changes[i] = -self.signs[i] * self.sizes[i]
         for i in range(n, self.factor.order):
             self.changes[self.slots[i]] = 0
-        subtract_rows64(&self.columns[n, 0], offered, self.m, self.m, &self.changes[n], 1, &self.dual[0])
+        subtract_rows(&self.columns[n, 0], offered, self.m, self.m, &self.changes[n], 1,
+                      &self.dual[0])
         return self.compact(n + offered)
 
     cdef int compact(self, size slots) except -1 nogil:

@@ -54,18 +54,12 @@ cdef class CoarseCopy:
         with nogil:
             while i < stop:
                 count = min(TILE, stop - i)
-                if floating is float and stride == 1:
-                    round_columns32(&A[0, i], count, m, &vector[0], &scores[i], &squares[i],
-                                    &self.codes[i * m], &self.steps[i], &self.losses[i])
-                elif floating is float:
-                    round_tile32(&A[0, i], count, m, stride, &vector[0], &scores[i], &squares[i],
-                                 &self.codes[i * m], &self.steps[i], &self.losses[i])
-                elif floating is double and stride == 1:
-                    round_columns64(&A[0, i], count, m, &vector[0], &scores[i], &squares[i],
-                                    &self.codes[i * m], &self.steps[i], &self.losses[i])
-                elif floating is double:
-                    round_tile64(&A[0, i], count, m, stride, &vector[0], &scores[i], &squares[i],
-                                 &self.codes[i * m], &self.steps[i], &self.losses[i])
+                if stride == 1:
+                    round_columns(&A[0, i], count, m, &vector[0], &scores[i], &squares[i],
+                                  &self.codes[i * m], &self.steps[i], &self.losses[i])
+                else:
+                    round_tile(&A[0, i], count, m, stride, &vector[0], &scores[i], &squares[i],
+                               &self.codes[i * m], &self.steps[i], &self.losses[i])
                 for j in range(i, i + count):
                     self.losses[j] = sqrt(self.losses[j]) * (1 + ALLOWANCE + 1e-7 * m)
                 i += count
@@ -88,7 +82,8 @@ cdef class CoarseCopy:
             while i < stop:
                 count = min(TILE, stop - i)
                 for k in range(vectors.shape[0]):
-                    code_products(&self.codes[i * m], m, NULL, count, &codes[k, 0], self.padded, sums)
+                    code_products(&self.codes[i * m], m, NULL, count, &codes[k, 0], self.padded,
+                                  sums)
                     for j in range(count):
                         estimate = fabs(sums[j]) * y[k].step * self.steps[i + j]
                         radius = is_raised * self.radius(i + j, y + k)

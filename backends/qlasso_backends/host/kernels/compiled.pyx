@@ -11,14 +11,12 @@ ctypedef Py_ssize_t size
 
 cdef extern from "loops.h" nogil:
     enum: TILE
-    void products32(const float*, size, size, size, const float*, float*)
-    void products64(const double*, size, size, size, const double*, double*)
-    void subtract_rows32(const float*, size, size, size, const float*, size, float*)
-    void subtract_rows64(const double*, size, size, size, const double*, size, double*)
-    void round_columns32(const float*, size, size, const float*, float*, float*, int8_t*, double*, float*)
-    void round_columns64(const double*, size, size, const double*, double*, double*, int8_t*, double*, float*)
-    void round_tile32(const float*, size, size, size, const float*, float*, float*, int8_t*, double*, float*)
-    void round_tile64(const double*, size, size, size, const double*, double*, double*, int8_t*, double*, float*)
+    # These take float32 or float64 where they say void.
+    void products(const void*, size, size, size, const void*, void*)
+    void subtract_rows(const void*, size, size, size, const void*, size, void*)
+    void round_columns(const void*, size, size, const void*, void*, void*, int8_t*, double*, float*)
+    void round_tile(const void*, size, size, size, const void*, void*, void*, int8_t*, double*,
+                    float*)
     void cross_products(const double*, size, const double*, size, size, double*, size)
     size first_above(const double*, size, size, double)
     void rotate(double, double, double*, const double*, double*, size)

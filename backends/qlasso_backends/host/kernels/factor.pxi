@@ -19,7 +19,7 @@ cdef class Factor:
         cdef size i, k
         cdef double inverse
         for i in range(self.order):
-            subtract_rows64(rows, i, stride, count, &self.upper[0, i], self.stride, rows + i * stride)
+            subtract_rows(rows, i, stride, count, &self.upper[0, i], self.stride, rows + i * stride)
             inverse = 1 / self.upper[i, i]
             for k in range(count):
                 rows[i * stride + k] *= inverse
@@ -29,11 +29,12 @@ cdef class Factor:
         cdef size i
         cdef double known
         for i in range(self.order - 1, -1, -1):
-            products64(&self.upper[i, i + 1], 1, 0, self.order - i - 1, solution + i + 1, &known)
+            products(&self.upper[i, i + 1], 1, 0, self.order - i - 1, solution + i + 1, &known)
             solution[i] = (rhs[i] - known) / self.upper[i, i]
         return 0
 
-    cdef int append(self, const double* column, size stride, double pivot, double half) except -1 nogil:
+    cdef int append(self, const double* column, size stride, double pivot,
+                    double half) except -1 nogil:
         cdef size i, n = self.order
         for i in range(n):
             self.upper[i, n] = column[i * stride]
@@ -50,7 +51,8 @@ cdef class Factor:
         for i in range(place, n):
             length = sqrt(self.carry[i] ** 2 + self.upper[i + 1, i + 1] ** 2)
             cosine, sine = self.carry[i] / length, self.upper[i + 1, i + 1] / length
-            rotate(cosine, sine, &self.carry[i], &self.upper[i + 1, i + 1], &self.upper[i, i], n - i)
+            rotate(cosine, sine, &self.carry[i], &self.upper[i + 1, i + 1], &self.upper[i, i],
+                   n - i)
             self.half[i] = cosine * half + sine * self.half[i + 1]
             half = cosine * self.half[i + 1] - sine * half
         self.order = n

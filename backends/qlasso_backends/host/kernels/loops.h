@@ -33,6 +33,12 @@
 #define TYPED(name) name##64
 #include "typed_loops.h"
 
+#define BY_TYPE(name, A, ...) _Generic(*(A), float: name##32, double: name##64)(A, __VA_ARGS__)
+#define products(...) BY_TYPE(products, __VA_ARGS__)
+#define subtract_rows(...) BY_TYPE(subtract_rows, __VA_ARGS__)
+#define round_columns(...) BY_TYPE(round_columns, __VA_ARGS__)
+#define round_tile(...) BY_TYPE(round_tile, __VA_ARGS__)
+
 /* out[i][j] = left[i] · right[j], for rows of length m. Blocks of 4 × 4 stay in registers. */
 CLONED void cross_products(const double *left, ptrdiff_t count, const double *right,
                            ptrdiff_t others, ptrdiff_t m, double *out, ptrdiff_t stride) {
@@ -60,7 +66,7 @@ CLONED ptrdiff_t first_above(const double *values, ptrdiff_t start, ptrdiff_t st
     return start;
 }
 
-/* A Givens rotation of two rows: the first result goes to `out`, and the second stays in `carry`. */
+/* A Givens rotation of two rows, into `out` and `carry`. */
 CLONED void rotate(double cosine, double sine, double *restrict carry, const double *restrict row,
                    double *restrict out, ptrdiff_t length) {
     FOR(j, length) {
@@ -76,7 +82,10 @@ CLONED void code_products(const int8_t *codes, ptrdiff_t m, const ptrdiff_t *ind
     for (ptrdiff_t i = 0; i < count; i += 4) {
         const int8_t *rows[4];
         int32_t sums[4] = {0};
-        FOR(k, 4) rows[k] = codes + m * (index ? index[LEAST(i + k, count - 1)] : LEAST(i + k, count - 1));
+        FOR(k, 4) {
+            ptrdiff_t place = LEAST(i + k, count - 1);
+            rows[k] = codes + m * (index ? index[place] : place);
+        }
         FOR(t, padded & ~63) FOR(k, 4) sums[k] += (int16_t)rows[k][t] * vector[t];
         FOR(k, 4) out[LEAST(i + k, count - 1)] = sums[k];
     }

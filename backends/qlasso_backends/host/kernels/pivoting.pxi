@@ -6,6 +6,8 @@ cdef double WORK_PER_CALL = 4e9
 cdef size REFINEMENTS = 2
 # Neighbours tend to be alike, so a pool is cut into so many runs for each offer, with one from each.
 cdef size RUNS_PER_OFFER = 8
+# Estimates rank well enough if the best is above the level by so many times their usual error.
+cdef double CLEAR = 4
 # With their right side, so many offers fill a vector register.
 cdef size FEWEST_OFFERED = 7
 
@@ -14,7 +16,7 @@ cdef size FEWEST_OFFERED = 7
 cdef class Pivoting:
     """Working memory for one thread. It keeps the factor, which a next call may go on from."""
 
-    cdef ActiveSet active
+    cdef ActiveSet set
     cdef CoarseCopy coarse
     cdef size m, n, most_offered, chosen_count
     cdef double work
@@ -29,7 +31,7 @@ cdef class Pivoting:
     cdef float[::1] narrow
 
     def __init__(self, size m, size capacity, size most_offered, CoarseCopy coarse, bint is_lone):
-        self.active, self.coarse = ActiveSet(m, capacity, most_offered), coarse
+        self.set, self.coarse = ActiveSet(m, capacity, most_offered), coarse
         self.m, self.most_offered, self.scores = m, most_offered, np.empty(0)
         self.chosen, self.chosen_scores = np.empty(most_offered, np.intp), np.empty(most_offered)
         self.codes, self.fit = np.zeros(m + RUN, np.int16), np.empty(m)
@@ -54,7 +56,7 @@ cdef class Pivoting:
                     own = A[k]
                 self.enter(own, lams[k], &index[k, 0], &coef[k, 0], &duals[k, 0])
                 stalled[k] = self.solve(own, tol, most_rounds[k], &rounds[k])
-                if isfinite(self.active.find_slopes() + self.active.level):
+                if isfinite(self.set.find_slopes() + self.set.level):
                     self.leave(index.shape[1], nobody, &index[k, 0], &coef[k, 0], &duals[k, 0],
                                &fits[k, 0], &scores[k, 0], &squares[k, 0])
                 else:
@@ -62,15 +64,20 @@ cdef class Pivoting:
                 k += 1
         return k
 
-    cdef int fetch(self, const floating[:, :] A, size place, size slot) except -1 nogil:
-        cdef size t, label = place if self.pool == NULL else self.pool[place]
-        cdef size stride = A.strides[0] // sizeof(floating)
-        cdef const floating* column = &A[0, place if self.is_gathered else label]
-        cdef double* out = &self.active.columns[slot, 0]
+    cdef inline size label(self, size place) noexcept nogil:
+        return place if self.pool == NULL else self.pool[place]
+
+    cdef double fetch(self, const floating[:, :] A, size place, size slot) except? -1 nogil:
+        """Copy a column of the pool into a slot, and return its product with the dual."""
+        cdef size t, stride = A.strides[0] // sizeof(floating)
+        cdef const floating* column = &A[0, place if self.is_gathered else self.label(place)]
+        cdef double* out = &self.set.columns[slot, 0]
+        cdef double product
         for t in range(self.m):
             out[t] = column[t * stride]
-        self.active.labels[slot], self.active.places[slot] = label, place
-        return 0
+        self.set.labels[slot], self.set.places[slot] = self.label(place), place
+        products(out, 1, 0, self.m, &self.set.dual[0], &product)
+        return product
 
     cdef size place_of(self, size label) noexcept nogil:
         cdef size low = 0, high = self.n - 1, middle
@@ -86,111 +93,126 @@ cdef class Pivoting:
         while coef[count] != 0:
             count += 1
         for i in range(self.m):
-            self.active.dual[i] = dual[i]
+            self.set.dual[i] = dual[i]
         if self.is_kept(index, count):
             return 0
-        self.active.lam, self.active.count, self.active.factor.order = lam, 0, 0
+        self.set.lam, self.set.count, self.set.factor.order = lam, 0, 0
         for i in range(count):
-            slot = self.active.count + offered
+            slot = self.set.count + offered
             self.fetch(A, self.place_of(index[i]), slot)
-            self.active.signs[slot], self.active.sizes[slot] = 1 if coef[i] > 0 else -1, fabs(coef[i])
-            self.active.slopes[slot], offered = 0, offered + 1
+            self.set.signs[slot], self.set.sizes[slot] = 1 if coef[i] > 0 else -1, fabs(coef[i])
+            self.set.slopes[slot], offered = 0, offered + 1
             if offered == self.most_offered or i == count - 1:
-                self.active.admit(offered, -1)
-                self.active.give_up_the_rest(offered)
+                self.set.admit(offered, -1)
+                self.set.give_up_the_rest(offered)
                 offered = 0
         return 0
 
     cdef bint is_kept(self, const size* index, size count) except -1 nogil:
         """Say whether the factor is this point's, and if so find its columns in the new pool."""
         cdef size i
-        if count == 0 or count != self.active.count or not self.may_go_on:
+        if count == 0 or count != self.set.count or not self.may_go_on:
             return False
         for i in range(count):
-            if index[i] != self.active.labels[self.ranked[i]]:
+            if index[i] != self.set.labels[self.ranked[i]]:
                 return False
-            self.active.places[self.ranked[i]] = self.place_of(index[i])
+            self.set.places[self.ranked[i]] = self.place_of(index[i])
         return True
 
-    cdef bint solve(self, const floating[:, :] A, double tol, size most, size* rounds) except -1 nogil:
+    cdef bint solve(self, const floating[:, :] A, double tol, size most,
+                    size* rounds) except -1 nogil:
         """Say whether it stalled, on dependent columns or at the capacity."""
         cdef size offered, idle = 0
         cdef double missed, least, begun = self.work
         rounds[0] = 0
         while rounds[0] < most and self.work - begun < WORK_PER_CALL:
-            missed = self.active.find_slopes()
-            least = tol * self.active.level
+            missed = self.set.find_slopes()
+            least = tol * self.set.level
             offered = self.offer(A, least)
             if not offered and not missed > least:
                 break
-            idle = 0 if self.active.admit(offered, least) else idle + 1
-            self.active.descend(offered)
+            idle = 0 if self.set.admit(offered, least) else idle + 1
+            self.set.descend(offered)
             rounds[0] += 1
-            self.work += self.m * (self.n + offered * self.active.count)
+            self.work += self.m * (self.n + offered * self.set.count)
             if idle > REFINEMENTS:
                 return True
         return False
 
     cdef size offer(self, const floating[:, :] A, double least) except -1 nogil:
         """Fetch the worst violators into the slots after the support, and return their number."""
-        cdef size i, place, offered = 0, wanted = self.wanted()
-        cdef double level = self.active.level + least
+        cdef size offered = 0, wanted = self.wanted()
+        cdef double level = self.set.level + least
         self.score(A)
         self.choose(wanted, level)
-        for i in range(self.chosen_count):
-            offered += self.violates(A, self.chosen[i], offered, least)
-        if offered or self.coarse is None:
-            return offered
-        for place in range(self.n):
-            i = place if self.pool == NULL else self.pool[place]
-            if offered < wanted and 0 <= self.scores[place] > level - self.coarse.radius(i, &self.rounded):
-                offered += self.violates(A, place, offered, least)
+        if self.coarse is None or self.stands_out(level):
+            offered = self.fetch_chosen(A, least)
+        if self.coarse is not None and not offered:
+            self.rescore(A, level)
+            self.choose(wanted, level)
+            offered = self.fetch_chosen(A, least)
         return offered
+
+    cdef bint stands_out(self, double level) except -1 nogil:
+        """Say whether the best estimate is above the level by far more than its usual error."""
+        if not self.chosen_count:
+            return False
+        cdef double radius = self.coarse.radius(self.label(self.chosen[0]), &self.rounded)
+        return self.chosen_scores[0] - level > CLEAR * radius / sqrt(self.m)
+
+    cdef int rescore(self, const floating[:, :] A, double level) except -1 nogil:
+        """Read A itself wherever the copy leaves open that a score is above the level."""
+        cdef size place
+        for place in range(self.n):
+            if 0 <= self.scores[place] > level - self.coarse.radius(self.label(place),
+                                                                    &self.rounded):
+                self.scores[place] = fabs(self.fetch(A, place, self.set.count))
+                self.work += self.m
+        return 0
+
+    cdef size fetch_chosen(self, const floating[:, :] A, double least) except -1 nogil:
+        cdef size i, slot = self.set.count
+        cdef double product
+        for i in range(self.chosen_count):
+            product = self.fetch(A, self.chosen[i], slot)
+            self.set.signs[slot], self.set.sizes[slot] = 1 if product > 0 else -1, 0
+            self.set.slopes[slot] = fabs(product) - self.set.level
+            slot += self.set.slopes[slot] > least
+        return slot - self.set.count
 
     cdef size wanted(self) noexcept nogil:
         """Offer about as many as cost what scoring the pool does, and more for a wider support."""
-        cdef size count = self.active.count, scoring = self.n if self.coarse is None else self.n // 4
-        cdef size wanted = max(FEWEST_OFFERED + count // 6, <size>sqrt(count * count + scoring / 4.0) - count)
+        cdef size count = self.set.count, scoring = self.n if self.coarse is None else self.n // 4
+        cdef size wanted = max(FEWEST_OFFERED + count // 6,
+                               <size>sqrt(count * count + scoring / 4.0) - count)
         return min(wanted, self.m + 5 - count, self.most_offered)
-
-    cdef bint violates(self, const floating[:, :] A, size place, size offered, double least) except -1 nogil:
-        cdef size slot = self.active.count + offered
-        cdef double product
-        self.fetch(A, place, slot)
-        products64(&self.active.columns[slot, 0], 1, 0, self.m, &self.active.dual[0], &product)
-        self.active.signs[slot], self.active.sizes[slot] = 1 if product > 0 else -1, 0
-        self.active.slopes[slot] = fabs(product) - self.active.level
-        return self.active.slopes[slot] > least
 
     cdef int score(self, const floating[:, :] A) except -1 nogil:
         """Estimate |Aᵀy| on the pool, and give the support −1."""
         cdef size i, m = self.m, n = self.n, stride = A.strides[0] // sizeof(floating)
         cdef double* scores = &self.scores[0]
-        cdef floating* y = <floating*>&self.active.dual[0]
+        cdef floating* y = <floating*>&self.set.dual[0]
         cdef floating* out = <floating*>scores
         if self.coarse is not None:
-            self.rounded = round_vector(&self.active.dual[0], m, &self.codes[0])
-            code_products(&self.coarse.codes[0], m, self.pool, n, &self.codes[0], self.coarse.padded, scores)
+            self.rounded = round_vector(&self.set.dual[0], m, &self.codes[0])
+            code_products(&self.coarse.codes[0], m, self.pool, n, &self.codes[0],
+                          self.coarse.padded, scores)
             for i in range(n):
-                scores[i] = fabs(scores[i]) * self.rounded.step * self.coarse.steps[i if self.pool == NULL else self.pool[i]]
+                scores[i] = fabs(scores[i]) * self.rounded.step * self.coarse.steps[self.label(i)]
         else:
             if floating is float:
                 y, out = &self.narrow[0], &self.narrow[m]
                 for i in range(m):
-                    y[i] = self.active.dual[i]
+                    y[i] = self.set.dual[i]
             memset(out, 0, n * sizeof(floating))
-            if floating is float and stride == 1:
-                products32(&A[0, 0], n, m, m, y, out)
-            elif floating is float:
-                subtract_rows32(&A[0, 0], m, stride, n, y, 1, out)
-            elif floating is double and stride == 1:
-                products64(&A[0, 0], n, m, m, y, out)
-            elif floating is double:
-                subtract_rows64(&A[0, 0], m, stride, n, y, 1, out)
+            if stride == 1:
+                products(&A[0, 0], n, m, m, y, out)
+            else:
+                subtract_rows(&A[0, 0], m, stride, n, y, 1, out)
             for i in range(n):
                 scores[i] = fabs(out[i])
-        for i in range(self.active.count):
-            self.scores[self.active.places[i]] = -1
+        for i in range(self.set.count):
+            self.scores[self.set.places[i]] = -1
         return 0
 
     cdef int choose(self, size wanted, double level) except -1 nogil:
@@ -216,22 +238,23 @@ cdef class Pivoting:
 
     cdef int leave(self, size width, size nobody, size* index, floating* coef, floating* dual,
                    floating* fit, floating* scores, floating* squares) except -1 nogil:
-        """Write the point with its support sorted, and AX for the coefficients as they are stored."""
-        cdef size i, j, slot, count = self.active.count
+        """Write the point with its support sorted, and AX for the coefficients as stored."""
+        cdef size i, j, slot, count = self.set.count
         for slot in range(count):
             j = slot
-            while j > 0 and self.active.labels[self.ranked[j - 1]] > self.active.labels[slot]:
+            while j > 0 and self.set.labels[self.ranked[j - 1]] > self.set.labels[slot]:
                 self.ranked[j], j = self.ranked[j - 1], j - 1
             self.ranked[j] = slot
         for i in range(count):
             slot = self.ranked[i]
-            index[i], coef[i] = self.active.labels[slot], self.active.signs[slot] * self.active.sizes[slot]
-            scores[i], squares[i] = fabs(self.active.slopes[slot] + self.active.level), self.active.squares[slot]
-            self.active.changes[slot] = -coef[i]
+            index[i], coef[i] = self.set.labels[slot], self.set.signs[slot] * self.set.sizes[slot]
+            scores[i] = fabs(self.set.slopes[slot] + self.set.level)
+            squares[i], self.set.changes[slot] = self.set.squares[slot], -coef[i]
         for i in range(count, width):
             index[i], coef[i], scores[i], squares[i] = nobody, 0, 0, 0
         memset(&self.fit[0], 0, self.m * sizeof(double))
-        subtract_rows64(&self.active.columns[0, 0], count, self.m, self.m, &self.active.changes[0], 1, &self.fit[0])
+        subtract_rows(&self.set.columns[0, 0], count, self.m, self.m, &self.set.changes[0], 1,
+                      &self.fit[0])
         for i in range(self.m):
-            dual[i], fit[i] = self.active.dual[i], self.fit[i]
+            dual[i], fit[i] = self.set.dual[i], self.fit[i]
         return 0

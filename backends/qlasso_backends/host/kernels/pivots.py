@@ -57,6 +57,7 @@ class Pivots:
         The `start` is an index, its coefficients and the dual; the pools include the index.
         """
         (index, coef, dual), (m, capacity, _), count = start, self._sizes, len(lam)
+        pools = None if pools is None else np.ascontiguousarray(pools, np.intp)
         if len(A) < count and m < SHORT_COLUMN and self._coarse is None:
             A = np.ascontiguousarray(A)
         if index.shape[1] and count > 1:

@@ -9,8 +9,8 @@ def project_out(const double[:, ::1] rows, double[::1] vector, double[::1] parts
         for sweep in range(2):
             for start in range(0, rows.shape[0], 4):
                 count = min(4, rows.shape[0] - start)
-                products64(&rows[start, 0], count, m, m, &vector[0], found)
-                subtract_rows64(&rows[start, 0], count, m, m, found, 1, &vector[0])
+                products(&rows[start, 0], count, m, m, &vector[0], found)
+                subtract_rows(&rows[start, 0], count, m, m, found, 1, &vector[0])
                 for i in range(count):
                     parts[start + i] += found[i]
 
@@ -21,5 +21,5 @@ def few_products(const double[:, ::1] rows, const double[:, ::1] vectors, double
     with nogil:
         for start in range(0, rows.shape[0], 4):
             for k in range(vectors.shape[0]):
-                products64(&rows[start, 0], min(4, rows.shape[0] - start), m, m, &vectors[k, 0],
+                products(&rows[start, 0], min(4, rows.shape[0] - start), m, m, &vectors[k, 0],
                            &out[k, start])

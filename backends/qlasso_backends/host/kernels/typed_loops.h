@@ -24,8 +24,8 @@ CLONED void TYPED(subtract_rows)(const real *rows, ptrdiff_t count, ptrdiff_t st
     for (; i + 4 <= count; i += 4) {
         const real *row = rows + i * stride, *f = factors + i * step;
         real a = f[0], b = f[step], c = f[2 * step], d = f[3 * step];
-        FOR(t, length)
-            out[t] -= a * row[t] + b * row[stride + t] + c * row[2 * stride + t] + d * row[3 * stride + t];
+        FOR(t, length) out[t] -= a * row[t] + b * row[stride + t] + c * row[2 * stride + t]
+                                 + d * row[3 * stride + t];
     }
     for (; i < count; i++) {
         real factor = factors[i * step];

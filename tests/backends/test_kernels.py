@@ -1,0 +1,223 @@
+"""The compiled kernels on seeded hard problems, judged in long double."""
+
+import os
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.optimize import nnls
+
+import qlasso_xp as qx
+from oracle import assert_certified, gaussian
+from qlasso_backends import CoarseCopy, Pivots, host_backend
+from qlasso_xp._solvers import newton
+
+pytestmark = pytest.mark.skipif(not host_backend().has_kernels, reason="the kernels are off")
+
+WIDE = np.longdouble
+
+
+def hard(kind, m, p, seed):
+    rng = np.random.default_rng(seed)
+    A, c = rng.standard_normal((m, p)), rng.standard_normal(m)
+    if kind == "graded rows":
+        # The target lies in the entries that 8 bits round to zero.
+        scales = np.logspace(0, -6, m)
+        A, c = A * scales[:, None], c * (scales < 1e-3)
+    elif kind == "graded entries":
+        A *= 10.0 ** rng.uniform(-6, 0, A.shape)
+    elif kind == "graded columns":
+        A *= 10.0 ** rng.uniform(-8, 0, p)
+    elif kind == "copies":
+        A = A[:, rng.integers(p // 8, size=p)] * rng.choice([-1, 0, 1], p)
+    elif kind == "low rank":
+        A = A[:, :3] @ rng.standard_normal((3, p))
+    elif kind == "ties":
+        A, c = np.sign(A), np.round(c)
+    elif kind == "fine grid":
+        A = np.exp(-30 * (np.linspace(0, 1, m)[:, None] - np.linspace(0, 1, p)) ** 2)
+    elif kind == "common offset":
+        A += 100
+    return A, c
+
+
+KINDS = [
+    "plain",
+    "graded rows",
+    "graded entries",
+    "graded columns",
+    "copies",
+    "low rank",
+    "ties",
+    "fine grid",
+    "common offset",
+]
+
+
+def judged(A, c, lam, result):
+    """Return the true gap."""
+    A, c, x, y, lam = (np.asarray(v, WIDE) for v in (A, c, result.coef, result.dual, lam))
+    used, scores = np.flatnonzero(x), np.abs(y @ A)
+    primal = np.sum((c - A[:, used] @ x[used]) ** 2) + lam * np.abs(x).sum() ** 2
+    return float(max(1 - (y @ (2 * c - y) - scores.max() ** 2 / lam) / primal, 0))
+
+
+@pytest.mark.filterwarnings("ignore::qlasso_xp.ConvergenceWarning")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(7, 90), (51, 5300), (10, 27_000)])
+@pytest.mark.parametrize("kind", KINDS)
+def test_no_false_certificate_and_no_unsafe_elimination(kind, shape, dtype, monkeypatch):
+    tol = 1e-8 if dtype is np.float64 else 1e-4
+    for seed, lam in enumerate(dtype([3, 0.05, 1e-3])):
+        # The last has pools of an 8-bit copy, which takes a far larger matrix otherwise.
+        if seed == 2:
+            monkeypatch.setattr("qlasso_xp._tuning.pivoting.CACHED_CODES", 0)
+            monkeypatch.setattr("qlasso_xp._tuning.pivoting.POOL_CODES", 0)
+        A, c = (np.asarray(x, dtype, "CF"[seed % 2]) for x in hard(kind, *shape, seed))
+        result = qx.solve(A, c, lam)
+        gap = judged(A, c, lam, result)
+        assert result.converged or dtype is np.float32 or kind == "common offset"
+        assert gap <= tol or not result.converged
+        assert result.gap == pytest.approx(gap, abs=tol, rel=0.5)
+        # A candidate that can support an optimum scores the most at an exact dual.
+        exact = qx.solve(A.astype(float), c.astype(float), float(lam), method="homotopy")
+        scores = np.abs(np.asarray(exact.dual, WIDE) @ A.astype(WIDE))
+        assert not result.eliminated[scores >= (1 - 1e-12) * scores.max()].any()
+        assert not result.eliminated[exact.support].any()
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize(
+    ("dtype", "scale"), [("f4", 1), ("f4", 1e-36), ("f8", 1), ("f8", 1e140), ("f8", 1e-305)]
+)
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_copy_bounds_every_score(kind, dtype, scale, order):
+    for m in (1, 3, 67, 700):
+        A, c = hard(kind, m, 300, m)
+        A = np.asarray(scale * A, dtype, order)
+        copy = CoarseCopy(A, c.astype(dtype))
+        # Along a column's own rounding errors, the bound is attained.
+        steps = (
+            np.maximum(np.abs(A[:, :20]).max(axis=0), 1e-30 * scale + np.finfo(dtype).tiny) / 127
+        )
+        vectors = np.r_[[c, np.ones(m), 0 * c], (A[:, :20] / steps - np.round(A[:, :20] / steps)).T]
+        true = np.abs(vectors.astype(WIDE) @ A.astype(WIDE))
+        bounds, reached = copy.bounds(vectors)
+        assert np.all(bounds + np.finfo(dtype).tiny >= true)
+        assert reached <= true.max()
+        if scale == 1:
+            norms = np.linalg.norm(A, axis=0)
+            assert np.all(bounds[0] - true[0] <= 0.25 * norms * np.linalg.norm(c) + 1e-30)
+            np.testing.assert_allclose(copy.squared_norms, norms**2, rtol=1e-4)
+            assert np.all(np.abs(copy.take_scores() - true[0]) <= 1e-4 * norms * np.linalg.norm(c))
+
+
+@pytest.mark.parametrize("shape", [(1, 5), (5, 1), (9, 200), (60, 40), (140, 600)])
+@pytest.mark.parametrize("lam", [10, 1e-3])
+def test_pivoting_agrees_with_scipys_nnls(shape, lam):
+    (m, p), (A, targets) = shape, gaussian(shape, (3, shape[0]))
+    start = np.zeros((3, 0), int), np.zeros((3, 0)), targets
+    pivots, lams = Pivots(m, p, min(m + 1, p), None, lone=False), np.full(3, float(lam))
+    found = pivots.improve(A[None], None, start, lams, np.full(3, 10_000), 1e-11)
+    matrix = np.r_[np.c_[A, -A], np.full((1, 2 * p), lam**0.5)]
+    for c, index, coef, fit in zip(targets, found.index, found.coef, found.fit, strict=True):
+        halves = nnls(matrix, np.r_[c, 0], maxiter=10**5)[0]
+        x = np.bincount(index, coef, p + 1)[:p]
+        np.testing.assert_allclose(x, halves[:p] - halves[p:], atol=1e-8)
+        np.testing.assert_allclose(fit, A @ x, atol=1e-12)
+
+
+@pytest.fixture
+def newton_steps(monkeypatch):
+    steps, step = [], newton._step
+    monkeypatch.setattr(newton, "_step", lambda *given: steps.append(1) or step(*given))
+    return steps
+
+
+@pytest.mark.parametrize("store", [np.asarray, np.asfortranarray, sparse.csc_array])
+@pytest.mark.parametrize("shape", [(12, 300), (64, 5000), (10, 40_000)])
+def test_auto_needs_no_newton_step(shape, store, newton_steps):
+    A, targets = gaussian(shape, (70, shape[0]))
+    lams = np.logspace(-1, 2, 70)
+    batch = qx.solve_batch(store(A), targets, lams)
+    warm = qx.solve_batch(store(A), targets, 2 * lams, init=batch)
+    for k in (0, 33, 69):
+        assert_certified(A, targets[k], lams[k], qx.Result(*(x[k] for x in batch)))
+        assert_certified(A, targets[k], 2 * lams[k], qx.Result(*(x[k] for x in warm)))
+    assert not newton_steps
+    assert_certified(
+        A, targets[0], 0.3, qx.solve(store(A), targets[0], 0.3, init=np.ones(shape[1]))
+    )
+
+
+@pytest.mark.parametrize("p", [50, 30_000])
+def test_stacks_and_a_devices_pools_are_pivoted_on(lib, p, newton_steps):
+    stack, targets = gaussian((3, 10, p), (3, 10))
+    one = lib.solve(stack[0], targets[0], 0.1)
+    assert_certified(stack[0], targets[0], 0.1, one)
+    for k, fields in enumerate(
+        zip(*qx.solve_batch(stack, targets, 0.1, stacked=True), strict=True)
+    ):
+        assert_certified(stack[k], targets[k], 0.1, qx.Result(*fields))
+    assert not newton_steps
+
+
+def test_newton_takes_over_at_the_capacity(monkeypatch, newton_steps):
+    monkeypatch.setattr("qlasso_xp._tuning.pivoting.WIDEST_SUPPORT", 6)
+    A, targets = gaussian((20, 200), (2, 20))
+    lams = np.array([0.01, 500])
+    for k, fields in enumerate(zip(*qx.solve_batch(A, targets, lams), strict=True)):
+        assert_certified(A, targets[k], lams[k], qx.Result(*fields))
+    assert newton_steps
+
+
+@pytest.mark.parametrize("shape", [(40, 300), (64, 5000)])
+def test_limits_callbacks_and_bad_cells(shape):
+    A, c = gaussian(shape, shape[:1])
+    with pytest.warns(qx.ConvergenceWarning, match="iteration limit"):
+        short = qx.solve(A, c, 1e-3, max_iter=2)
+    assert short.n_iter == 2
+    assert short.gap == pytest.approx(judged(A, c, 1e-3, short))
+    heard = []
+    result = qx.solve(A, c, 1e-3, callback=heard.append)
+    assert (heard[0].iteration, heard[-1].iteration) == (0, result.n_iter)
+    for bad, order in ((np.nan, "C"), (np.inf, "F")):
+        A[3, 77] = bad
+        for call in (qx.solve, qx.solve_batch):
+            with pytest.raises(ValueError, match="first in column 77"):
+                call(np.asarray(A, order=order), c, 0.1)
+
+
+def test_threads_solve_side_by_side():
+    problems = [gaussian((64, 5000), (64,), seed) for seed in range(4)]
+    results = {}
+
+    def solve(k):
+        results[k] = qx.solve(*problems[k], 0.1)
+
+    threads = [threading.Thread(target=solve, args=(k,)) for k in range(4)]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
+    for k, problem in enumerate(problems):
+        assert_certified(*problem, 0.1, results[k])
+
+
+def test_the_path_of_a_large_matrix_is_optimal_at_every_breakpoint():
+    A, c = hard("graded entries", 60, 6000, 0)
+    path = qx.solve_path(A, c, 1e-4)
+    assert len(path.lams) > 50
+    for lam, x in zip(path.lams[1:], path.coefs[1:], strict=True):
+        assert np.abs((c - A @ x) @ A).max() <= lam * np.abs(x).sum() * (1 + 1e-8)
+
+
+def test_the_variable_turns_them_off():
+    code = "import qlasso_xp as qx, sys; print(qx.solve([[1, 2]], [1], 1).converged, *sys.modules)"
+    environment = {**os.environ, "QLASSO_XP_KERNELS": "0"}
+    printed = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
+    assert printed.startswith("True")
+    assert "kernels.compiled" not in printed
