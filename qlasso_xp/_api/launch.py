@@ -17,7 +17,7 @@ from .._core.result import Result
 from .._driver import results
 from .._driver.cohort import Certified, Cohort, first_cohort
 from .._driver.eager import rounds
-from .._driver.members import Task, joined, new_members, with_batch_axis
+from .._driver.members import Members, Task, joined, new_members, with_batch_axis
 from .._driver.options import Options
 from .._driver.pivoting import pivoted_at_once
 from .._driver.pools import Source
@@ -144,9 +144,10 @@ class EagerSolve:
     def model(self, A: Array, task: Task) -> Model:
         return lasso(self.data.backend, A, *map(self.data.backend.asarray, task))
 
-    def surveyed(self, model: Model, task: Task, iterate: Iterate, first: int = 0) -> Cohort:
+    def surveyed(self, model: Model, members: Members, first: int = 0) -> Cohort:
         """Make the first pass, which unless they are known also measures and checks the norms."""
         backend, A, norms = model.backend, model.A, self._squared_norms
+        iterate = members.iterate
         if norms is not None:
             scores = scores_of(backend, A, backend.asarray(iterate.dual))
         elif not self.batched and (coarse := self._coarse_copy(model, iterate.dual)) is not None:
@@ -155,9 +156,7 @@ class EagerSolve:
             norms, largest, scores = survey(backend, A, backend.asarray(iterate.dual))
             check_norms(backend, A, norms, largest, first)
             self._squared_norms = None if isinstance(A, Stack) else norms
-        return first_cohort(
-            self.source, all_alive(model, norms), task, iterate, scores, self.options
-        )
+        return first_cohort(self.source, all_alive(model, norms), members, scores, self.options)
 
     def _coarse_copy(self, model: Model, dual: Array) -> CoarseCopy | None:
         """Make the first pass one that also rounds A to 8 bits, where pivoting gains by that."""
@@ -213,14 +212,12 @@ class EagerSolve:
         if guess is None:
             iterate = cold_start(source, model, task)
             if self._pivots_at_once(model, reporter):
-                members = pivoted_at_once(
-                    source, model, new_members(source.books, task, iterate), options
-                )
-                return self.surveyed(model, task, members.iterate, first)._replace(members=members)
+                members = new_members(source.books, task, iterate)
+                return self.surveyed(model, pivoted_at_once(source, model, members, options), first)
         else:
             setting = Setting(options.solver.method, options.method != "auto", self.batched)
             iterate = warm_start(source, model, task, guess, setting)
-        cohort = self.surveyed(model, task, iterate, first)
+        cohort = self.surveyed(model, new_members(source.books, task, iterate), first)
         return self._along_the_path(cohort) if options.method == "homotopy" else cohort
 
     def _pivots_at_once(self, model: Model, reporter: Reporter) -> bool:

@@ -10,6 +10,7 @@ from qlasso_backends import Array
 from .._core.inputs import Inputs
 from .._core.memory import require_memory
 from .._core.result import Result
+from .._driver.members import new_members
 from .._driver.report import Reporter
 from .._driver.starts import cold_start
 from .._homotopy import Breakpoint, Homotopy, check_homotopy_applies, interpolate
@@ -73,9 +74,8 @@ class Path:
             passed = len([point for point in points[:-1] if point.lam > lam])
             point = interpolate(points[max(passed - 1, 0)], points[passed], lam)
             model = eager.model(data.A, eager.task)
-            cohort = eager.surveyed(
-                model, eager.task, eager.at_breakpoint(model, eager.task, point)
-            )
+            iterate = eager.at_breakpoint(model, eager.task, point)
+            cohort = eager.surveyed(model, new_members(eager.source.books, eager.task, iterate))
             solved = eager.finish(cohort, eager.scale, Reporter(None, None, False))
             result, shortfall = eager.result([solved])
         warn_if_short(backend, shortfall, options)
@@ -132,7 +132,8 @@ def solve_path(A: Any, c: Any, lam_min: float = 0.0) -> Path:
     with backend.scope():
         eager = EagerSolve(data, check_options(backend, "homotopy"))
         task, model = eager.task, eager.model(data.A, eager.task)
-        problem, scores = eager.surveyed(model, task, cold_start(eager.source, model, task))[:2]
+        members = new_members(eager.source.books, task, cold_start(eager.source, model, task))
+        problem, scores = eager.surveyed(model, members)[:2]
         points, _ = Homotopy(problem).follow(
             task.target, scores, lam_min, MAX_BREAKPOINTS, whole_path=True
         )

@@ -83,10 +83,8 @@ def solve(
             return solve_differentiably(data, guess, options=options)
 
     def eagerly(data: Inputs, guess: Any) -> Result:
-        with backend.scope():
-            eager = EagerSolve(data, options)
         with reporting(callback, progress, None) as reporter, backend.scope():
-            result, shortfall = eager.solve(guess, reporter)
+            result, shortfall = EagerSolve(data, options).solve(guess, reporter)
         warn_if_short(backend, shortfall, options)
         return result
 

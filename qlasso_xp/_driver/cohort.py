@@ -6,14 +6,14 @@ import numpy as np
 
 from qlasso_backends import Array
 
-from .._core.certificate import DualityGap, Iterate
+from .._core.certificate import DualityGap
 from .._core.problem import Problem
 from .._core.result import Progress
 from .._tuning.costs import Method
 from .._tuning.handover import Choice
 from .._tuning.pivoting import can_pivot
 from .._tuning.planning import Standing
-from .members import Members, Task, new_members
+from .members import Members
 from .options import Options
 from .pools import Source
 
@@ -44,9 +44,8 @@ class Certified(NamedTuple):
 
 
 def first_cohort(
-    source: Source, problem: Problem, task: Task, iterate: Iterate, scores: Array, options: Options
+    source: Source, problem: Problem, members: Members, scores: Array, options: Options
 ) -> Cohort:
-    members = new_members(source.books, task, iterate)
     choice = Choice(options.solver.method, settled=options.method != "auto")
     if options.method == "auto" and can_pivot(problem, source.books):
         choice = Choice(Method.PIVOTING, settled=True)

@@ -172,10 +172,9 @@ def follow(
         with backend.passes.step_scope(32 * len(pool) * len(target)):
             while not finished and len(stretch) <= STRETCH:
                 point = trial.next_breakpoint(held)
-                finished = point.lam <= lam_min or len(path) + len(stretch) > max_steps
-                stretch.append(
-                    interpolate(stretch[-1], point, lam_min) if point.lam < lam_min else point
-                )
+                lam = point.lam
+                finished = lam <= lam_min or len(path) + len(stretch) > max_steps
+                stretch.append(interpolate(stretch[-1], point, lam_min) if lam < lam_min else point)
         checked = stretch[1:] if whole_path and len(pool) < p else stretch[-1:]
         if coarse is None and whole_path and not finished and is_worth_coding:
             coarse = backend.passes.coarse_copy(A, target)

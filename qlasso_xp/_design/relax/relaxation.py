@@ -16,7 +16,7 @@ from ..._core.polytope import Polytope
 from ..._core.problem import Model, largest_support
 from ..._driver.cohort import Certified, first_cohort
 from ..._driver.eager import rounds
-from ..._driver.members import Task
+from ..._driver.members import Task, new_members
 from ..._driver.pools import Source
 from ..._driver.results import weights_on_support
 from ..._driver.starts import cold_start, warm_start
@@ -137,7 +137,8 @@ def _rounds(
         backend, experiment.A, backend.asarray(iterate.dual), draws=model.criterion.draws
     )
     alive = backend.flags(np.ones(model.p, bool) if feasible.is_simplex else limits.upper > 0)
-    cohort = first_cohort(source, model.surveyed(norms, alive), task, iterate, scores, options)
+    members = new_members(host, task, iterate)
+    cohort = first_cohort(source, model.surveyed(norms, alive), members, scores, options)
 
     bound, work = (0.0, 0.0) if earlier is None else (earlier.bound, earlier.work)
     for now in rounds(source, cohort, options):

@@ -8,8 +8,8 @@ from . import compiled
 
 # Beyond this many rows, the products' sums leave a vector too few bits.
 MOST_ROWS = 2**14
-# A thread takes about this many entries at a time.
-BLOCK_ENTRIES = 2**22
+# A thread takes about this many entries at a time, so that one which is held up delays little.
+BLOCK_ENTRIES = 2**19
 # Reading an entry of the copy costs this share of a multiplication with an entry of A.
 READ_COST = 0.25
 
@@ -42,5 +42,10 @@ class CoarseCopy:
         def bound(run: slice) -> None:
             reached.append(self.compiled.bound(run.start, run.stop, vectors, bounds, raised))
 
-        share(bound, p, 4 * BLOCK_ENTRIES // m, READ_COST * self.A.size * len(vectors))
+        share(
+            bound,
+            p,
+            max(1, 4 // len(vectors)) * BLOCK_ENTRIES // m,
+            READ_COST * self.A.size * len(vectors),
+        )
         return bounds, max(reached)

@@ -64,13 +64,12 @@ class Pivots:
             order = np.argsort(coef == 0, axis=1, kind="stable")
             index, coef = (np.take_along_axis(x, order, axis=1) for x in (index, coef))
         width = min(index.shape[1], capacity)
-        found = Pivoted(
+        supports = (
             np.full((count, capacity + 1), self._p),
             *np.zeros((3, count, capacity + 1), A.dtype),
-            np.array(dual, order="C"),
-            np.empty(dual.shape, A.dtype),
-            *np.zeros((2, count), np.intp),
         )
+        vectors = np.array(dual, order="C"), np.empty(dual.shape, A.dtype)
+        found = Pivoted._make((*supports, *vectors, *np.zeros((2, count), np.intp)))
         found.index[:, :width], found.coef[:, :width] = index[:, :width], coef[:, :width]
 
         def solve(run: slice) -> None:
@@ -85,4 +84,4 @@ class Pivots:
             size = A.shape[2] if pools is None else pools.shape[1]
             share(solve, count, -(-count // 8), count * (PROBLEM_WORK + READS * m * size))
         width = int(np.flatnonzero(found.coef.any(axis=0)).max(initial=-1)) + 1
-        return Pivoted(*(x[:, :width] for x in found[:4]), *found[4:])
+        return Pivoted._make((*(x[:, :width] for x in found[:4]), *found[4:]))
