@@ -18,7 +18,8 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-from libraries import LIBRARIES, library_named
+import stand_ins
+from libraries import DEVICES, LIBRARIES, library_named
 
 jax.config.update("jax_enable_x64", True)
 array_api_strict.set_array_api_strict_flags(boolean_indexing=False, data_dependent_shapes=False)
@@ -27,6 +28,30 @@ _seeded = {"derandomize": True, "deadline": None, "suppress_health_check": list(
 settings.register_profile("quick", max_examples=60, **_seeded)
 settings.register_profile("long", max_examples=3000, **_seeded)
 settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--stand-ins", action="store_true", help="run the tests for devices on stand-ins"
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("--stand-ins"):
+        stand_ins.start()
+
+
+def pytest_ignore_collect(collection_path, config):
+    return collection_path.name == "stand_ins" or None
+
+
+def pytest_collection_modifyitems(config, items):
+    def is_for_a_device(item):
+        library = getattr(item, "callspec", None) and item.callspec.params.get("lib")
+        return library in DEVICES or item.path.parent.name == "devices"
+
+    if config.getoption("--stand-ins"):
+        items[:] = filter(is_for_a_device, items)
 
 
 @pytest.fixture(params=LIBRARIES)

@@ -10,8 +10,10 @@ import numpy as np
 import pytest
 
 import qlasso_xp as qx
+import stand_ins
 
-LIBRARIES = ["numpy", "jax", "strict", "torch", "cupy"]
+DEVICES = ["cupy", "torch-device"]
+LIBRARIES = ["numpy", "jax", "strict", "torch", *DEVICES]
 
 
 def one_device_environment():
@@ -22,6 +24,8 @@ def one_device_environment():
 def host(array):
     if isinstance(array, array_api_strict._array_object.Array):
         return np.from_dlpack(array, device="cpu")
+    if hasattr(array, "detach"):
+        return array.numpy(force=True)
     return array.get() if type(array).__module__.startswith("cupy") else np.asarray(array)
 
 
@@ -58,9 +62,19 @@ def library_named(name):
     if name == "torch":
         torch = pytest.importorskip("torch")
         return Library(name, lambda x: torch.tensor(np.array(x, order="K")))
+    if name == "torch-device":
+        if stand_ins.obstacles["torch"]:
+            pytest.skip(stand_ins.obstacles["torch"])
+        return Library("torch", stand_ins.torch_device.put)
     cupy = pytest.importorskip("cupy")
     try:
-        cupy.cuda.runtime.getDeviceCount()
+        last = cupy.cuda.Device(cupy.cuda.runtime.getDeviceCount() - 1)
     except RuntimeError:
-        pytest.skip("CuPy has no GPU here")
-    return Library(name, cupy.asarray)
+        pytest.skip(f"CuPy has no GPU here; {stand_ins.obstacles['cupy']}")
+
+    def put(values):
+        # With two devices this is not the current one, on which CuPy would run its kernels.
+        with last:
+            return cupy.asarray(values)
+
+    return Library(name, put)

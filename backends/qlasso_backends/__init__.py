@@ -4,6 +4,7 @@ JAX, CuPy and PyTorch are imported only when one of their arrays arrives.
 """
 
 from .autodiff import automatic_jacobians, full_precision
+from .foreign import as_numpy, for_numpy, joined_arrays, never_traced_by_torch, on_its_device
 from .generic.backend import Backend
 from .generic.control import BURST
 from .generic.stacks import Stack
@@ -21,13 +22,18 @@ __all__ = [
     "Pivoted",
     "Pivots",
     "Stack",
+    "as_numpy",
     "automatic_jacobians",
     "backend_for",
     "column_ranges",
+    "for_numpy",
     "full_precision",
     "host_backend",
     "is_array",
+    "joined_arrays",
     "map_arrays",
+    "never_traced_by_torch",
+    "on_its_device",
     "record",
     "responses",
     "shape_of",

@@ -73,6 +73,8 @@ class CupyLinalg(Linalg):
     def solve_lower(self, lower: Array, rhs: Array, *, transpose: bool = False) -> Array:
         from cupyx.scipy.linalg import solve_triangular
 
+        # It does not broadcast.
+        rhs = cupy.broadcast_to(rhs, (*lower.shape[:-2], *rhs.shape[-2:]))
         return solve_triangular(lower, rhs, trans=int(transpose), lower=True, check_finite=False)
 
     def triangle(self, tall: Array) -> Array:

@@ -114,9 +114,9 @@ def backend_for(data: dict[str, Any], others: dict[str, Any] | None = None) -> B
 
         return CupyBackend(xp, dtype, device)
     if compat.is_torch_namespace(xp):
-        from .torch_backend import TorchBackend
+        from .torch_backend import TorchBackend, torch_namespace
 
-        return TorchBackend(xp, dtype, device)
+        return TorchBackend(torch_namespace, dtype, device)
     return Backend(xp, dtype, device)
 
 

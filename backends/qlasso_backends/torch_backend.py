@@ -3,9 +3,11 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from types import ModuleType
 from typing import Any
 
+import array_api_compat.torch as compat_torch
 import numpy as np
 import torch
 
@@ -15,6 +17,29 @@ from .generic.passes import Passes
 from .shapes import Array
 from .shared_setting import SharedSetting
 from .torch_autograd import NO_VMAP, TorchControl
+
+
+def _older_setting() -> str:
+    try:
+        return torch.get_float32_matmul_precision()
+    # The user has set the newer ones alone.
+    except RuntimeError:
+        return "highest"
+
+
+def _with_numbers(
+    function: Callable[..., Array], clamp: Callable[..., Array]
+) -> Callable[..., Array]:
+    """The standard's wrapper would upload a Python number, and so wait for the device."""
+    return lambda x, y: clamp(x, y) if isinstance(y, float | int) else function(x, y)
+
+
+torch_namespace = ModuleType(compat_torch.__name__)
+vars(torch_namespace).update(
+    vars(compat_torch),
+    maximum=_with_numbers(compat_torch.maximum, torch.clamp_min),
+    minimum=_with_numbers(compat_torch.minimum, torch.clamp_max),
+)
 
 
 def _forbid_reduced_precision() -> Callable[[], None]:
@@ -27,11 +52,17 @@ def _forbid_reduced_precision() -> Callable[[], None]:
 
     kinds: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined, unused-ignore]
     saved = [(kind, kind.fp32_precision) for kind in kinds]
-    saved = [(kind, setting) for kind, setting in saved if setting not in ("none", "ieee")]
-    for kind, _ in saved:
+    if all(setting in ("none", "ieee") for _, setting in saved):
+        return lambda: None
+    # If the older setting disagreed with these, reading either could raise.
+    if (older := _older_setting()) != "highest":
+        torch.set_float32_matmul_precision("highest")
+    for kind in kinds:
         kind.fp32_precision = "ieee"
 
     def restore() -> None:
+        if older != "highest":
+            torch.set_float32_matmul_precision(older)
         for kind, setting in saved:
             # A setting that was inherited from a more general one is to follow that again.
             kind.fp32_precision = "none"
@@ -105,6 +136,14 @@ class TorchBackend(Backend):
         return array
 
 
+def _anywhere(factorise: Callable[[Array], Any], matrix: Array) -> Any:
+    """Go to the CPU for a factorisation that the device lacks, as Apple's MPS does some."""
+    try:
+        return factorise(matrix)
+    except NotImplementedError:
+        return tuple(factor.to(matrix.device) for factor in factorise(matrix.cpu()))
+
+
 class TorchLinalg(Linalg):
     def cholesky(self, matrix: Array) -> Array:
         lower, failed = torch.linalg.cholesky_ex(matrix)
@@ -114,7 +153,17 @@ class TorchLinalg(Linalg):
         return torch.linalg.solve_triangular(lower.mT if transpose else lower, rhs, upper=transpose)
 
     def triangle(self, tall: Array) -> Array:
-        return torch.linalg.qr(tall, mode="r")[1]
+        return _anywhere(partial(torch.linalg.qr, mode="r"), tall)[1]
+
+    def qr(self, tall: Array) -> tuple[Array, Array]:
+        return _anywhere(torch.linalg.qr, tall)
+
+    def eigh(self, symmetric: Array) -> tuple[Array, Array]:
+        return _anywhere(super().eigh, symmetric)
+
+    def singular_directions(self, tall: Array) -> tuple[Array, Array]:
+        _, values, directions = _anywhere(torch.linalg.svd, self.triangle(tall))
+        return values, directions.mT
 
 
 class TorchPasses(Passes):

@@ -4,7 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from qlasso_backends import Array, Backend, Stack, host_backend, shape_of
+from qlasso_backends import (
+    Array,
+    Backend,
+    Stack,
+    host_backend,
+    joined_arrays,
+    never_traced_by_torch,
+    shape_of,
+)
 
 from .._core.arithmetic import compiled
 from .._core.inputs import Inputs, lasso
@@ -32,6 +40,7 @@ Shape = tuple[int, ...]
 FAILED_SECOND_TRIES = 32
 
 
+@never_traced_by_torch
 def solve_batch(
     A: Any,
     targets: Any,
@@ -168,6 +177,7 @@ def _check_batch(A: Any, targets: Any, lam: Any, init: Any, stacked: Any) -> Inp
     """Return the data with a batch axis on the targets and on λ."""
     if not isinstance(stacked, bool | np.bool_):
         raise TypeError(f"stacked must be True or False, got {stacked!r}")
+    A, targets, lam = map(joined_arrays, ("A", "targets", "lam"), (A, targets, lam))
     shapes = shape_of("A", A), shape_of("targets", targets), shape_of("lam", lam)
     try:
         full = _check_shapes(*shapes, bool(stacked))

@@ -7,7 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from qlasso_backends import Array, Backend, Stack, backend_for, host_backend, shape_of
+from qlasso_backends import (
+    Array,
+    Backend,
+    Stack,
+    backend_for,
+    host_backend,
+    joined_arrays,
+    shape_of,
+)
 
 from .._core.arithmetic import compiled
 from .._core.inputs import Inputs
@@ -90,6 +98,7 @@ def convert(
 
 def check_data(A: Any, target: Any, lam: Any, **others: Any) -> Inputs:
     """Check one problem's shapes and types, and convert it. No value is looked at."""
+    A, target, lam = map(joined_arrays, ("A", "target", "lam"), (A, target, lam))
     if isinstance(target, str):
         raise TypeError(
             f"target must be an array here, got {target!r}: pass the identity for A-optimality; "
@@ -170,6 +179,7 @@ def check_rule_applies(rule: str | None, data: Inputs) -> None:
 
 def check_weights(backend: Backend, name: str, weights: Any, shape: tuple[int, ...]) -> Array:
     """Convert weights, which must be non-negative where their values can be seen."""
+    weights = joined_arrays(name, weights)
     if (found := shape_of(name, weights)) != shape:
         raise ValueError(f"{name} must have shape {shape}, one weight per candidate, got {found}")
     weights = backend.asarray(weights)

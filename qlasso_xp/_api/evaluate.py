@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from qlasso_backends import Array, Backend, shape_of
+from qlasso_backends import Array, Backend, never_traced_by_torch, shape_of
 
 from .._core.arithmetic import compiled, normalised, ratio, weights_of
 from .._core.certificate import Summary, efficiency, gap_of, summarise
@@ -45,6 +45,7 @@ class _Given(NamedTuple):
         return self.problem.backend
 
 
+@never_traced_by_torch
 def criterion(A: Any, target: Any, lam: Any, weights: Any) -> Array:
     """Return φ(weights) = tr Kᵀ(A diag(weights) Aᵀ + λI)⁻¹K.
 
@@ -62,6 +63,7 @@ def criterion(A: Any, target: Any, lam: Any, weights: Any) -> Array:
         return _evaluated(given)[0]
 
 
+@never_traced_by_torch
 def certify(A: Any, target: Any, lam: Any, *, coef: Any = None, weights: Any = None) -> Certificate:
     """Prove how near to optimal some coefficients, or some weights, are.
 
@@ -91,6 +93,7 @@ def certify(A: Any, target: Any, lam: Any, *, coef: Any = None, weights: Any = N
         return _certificate(given, *_evaluated(given))
 
 
+@never_traced_by_torch
 def screen(
     A: Any, target: Any, lam: Any, *, coef: Any = None, weights: Any = None, rule: str = "D1"
 ) -> Array:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from qlasso_backends import Array
+from qlasso_backends import Array, never_traced_by_torch
 
 from .._core.inputs import Inputs
 from .._core.memory import require_memory
@@ -97,6 +97,7 @@ class Path:
         return list(map(Breakpoint, self._state["alphas"], indices, values, self._state["duals"]))
 
 
+@never_traced_by_torch
 def solve_path(A: Any, c: Any, lam_min: float = 0.0) -> Path:
     """Compute the exact c-optimal design for every λ ≥ `lam_min`, by the homotopy.
 

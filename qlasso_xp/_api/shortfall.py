@@ -2,7 +2,6 @@
 
 import sys
 import warnings
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from qlasso_backends import Array, Backend
 from .._core.result import ConvergenceWarning, Status
 from .._driver.options import Options
 
-PACKAGE = Path(__file__).parents[1]
+NOT_THE_USERS = ("qlasso_xp.", "qlasso_backends.", "torch._dynamo.")
 
 
 class Shortfall(NamedTuple):
@@ -26,7 +25,9 @@ class Shortfall(NamedTuple):
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and Path(frame.f_code.co_filename).is_relative_to(PACKAGE):
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith(
+        NOT_THE_USERS
+    ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from qlasso_backends import never_traced_by_torch
+
 from .._core.inputs import Inputs
 from .._core.result import Result
 from .._driver.report import Callback, reporting
@@ -12,6 +14,7 @@ from .options import check_options
 from .shortfall import warn_if_short
 
 
+@never_traced_by_torch
 def solve(
     A: Any,
     target: Any,

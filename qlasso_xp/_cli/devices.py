@@ -1,6 +1,7 @@
 """The array libraries and devices of this machine, for the self-check and the benchmarks."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,9 @@ class Device(NamedTuple):
     name: str
     put: Callable[[Any], Any]  # moves a NumPy array there
     wait: Callable[[Any], object]  # returns once a result has been computed
+    # Takes a function of an array there, and the array; None if the library has no derivatives.
+    gradient: Callable[[Callable[[Any], Any], Any], Any] | None = None
+    model: Callable[[], str] = lambda: "CPU"
 
 
 class UnavailableError(RuntimeError):
@@ -39,8 +43,12 @@ def _jax_devices() -> list[Device]:
             f"no usable device ({error}); check the driver, or set JAX_PLATFORMS=cpu",
         ) from None
 
+    def gradient(function: Callable[[Any], Any], array: Any) -> Any:
+        return jax.grad(function)(array)
+
     def on(device: Any) -> Device:
-        return Device(f"jax {device}", lambda x: jax.device_put(x, device), jax.block_until_ready)
+        put, model = partial(jax.device_put, device=device), lambda: device.device_kind
+        return Device(f"jax {device}", put, jax.block_until_ready, gradient, model)
 
     return [on(device) for device in found]
 
@@ -69,7 +77,12 @@ def _cupy_devices() -> list[Device]:
             with device:
                 return cupy.asarray(x)
 
-        return Device(f"cupy cuda:{device.id}", put, lambda result: device.synchronize())
+        def model() -> str:
+            return cupy.cuda.runtime.getDeviceProperties(device.id)["name"].decode()
+
+        return Device(
+            f"cupy cuda:{device.id}", put, lambda result: device.synchronize(), None, model
+        )
 
     return [on(cupy.cuda.Device(number)) for number in range(count)]
 
@@ -82,11 +95,19 @@ def _torch_devices() -> list[Device]:
             "not installed; it is needed only if your arrays are tensors"
         ) from None
 
+    def gradient(function: Callable[[Any], Any], tensor: Any) -> Any:
+        leaf = tensor.detach().requires_grad_()
+        return torch.autograd.grad(function(leaf), leaf)[0]
+
     def on(name: str) -> Device:
         def wait(result: Any) -> None:
             if name != "cpu":
-                torch.cuda.synchronize(name)
+                torch.accelerator.synchronize(name)
 
-        return Device(f"torch {name}", lambda x: torch.as_tensor(x, device=name), wait)
+        def model() -> str:
+            return torch.cuda.get_device_name(name) if name.startswith("cuda") else name.upper()
 
-    return [*(on(f"cuda:{number}") for number in range(torch.cuda.device_count())), on("cpu")]
+        return Device(f"torch {name}", partial(torch.as_tensor, device=name), wait, gradient, model)
+
+    names = [f"cuda:{number}" for number in range(torch.cuda.device_count())]
+    return [*map(on, names + ["mps"] * torch.backends.mps.is_available()), on("cpu")]

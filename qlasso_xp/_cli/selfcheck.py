@@ -1,107 +1,60 @@
-"""Run every solver on every library and device that is present, and compare with NumPy."""
+"""Run every kind of problem on every library and device that is present, and compare with NumPy."""
 
 import itertools
 import os
+import platform
 import time
 import warnings
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from contextlib import suppress
+from importlib.metadata import PackageNotFoundError, version
+from typing import Any
 
 import numpy as np
 
-from qlasso_backends import Array, backend_for, host_backend
+from qlasso_backends import as_numpy, host_backend
 
-from .._api.batch import solve_batch
-from .._api.evaluate import criterion
-from .._api.options import METHODS
-from .._api.solve import solve
-from .._core.result import Result
+from .cases import Case, cases
 from .devices import LIBRARIES, Device, UnavailableError, find_devices
 
-LABELS, FIGURES = "{:<14} {:<8} {:<9} {:<6}", "{:>8} {:>8} {:>8} {:>9} "
+LABELS, FIGURES = "{:<14} {:<8} {:<9} {:<6}", "{:>8} {:>8} {:>9} "
 TOLERANCES = {"float64": 1e-7, "float32": 1e-4}
-# 200 MB in float32, which is enough for passes over A to outweigh the calls.
-LARGE_SHAPE = (100, 500_000)
-# Enough problems, with an A of this shape, for a batch to stay on a device.
-BATCH_SIZE, BATCH_SHAPE = 2048, (32, 256)
+PACKAGES = ("qlasso-xp", "numpy", "scipy", "jax", "jaxlib", "torch", "cupy-cuda12x", "cupy-cuda13x")
+NUMPY = find_devices("numpy")[0]
 
 
-class _Case(NamedTuple):
-    method: str
-    kind: str
-    A: Array
-    target: Array
-    lam: float
-
-    def solved(self, A: Array, target: Array, **options: Any) -> Result:
-        return (solve_batch if self.kind == "batch" else solve)(A, target, self.lam, **options)
-
-
-def _cases() -> Iterator[_Case]:
-    rng = np.random.default_rng(0)
-    A, c, K = rng.standard_normal((12, 64)), rng.standard_normal(12), rng.standard_normal((12, 3))
-    yield from (_Case(method, "c", A, c, 0.5) for method in METHODS if method != "newton")
-    yield _Case("auto", "L", A, K, 0.5)
-    m, p = LARGE_SHAPE
-    yield _Case(
-        "auto", "large", rng.standard_normal((p, m), np.float32).T, rng.standard_normal(m), 10.0
-    )
-    A, targets = rng.standard_normal(BATCH_SHAPE), rng.standard_normal((BATCH_SIZE, BATCH_SHAPE[0]))
-    yield _Case("auto", "batch", A, targets, 10.0)
-
-
-def _timed(device: Device, dtype: str, case: _Case) -> tuple[Result, float]:
-    A, target = (device.put(x.astype(dtype, copy=False)) for x in (case.A, case.target))
+def _timed(device: Device, dtype: str, case: Case) -> tuple[Any, float]:
+    arrays = [device.put(x.astype(dtype, copy=False)) for x in case.arrays]
     # The first call compiles; the second is timed.
     for _ in range(2):
         start = time.perf_counter()
-        result = case.solved(A, target, method=case.method, tol=TOLERANCES[dtype])
-        device.wait(result)
-    return result, time.perf_counter() - start
+        answer = case.run(device, TOLERANCES[dtype], *arrays)
+        device.wait(answer)
+    return answer, 1e3 * (time.perf_counter() - start)
 
 
-def _check(
-    device: Device, dtype: str, case: _Case, reference: Result, plain: float
-) -> tuple[str, bool]:
-    """Return the error, gap and time of one solve as text, and whether it passed."""
-    result, seconds = _timed(device, dtype, case)
-    result = Result._make(backend_for({"weights": result.weights}).fetch(tuple(result)))
-    # The first member of a batch stands for all in the check of its weights.
-    first = 0 if case.kind == "batch" else ()
-    weights = result.weights[first].astype(float)
-    used = np.flatnonzero(weights)
-    design = (
-        case.A[:, used].astype(float),
-        case.target[first],
-        case.lam,
-        weights[used] / weights.sum(),
-    )
-    errors = result.value / reference.value - 1, criterion(*design) / reference.value[first] - 1
-    error = max(np.abs(x).max() for x in errors)
-    wrongly_screened = (result.eliminated & (reference.weights > 0)).any()
-    passed = np.all(result.converged) and error <= TOLERANCES[dtype] and not wrongly_screened
-    figures = (
-        f"{error:.1e}",
-        f"{np.max(result.gap):.1e}",
-        f"{1e3 * seconds:.1f}",
-        f"{1e3 * plain:.1f}",
-    )
-    return FIGURES.format(*figures), bool(passed)
+def _described(error: Exception) -> str:
+    hint = "; a CUDA library is missing: install the wheel's extra 'ctk'"
+    text = " ".join(str(error).split())
+    return f"{type(error).__name__}: {text}{hint * isinstance(error, ImportError)}"
 
 
-def _check_case(case: _Case, devices: list[tuple[Device, str]]) -> int:
+def _check_case(case: Case, devices: list[tuple[Device, str]]) -> int:
     """Print a row for each device and dtype, and return how many failed."""
-    reference, failures = case.solved(case.A, case.target, tol=1e-12), 0
-    numpy = Device("numpy", np.asarray, lambda result: None)
-    plain = {dtype: _timed(numpy, dtype, case)[1] for dtype in TOLERANCES}
+    reference, failures = case.run(NUMPY, 1e-12, *case.arrays), 0
+    plain = {
+        x: "" if case.is_a_gradient else f"{_timed(NUMPY, x, case)[1]:.1f}" for x in TOLERANCES
+    }
     for device, dtype in devices:
+        if case.is_a_gradient and device.gradient is None:
+            continue
         try:
-            figures, passed = _check(device, dtype, case, reference, plain[dtype])
+            answer, milliseconds = _timed(device, dtype, case)
+            error = case.error(answer, reference)
+            figures = FIGURES.format(f"{error:.1e}", f"{milliseconds:.1f}", plain[dtype])
+            passed = error <= (case.allowed or TOLERANCES[dtype])
         # One broken kernel should not hide the rest of the table.
-        except Exception as error:
-            figures, passed = f"{type(error).__name__}: {error}", False
-            if isinstance(error, ImportError):
-                figures += "; a CUDA library is missing: install the wheel's extra 'ctk'"
+        except Exception as failure:
+            figures, passed = _described(failure), False
         failures += not passed
         labels = LABELS.format(device.name, dtype, case.method, case.kind)
         print(labels, figures, "ok" if passed else "FAILED", flush=True)
@@ -116,28 +69,64 @@ def _kernels() -> str:
     return "not built; everything works, and is quicker if you install again with a C compiler"
 
 
-def self_check() -> bool:
-    """Print a table, and return whether everything that could run passed."""
-    print(
-        LABELS.format("device", "dtype", "method", "kind"),
-        FIGURES.format("error", "gap", "ms", "NumPy ms"),
-    )
-    usable, notes = [], [f"kernels: {_kernels()}"]
+def _print_the_machine() -> None:
+    versions = []
+    for package in PACKAGES:
+        with suppress(PackageNotFoundError):
+            versions.append(f"{package} {version(package)}")
+    print(f"Python {platform.python_version()} on {platform.platform()}, {os.cpu_count()} cores")
+    print(", ".join(versions), f"kernels: {_kernels()}", sep="\n")
+
+
+def _usable_devices() -> tuple[list[tuple[Device, str]], int]:
+    """Print what is found. Return each device with its dtypes, and how many could not start."""
+    usable: list[tuple[Device, str]] = []
+    broken = 0
     for library in LIBRARIES:
         try:
             devices = find_devices(library)
-        except UnavailableError as error:
-            notes.append(f"{library}: {error}")
+        except Exception as error:
+            is_absent = isinstance(error, UnavailableError)
+            print(f"{library}: {error if is_absent else _described(error) + ' FAILED'}")
+            broken += not is_absent
             continue
-        for device, dtype in itertools.product(devices, TOLERANCES):
-            # Without x64, JAX would turn float64 into float32.
-            if dtype in str(device.put(np.zeros(1, dtype)).dtype):
-                usable.append((device, dtype))
-            else:
-                notes.append(f"{device.name}: {dtype} is off; set JAX_ENABLE_X64=1 to check it")
+        for device in devices:
+            try:
+                as_numpy(device.put(np.zeros(1, np.float32)))
+                model = device.model()
+            except Exception as error:
+                print(f"{device.name}: cannot start ({_described(error)}) FAILED")
+                broken += 1
+                continue
+            dtypes = list(TOLERANCES) if _has_float64(device) else ["float32"]
+            hint = "; set JAX_ENABLE_X64=1 to check float64" * (
+                library == "jax" and len(dtypes) < 2
+            )
+            print(f"{device.name}: {model}, {' and '.join(dtypes)}{hint}")
+            usable += itertools.product([device], dtypes)
+    return usable, broken
+
+
+def _has_float64(device: Device) -> bool:
+    # Without x64 JAX turns it into float32, and MPS refuses it.
+    try:
+        return "float64" in str(device.put(np.zeros(1)).dtype)
+    except TypeError:
+        return False
+
+
+def self_check() -> bool:
+    """Print a report, and return whether everything that could run passed."""
+    # Otherwise JAX would claim most of a card before the other libraries have had their turn.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    _print_the_machine()
+    usable, failures = _usable_devices()
+    print()
+    print(
+        LABELS.format("device", "dtype", "method", "kind"),
+        FIGURES.format("error", "ms", "NumPy ms"),
+    )
     with warnings.catch_warnings(action="ignore"):
-        failures = sum(_check_case(case, usable) for case in _cases())
-    sizes = *LARGE_SHAPE, BATCH_SIZE, *BATCH_SHAPE
-    notes.append("The large problem is {:,} × {:,}, and the batch {:,} of {} × {}.".format(*sizes))
-    print("", *notes, f"{failures} failed." if failures else "All that ran passed.", sep="\n")
+        failures += sum(_check_case(case, usable) for case in cases())
+    print("", f"{failures} failed." if failures else "All that ran passed.", sep="\n")
     return not failures

@@ -35,6 +35,11 @@ class UnboundedError(UnsolvedError):
     pass
 
 
+def is_infeasible(found: Any) -> bool:
+    """SciPy gives the same status to a model that HiGHS refuses, as for a huge coefficient."""
+    return bool(found.status == INFEASIBLE and "infeasible" in found.message.lower())
+
+
 def interruptibly(solve: Callable[..., Any], options: dict[str, Any], deadline: float) -> Any:
     """Run HiGHS in a thread, so that this one can hear Ctrl-C; None if it is not done in time."""
     seconds = min(deadline - time.monotonic(), LONGEST_SECONDS)
@@ -111,7 +116,7 @@ def maximise(
         found = solve(options=options) if is_brief else interruptibly(solve, options, deadline)
         if found is None or found.status == LIMIT:
             raise UnsolvedError("a linear program ran out of time")
-        if found.status == INFEASIBLE:
+        if is_infeasible(found):
             return None
         if found.status == UNBOUNDED:
             raise UnboundedError("a linear program is unbounded")

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qlasso_backends import Array, backend_for
+from qlasso_backends import Array, backend_for, on_its_device
 
 
 class ConvergenceWarning(UserWarning):
@@ -103,7 +103,8 @@ class Result(NamedTuple):
     @property
     def converged(self) -> Any:
         """Whether `gap` is at most the tolerance, with room for rounding."""
-        return self.status == int(Status.CONVERGED)
+        with on_its_device(self.status):
+            return self.status == int(Status.CONVERGED)
 
     @property
     def support(self) -> Array:

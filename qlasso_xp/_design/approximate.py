@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qlasso_backends import Array, Backend, column_ranges
+from qlasso_backends import Array, Backend, column_ranges, never_traced_by_torch
 
 from .._api.checks import check_number
 from .._api.options import default_tol
@@ -26,6 +26,7 @@ from .report.approximate import ApproximateDesign
 from .report.observed import as_runs
 
 
+@never_traced_by_torch
 def approximate_design(
     candidates: Any,
     n: Any,
@@ -156,8 +157,11 @@ def _design(
     )
     efficiency = xp.where(value == 0, 1.0, clip(xp, ratio(xp, bound, value), 0.0, 1.0))
     efficiency = constant(efficiency * xp.maximum(1 - 2 * form.noise - 4 * backend.eps, 0.0))
-    codes = backend.integers([Status.CONVERGED, Status.PRECISION_LIMIT, Status.INVALID_INPUT])
-    status = xp.where(is_sound, xp.where(efficiency >= 1 - tol, codes[0], codes[1]), codes[2])
+    codes = backend.arange(len(Status))
+    status = xp.where(
+        efficiency >= 1 - tol, codes[Status.CONVERGED.value], codes[Status.PRECISION_LIMIT.value]
+    )
+    status = xp.where(is_sound, status, codes[Status.INVALID_INPUT.value])
     variance = value * xp.exp(form.log_unit / 2) * xp.exp(form.log_unit / 2)
     variance, efficiency = (xp.where(is_sound, x, xp.nan) for x in (variance, efficiency))
     return ApproximateDesign(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qlasso_backends import Array, host_backend
+from qlasso_backends import Array, host_backend, never_traced_by_torch
 
 from .._tuning import effort
 from .._tuning.effort import MOST_PARAMETERS
@@ -35,6 +35,7 @@ from .report.summary import OVER_THE_REGION
 QUADRATURE = 2**21
 
 
+@never_traced_by_torch
 def factor_design(
     settings: Any,
     n: int | None,

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qlasso_backends import Array, backend_for, host_backend
+from qlasso_backends import Array, backend_for, host_backend, never_traced_by_torch
 
 from .._api.checks import check_choice, check_count
 from .._api.shortfall import warn
@@ -43,6 +43,7 @@ LOW_RANK = 0.75
 EXPLAINED = 0.999
 
 
+@never_traced_by_torch
 def imse_design(
     points: Any,
     n: int | None,

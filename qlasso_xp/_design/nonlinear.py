@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qlasso_backends import Array, backend_for, host_backend, is_array
+from qlasso_backends import Array, backend_for, host_backend, is_array, never_traced_by_torch
 
 from .._api.shortfall import warn
 from .model.jacobians import NonlinearModel
@@ -27,6 +27,7 @@ from .report.summary import OVER_THE_REGION, facts_of_a_model
 GRID_POINTS, GRID_PAIRS = 2000, 2**18
 
 
+@never_traced_by_torch
 def model_design(
     model: Callable[[Any, Any], Any],
     settings: Any,

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from qlasso_backends import backend_for
+from qlasso_backends import backend_for, never_traced_by_torch
 
 from .pipeline import plan
 from .read.options import Controls, cap_for, read_brief
@@ -12,6 +12,7 @@ from .report.design import Design
 from .report.observed import as_runs
 
 
+@never_traced_by_torch
 def optimal_design(
     candidates: Any,
     n: int | None,

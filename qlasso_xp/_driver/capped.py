@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
-from qlasso_backends import Array, Backend
+from qlasso_backends import Array, Backend, host_backend, map_arrays
 
 from .._core.arithmetic import clip, ratio
 from .._core.capped import (
@@ -25,6 +25,7 @@ from .._core.criteria import Criterion
 from .._solvers.crossover import crossover
 from .._solvers.interior_point import minimise
 from .._solvers.ranking import priorities
+from .._tuning.costs import capped_goes_to_the_host
 from .._tuning.sizes import capped_pool_size, free_capacity
 
 MAX_ROUNDS = 200
@@ -52,15 +53,27 @@ def solve_capped(backend: Backend, criterion: Criterion, arrays: Arrays, tol: fl
     p, q, m = arrays.rows.shape[-3:]
     size = free_capacity(m, p, q, arrays.target.shape[-1])
 
-    def solution(rows: Array, *others: Array) -> Optimum:
-        problem = capped(backend, criterion, Arrays(_above_underflow(backend, rows), *others))
-        return crossover(problem, _near_optimum(problem, tol), size, tol)
+    def solution(*parts: Array) -> Optimum:
+        given = Arrays(*parts)
+        if not capped_goes_to_the_host(backend, given.rows.shape, given.target.shape[-1]):
+            return _optimum(backend, criterion, given, size, tol)
+        found = _optimum(host_backend(backend), criterion, backend.fetch(given), size, tol)
+        return map_arrays(backend.asarray, found)
 
     solution = backend.control.one_at_a_time(solution)
     if not backend.control.records(*arrays):
         return solution(*arrays)
     rule = partial(optimum_tangents, backend, criterion, [size])
     return backend.control.with_derivative(solution, rule)(*arrays)
+
+
+def _optimum(
+    backend: Backend, criterion: Criterion, arrays: Arrays, size: int, tol: float
+) -> Optimum:
+    problem = capped(
+        backend, criterion, arrays._replace(rows=_above_underflow(backend, arrays.rows))
+    )
+    return crossover(problem, _near_optimum(problem, tol), size, tol)
 
 
 def _above_underflow(backend: Backend, rows: Array) -> Array:

@@ -16,8 +16,8 @@ from .._tuning.sizes import FEW_COORDINATES
 MAX_SOLVES = 32
 # Solves after which a dropped coordinate may still come back. Without a limit, that can cycle.
 EXCHANGES = 5
-# The lengths that a projected step tries. The last becomes the ratio step itself.
-TRIAL_LENGTHS = np.append(0.5 ** np.arange(11), 0)
+# A projected step tries so many lengths, each half the last, and then the ratio step itself.
+HALVINGS = 11
 
 
 class _Program(NamedTuple):
@@ -142,7 +142,8 @@ def _best_length(
         return axis[..., None, :]
 
     xp, (hessian, pull, floor, *_) = backend.xp, program
-    lengths = xp.maximum(backend.asarray(TRIAL_LENGTHS), shortest)
+    powers = xp.astype(backend.arange(HALVINGS + 1), backend.dtype)
+    lengths = xp.maximum(xp.where(powers < HALVINGS, 0.5**powers, 0.0), shortest)
     trials = xp.maximum(along(change) + lengths[..., None] * along(direction), along(floor))
     values = backend.dot(trials, trials @ hessian - 2 * along(pull))
     return backend.pick(lengths, xp.argmin(values, axis=-1, keepdims=True))

@@ -1,10 +1,12 @@
 """Rough costs, in multiplications on the host."""
 
+import math
 from enum import Enum, auto
 
-from qlasso_backends import Stack, host_backend
+from qlasso_backends import Backend, Stack, host_backend
 
 from .._core.problem import Model, largest_support
+from .sizes import capped_pool_size
 
 # A product that is bound by memory traffic costs as much as this many multiplications per entry.
 TRAFFIC = 12
@@ -24,6 +26,8 @@ RESCORING_OVERHEAD = 5e6
 RESCORING_PER_CANDIDATE = 250
 # Scattered candidates are read only if copying them costs less than a pass by this factor.
 RESCORING_FACTOR = 4
+# The device calls of an interior-point step, and the steps between two passes.
+INTERIOR_POINT_CALLS, STEPS_PER_PASS = 200, 12
 
 
 class Method(Enum):
@@ -85,6 +89,16 @@ def pays_on_device(model: Model, method: Method, candidates: int, members: int =
         members > 0
         and members * step_cost(model, method, candidates) >= CALLS[method] * DEVICE_CALL
     )
+
+
+def capped_goes_to_the_host(backend: Backend, shape: tuple[int, ...], r: int) -> bool:
+    """Say the opposite of `pays_on_device`, for a design under bounds; a stack never does."""
+    *batch, p, q, m = shape
+    if backend.on_host or backend.compiles or math.prod(batch) > 1:
+        return False
+    columns = q * capped_pool_size(m, p, q, r)
+    step = columns**2 * (m + r + columns / 3 + 8 * TRAFFIC) + p * q * m * (m + r) / STEPS_PER_PASS
+    return step < INTERIOR_POINT_CALLS * DEVICE_CALL
 
 
 def pass_cost(model: Model, sharing: int = 1) -> float:

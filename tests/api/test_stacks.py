@@ -10,7 +10,7 @@ from jax.sharding import PartitionSpec as P
 
 import oracle
 import qlasso_xp as qx
-from libraries import on_host
+from libraries import DEVICES, on_host
 from oracle import METHODS, assert_certified, gaussian
 
 solve_stack = partial(qx.solve_batch, stacked=True)
@@ -33,7 +33,7 @@ def test_every_shape(lib, place, kind):
     assert_each_certified(A, targets, lams, result)
 
 
-@pytest.mark.parametrize("lib", ["numpy", "strict", "torch"], indirect=True)
+@pytest.mark.parametrize("lib", ["numpy", "strict", "torch", *DEVICES], indirect=True)
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("p", [30, 700])
 def test_every_method(lib, place, method, p):

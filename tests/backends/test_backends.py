@@ -9,7 +9,8 @@ from qlasso_backends import backend_for
 
 @pytest.fixture
 def backend(lib):
-    return backend_for({"x": lib.array(np.zeros(1))})
+    with (found := backend_for({"x": lib.array(np.zeros(1))})).scope():
+        yield found
 
 
 @pytest.mark.parametrize("k", [1, 7, 100, 20_000])

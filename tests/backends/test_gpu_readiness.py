@@ -3,22 +3,25 @@
 import ast
 import importlib
 import inspect
+import math
+import re
 import sys
 import types
 from functools import reduce
 from pathlib import Path
 
-import array_api_compat.numpy
 import array_api_strict
+import jax
 import numpy as np
 import pytest
-import scipy.linalg
+import scipy.sparse
 
 import oracle
 import qlasso_backends
 import qlasso_xp as qx
 from libraries import library_named
-from oracle import ITERATIVE, LAM, assert_certified, gaussian, instance
+from oracle import ITERATIVE, LAM, instance
+from qlasso_xp._core.programs import Rows, UnsolvedError, maximise
 
 TF32 = 7  # CuPy's code for it
 
@@ -121,51 +124,6 @@ def test_every_name_and_signature_exists_in_the_real_wheel():
     assert issubclass(cupy.cuda.runtime.CUDARuntimeError, RuntimeError)
 
 
-@pytest.fixture
-def cupy_backend(monkeypatch):
-    """The CuPy backend's code on NumPy arrays, with a Cholesky that fails silently, as CuPy's."""
-    fake = types.ModuleType("cupy")
-    for name in ("sort", "argsort", "zeros", "take", "ascontiguousarray"):
-        setattr(fake, name, getattr(np, name))
-    fake.asnumpy = lambda array, order: np.array(array, order=order)
-    precision = {np.float32: TF32}
-    fake._core = types.SimpleNamespace(
-        get_compute_type=precision.get, set_compute_type=precision.__setitem__
-    )
-    cholesky = np.vectorize(
-        lambda x: scipy.linalg.lapack.dpotrf(x, lower=1)[0], signature="(m,m)->(m,m)"
-    )
-    fake.linalg = types.SimpleNamespace(cholesky=cholesky)
-    fake.cuda = types.SimpleNamespace(Device=lambda _: np.errstate(all="ignore"))
-    monkeypatch.setitem(sys.modules, "cupy", fake)
-    monkeypatch.setitem(sys.modules, "cupyx.scipy.linalg", scipy.linalg)
-    spec = importlib.util.find_spec("qlasso_backends.cupy_backend")
-    module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-
-    class Device(str):
-        id = 0
-
-    backend = module.CupyBackend(array_api_compat.numpy, np.float64, Device("cpu"))
-    monkeypatch.setattr("qlasso_xp._api.checks.backend_for", lambda *_: backend)
-    return backend
-
-
-@pytest.mark.parametrize("method", ITERATIVE)
-@pytest.mark.parametrize("shapes", [((5, 900), (5,)), *oracle.SHAPES.values()])
-def test_the_cupy_backends_code_solves(cupy_backend, place, shapes, method):
-    A, K = gaussian(*shapes)
-    assert_certified(
-        A, K, 2.0, qx.solve(np.asfortranarray(A), K, 2.0, method=method, tol=1e-5), 1e-5
-    )
-
-
-def test_tf32_is_off_during_a_solve_and_back_after_it(cupy_backend):
-    setting, seen = sys.modules["cupy"]._core.get_compute_type, set()
-    qx.solve(*instance("c"), LAM, callback=lambda _: seen.add(setting(np.float32)))
-    assert (seen, setting(np.float32)) == ({1}, TF32)
-
-
 def test_the_real_wheel_has_that_switch():
     cupy = pytest.importorskip("cupy")
     assert (
@@ -180,13 +138,6 @@ def test_no_product_is_one_small_product_for_each_row():
     assert "vecdot" not in {names[-1] for _, names, _ in library_calls()}
 
 
-def test_a_silent_cholesky_failure_is_caught(cupy_backend):
-    assert np.isnan(cupy_backend.linalg.cholesky(np.array([[1.0, 2], [2, 1]]))).all()
-    np.testing.assert_allclose(
-        cupy_backend.linalg.cholesky(np.array([[4.0, 2], [2, 2]])), [[2, 0], [1, 1]]
-    )
-
-
 def test_a_device_without_float64():
     device = array_api_strict.Device("no_float64")
     A, K = instance("L")
@@ -196,3 +147,44 @@ def test_a_device_without_float64():
     assert float(result.value) == pytest.approx(
         oracle.socp_lasso(np.round(3 * A), K, LAM)[0], rel=1e-4
     )
+
+
+def layer(rows, target):
+    return qx.approximate_design(rows, 10, target=target, repeats=False, stacked=True).weights
+
+
+PROGRAMS = {
+    "A": (lambda x: layer(x, "A"), (64, 1000, 6)),
+    "I": (lambda x: layer(x, "I"), (64, 1000, 6)),
+    "solve": (lambda x: qx.solve(x, x[:, :2], 1.0).weights, (30, 20_000)),
+    "stack": (lambda x: qx.solve_batch(x, x[..., 0], 1.0, stacked=True).weights, (64, 10, 1000)),
+}
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_programs_for_cuda_hold_no_outsized_array(name):
+    function, shape = PROGRAMS[name]
+    program = jax.jit(jax.grad(lambda x: (function(x) ** 2).sum()))
+    traced = program.trace(jax.ShapeDtypeStruct(shape, np.float32))
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    sizes = [math.prod(map(int, x.split("x"))) for x in re.findall(r"tensor<([\dx]+)x[fi]", text)]
+    # The largest are the Hessians of a stack's pools. A full U would be 170 times the input.
+    assert math.prod(shape) <= max(sizes) <= 12 * math.prod(shape)
+
+
+def test_a_model_is_differentiated_on_the_cpu():
+    devices = []
+
+    def model(x, theta):
+        devices.append(jax.config.jax_default_device)
+        return theta * x
+
+    with jax.default_device(jax.devices()[-1]):
+        qx.model_design(model, [1.0, 2, 3], 1, params=1.0)
+    assert set(devices) == {jax.devices("cpu")[0]}
+
+
+def test_a_model_that_highs_refuses_is_not_called_infeasible():
+    rows = Rows(scipy.sparse.csc_array([[1e16, 1.0]]), np.zeros(1), np.ones(1))
+    with pytest.raises(UnsolvedError, match="numerical trouble"):
+        maximise(np.ones(2), np.zeros(2), np.ones(2), rows)

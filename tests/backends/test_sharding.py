@@ -133,3 +133,18 @@ def test_two_processes_over_loopback():
             expected.value, rel=1e-8
         )
         assert re.search(r"support: (.*)", output)[1] == str(expected.support.tolist())
+
+
+@pytest.mark.parametrize("target", ["A", "D"])
+def test_the_layers_gradient_under_shard_map(target):
+    def losses(rows):
+        design = qx.approximate_design(rows, 5, target=target, repeats=False, stacked=True)
+        return (design.weights**2).sum(axis=1) + design.variance
+
+    mesh = jax.make_mesh((4,), ("x",), axis_types=(jax.sharding.AxisType.Auto,))
+    spec = jax.sharding.PartitionSpec("x")
+    split = jax.shard_map(losses, mesh=mesh, in_specs=spec, out_specs=spec)
+    rows, change = np.random.default_rng(0).standard_normal((2, 4, 30, 3))
+    gradient = jax.jit(jax.grad(lambda x: split(x).sum()))(rows)
+    expected = (losses(rows + 1e-6 * change) - losses(rows - 1e-6 * change)) / 2e-6
+    np.testing.assert_allclose(np.sum(gradient * change, axis=(1, 2)), expected, rtol=1e-3)

@@ -190,3 +190,54 @@ def test_forward_mode_agrees_and_a_second_derivative_is_refused(name):
     )
     with pytest.raises(NotImplementedError, match="first derivatives only"):
         torch.autograd.functional.hessian(function, x)
+
+
+def test_the_older_precision_setting_can_be_read_during_a_solve():
+    seen = set()
+
+    def read(_):
+        seen.add((torch.backends.cuda.matmul.allow_tf32, torch.get_float32_matmul_precision()))
+
+    torch.set_float32_matmul_precision("high")
+    try:
+        qx.solve(*map(torch.tensor, instance("c")), LAM, callback=read)
+        assert seen == {(False, "highest")}
+        read(None)
+        assert seen - {(False, "highest")} == {(True, "high")}
+    finally:
+        torch.set_float32_matmul_precision("highest")
+        for kind in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
+            kind.fp32_precision = "none"
+
+
+MODELS = {
+    "solve": lambda x: (qx.solve(x.tanh().T, x[0] + 1, 1.0).weights ** 2).sum(),
+    "solve_batch": lambda x: (qx.solve_batch(x.tanh().T, x[:3] + 1, 1.0).weights ** 2).sum(),
+    "criterion": lambda x: qx.criterion(x.tanh().T, x[0], 1.0, x[:, 1] ** 2) ** 2,
+    "approximate_design": lambda x: (qx.approximate_design(x.tanh(), 6).weights ** 2).sum(),
+}
+
+
+@pytest.mark.filterwarnings("error:Dynamo")
+@pytest.mark.parametrize("name", MODELS)
+def test_a_compiled_model_breaks_its_graph_once_and_has_the_eager_gradients(name):
+    graphs, model = [], MODELS[name]
+
+    def count(graph, inputs):
+        graphs.append(graph)
+        return torch._dynamo.lookup_backend("aot_eager")(graph, inputs)
+
+    torch.compiler.reset()
+    compiled = torch.compile(model, backend=count)
+    for seed in range(2):
+        (x,) = leaves(np.random.default_rng(seed).standard_normal((30, 4)))
+        torch.testing.assert_close(*(torch.autograd.grad(f(x), x) for f in (compiled, model)))
+    # PyTorch may compile one graph twice, to specialise a scalar.
+    assert len({graph.code for graph in graphs}) == 2
+
+
+def test_a_warning_points_at_the_caller_of_a_compiled_model():
+    torch.compile(torch.sin, backend="eager")
+    with pytest.warns(qx.ConvergenceWarning) as caught:
+        qx.solve(*map(torch.tensor, instance("L")), LAM, max_iter=1)
+    assert caught[0].filename == __file__

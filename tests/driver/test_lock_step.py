@@ -11,7 +11,7 @@ import pytest
 import qlasso_xp as qx
 from benchmarks.instances import unit_batch
 from benchmarks.traffic import on_stand_in, traffic_of
-from libraries import on_host, one_device_environment
+from libraries import DEVICES, on_host, one_device_environment
 from oracle import ITERATIVE, assert_certified, gaussian
 from qlasso_xp._solvers import newton
 
@@ -73,7 +73,7 @@ def test_chunks_and_groups_bound_the_memory(working_sets, monkeypatch):
     assert 2000 < max(count * size * (40 + size) for count, size in working_sets) <= 20_000
 
 
-@pytest.mark.parametrize("lib", ["numpy", "strict"], indirect=True)
+@pytest.mark.parametrize("lib", ["numpy", "strict", *DEVICES], indirect=True)
 @pytest.mark.parametrize("shapes", [((6, 500), (6, 2)), ((6, 60, 2), (6, 2)), ((30, 8), (30,))])
 @pytest.mark.parametrize("method", ITERATIVE)
 def test_every_method_moves_in_lock_step(lib, place, method, shapes):
@@ -82,7 +82,7 @@ def test_every_method_moves_in_lock_step(lib, place, method, shapes):
     assert_all_certified(A, targets, 20.0, result, 1e-4)
 
 
-@pytest.mark.parametrize("lib", ["numpy", "strict"], indirect=True)
+@pytest.mark.parametrize("lib", ["numpy", "strict", *DEVICES], indirect=True)
 def test_only_the_wide_members_are_handed_to_the_gradient_method(lib, place):
     A, _ = gaussian((60, 1500), 1)
     targets, lams = np.array([np.eye(60)] * 4), np.array([0.5, 0.6, 3e3, 4e3])

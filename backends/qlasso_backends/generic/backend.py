@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
+import array_api_compat as compat
 import array_api_extra as xpx
 import numpy as np
 import psutil
@@ -95,7 +96,7 @@ class Backend:
 
     def asarray(self, values: Any) -> Array:
         """Convert this library's array, or numbers on the host, to the working dtype."""
-        if hasattr(values, "dtype") and not isinstance(values, np.generic | np.ndarray):
+        if compat.is_array_api_obj(values) and not isinstance(values, np.generic | np.ndarray):
             return self.xp.astype(values, self.dtype, copy=False)
         return self._from_host(np.asarray(values, f"f{self.itemsize}"), self.dtype)
 
@@ -106,7 +107,13 @@ class Backend:
 
     def flags(self, values: Any) -> Array:
         """Move host booleans to the device."""
-        return self._from_host(np.asarray(values), self.xp.bool)
+        values = np.asarray(values)
+        if values.size and not self.compiles and values.all() == values.any():
+            # Filling an array is no transfer, for which the host would wait.
+            return self.xp.full(
+                values.shape, bool(values.all()), dtype=self.xp.bool, device=self.device
+            )
+        return self._from_host(values, self.xp.bool)
 
     def _from_host(self, values: Array, dtype: Any) -> Array:
         return self.xp.asarray(values, dtype=dtype, device=self.device)

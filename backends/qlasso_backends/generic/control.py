@@ -1,5 +1,6 @@
 """Loops, branches and transformations."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -7,13 +8,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..shapes import Array
-from ..trees import Tree, map_arrays
+from ..trees import Tree, arrays_in, map_arrays
 
 if TYPE_CHECKING:
     from .backend import Backend
 
 # Iterations of a data-dependent loop that run between two looks at its condition.
 BURST = 8
+# On arrays of up to so many numbers a device's time is that of its calls, so a part is no quicker.
+SMALL_ARRAY = 2**18
+
+
+def _is_small(tree: Any) -> bool:
+    # A model's size is that of its candidates, which a stack keeps in its rows.
+    parts = (getattr(part, "A", part) for part in arrays_in(tree))
+    shapes = (getattr(getattr(part, "rows", part), "shape", ()) for part in parts)
+    return max(map(math.prod, shapes)) <= SMALL_ARRAY
 
 
 class Control:
@@ -61,7 +71,7 @@ class Control:
         """Apply ``body(given, state)`` to each problem for as long as `going` holds for it.
 
         Every array in `given` and `state` has the batch's axis, if there is one. Problems that have
-        ended leave the loop, on a device once they are half of it.
+        ended leave the loop, on a device once they are half of it, unless it is small.
         """
         backend, moving = self.backend, going(state)
         if moving.ndim == 0:
@@ -70,7 +80,7 @@ class Control:
         while len(rows := np.flatnonzero(backend.to_host(moving))):
             if len(rows) == size:
                 state = body(given, state)
-            elif not backend.on_host and 2 * len(rows) > size:
+            elif not backend.on_host and (2 * len(rows) > size or _is_small((given, state))):
                 state = self.select(moving, body(given, state), state)
             else:
                 ended = self.while_each(going, body, *backend.members((given, state), rows))
@@ -88,6 +98,8 @@ class Control:
         """Call one of two functions on `given` for each problem; the first is seldom wanted."""
         backend = self.backend
         if condition.ndim == 0:
+            return self.select(condition, if_true(*given), if_false(*given))
+        if not backend.on_host and _is_small(given):
             return self.select(condition, if_true(*given), if_false(*given))
         rows = np.flatnonzero(backend.to_host(condition))
         if len(rows) in (0, condition.shape[0]):

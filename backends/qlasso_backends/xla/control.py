@@ -106,7 +106,7 @@ class JaxControl(Control):
     def jit(self, function: Callable[..., Tree], static: tuple[str, ...]) -> Callable[..., Tree]:
         return _compiled(function, static)
 
-    def _varied(self, tree: Tree) -> Tree:
+    def varied(self, tree: Tree) -> Tree:
         """Under `shard_map`, a loop's carry and a branch's result must vary as the inputs do."""
 
         def cast(array: Array) -> Array:
@@ -116,17 +116,17 @@ class JaxControl(Control):
         return jax.tree.map(cast, tree) if self.backend.varying else tree
 
     def repeat(self, count: Any, body: Callable[[Tree], Tree], state: Tree) -> Tree:
-        return lax.fori_loop(0, count, lambda _, x: self._varied(body(x)), self._varied(state))
+        return lax.fori_loop(0, count, lambda _, x: self.varied(body(x)), self.varied(state))
 
     def while_loop(
         self, going: Callable[[Tree], Array], body: Callable[[Tree], Tree], state: Tree
     ) -> Tree:
-        return lax.while_loop(going, lambda x: self._varied(body(x)), self._varied(state))
+        return lax.while_loop(going, lambda x: self.varied(body(x)), self.varied(state))
 
     def switch(self, index: Array, branches: Sequence[Callable[[], Tree]]) -> Tree:
         if len(branches) == 1:
             return branches[0]()
-        varied = [lambda branch=branch: self._varied(branch()) for branch in branches]
+        varied = [lambda branch=branch: self.varied(branch()) for branch in branches]
         return lax.switch(_largest_in_batch(index), varied)
 
     def cond_each(
@@ -179,7 +179,7 @@ class JaxControl(Control):
 
         # A derivative rule is traced later, outside the precision context of its function.
         differentiable.defjvp(precise(jvp), symbolic_zeros=True)
-        return lambda *inputs: differentiable(*self._varied(inputs))
+        return lambda *inputs: differentiable(*self.varied(inputs))
 
     def symmetric_solve(
         self, system: Callable[[Tree], Tree], solve: Callable[[Tree], Tree], rhs: Tree

@@ -1,7 +1,7 @@
 """Derivatives of a user's function by JAX, in float64 whatever the user's own setting."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -14,8 +14,16 @@ from ..shapes import Array, column_ranges
 FEW, MANY = 512, 2**14
 
 
-def in_float64() -> AbstractContextManager[Any]:
-    return jax.enable_x64(True)
+@contextmanager
+def in_float64() -> Iterator[None]:
+    """Also stay on the CPU, since JAX's first array on a GPU claims most of its memory."""
+    try:
+        cpu = jax.local_devices(backend="cpu")[0]
+    # The user has chosen JAX's platforms, and left the CPU out.
+    except RuntimeError:
+        cpu = None
+    with jax.enable_x64(True), jax.default_device(cpu):
+        yield
 
 
 def differentiated(

@@ -7,6 +7,7 @@ two batches side by side. So on a CPU a batch is a loop over single calls, which
 
 from collections.abc import Callable
 from functools import partial
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,9 @@ from ..generic.linalg import Linalg
 from ..shapes import Array
 from ..trees import Tree
 from .control import precise
+
+if TYPE_CHECKING:
+    from .backend import JaxBackend
 
 
 def _never_batched_on_a_cpu(function: Callable[..., Tree]) -> Callable[..., Tree]:
@@ -57,12 +61,23 @@ def _definite_solve(matrix: Array, rhs: Array) -> Array:
     return _substitute(lower, _substitute(lower, rhs, transpose=False), transpose=True)
 
 
+def _singular_pairs(tall: Array) -> tuple[Array, Array]:
+    def directly(matrix: Array) -> tuple[Array, Array]:
+        _, values, directions = jnp.linalg.svd(matrix, full_matrices=False)
+        return values, directions
+
+    # For a small matrix, CUDA's routine would build a square U however few columns are wanted.
+    return lax.platform_dependent(
+        tall, cpu=directly, default=lambda x: directly(jnp.linalg.qr(x, mode="r"))
+    )
+
+
 _SUBSTITUTE = [_never_batched_on_a_cpu(partial(_substitute, transpose=x)) for x in (False, True)]
 _solve = _never_batched_on_a_cpu(_definite_solve)
 _eigh = _never_batched_on_a_cpu(lambda x: tuple(lax.linalg.eigh(x.mT, symmetrize_input=False)))
 _qr = _never_batched_on_a_cpu(lambda x: tuple(jnp.linalg.qr(x)))
 _triangle = _never_batched_on_a_cpu(partial(jnp.linalg.qr, mode="r"))
-_svd = _never_batched_on_a_cpu(lambda x: tuple(jnp.linalg.svd(x, full_matrices=False)[1:]))
+_svd = _never_batched_on_a_cpu(_singular_pairs)
 _cholesky = jax.custom_jvp(_never_batched_on_a_cpu(_lower_factor))
 
 
@@ -88,11 +103,13 @@ def _cholesky_change(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arr
 
 
 class JaxLinalg(Linalg):
+    backend: "JaxBackend"
+
     def cholesky(self, matrix: Array) -> Array:
         return _cholesky(matrix)
 
     def solve_lower(self, lower: Array, rhs: Array, *, transpose: bool = False) -> Array:
-        return _solve_lower(lower, rhs, transpose)
+        return _solve_lower(lower, self.backend.control.varied(rhs), transpose)
 
     def definite_solve(self, matrix: Array, rhs: Array) -> Array:
         return _solve(matrix, rhs)

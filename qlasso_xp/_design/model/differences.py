@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qlasso_backends import Array
+from qlasso_backends import Array, for_numpy
 
 # Takes inputs and thetas with a leading axis, and returns a row of values for each pair.
 Values = Callable[[Array, Array], Array]
@@ -31,14 +31,13 @@ def _real(values: Any) -> Array:
     return np.asarray(values.real, float)
 
 
-def for_all_at_once(
-    one: Callable[..., Array], together: Callable[..., Array]
-) -> Callable[..., Array]:
-    """Map a function of single rows, by `together` on whole columns if that gives the same."""
+def for_all_at_once(given: Callable[..., Array]) -> Callable[..., Array]:
+    """Map a function of single rows, by calling it on whole columns if that gives the same."""
     verdict: list[bool] = []
+    adapted: list[Callable[..., Any]] = []
 
     def in_turn(*arrays: Array) -> Array:
-        found = [np.ravel(_real(one(*rows))) for rows in zip(*arrays, strict=True)]
+        found = [np.ravel(_real(adapted[0](*rows))) for rows in zip(*arrays, strict=True)]
         if len(sizes := {len(x) for x in found}) > 1:
             raise ValueError(
                 f"a function must return as many numbers for each run, but gave {sorted(sizes)}"
@@ -46,11 +45,13 @@ def for_all_at_once(
         return np.array(found)
 
     def at_once(*arrays: Array) -> Array:
-        found = _real(together(*(np.moveaxis(x, 0, -1) for x in arrays)))
+        found = _real(adapted[0](*(np.moveaxis(x, 0, -1) for x in arrays)))
         return found.reshape(-1, len(arrays[0])).T
 
     def mapped(*arrays: Array) -> Array:
         count = len(arrays[0])
+        if not adapted:
+            adapted.append(for_numpy(given, *(x[0] for x in arrays)))
         if count <= PROBES or verdict == [False]:
             return in_turn(*arrays)
         # It is checked on every call, as a function may branch on its whole argument.

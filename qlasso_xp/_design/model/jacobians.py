@@ -28,11 +28,7 @@ class Derivatives:
         self, function: Callable[[Array, Array], Any], inputs: Array, thetas: Array
     ) -> None:
         automatic = self._automatic = automatic_jacobians(function, inputs[0], thetas[0])
-        values = (
-            for_all_at_once(function, function)
-            if automatic is None
-            else lambda *x: automatic(*x)[0]
-        )
+        values = for_all_at_once(function) if automatic is None else lambda *x: automatic(*x)[0]
         self.differences = Differences(values, thetas)
 
     @property
@@ -197,7 +193,7 @@ class NonlinearModel:
         (draws, count, q), means = found.means.shape, found.means
         with full_precision():
             given = means.reshape(-1) if q == 1 else means.reshape(-1, q)
-            noise = for_all_at_once(noise_var, noise_var)(given)
+            noise = for_all_at_once(noise_var)(given)
         if noise.shape[1] not in (1, q):
             raise ValueError(
                 f"noise_var must return one variance, or one for each of the {q} responses"

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qlasso_backends import Array, is_array
+from qlasso_backends import Array, as_numpy, is_array
 
 
 class Column(NamedTuple):
@@ -86,6 +86,7 @@ def _from_narwhals(series: Any) -> Column:
 
 
 def _from_sequence(name: Any, cells: Any) -> Column:
+    cells = as_numpy(cells) if is_array(cells) else cells
     if (columns := columns_of(cells)) is not None:
         return columns[0]._replace(name=name)
     if type(cells).__name__ == "Categorical":

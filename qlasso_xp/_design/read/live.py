@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from qlasso_backends import Array, Backend, backend_for, is_array, shape_of
+from qlasso_backends import Array, Backend, backend_for, is_array, joined_arrays, shape_of
 
 from ..._api.checks import check_number
 from ..._api.shortfall import warn
 from .allowed_counts import check_room, read_counts
 from .options import cap_for
 from .question import read_question
-from .tables import Table, joined_arrays, read_table, warn_of_shards
+from .tables import Table, read_table, warn_of_shards
 
 
 class Shared(NamedTuple):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from qlasso_backends import Array, backend_for, is_array, shape_of
+from qlasso_backends import Array, backend_for, is_array, joined_arrays, shape_of
 
 from ..._api.checks import refuse_gradients
 from ..._api.shortfall import warn
@@ -95,23 +95,6 @@ def _read_frame(name: str, frame: Any, columns: list[Column]) -> Table:
     values = _as_numbers(name, cells, axes)
     check_cells(name, values, axes)
     return Table(values if values.dtype == np.float32 else values.astype(float, copy=False), *axes)
-
-
-def joined_arrays(name: str, value: Any) -> Any:
-    """Join a list of one library's arrays, which NumPy could not read off a device."""
-    if (
-        not isinstance(value, list | tuple)
-        or not value
-        or isinstance(value[0], NUMBER | np.ndarray)
-    ):
-        return value
-    parts = [joined_arrays(name, part) for part in value]
-    if not all(is_array(part) and not sparse.issparse(part) for part in parts):
-        return value
-    if len({shape_of(name, part) for part in parts}) > 1:
-        raise ValueError(f"{name} is not rectangular")
-    backend = backend_for({f"{name}[{k}]": part for k, part in enumerate(parts)})
-    return backend.xp.stack([backend.asarray(part) for part in parts])
 
 
 def refuse_unread(name: str, value: Any, error: type[Exception] = ValueError) -> None:

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from qlasso_backends import Array
+from qlasso_backends import Array, on_its_device
 
 from ..._core.result import Status
 
@@ -33,4 +33,5 @@ class ApproximateDesign(NamedTuple):
     @property
     def converged(self) -> Any:
         """Whether `efficiency` is within the tolerance of one."""
-        return self.status == int(Status.CONVERGED)
+        with on_its_device(self.status):
+            return self.status == int(Status.CONVERGED)

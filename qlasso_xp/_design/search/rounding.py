@@ -9,7 +9,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from qlasso_backends import Array
 
-from ..._core.programs import INFEASIBLE, interruptibly
+from ..._core.programs import interruptibly, is_infeasible
 from ..._tuning.effort import DENSE_ROWS
 from ..read.allowed_counts import Limits
 from ..read.clock import Clock
@@ -128,7 +128,7 @@ def _nearest(fractions: Array, limits: Limits, deadline: float) -> tuple[Array |
         solve = partial(milp, costs, constraints=constraint, integrality=1, bounds=Bounds(0, most))
         found = interruptibly(solve, options, deadline)
         if found is None or found.x is None:
-            return None, found is not None and found.status == INFEASIBLE
+            return None, found is not None and is_infeasible(found)
         up, more, less = np.round(found.x).reshape(3, -1)
         counts = (floor + up + more - less).astype(int)
         if limits.broken_by(counts) is None:
