@@ -7,6 +7,10 @@ import pytest
 
 import qlasso_xp as qx
 from design_oracle import every_design, rational_value
+from qlasso_xp._design.model.evening import evened_out
+from qlasso_xp._design.model.standard_form import build_experiment
+from qlasso_xp._design.read.question import read_question
+from qlasso_xp._design.read.tables import Table
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -115,3 +119,13 @@ def test_a_column_that_decays_is_not_taken_for_one_in_small_units():
     near = (X[1] + X[175]) * [1, 1, 1.0001]
     with pytest.raises(ValueError, match="cannot estimate the target"):
         qx.optimal_design(X, 2, target=near, prior_cov=None, init=counts, effort=0)
+
+
+def test_a_wide_model_is_evened_out_in_its_rows_span():
+    X = np.random.default_rng(0).standard_normal((9, 600)) * np.logspace(0, 6, 9)[:, None]
+    question = read_question(Table(X[1:]), "A", 1.0, 1.0, X[:1], None)
+    evened = evened_out(question, build_experiment(question, 3, np.ones(8)).original)
+    rows = evened.candidates.values
+    np.testing.assert_allclose(rows @ rows.T, X[1:] @ X[1:].T, rtol=1e-9)
+    lengths = np.linalg.norm(rows, axis=1) / evened.deviations
+    assert lengths.max() < 1000 * lengths.min()

@@ -145,3 +145,33 @@ def test_many_more_features_than_candidates():
     assert design.variance == pytest.approx(
         2 * np.sum(X[:3] ** 2) - np.vdot(cross, np.linalg.solve(own, cross))
     )
+
+
+@pytest.mark.parametrize("scales", [1.0, np.logspace(-4, 3, 700)])
+@pytest.mark.parametrize("target", ["A", "I", "D", "rows"])
+def test_a_wide_model_is_solved_in_its_rows_span(target, scales, monkeypatch):
+    rng, orders, svd = np.random.default_rng(0), [], np.linalg.svd
+    X, seen, rows = (scales * rng.standard_normal((k, 700)) for k in (12, 3, 2))
+    X[5] = X[4]
+    monkeypatch.setattr(
+        np.linalg, "svd", lambda x, *a, **k: orders.append(x.shape[-1]) or svd(x, *a, **k)
+    )
+    options = {"prior_cov": 0.5, "noise_var": 2.0, "observed": seen, "repeats": False}
+    design = qx.optimal_design(X, 3, target=rows if target == "rows" else target, **options)
+    assert max(orders) <= 15
+
+    def variance(chosen):
+        # By Woodbury's identity, on the runs' side.
+        runs = np.r_[X[list(chosen)], seen]
+        gram = runs @ runs.T + 4 * np.eye(6)
+        if target == "D":
+            return 0.5 * np.exp(-np.linalg.slogdet(gram / 4)[1] / 700)
+        wanted = {"A": np.eye(700), "I": X / 12**0.5, "rows": rows}[target]
+        overlaps = runs @ wanted.T
+        return 0.5 * (np.sum(wanted**2) - np.vdot(overlaps, np.linalg.solve(gram, overlaps)))
+
+    best = min(map(variance, itertools.combinations(range(12), 3)))
+    assert design.variance == pytest.approx(variance(np.flatnonzero(design.counts)), rel=1e-9)
+    assert design.variance == pytest.approx(best, rel=1e-6)
+    assert 0 < design.efficiency <= 1
+    assert design.to_frame().shape[1] == 702

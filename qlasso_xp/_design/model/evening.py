@@ -4,6 +4,7 @@ import numpy as np
 
 from ..read.question import Question
 from .original import Original
+from .row_span import in_the_rows_span
 
 # The stand-in's longest row is at most this many times its shortest.
 RANGE = 100.0
@@ -13,6 +14,10 @@ def evened_out(question: Question | None, original: Original) -> Question | None
     """Raise the noise of the long rows, and keep their order; None if there is no need."""
     if question is None or original.basis is None:
         return None
+    if len(original.basis.scales) < question.observed.shape[1] and (
+        span := in_the_rows_span(question)
+    ):
+        question = span.question
     candidates, scales = original.candidates, original.basis.scales
     blocks = (candidates.wide.to_host(candidates.block(run)) for run in candidates.runs())
     own = np.concatenate([np.abs(block / scales).max(axis=1) for block in blocks])

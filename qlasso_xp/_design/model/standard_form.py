@@ -25,6 +25,7 @@ from .basis import Basis, find_basis
 from .candidates import Candidates, fetch_rows
 from .estimability import explain_dependence, has_part_in, triangle_of
 from .original import MANY_FEATURES, Original
+from .row_span import RowSpan, in_the_rows_span
 from .transform import moment_rows
 
 # Many candidates are used as they are if the runs cannot outweigh the prior by more than this.
@@ -131,9 +132,27 @@ def build_experiment(
 ) -> Experiment:
     """`caps` are the most runs that each candidate may have."""
     backend, A, _ = candidates = candidates_of(question)
+    if not whitens and (span := _span_that_pays(question, A)) is not None:
+        experiment = build_experiment(span.question, runs, caps)
+        return experiment._replace(units=_with_the_outside(experiment.units, span))
     if not whitens and _can_stay_as_it_is(question, backend, A, runs):
         return _as_it_is(question, backend, A, runs)
     return _whitened(question, candidates, runs, caps)
+
+
+def _span_that_pays(question: Question, A: Array) -> RowSpan | None:
+    """Rows to predict need no square matrix as they are, and then no copy either."""
+    is_light = A.shape[0] > MANY_FEATURES and not isinstance(question.target, str)
+    return None if is_light and not len(question.observed) else in_the_rows_span(question)
+
+
+def _with_the_outside(units: Units, span: RowSpan) -> Units:
+    if span.question.letter != "D":
+        return units._replace(constant=units.constant + span.outside)
+    # The variance is a geometric mean over the directions.
+    rest = (1 - span.share) * math.log(span.outside)
+    constant = units.constant**span.share * math.exp(rest)
+    return Units(constant, span.share * units.log_factor + rest, span.share * units.power)
 
 
 def _can_stay_as_it_is(question: Question, backend: Backend, A: Array, runs: float) -> bool:

@@ -1,0 +1,45 @@
+"""A model with far more parameters than rows, restated in an orthonormal basis of the rows' span.
+
+A prior of one variance is the same in any such basis. No row measures the other directions, so they
+keep that variance, and no matrix of the parameters' order is needed.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import qr
+
+from ..read.question import Question
+from ..read.tables import Table, on_host
+
+# Up to this many parameters, the general change of coordinates takes a fraction of a second.
+FEW_PARAMETERS = 500
+
+
+class RowSpan(NamedTuple):
+    question: Question
+    share: float  # of the parameters' directions that are in the span
+    outside: float  # the variance of the target's part that is not; for D, of each direction
+
+
+def in_the_rows_span(question: Question) -> RowSpan | None:
+    """Return None where that would gain little, or the prior has a shape of its own."""
+    (*shape, m), prior = question.candidates.values.shape, question.prior
+    count = math.prod(shape) + len(question.observed)
+    if prior.root.ndim or not prior.exists or m <= max(FEW_PARAMETERS, 1.5 * count):
+        return None
+    rows = np.concatenate([on_host(question.candidates.values).reshape(-1, m), question.observed])
+    # With the largest columns first and pivoting, one in small units keeps its digits.
+    order = np.argsort(-np.abs(rows).max(axis=0))
+    basis, triangle, pivots = qr(rows.T[order], mode="economic", pivoting=True)
+    coordinates, target = triangle.T[np.argsort(pivots)], question.target
+    if isinstance(target, str):
+        outside = {"A": m - count, "I": 0, "D": 1}[target]
+    else:
+        wanted, target = target[:, order], target[:, order] @ basis
+        outside = np.sum((wanted - target @ basis.T) ** 2)
+    candidates, observed = np.split(coordinates, [math.prod(shape)])
+    table = Table(candidates.reshape(*shape, count), question.candidates.rows)
+    restated = question._replace(candidates=table, target=target, observed=observed)
+    return RowSpan(restated, count / m, float(outside * prior.root**2))
