@@ -24,6 +24,7 @@ SWITCHES = {
     "rescoring": partial(mock.patch.object, eager, "rescore", lambda *args: None),
     "the kernels": partial(mock.patch.object, NumpyBackend, "has_kernels", False),
     "the 8-bit copy": partial(mock.patch.object, pivoting, "FEWEST_CODED_ROWS", math.inf),
+    "the interior-point guess": partial(mock.patch.object, nnqp, "SMALLEST_GUESS", math.inf),
     "plain ratio steps": partial(mock.patch.object, nnqp, "FEW_COORDINATES", 0),
     "our own threads": partial(mock.patch.object, threads, "WORK_PER_THREAD", math.inf),
     "the lean namespace": partial(mock.patch.multiple, namespace.lean_numpy, **PLAIN),
@@ -42,6 +43,7 @@ def run(args: Namespace) -> None:
         "the same by FISTA": (partial(gaussian, 20, 5), 0.1, {"method": "fista"}),
         "the same by CD": (partial(gaussian, 20, 5), 0.1, {"method": "cd"}),
         "Gaussian 300 × 3,000, λ = 1e-5": (partial(gaussian, 3000, 300), 1e-5, {}),
+        "the same by Newton": (partial(gaussian, 3000, 300), 1e-5, {"method": "newton"}),
         "64 targets, Gaussian 25 × 500, λ = 1e-4, by Newton": (
             partial(unit_batch, 25, 500, 64),
             1e-4,

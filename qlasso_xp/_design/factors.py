@@ -149,7 +149,12 @@ def _coding(
 
 
 def _question(
-    coding: Coding, rows: Array, given: Settings, factors: list[Factor], asked: _Asked
+    coding: Coding,
+    rows: Array,
+    given: Settings,
+    factors: list[Factor],
+    asked: _Asked,
+    accuracy: float = 0.0,
 ) -> Question:
     target, prior_cov, noise_var, observed, observed_noise_var = asked
     table = Table(rows, given.rows, coding.names)
@@ -166,8 +171,8 @@ def _question(
         observed = coding.rows(done)[runs]
     question = read_question(table, target, prior_cov, noise_var, observed, observed_noise_var)
     if asked.needs_every_term:
-        check_every_term(table, question.observed, factors)
-    return question
+        check_every_term(table, question.observed, factors, accuracy)
+    return question._replace(accuracy=accuracy)
 
 
 def _over_a_region(
@@ -197,7 +202,9 @@ def _over_a_region(
 
     def ask(points: Array, runs: int, caps: Array) -> tuple[Question, Experiment]:
         factors = [x for x in space.factors(points) if x.name in used]
-        question = _question(coding, plain_rows(points), space.settings(points), factors, asked)
+        question = _question(
+            coding, plain_rows(points), space.settings(points), factors, asked, space.accuracy
+        )
         if question.letter == "I":
             if quadrature is not None:
                 mean = triangle_of(

@@ -123,7 +123,13 @@ def model_design(
 
             def ask(points: Array, runs: int, caps: Array) -> Any:
                 return questions.ask(
-                    space.factors(points), None, runs, caps, mean_over, is_region=True
+                    space.factors(points),
+                    None,
+                    runs,
+                    caps,
+                    mean_over,
+                    is_region=True,
+                    accuracy=space.accuracy,
                 )
 
             over = RegionModel(

@@ -22,6 +22,7 @@ from .._tuning.pivoting import (
     fits_densely,
     pivoting_capacity,
     pivoting_pool_size,
+    widest_to_pivot_on,
 )
 from .._tuning.planning import Standing
 from .cohort import Certified
@@ -44,7 +45,7 @@ def pivot(
     whole, members, rows = cohort.problem, cohort.members, None
     if len(running) < certified.status.size:
         rows, (members, standing) = running, host.members((members, standing), running)
-    is_over = (members.history.idle > 0) | (standing.support >= pivoting_capacity(whole))
+    is_over = (members.history.idle > 0) | (standing.support >= widest_to_pivot_on(whole))
     size = pivoting_pool_size(whole, standing.worst().support, source.coarse is not None)
     if is_over.all() or not fits_densely(whole, size, source.coarse is not None):
         yield Outcome(members, TO_NEWTON)
@@ -90,11 +91,11 @@ def _improved(
 ) -> tuple[Members, Array]:
     """Also say which have stalled."""
     host, p, is_lone = source.host, whole.p, whole.lam.ndim == 0
-    (index, coef, dual, _), (target, lam), tally = members.iterate, members.task, members.tally
+    (index, coef, _, _), (target, lam), tally = members.iterate, members.task, members.tally
     given = (
         index,
         coef[..., 0, 0],
-        dual[..., 0],
+        target[..., 0],
         lam,
         np.minimum(max_iter - tally.n_iter, MOST_ROUNDS),
     )

@@ -19,7 +19,7 @@ from .._core.information import (
 )
 from .._core.interior import Quadratic
 from .._core.memory import require_factor
-from .._core.problem import Point, Problem, point_at
+from .._core.problem import Point, Problem, largest_support, point_at
 from .._tuning.costs import Method
 from .._tuning.sizes import bucket, lock_step_size, working_set_size
 from . import nnqp
@@ -120,6 +120,16 @@ def _next_damping(xp: Any, damping: Array, moved: Array) -> Array:
     return xp.where(moved, damping / 10, xp.minimum(damping * 100, 1.0))
 
 
+def _descend(
+    problem: Problem, hessian: Array, slopes: Array, level: Array, start: Array, damping: Array
+) -> Array:
+    backend, rank = problem.backend, largest_support(problem.m, problem.p, problem.r)
+    singular = problem.p > rank
+    return nnqp.descend(
+        backend, hessian, slopes, level, start, problem.alive, damping, singular=singular
+    )
+
+
 def _signed_step(
     problem: Problem, point: Point, damping: Array, work: Backend
 ) -> tuple[Array, Array, Array]:
@@ -139,7 +149,7 @@ def _signed_step(
     hessian *= signs[..., None, :]
     hessian += exact.lam[..., None, None]
     level = exact.lam * xp.sum(sizes, axis=-1)
-    change = nnqp.descend(work, hessian, signs * correlations, level, sizes, problem.alive, damping)
+    change = _descend(exact, hessian, signs * correlations, level, sizes, damping)
     step = backend.asarray(signs * change)[..., None, None]
     damping = backend.asarray(_next_damping(xp, damping, xp.any(change != 0, axis=-1)))
     return point.coef + step, point.dual - problem.combine(step), damping
@@ -227,6 +237,6 @@ def _newton_direction(
         )
     level = backend.dot(weights, gains)
     hessian = on_simplex(problem, hessian, weights, xp.maximum(level, backend.eps))
-    change = nnqp.descend(backend, hessian, gains, level, weights, problem.alive, damping)
+    change = _descend(problem, hessian, gains, level, weights, damping)
     moves = xp.any(change != 0, axis=-1, keepdims=True)
     return xp.where(moves, normalised(xp, weights + change) - weights, 0.0)

@@ -10,7 +10,8 @@ import numpy as np
 
 from qlasso_backends import Array, Backend
 
-from .._tuning.sizes import FEW_COORDINATES
+from .._core.interior import Quadratic, minimise
+from .._tuning.sizes import FEW_COORDINATES, SMALLEST_GUESS
 
 # Any outcome is a feasible descent, so a limit only defers work to the next Newton round.
 MAX_SOLVES = 32
@@ -18,6 +19,8 @@ MAX_SOLVES = 32
 EXCHANGES = 5
 # A projected step tries so many lengths, each half the last, and then the ratio step itself.
 HALVINGS = 11
+# A guess at the support needs the interior-point method only this far.
+ROUGH = 1e-6
 
 
 class _Program(NamedTuple):
@@ -60,6 +63,16 @@ def _copies(backend: Backend, hessian: Array, pull: Array, level: Array, start: 
     return unused & xp.any(alike & no_better & first, axis=-1)
 
 
+def likely_positive(hessian: Array, pull: Array, start: Array, allowed: Array) -> Array:
+    """Guess which coordinates end up positive, on the host; the guess may be wrong.
+
+    With more candidates than the rank and a small λ the QP is nearly a linear program. Active-set
+    methods then gain one coordinate for each factorisation, and this needs about ten in all.
+    """
+    box = np.zeros(len(start)), np.where(allowed, np.inf, 0.0)
+    return minimise(Quadratic(hessian, pull, start), box, close=ROUGH) > 0
+
+
 def descend(
     backend: Backend,
     hessian: Array,
@@ -68,6 +81,8 @@ def descend(
     start: Array,
     allowed: Array,
     damping: Array,
+    *,
+    singular: bool = False,
 ) -> Array:
     """Return Δ with ``start + Δ ≥ 0`` that lowers ΔᵀHΔ − 2 pullᵀΔ, or zero if none is found.
 
@@ -78,6 +93,9 @@ def descend(
     monotone: if it ends too high, start again with projected steps, which are at least as good as
     Lawson and Hanson's ratio steps. Working in Δ keeps the error relative to the step, so that the
     caller's last rounds act as iterative refinement.
+
+    On a `singular` Hessian the projected steps are slow, so the bulk method first gets a second try
+    from a better guess, for one problem on the host.
     """
     xp, control, level = backend.xp, backend.control, level[..., None]
     pull = slopes - level
@@ -95,6 +113,11 @@ def descend(
     def going(search: _Search) -> Array:
         return ~search.done & (search.solves < MAX_SOLVES)
 
+    if singular and backend.on_host and start.ndim == 1 and len(start) >= SMALLEST_GUESS:
+        tried = control.while_each(lambda x: going(x) & ~x.careful, iterate, program, first)
+        if tried.done:
+            return tried.change
+        first = first._replace(free=likely_positive(hessian, pull, start, allowed))
     return control.while_each(going, iterate, program, first).change
 
 

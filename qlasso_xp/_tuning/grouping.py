@@ -7,10 +7,10 @@ import numpy as np
 
 from qlasso_backends import Array, Backend, Stack
 
-from .._core.problem import Model
+from .._core.problem import Model, largest_support
 from . import costs
 from .costs import Method, pays_on_device, step_cost
-from .sizes import POOL_PER_SUPPORT, lock_step_size, pool_size
+from .sizes import POOL_PER_SUPPORT, SMALLEST_GUESS, lock_step_size, pool_size
 
 # A chunk has about this many numbers of working memory.
 CHUNK_ELEMENTS = 2**26
@@ -106,5 +106,7 @@ def _elements(model: Model, method: Method, support: int) -> int:
 
 def _goes_alone(model: Model, method: Method, support: int, work: float) -> bool:
     size = lock_step_size(model, support, model.p)
-    is_dear = method is Method.NEWTON and work >= ALONE
+    # One problem's QP can be given a guess, which pays once its Hessian is singular.
+    singular = size > max(largest_support(model.m, model.p, model.r), SMALLEST_GUESS)
+    is_dear = method is Method.NEWTON and (work >= ALONE or singular)
     return is_dear or pays_on_device(model, method, size)

@@ -29,6 +29,12 @@ def pivoting_capacity(model: Model) -> int:
     return min(model.m + 1, model.p, WIDEST_SUPPORT, MOST_HELD // model.m)
 
 
+def widest_to_pivot_on(model: Model) -> float:
+    """A capacity that holds any optimum is no limit: a wider start only loses some columns."""
+    capacity = pivoting_capacity(model)
+    return capacity if capacity < min(model.m + 1, model.p) else math.inf
+
+
 def can_pivot(model: Model, books: Backend) -> bool:
     is_signed = model.is_lasso and model.q * model.r == 1
     return is_signed and books.has_kernels and pivoting_capacity(model) > 0

@@ -21,7 +21,9 @@ LOCK_STEP_LEAST, LOCK_STEP_NEW = 4, 16
 GROWTH = 0.7
 # The share of the places that is kept for the best candidate of each run of neighbours.
 SPREAD_SHARE = 0.125
-# On up to this many coordinates of a QP, dropping one at a time is quicker than projected steps.
+# On fewer coordinates, a QP's projected steps are quicker than a guess at its support.
+SMALLEST_GUESS = 48
+# On up to this many, dropping one at a time is quicker still.
 FEW_COORDINATES = 32
 # A pool is at least this many candidates, this share of them, and this multiple of the support.
 POOL_MINIMUM = 320

@@ -221,3 +221,23 @@ def test_the_variable_turns_them_off():
     printed = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
     assert printed.startswith("True")
     assert "kernels.compiled" not in printed
+
+
+@pytest.mark.filterwarnings("ignore::qlasso_xp.ConvergenceWarning")
+@pytest.mark.parametrize(("dtype", "lam"), [(np.float32, 0.01), (np.float64, 1e-6)])
+@pytest.mark.parametrize("seed", range(12))
+def test_a_poor_start_on_graded_columns_ends_where_a_cold_one_does(seed, dtype, lam):
+    rng = np.random.default_rng(seed)
+    A, c = (
+        dtype(rng.standard_normal((49, 2000)) * 10 ** rng.uniform(-4, 4, 2000)),
+        dtype(rng.standard_normal(49)),
+    )
+    weights = dtype(rng.random(2000) < 52 / 2000)
+    cold = qx.solve(A, c, lam)
+    for warm in (
+        qx.solve(A, c, lam, init=weights),
+        qx.solve_batch(A, c[None], lam, init=weights[None]),
+    ):
+        assert warm.objective == pytest.approx(
+            cold.objective, rel=1e-2 if dtype is np.float32 else 1e-8
+        )

@@ -224,16 +224,16 @@ def test_a_compiled_model_breaks_its_graph_once_and_has_the_eager_gradients(name
     graphs, model = [], MODELS[name]
 
     def count(graph, inputs):
-        graphs.append(graph)
-        return torch._dynamo.lookup_backend("aot_eager")(graph, inputs)
+        # The backend may give up on a first try, to have a scalar specialised.
+        graphs.append(torch._dynamo.lookup_backend("aot_eager")(graph, inputs))
+        return graphs[-1]
 
     torch.compiler.reset()
     compiled = torch.compile(model, backend=count)
     for seed in range(2):
         (x,) = leaves(np.random.default_rng(seed).standard_normal((30, 4)))
         torch.testing.assert_close(*(torch.autograd.grad(f(x), x) for f in (compiled, model)))
-    # PyTorch may compile one graph twice, to specialise a scalar.
-    assert len({graph.code for graph in graphs}) == 2
+    assert len(graphs) == 2
 
 
 def test_a_warning_points_at_the_caller_of_a_compiled_model():

@@ -202,3 +202,23 @@ def test_no_time_still_leaves_a_fair_design_of_many_ties():
 def test_the_error_names_the_cause(call, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         call()
+
+
+@pytest.mark.parametrize("digits", [3, 4])
+def test_a_model_with_rounded_output_gets_long_steps_and_a_warning(digits):
+    def rounded(x, theta):
+        return round(float(theta[0] * np.exp(-theta[1] * x)), digits)
+
+    with pytest.warns(UserWarning, match="between two step sizes"):
+        design = qx.model_design(rounded, np.linspace(0, 10, 101), 4, params=[1, 1], effort=0.1)
+    assert design.variance == pytest.approx(np.e / 2, rel=0.15)
+
+
+def test_a_step_may_leave_the_models_domain():
+    def guarded(x, theta):
+        assert 0 < theta[0] < 1
+        return theta[0] ** 2 * x
+
+    assert qx.model_design(guarded, [1.0, 2, 3], 1, params=[0.995]).variance == pytest.approx(
+        5.97**-2
+    )

@@ -115,6 +115,7 @@ def test_the_mean_over_a_thin_mixture_is_within_its_stated_error(by_limits):
             r"meets limits\[1\] \(3.5 <= a \+ k\) and limits\[2\] \(k - b <= 1.5\) together",
         ),
         ([({"k": 1}, 1.2, 1.8)], r"meets limits\[0\] \(1.2 <= k <= 1.8\)$"),
+        ([({"a": 1, "b": 1}, 2 + 1e-8, None)], r"meets limits\[0\]"),
         ([({"z": 1}, 0, 1)], "names 'z'"),
         ([({"lid": 1}, 0, 1)], "levels of 'lid' are no numbers"),
         ([({"a": math.nan}, 0, 1)], "coefficient of 'a'"),
@@ -209,3 +210,18 @@ def test_nonlinear_models_of_every_size(kind, d, draws):
     runs = runs_of(design).to_numpy(float)
     logs = [np.log(d_value(runs * np.exp(runs @ theta)[:, None])) for theta in thetas]
     assert design.variance == pytest.approx(np.exp(np.mean(logs)), rel=1e-6)
+
+
+@pytest.mark.parametrize("low", [0, 20, 10**5])
+@pytest.mark.parametrize("ends", [[(1, 1)], [(1, None), (None, 1)]])
+def test_an_equality_makes_its_factors_dependent(ends, low):
+    limits = [({"a": 1, "b": 1}, *(x and x + 2 * low for x in pair)) for pair in ends]
+    space = qx.region(ranges=dict.fromkeys("abc", (low, low + 1)), limits=limits)
+    with pytest.raises(ValueError, match="cannot estimate every term"):
+        qx.factor_design(space, 6, "linear", target="D")
+    with pytest.raises(ValueError, match="cannot tell the parameters apart"):
+        qx.model_design(
+            lambda s, t: t[0] + t[1] * s["a"] + t[2] * s["b"], space, 6, params=[1, 1, 1]
+        )
+    design = qx.factor_design(space, 4, f"I(a - {low}) + I(c - {low})", target="D")
+    assert design.variance == pytest.approx(4 ** (-1 / 3))

@@ -19,6 +19,8 @@ LONG_POWER = -2
 STEEPER = 10
 # Two steps that agree this well need no better, and two that differ by this much are of no use.
 AGREEMENT, LOST = 1e-9, 0.01
+# Two that differ by this much show no slope at all, not even a noisy one.
+UNRELATED = 0.5
 PROBES = 12
 
 
@@ -96,10 +98,10 @@ class Differences:
         return (self._values(inputs, up) - self._values(inputs, down)) / (up - down)[:, k, None]
 
     def _tried(self, inputs: Array, thetas: Array, k: int, power: int) -> Array:
-        """A step may leave the model's domain."""
+        """A step may leave the model's domain, which it can refuse in any way."""
         try:
             return self._slopes(inputs, thetas, k, power)
-        except (ArithmeticError, ValueError, TypeError):
+        except Exception:
             return np.full((len(inputs), 1), np.nan)
 
     def _choose_step(self, inputs: Array, thetas: Array, k: int) -> None:
@@ -121,7 +123,7 @@ class Differences:
                 break
             errors |= {power: error(power) for power in (low - 1, high + 1)}
         best = min(errors, key=errors.__getitem__)
-        if errors[best] > LOST:
+        if errors[best] > UNRELATED:
             # Long steps find a slope even where the model is flat.
             best = self._powers[k]
         self._powers[k], self._errors[k] = best, errors[best] if errors[best] < np.inf else 0.0

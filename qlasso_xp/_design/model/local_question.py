@@ -124,6 +124,7 @@ class LocalQuestions:
         mean_over: tuple[list[Factor], Array, str] | None = None,
         *,
         is_region: bool = False,
+        accuracy: float = 0.0,
     ) -> tuple[Question, Experiment]:
         parameters, found = self.model.parameters, self.model.linearised(factors)
         count, p, q, m = found.slopes.shape
@@ -145,7 +146,7 @@ class LocalQuestions:
             deviations=np.array(deviations[typical]),
             observed=observed[typical],
             observed_deviations=np.ones((observed.shape[1], 1)),
-            accuracy=self.model.accuracy,
+            accuracy=max(accuracy, self.model.accuracy),
             wording=wording,
         )
         prior = question.prior.rows(m)[: m * question.prior.exists]

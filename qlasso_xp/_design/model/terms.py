@@ -17,13 +17,13 @@ ROUNDED_SHARES = 1e-6
 NOTED_SHARE = 0.006
 
 
-def check_every_term(table: Table, observed: Array, factors: list[Factor]) -> None:
+def check_every_term(table: Table, observed: Array, factors: list[Factor], accuracy: float) -> None:
     host, (p, m) = host_backend(), table.values.shape
     some = table.values[np.random.default_rng(0).permutation(p)[: 2 * m]]
-    if not split_directions(some, 1e-9)[1].size:
+    if not split_directions(some, max(1e-9, 100 * accuracy))[1].size:
         return
     candidates = Candidates(host, table.values.T, np.ones(()))
-    basis, _ = find_basis(candidates, observed, observed[:0], host.eps)
+    basis, _ = find_basis(candidates, observed, observed[:0], max(host.eps, accuracy))
     if not basis.null.size:
         return
     cause = explain_dependence(basis.null, table.column_names(), basis.resolution, noun="term")

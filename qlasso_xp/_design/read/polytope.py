@@ -67,6 +67,13 @@ class Polytope:
     def holds(self, points: Array) -> Array:
         return ~self._misses(self._values(points))[:, len(self._widths) :].any(axis=1)
 
+    def thickness(self, points: Array) -> float:
+        """If some points all meet a limit as an equality, return by how much others may miss it."""
+        is_flat = (np.ptp(self._values(points), axis=0) <= 4 * self._rounding) & self._normals.any(
+            axis=1
+        )
+        return float(self._rounding[is_flat].max(initial=0.0))
+
     def pulled_in(self, points: Array, anchors: Array) -> Array:
         """Move points towards their allowed anchors, until they meet every condition."""
         values = self._values(points)

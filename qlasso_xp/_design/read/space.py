@@ -186,6 +186,13 @@ class Space:
     def _extreme_point(self, limits: Sequence[Limit], rng: np.random.Generator) -> Array | None:
         return extreme_point(*self._conditions(limits), self._numbers, self._box, rng)
 
+    @cached_property
+    def accuracy(self) -> float:
+        """The share of a range up to which a difference between points may be mere rounding."""
+        if self.polytope is None or not self.has_ranges or not len(self.on_faces):
+            return 0.0
+        return 4 * self.polytope.thickness(self.on_faces)
+
     def check_limits(self) -> None:
         """Raise if no setting meets them, and name some that are at odds without any other."""
         rng, blamed = np.random.default_rng(0), dict(enumerate(self.limits))
@@ -216,6 +223,7 @@ class Space:
             more = [self._extreme_point(self.limits, rng) for _ in range(PROGRAMS * any(sizes > 1))]
             found = np.array([first, *(x for x in more if x is not None)])
             found = self.polytope.on_the_nearest_faces(found, rng) if self.has_ranges else found
+            found = self.bounded(found)
             points = np.concatenate([points, found[self.polytope.holds(found)]])
         return points
 

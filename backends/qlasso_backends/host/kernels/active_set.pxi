@@ -1,7 +1,7 @@
 # Lawson and Hanson's method for ‖Bu − c‖² + λ(1ᵀu)² over u ≥ 0, where B holds signed columns of A.
 #
 # Columns are offered in blocks, so that the work is in matrix products. All of it is in float64.
-# The dual y moves with u and is never recomputed from it, so that each round also refines the last.
+# Within a call the dual y moves with u and is not recomputed, so each round also refines the last.
 
 # A column counts as dependent if less than this share of its square is outside the others' span.
 cdef double DEPENDENT = 1e-13
@@ -139,16 +139,12 @@ cdef class ActiveSet:
                         &self.dual[0])
         return self.compact(self.count + offered)
 
-    cdef int give_up_the_rest(self, size offered) except -1 nogil:
-        """Take the offered columns that were not admitted out of the point."""
-        cdef size i, n = self.count
-        for i in range(n, n + offered):
-            self.changes[i] = -self.signs[i] * self.sizes[i]
-        for i in range(n, self.factor.order):
-            self.changes[self.slots[i]] = 0
-        subtract_rows(&self.columns[n, 0], offered, self.m, self.m, &self.changes[n], 1,
-                      &self.dual[0])
-        return self.compact(n + offered)
+    cdef int subtract_fit(self, double* vector) except -1 nogil:
+        cdef size i
+        for i in range(self.count):
+            self.changes[i] = self.signs[i] * self.sizes[i]
+        subtract_rows(&self.columns[0, 0], self.count, self.m, self.m, &self.changes[0], 1, vector)
+        return 0
 
     cdef int compact(self, size slots) except -1 nogil:
         """Move the factor's columns to the first slots."""

@@ -42,7 +42,10 @@ cdef class Pivoting:
             size[:, ::1] index, floating[:, ::1] coef, floating[:, ::1] scores,
             floating[:, ::1] squares, floating[:, ::1] duals, floating[:, ::1] fits,
             size[::1] rounds, size[::1] stalled):
-        """Improve the points of the problems from `first` on, and return how far it got."""
+        """Improve the points of the problems from `first` on, and return how far it got.
+
+        On entry, `duals` holds the targets.
+        """
         cdef size k = first
         cdef const floating[:, :] own = A[0]
         self.n = A.shape[2] if pools is None else pools.shape[1]
@@ -55,6 +58,7 @@ cdef class Pivoting:
                 if A.shape[0] > 1:
                     own = A[k]
                 self.enter(own, lams[k], &index[k, 0], &coef[k, 0], &duals[k, 0])
+                self.set.subtract_fit(&self.set.dual[0])
                 stalled[k] = self.solve(own, tol, most_rounds[k], &rounds[k])
                 if isfinite(self.set.find_slopes() + self.set.level):
                     self.leave(index.shape[1], nobody, &index[k, 0], &coef[k, 0], &duals[k, 0],
@@ -87,13 +91,13 @@ cdef class Pivoting:
         return label if self.pool == NULL else low
 
     cdef int enter(self, const floating[:, :] A, double lam, const size* index,
-                   const floating* coef, const floating* dual) except -1 nogil:
-        """Take up a point, whose support is sorted and ends with a zero."""
+                   const floating* coef, const floating* target) except -1 nogil:
+        """Take up a point, whose support is sorted and ends with a zero, but for dependent columns."""
         cdef size i, slot, count = 0, offered = 0
         while coef[count] != 0:
             count += 1
         for i in range(self.m):
-            self.set.dual[i] = dual[i]
+            self.set.dual[i] = target[i]
         if self.is_kept(index, count):
             return 0
         self.set.lam, self.set.count, self.set.factor.order = lam, 0, 0
@@ -104,7 +108,7 @@ cdef class Pivoting:
             self.set.slopes[slot], offered = 0, offered + 1
             if offered == self.most_offered or i == count - 1:
                 self.set.admit(offered, -1)
-                self.set.give_up_the_rest(offered)
+                self.set.compact(self.set.count + offered)
                 offered = 0
         return 0
 

@@ -24,7 +24,7 @@ class Pivoted(NamedTuple):
     scores: Array  # of the support, as are the norms
     squared_norms: Array
     dual: Array
-    fit: Array  # AX; NaN where the arithmetic broke down, and the point is as it was
+    fit: Array  # AX; NaN where the arithmetic broke down
     rounds: Array
     stalled: Array  # at the capacity, or on columns that are dependent to within rounding
 
@@ -54,13 +54,17 @@ class Pivots:
         """Lower each objective on its pool, until no score there exceeds the level by `tol` of it.
 
         `A` is (1, m, n) or (b, m, n). It holds just the pools, unless there is a coarse copy.
-        The `start` is an index, its coefficients and the dual; the pools include the index.
+        The `start` is an index, its coefficients and the target; the pools include the index.
+        What of it exceeds the capacity is dropped.
         """
-        (index, coef, dual), (m, capacity, _), count = start, self._sizes, len(lam)
+        (index, coef, target), (m, capacity, _), count = start, self._sizes, len(lam)
         pools = None if pools is None else np.ascontiguousarray(pools, np.intp)
         if len(A) < count and m < SHORT_COLUMN and self._coarse is None:
             A = np.ascontiguousarray(A)
-        if index.shape[1] and count > 1:
+        if index.shape[1] > capacity:
+            least = np.sort(np.abs(coef))[:, -capacity, None]
+            coef = np.where(np.abs(coef) >= least, coef, 0)
+        if not coef.all():
             order = np.argsort(coef == 0, axis=1, kind="stable")
             index, coef = (np.take_along_axis(x, order, axis=1) for x in (index, coef))
         width = min(index.shape[1], capacity)
@@ -68,7 +72,7 @@ class Pivots:
             np.full((count, capacity + 1), self._p),
             *np.zeros((3, count, capacity + 1), A.dtype),
         )
-        vectors = np.array(dual, order="C"), np.empty(dual.shape, A.dtype)
+        vectors = np.array(target, order="C"), np.empty(target.shape, A.dtype)
         found = Pivoted._make((*supports, *vectors, *np.zeros((2, count), np.intp)))
         found.index[:, :width], found.coef[:, :width] = index[:, :width], coef[:, :width]
 
