@@ -34,6 +34,10 @@ def is_array(value: Any) -> bool:
 
 def shape_of(name: str, value: Any) -> tuple[int, ...]:
     """Return an argument's shape, after checking that it holds real numbers."""
+    if type(value) is float:
+        return ()
+    if type(value) is np.ndarray and value.dtype.kind == "f":
+        return value.shape
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill or drop them first")
     if not is_array(value):

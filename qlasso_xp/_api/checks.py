@@ -173,7 +173,9 @@ def check_rule_applies(rule: str | None, data: Inputs) -> None:
     # Under a trace a singular target is still safe: the rule then eliminates nothing.
     if backend.control.is_tracing(data.target):
         return
-    if np.linalg.matrix_rank(check_values(data)[0].reshape(-1, m, m)).min() < m:
+    with backend.scope():
+        targets = check_values(data)[0].reshape(-1, m, m)
+    if np.linalg.matrix_rank(targets).min() < m:
         raise ValueError("the rule 'B4' needs a square target of full rank, but it is singular")
 
 

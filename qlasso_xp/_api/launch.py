@@ -53,12 +53,13 @@ def guess_from(data: Inputs, init: Any) -> Array | None:
     backend, batch = data.backend, tuple(data.lam.shape)
     if init is None:
         return None
-    if isinstance(init, Result) and tuple(init.coef.shape) == (*batch, *data.coef_shape):
-        coef = backend.xp.reshape(backend.asarray(init.coef), (*batch, *data.block_shape))
-        if not backend.control.is_tracing(coef):
-            check_finite(backend, "init", coef)
-        return coef
-    return check_weights(backend, "init", weights_in(init), (*batch, data.A.shape[1]))
+    with backend.scope():
+        if isinstance(init, Result) and tuple(init.coef.shape) == (*batch, *data.coef_shape):
+            coef = backend.xp.reshape(backend.asarray(init.coef), (*batch, *data.block_shape))
+            if not backend.control.is_tracing(coef):
+                check_finite(backend, "init", coef)
+            return coef
+        return check_weights(backend, "init", weights_in(init), (*batch, data.A.shape[1]))
 
 
 def is_traced(data: Inputs, options: Options, guess: Any, callback: Any, progress: bool) -> bool:

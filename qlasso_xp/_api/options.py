@@ -10,6 +10,7 @@ from .._solvers import CoordinateDescent, Fista, FrankWolfe, Mwu, Newton, Solver
 from .checks import check_choice, check_count, check_number
 
 METHODS = ("auto", "newton", "fista", "mwu", "cd", "fw", "homotopy")
+SOLVERS = {"newton": Newton(), "fista": Fista(), "cd": CoordinateDescent(), "fw": FrankWolfe()}
 
 
 def default_tol(backend: Backend) -> float:
@@ -29,13 +30,7 @@ def check_options(
     check_choice("screening", screening, ("auto", None, *RULES))
     if (exponent := check_number("mwu_exponent", mwu_exponent)) > 1:
         raise ValueError(f"mwu_exponent must be at most 1, got {exponent}")
-    solvers = {
-        "fista": Fista(),
-        "mwu": Mwu(exponent),
-        "cd": CoordinateDescent(),
-        "fw": FrankWolfe(),
-    }
-    solver = solvers.get(method, Newton())
+    solver = Mwu(exponent) if method == "mwu" else SOLVERS.get(method, SOLVERS["newton"])
     if max_iter is None:
         max_iter = Solver.default_max_iter if method == "homotopy" else solver.default_max_iter
     return Options(

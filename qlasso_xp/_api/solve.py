@@ -78,11 +78,11 @@ def solve(
     data = check_data(A, target, lam, init=weights_in(init))
     backend = data.backend
     options = check_options(backend, method, screening, screen_every, tol, max_iter, mwu_exponent)
-    with backend.scope():
-        guess = guess_from(data, init)
-        traced = is_traced(data, options, guess, callback, progress)
-        check_rule_applies(options.rule, data)
-        if traced:
+    guess = guess_from(data, init)
+    traced = is_traced(data, options, guess, callback, progress)
+    check_rule_applies(options.rule, data)
+    if traced:
+        with backend.scope():
             return solve_differentiably(data, guess, options=options)
 
     def eagerly(data: Inputs, guess: Any) -> Result:

@@ -5,6 +5,7 @@ certificate shows no gain, Newton's method takes over.
 """
 
 from collections.abc import Iterator
+from operator import itemgetter
 
 import numpy as np
 
@@ -26,7 +27,7 @@ from .._tuning.pivoting import (
 )
 from .._tuning.planning import Standing
 from .cohort import Certified
-from .members import Members, joined, with_batch_axis
+from .members import Members, joined
 from .options import Options
 from .pool_loop import Outcome
 from .pools import Source, choose_pool, shortlist
@@ -90,35 +91,24 @@ def _improved(
     max_iter: int,
 ) -> tuple[Members, Array]:
     """Also say which have stalled."""
-    host, p, is_lone = source.host, whole.p, whole.lam.ndim == 0
-    (index, coef, _, _), (target, lam), tally = members.iterate, members.task, members.tally
-    given = (
-        index,
-        coef[..., 0, 0],
-        target[..., 0],
-        lam,
-        np.minimum(max_iter - tally.n_iter, MOST_ROUNDS),
-    )
-    *start, lams, most = with_batch_axis(given) if is_lone else given
+    (index, coef, _, _), task, tally = members.iterate, members.task, members.tally
     kernel, parts = source.pivots(whole, pivoting_capacity(whole)), []
+    most = np.minimum(max_iter - tally.n_iter, MOST_ROUNDS)
+    given = index, coef[..., 0, 0], task.target[..., 0], task.lam, most
+    # The kernel takes one problem as a batch of one.
     for run, A in _candidates(source, whole, rows, members, pools):
-        own = None if pools is None else np.atleast_2d(pools)[run]
-        point = start[0][run], start[1][run], start[2][run]
-        found = kernel.improve(A, own, point, lams[run], most[run], tol)
-        parts.append(
-            (
-                _iterate(
-                    source, whole, found, np.reshape(target, (-1, whole.m, 1))[run], lams[run]
-                ),
-                found.rounds,
-                found.stalled > 0,
-            )
-        )
-    iterate, rounds, stalled = joined(host, parts, p)
+        take = itemgetter(run if whole.lam.ndim else np.newaxis)
+        own_index, own_coef, targets, lams, rounds = map(take, given)
+        own = None if pools is None else take(pools)
+        found = kernel.improve(A, own, (own_index, own_coef, targets), lams, rounds, tol)
+        if whole.lam.ndim:
+            iterate = _iterate(source, whole, found, *map(take, task))
+        else:
+            iterate = _iterate(source, whole, found := Pivoted._make(x[0] for x in found), *task)
+        parts.append((iterate, found.rounds, found.stalled > 0))
+    iterate, rounds, stalled = joined(source.host, parts, whole.p)
     if not np.isfinite(iterate.summary.objective).all():
-        return members, np.ones(np.shape(lam), bool)
-    if is_lone:
-        iterate, rounds, stalled = map_arrays(lambda x: x[0], (iterate, rounds, stalled))
+        return members, np.ones(np.shape(most), bool)
     tally = tally.after(rounds, SLIGHT_CHANCE, standing)
     return members._replace(tally=tally, iterate=iterate), stalled
 
@@ -130,6 +120,8 @@ def _candidates(
     host, task, every = source.host, members.task, slice(None)
     if source.coarse is not None:
         yield every, source.coarse.A[None]
+    elif pools is None and isinstance(whole.A, np.ndarray) and whole.backend.on_host:
+        yield every, host.passes.dense(whole.A)[None]
     elif isinstance(whole.A, Stack) and whole.backend.on_host and pools is None:
         yield every, whole.A.rows[every if rows is None else rows, :, 0].mT
     elif not task.lam.ndim or (pools is None and not isinstance(whole.A, Stack)):

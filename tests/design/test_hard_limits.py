@@ -1,6 +1,7 @@
 """Designs that once stalled, and programs that fail. How long they take is a benchmark."""
 
 import _thread
+import gc
 import threading
 
 import jax
@@ -73,8 +74,13 @@ def test_ctrl_c_is_heard_while_highs_runs():
         _thread.interrupt_main()
         released.wait(30)
 
-    with pytest.raises(KeyboardInterrupt):
-        programs.interruptibly(solve, {}, np.inf)
+    # Hypothesis has a callback in the garbage collector, where the interrupt would be swallowed.
+    gc.disable()
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            programs.interruptibly(solve, {}, np.inf)
+    finally:
+        gc.enable()
     assert "qlasso_xp_highs" in {thread.name for thread in threading.enumerate()}
     released.set()
 
