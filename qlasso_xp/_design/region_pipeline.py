@@ -118,7 +118,7 @@ def plan_region(
     size = max(SAMPLE, SAMPLE_PER_TERM * model.terms, 2 * n * (cap < n))
     pool = listed
     if pool is None:
-        on_faces = [space.on_faces[: size // 2]] if space.limits and space.has_ranges else []
+        on_faces = [space.limited.on_faces[: size // 2]] if space.limited else []
         pool = np.unique(np.concatenate([space.sample(size), *on_faces]), axis=0)
     question, experiment = model.ask(pool, n, np.full(len(pool), min(cap, n)))
     brief = read_brief(

@@ -241,3 +241,10 @@ def test_a_poor_start_on_graded_columns_ends_where_a_cold_one_does(seed, dtype, 
         assert warm.objective == pytest.approx(
             cold.objective, rel=1e-2 if dtype is np.float32 else 1e-8
         )
+
+
+def test_some_features_of_a_memory_map(tmp_path, newton_steps):
+    np.save(tmp_path / "rows.npy", gaussian((300, 20), 1)[0])
+    A, c = np.load(tmp_path / "rows.npy", mmap_mode="r")[:, 3:12].T, np.ones(9)
+    assert_certified(A, c, 0.1, qx.solve(A, c, 0.1))
+    assert not newton_steps

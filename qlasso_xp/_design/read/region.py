@@ -129,8 +129,8 @@ def region(
         tuple(categories),
         read_linear_limits(limits, numbers, categories),
     )
-    if found.limits:
-        found._space().check_limits()
+    if (limited := found._space().limited) is not None:
+        limited.check()
     if where is not None:
         _check_room(found._space())
     return found

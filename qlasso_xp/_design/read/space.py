@@ -1,7 +1,7 @@
 """A region's settings as points: the place of each level, and then the value in each range."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,19 +10,15 @@ import numpy as np
 from qlasso_backends import Array
 
 from .frames import Column
-from .linear_limits import Limit, extreme_point, limit_text
+from .limited_part import LimitedPart
+from .linear_limits import Limit
 from .mixtures import Blends
-from .polytope import Polytope
 from .settings import Factor, Settings
 from .tables import label_at
 from .walks import WALKERS, walked
 
 # Allowed settings are looked for among this many, in batches of this many.
 MOST_TRIED, BATCH = 2**17, 2**14
-# Limits add up to so many points on their faces to a grid.
-MOST_ON_FACES = 4000
-# Their vertices are looked for from so many random points, and with levels from so many programs.
-FACE_STARTS, PROGRAMS = 256, 24
 # A grid can also close in on each range's low end, down to this share of the range.
 NEAREST = 1e-9
 HALVINGS = 44
@@ -79,11 +75,12 @@ class Space:
         self.free = np.setdiff1d(np.arange(len(levels), len(self.names)), self.parts)
         total = 1 - math.fsum(levels[name][0] for name in mixture if name in levels)
         self.blends = Blends(self.low[self.parts], self.high[self.parts], total)
-        self.polytope = (
-            Polytope(*self._conditions(limits), self._box, self.first_range, self._values)
-            if limits
-            else None
-        )
+        self.limited = LimitedPart(self) if limits else None
+        self.polytope = self.limited.polytope if self.limited else None
+
+    @property
+    def accuracy(self) -> float:
+        return self.limited.accuracy if self.limited else 0.0
 
     @property
     def is_cut(self) -> bool:
@@ -154,96 +151,6 @@ class Space:
             )
         return holds & found
 
-    # Linear limits
-
-    @cached_property
-    def _numbers(self) -> list[Array]:
-        """Each factor's levels as numbers; zeros for one that no limit names."""
-        named = {name for coefficients, _, _ in self.limits for name in coefficients}
-        pairs = zip(self.axes, self.levels, strict=False)
-        return [x.astype(float) if name in named else np.zeros(1) for name, x in pairs]
-
-    @cached_property
-    def _box(self) -> Array:
-        box = np.stack([self.low, self.high])
-        box[:, : self.first_range] = [[end(x) for x in self._numbers] for end in (min, max)]
-        return box
-
-    def _values(self, points: Array) -> Array:
-        values = points.copy()
-        for k, numbers in enumerate(self._numbers):
-            values[:, k] = numbers.take(points[:, k].astype(int), mode="clip")
-        return values
-
-    def _conditions(self, limits: Sequence[Limit]) -> tuple[Array, Array]:
-        """Return the matrix and the (2, k) ends of some limits, and of the blend's sum."""
-        blend = dict.fromkeys([self.axes[k] for k in self.parts], 1.0), *[self.blends.total] * 2
-        rows: list[Any] = [*limits, *[blend] * bool(len(self.parts))]
-        matrix = np.array([[row[0].get(name, 0.0) for name in self.axes] for row in rows])
-        ends = np.array([row[1:] for row in rows], float).T
-        return matrix, np.where(np.isnan(ends), [[-np.inf], [np.inf]], ends)
-
-    def _extreme_point(self, limits: Sequence[Limit], rng: np.random.Generator) -> Array | None:
-        return extreme_point(*self._conditions(limits), self._numbers, self._box, rng)
-
-    @cached_property
-    def accuracy(self) -> float:
-        """The share of a range up to which a difference between points may be mere rounding."""
-        if self.polytope is None or not self.has_ranges or not len(self.on_faces):
-            return 0.0
-        return 4 * self.polytope.thickness(self.on_faces)
-
-    def check_limits(self) -> None:
-        """Raise if no setting meets them, and name some that are at odds without any other."""
-        rng, blamed = np.random.default_rng(0), dict(enumerate(self.limits))
-        if len(self._seeds):
-            return
-        for k in range(len(self.limits)) if self._extreme_point(self.limits, rng) is None else ():
-            others = [limit for j, limit in blamed.items() if j != k]
-            if others and self._extreme_point(others, rng) is None:
-                del blamed[k]
-        listed = " and ".join(f"limits[{k}] ({limit_text(x)})" for k, x in blamed.items())
-        raise ValueError(
-            f"the region is empty: no {'blend' if self.mixture else 'setting'} within the levels "
-            f"and ranges meets {listed}{' together' * (len(blamed) > 1)}"
-        )
-
-    @cached_property
-    def _seeds(self) -> Array:
-        """Some points that meet the limits, with the first level of each factor that none names."""
-        assert self.polytope is not None
-        rng, sizes = np.random.default_rng(0), np.array([len(x) for x in self._numbers], int)
-        points = self.bounded(self._spread(rng.random((BATCH, len(self.axes))))[0])
-        points[:, : self.first_range] %= sizes
-        points = points[self.polytope.holds(points)][:FACE_STARTS]
-        if (
-            len(points) < FACE_STARTS
-            and (first := self._extreme_point(self.limits, rng)) is not None
-        ):
-            more = [self._extreme_point(self.limits, rng) for _ in range(PROGRAMS * any(sizes > 1))]
-            found = np.array([first, *(x for x in more if x is not None)])
-            found = self.polytope.on_the_nearest_faces(found, rng) if self.has_ranges else found
-            found = self.bounded(found)
-            points = np.concatenate([points, found[self.polytope.holds(found)]])
-        return points
-
-    @cached_property
-    def on_faces(self) -> Array:
-        """The allowed vertices, the midpoints of the edges, and of other pairs of vertices."""
-        assert self.polytope is not None
-        rng, first = np.random.default_rng(0), self.first_range
-        vertices, midpoints = self.polytope.skeleton(self._seeds, rng)
-        left, right = vertices[rng.permutation(np.transpose(np.triu_indices(len(vertices), 1))).T]
-        pairs = ((left + right) / 2)[np.all(left[:, :first] == right[:, :first], axis=1)]
-        points = np.concatenate([vertices, rng.permutation(midpoints), pairs[:MOST_ON_FACES]])
-        points = points[self.polytope.distinct(points)[:MOST_ON_FACES]]
-        for k, numbers in enumerate(self._numbers):
-            if len(numbers) < self.sizes[k]:
-                points = np.repeat(points[: MOST_ON_FACES // self.sizes[k] + 1], self.sizes[k], 0)
-                points[:, k] = np.arange(len(points)) % self.sizes[k]
-        points = self.bounded(points)
-        return points[self.allows(points)]
-
     # Sets of points
 
     def grid_size(self, steps: int) -> int:
@@ -270,10 +177,10 @@ class Space:
             free, self.blends.lattice(steps - 1) if len(self.parts) else np.zeros((1, 0))
         )
         points = points[self.allows(points)]
-        if self.polytope is None or not self.has_ranges:
+        if self.limited is None:
             return points
-        points = np.concatenate([points, self.on_faces])
-        return points[self.polytope.distinct(points)]
+        points = np.concatenate([points, self.limited.on_faces])
+        return points[self.limited.polytope.distinct(points)]
 
     def outline(self, listed: Array | None) -> Array:
         """Return points, allowed or not, that show every level and each range from end to end."""
@@ -287,7 +194,7 @@ class Space:
                 points[:, k] = np.resize(np.unique(seen[:, k]), count)
         return points
 
-    def _spread(self, uniform: Array) -> tuple[Array, Array]:
+    def spread(self, uniform: Array) -> tuple[Array, Array]:
         """Return points from uniform numbers, and mark those whose blend needed no mending."""
         points, inside = self.low + uniform * (self.high - self.low), np.ones(len(uniform), bool)
         points[:, : self.first_range] = np.floor(uniform[:, : self.first_range] * self.sizes)
@@ -303,7 +210,7 @@ class Space:
         size = min(BATCH, 1 << max(int(count) - 1, 255).bit_length())
         tried = 0
         while sum(map(len, found)) < count and tried < max(MOST_TRIED, 4 * count):
-            points, inside = self._spread(draw(size))
+            points, inside = self.spread(draw(size))
             found.append(points[inside][self.allows(points[inside])])
             tried += size
             size = min(BATCH, tried)
@@ -315,15 +222,8 @@ class Space:
     def _rare_points(self) -> Array:
         """Look near the corners and the centre, and on a grid, where chance has found nothing."""
         rng, d = np.random.default_rng(0), len(self.names)
-        if self.limits and len(points := self.on_faces if self.has_ranges else self._seeds):
-            # Means of points on the faces are inside, where a walk has room to move.
-            points = np.resize(points, (max(len(points), WALKERS), d))
-            for _ in range(d):
-                means = (points + rng.permutation(points)) / 2
-                means[:, : self.first_range] = points[:, : self.first_range]
-                points = np.where(self.allows(means)[:, None], means, points)
-            if (allowed := self.allows(points)).any():
-                return points[allowed]
+        if self.limited and len(points := self.limited.inner_points()):
+            return points
         centres: list[Array] = [
             0,
             1 - 1e-16,
@@ -332,7 +232,7 @@ class Space:
         ]
         for centre in centres:
             reach = np.maximum(10 ** rng.uniform(-4, 0, (BATCH, 1)) - 1e-3, 0)
-            points = self._spread(centre + reach * (rng.random((BATCH, d)) - centre))[0]
+            points = self.spread(centre + reach * (rng.random((BATCH, d)) - centre))[0]
             if (allowed := self.allows(points)).any():
                 return points[allowed]
         steps = next(

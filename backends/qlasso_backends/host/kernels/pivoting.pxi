@@ -210,7 +210,7 @@ cdef class Pivoting:
                     y[i] = self.set.dual[i]
             memset(out, 0, n * sizeof(floating))
             if stride == 1:
-                products(&A[0, 0], n, m, m, y, out)
+                products(&A[0, 0], n, A.strides[1] // <size>sizeof(floating), m, y, out)
             else:
                 subtract_rows(&A[0, 0], m, stride, n, y, 1, out)
             for i in range(n):
