@@ -6,12 +6,11 @@ w, and its bound has the same form.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
-from qlasso_backends import Array, Stack, record
+from qlasso_backends import Array, Backend, Stack, record
 
 from .criteria import DETERMINANT, LINEAR, Criterion, DeterminantCriterion, LinearCriterion
 from .feasible import SIMPLEX
@@ -29,9 +28,9 @@ class _Averaged(Criterion):
     def draws(self) -> int:
         return len(self.weights)
 
-    @cached_property
-    def shares(self) -> Array:
-        return np.array(self.weights)
+    def shares(self, backend: Backend, ndim: int = 1) -> Array:
+        """Return the draws' weights, shaped to multiply an array of so many axes."""
+        return backend.asarray(np.reshape(self.weights, (-1,) + (1,) * (ndim - 1)))
 
     def _each(self, model: Model) -> Model:
         """Return the draws as a batch of problems."""
@@ -65,12 +64,6 @@ class AveragedLinear(_Averaged, LinearCriterion):
 
     single: ClassVar[Criterion] = LINEAR
 
-    def mean(self, values: Array) -> Array:
-        return values.sum(axis=0)
-
-    def gain(self, growth: Array, drop: Callable[[], Array]) -> Array:
-        return self.mean(drop())
-
 
 @record
 @dataclass(frozen=True)
@@ -79,24 +72,31 @@ class AveragedDeterminant(_Averaged, DeterminantCriterion):
 
     single: ClassVar[Criterion] = DETERMINANT
 
-    def mean(self, values: Array) -> Array:
-        return np.exp(np.tensordot(self.shares, np.log(np.maximum(values, 1e-300)), 1))
+    def _mean(self, backend: Backend, values: Array) -> Array:
+        xp = backend.xp
+        logs = xp.log(xp.maximum(values, backend.tiny))
+        return xp.exp(xp.sum(self.shares(backend, logs.ndim) * logs, axis=0))
 
-    def gain(self, growth: Array, drop: Callable[[], Array]) -> Array:
-        return self.mean(growth) - 1
+    def value(self, backend: Backend, root: Array, target: Array) -> Array:
+        return self._mean(backend, DETERMINANT.value(backend, root, target))
+
+    def unit_dual(self, backend: Backend, root: Array, target: Array) -> Array:
+        return root * backend.xp.sqrt(self.shares(backend, root.ndim) / root.shape[-1])
+
+    def gain(self, backend: Backend, growth: Array, drop: Callable[[], Array]) -> Array:
+        return self._mean(backend, growth) - 1
 
     def dual(self, model: Model, information: Information, *, refined: bool = True) -> Array:
         xp, each = model.xp, self._each(model)
-        duals, shares = DETERMINANT.dual(each, information), model.backend.asarray(self.shares)
+        duals, shares = DETERMINANT.dual(each, information), self.shares(model.backend)
         # A draw's own dual carries the root of its value, where the mean's is wanted.
         logs = xp.log(each.m * DETERMINANT.alignment(each, duals)) / 2
         factors = xp.sqrt(shares * xp.exp(model.backend.dot(shares, logs) - logs))
         return xp.reshape(duals * factors[:, None, None], model.target.shape)
 
     def alignment(self, model: Model, dual: Array) -> Array:
-        xp, shares = model.xp, model.backend.asarray(self.shares)
-        each = DETERMINANT.alignment(model, model.passes.by_draws(dual)) / shares
-        return xp.exp(model.backend.dot(shares, xp.log(each)))
+        each = DETERMINANT.alignment(model, model.passes.by_draws(dual))
+        return self._mean(model.backend, each / self.shares(model.backend))
 
     def bound(self, m: int, alignment: Array, spread: Array) -> Array:
         return DETERMINANT.bound(m // self.draws, alignment, spread)

@@ -1,63 +1,114 @@
-"""What is minimised: a function of the posterior covariance λM(w)⁻¹.
+"""What is minimised: a convex function of the posterior covariance C, homogeneous of degree one.
 
-A criterion gives each design a dual matrix Y. A candidate's gain, which is minus the value's slope
-in its weight, is then ‖AᵢᵀY‖²/λ. For any Y and w, the value is at least `bound` at the spread
+A criterion gives each design a dual matrix Y. With C = λM(w)⁻¹, a candidate's gain, which is minus
+the value's slope in its weight, is ‖AᵢᵀY‖²/λ. For any Y and w, the value is at least `bound` at the
+spread
 
     tr(YᵀM(w)Y)/λ = ‖Y‖² + Σ wᵢ‖AᵢᵀY‖²/λ,
 
 with equality at the design's own Y. The largest spread over a feasible set bounds all its designs.
+
+A `root` is a triangular S with SSᵀ = C. Leading axes are any draws, and then a batch.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
 
-from qlasso_backends import Array, record
+import numpy as np
 
-from .arithmetic import inner
-from .information import Information, cross_leverages, design_dual, inverse_root
+from qlasso_backends import Array, Backend, record
+
+from .arithmetic import inner, ratio
+from .information import Information, cross_leverages, design_dual
 from .problem import Model
 
 
+class Reduction(NamedTuple):
+    """What a change of variables takes out of the user's covariance."""
+
+    log_scale: float = 0.0  # of the target's variance
+    outside: float = 0.0  # the variance of the target's part that no run can change
+    log_volume: float = 0.0  # of the determinant, for each of the user's parameters
+    share: float = 1.0  # of the parameters' directions that are left
+
+    def then(self, later: "Reduction") -> "Reduction":
+        return Reduction(
+            self.log_scale + later.log_scale,
+            self.outside + (later.outside and later.outside * math.exp(self.log_scale)),
+            self.log_volume + self.share * later.log_volume,
+            self.share * later.share,
+        )
+
+
+class Units(NamedTuple):
+    """From the solvers' value to the user's variance: constant + factor · value^power."""
+
+    constant: float = 0.0
+    log_factor: float = 0.0
+    power: float = 1.0
+
+    def reducible(self, value: float) -> float:
+        return float(np.exp(self.log_factor + self.power * np.log(value))) if value > 0 else 0.0
+
+    def variance(self, value: float) -> float:
+        return self.constant + self.reducible(value)
+
+    def value(self, variance: float) -> float:
+        """Undo `variance`; zero for one that the constant alone makes up."""
+        if variance <= self.constant:
+            return 0.0
+        return float(np.exp((np.log(variance - self.constant) - self.log_factor) / self.power))
+
+
 class Criterion(ABC):
+    """A function of the eigenvalues of the target's covariance KᵀCK needs only the first three."""
+
     # Whether the value is linear in the covariance, which on the simplex makes a lasso.
-    is_linear: ClassVar[bool]
-    # The Hessian in w is this multiple of (AᵀM⁻¹A) ∘ (VVᵀ)/λ, where V = AᵀY.
-    curvature: ClassVar[float]
+    is_linear: ClassVar[bool] = False
+    # Whether it depends on KᵀCK alone, and not on every direction.
+    has_target: ClassVar[bool] = True
+    # The Hessian in w is taken to be this multiple of (AᵀM⁻¹A) ∘ (VVᵀ)/λ, where V = AᵀY.
+    curvature: ClassVar[float] = 2.0
+
+    @abstractmethod
+    def value(self, backend: Backend, root: Array, target: Array) -> Array: ...
+
+    @abstractmethod
+    def tangent_target(self, backend: Backend, root: Array, target: Array) -> Array | None:
+        """Return T such that tr TᵀCT has the same value and gradient at this covariance."""
+
+    @abstractmethod
+    def alignment(self, model: Model, dual: Array) -> Array:
+        """Return what `bound` needs of Y: the largest ⟨Y, T⟩ over the tangent targets."""
+
+    # A mean over draws
 
     @property
     def draws(self) -> int:
         """Over how many models it is a mean; 0 for a single one, without an axis for them."""
         return 0
 
-    @property
-    def shares(self) -> Array:
-        """The draws' weights."""
-        return 1.0
+    def summed(self, backend: Backend, terms: Array) -> Array:
+        """Add up the draws' terms, if there are any."""
+        return backend.xp.sum(terms, axis=0) if self.draws else terms
 
-    def mean(self, values: Array) -> Array:
-        """Combine the draws' values on the host, along their leading axis."""
-        return values
+    # Fractions of runs
 
-    @abstractmethod
     def dual(self, model: Model, information: Information, *, refined: bool = True) -> Array:
         """Unless it is `refined`, it may be that of M with its slightly raised diagonal."""
+        root = model.backend.linalg.inverse_root(information.lower)
+        target = self.tangent_target(model.backend, root, model.target)
+        return design_dual(replace(model, target=target), information, refined=refined)
 
-    @abstractmethod
-    def alignment(self, model: Model, dual: Array) -> Array:
-        """Return all that `bound` needs to know of Y, besides the spread."""
+    def bound(self, m: int, alignment: Array, spread: Array) -> Array:
+        return 2 * alignment - spread
 
-    @abstractmethod
-    def bound(self, m: int, alignment: Array, spread: Array) -> Array: ...
-
-    @abstractmethod
-    def gain(self, growth: Array, drop: Callable[[], Array]) -> Array:
-        """Rate a change of runs that multiplies det M by `growth` and lowers λφ by ``drop()``."""
-
-    @abstractmethod
-    def gain_unit(self, m: int, value: Array) -> Array:
-        """Return what a small gain is to be divided by to give the value's relative fall."""
+    def scaled_bound(self, alignment: float, bound: float) -> float:
+        """Raise a bound to that of the dual's best multiple, which early on proves much more."""
+        return alignment**2 / (2 * alignment - bound) if 2 * alignment > bound else 0.0
 
     def hessian(
         self, model: Model, information: Information, correlations: Array, gram: Array | None = None
@@ -76,59 +127,120 @@ class Criterion(ABC):
         """Return the Hessian's diagonal, or for several responses an upper bound on it."""
         return self.curvature * leverages * gains
 
+    # Whole runs
+
+    def unit_dual(self, backend: Backend, root: Array, target: Array) -> Array:
+        """Return Y such that any precision M has a value of at least this one over tr YᵀMY."""
+        tangent = self.tangent_target(backend, root, target)
+        size = backend.xp.sqrt(self.value(backend, root, target))[..., None, None]
+        return root @ ratio(backend.xp, root.mT @ tangent, size)
+
+    def gain(self, backend: Backend, growth: Array, drop: Callable[[], Array]) -> Array:
+        """Rate a change of runs that multiplies det M by `growth` and lowers tr TᵀCT by `drop`.
+
+        Unless the criterion is linear, this default overrates a change.
+        """
+        return self.summed(backend, drop())
+
+    def gain_unit(self, m: int, value: Array) -> Array:
+        """Return what a small gain is to be divided by to give the value's relative fall."""
+        return value
+
+    def few_runs_bound(self, target: Array, squared_norms: Array, q: int) -> float:
+        """Bound the value after runs of q rows each, under a standard normal prior.
+
+        The squared norms of the runs are at most those given, which are on the host.
+        """
+        return 0.0
+
+    def units(self, reduction: Reduction) -> Units:
+        if reduction.outside and not self.is_linear:
+            raise ValueError("this criterion needs candidates that measure every direction")
+        return Units(reduction.outside, reduction.log_scale)
+
 
 @record
 @dataclass(frozen=True)
 class LinearCriterion(Criterion):
-    """λφ(w) = λ tr KᵀM⁻¹K, for c, L, A and I. The bound is the paper's dual D(Y)."""
+    """tr KᵀCK, for c, L, A and I. The bound is the paper's dual D(Y)."""
 
     is_linear: ClassVar[bool] = True
-    curvature: ClassVar[float] = 2.0
 
-    def dual(self, model: Model, information: Information, *, refined: bool = True) -> Array:
-        return design_dual(model, information, refined=refined)
+    def value(self, backend: Backend, root: Array, target: Array) -> Array:
+        halves = root.mT @ target
+        return self.summed(backend, inner(backend, halves, halves))
+
+    def tangent_target(self, backend: Backend, root: Array, target: Array) -> Array:
+        return target
 
     def alignment(self, model: Model, dual: Array) -> Array:
         return inner(model.backend, dual, model.target)
 
-    def bound(self, m: int, alignment: Array, spread: Array) -> Array:
-        return 2 * alignment - spread
+    def dual(self, model: Model, information: Information, *, refined: bool = True) -> Array:
+        return design_dual(model, information, refined=refined)
 
-    def gain(self, growth: Array, drop: Callable[[], Array]) -> Array:
-        return drop()
+    def few_runs_bound(self, target: Array, squared_norms: Array, q: int) -> float:
+        """By interlacing, k rows lower at most the k largest eigenvalues λᵢ of KᵀK.
 
-    def gain_unit(self, m: int, value: Array) -> Array:
-        return value
+        They leave λᵢ/(1 + sᵢ), where Σsᵢ is their squared norm; Cauchy–Schwarz bounds that sum.
+        """
+        roots = np.linalg.svd(target, compute_uv=False)
+        lowered, kept = np.split(roots, [len(squared_norms) * q], axis=-1)
+        left = lowered.sum(axis=-1) ** 2 / (lowered.shape[-1] + squared_norms.sum())
+        kept = np.maximum(kept - target.shape[-2] * np.finfo(float).eps * roots[..., :1], 0)
+        return float(left.sum() + np.sum(kept**2))
 
 
 @record
 @dataclass(frozen=True)
 class DeterminantCriterion(Criterion):
-    """det(λM⁻¹)^(1/m), for D. The target is an m × m zero, and Y is a triangular root of M⁻¹.
+    """det(C)^(1/m), for D. The target is an m × m zero, and Y is a triangular root of M⁻¹.
 
     The bound says that the geometric mean of the eigenvalues of YᵀMY is at most their mean. The
     Hessian is that of −log det M, which has the same minimum, scaled to the value's slope.
     """
 
-    is_linear: ClassVar[bool] = False
+    has_target: ClassVar[bool] = False
     curvature: ClassVar[float] = 1.0
 
-    def dual(self, model: Model, information: Information, *, refined: bool = True) -> Array:
-        root = inverse_root(model, information) * model.xp.sqrt(model.lam)[..., None, None]
-        return root * model.xp.sqrt(self.alignment(model, root) / model.m)[..., None, None]
+    def value(self, backend: Backend, root: Array, target: Array) -> Array:
+        xp = backend.xp
+        return xp.exp(2 * xp.mean(xp.log(xp.abs(backend.linalg.diagonal(root))), axis=-1))
+
+    def tangent_target(self, backend: Backend, root: Array, target: Array) -> None:
+        """An exchange is rated by the determinant's growth, which needs none."""
 
     def alignment(self, model: Model, dual: Array) -> Array:
-        xp = model.xp
-        return xp.exp(2 * xp.mean(xp.log(model.backend.linalg.diagonal(dual)), axis=-1))
+        return self.value(model.backend, dual, model.target)
+
+    def dual(self, model: Model, information: Information, *, refined: bool = True) -> Array:
+        root = model.backend.linalg.inverse_root(information.lower)
+        root = root * model.xp.sqrt(model.lam)[..., None, None]
+        return root * model.xp.sqrt(self.alignment(model, root) / model.m)[..., None, None]
 
     def bound(self, m: int, alignment: Array, spread: Array) -> Array:
         return m * alignment / spread
 
-    def gain(self, growth: Array, drop: Callable[[], Array]) -> Array:
+    def scaled_bound(self, alignment: float, bound: float) -> float:
+        return bound
+
+    def unit_dual(self, backend: Backend, root: Array, target: Array) -> Array:
+        return root / math.sqrt(root.shape[-1])
+
+    def gain(self, backend: Backend, growth: Array, drop: Callable[[], Array]) -> Array:
         return growth - 1
 
     def gain_unit(self, m: int, value: Array) -> Array:
         return m + 0 * value
+
+    def few_runs_bound(self, target: Array, squared_norms: Array, q: int) -> float:
+        """By Hadamard's inequality, runs raise det M no more than orthogonal rows would."""
+        return math.exp(-q * np.log1p(squared_norms / q).sum() / target.shape[-1])
+
+    def units(self, reduction: Reduction) -> Units:
+        if not reduction.share:
+            return Units(float(np.exp(reduction.log_volume)))
+        return Units(0.0, reduction.log_volume, reduction.share)
 
 
 LINEAR, DETERMINANT = LinearCriterion(), DeterminantCriterion()

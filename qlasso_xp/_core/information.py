@@ -120,12 +120,6 @@ def _ridge_solution(model: Model, information: Information) -> tuple[Array, Arra
     return xp.reshape(roots * ridge, shape), dual
 
 
-def inverse_root(model: Model, information: Information) -> Array:
-    """Return an upper triangular S with SSᵀ = M⁻¹, from M's own factor."""
-    identity = model.xp.broadcast_to(model.backend.eye(model.m), information.lower.shape)
-    return model.backend.linalg.solve_lower(information.lower, identity, transpose=True)
-
-
 def cross_leverages(model: Model, information: Information, gram: Array) -> Array:
     """Return AᵀM⁻¹A."""
     backend = model.backend
@@ -141,7 +135,7 @@ def leverages(model: Model, information: Information, gram: Array) -> Array:
     """Return tr AᵢᵀM⁻¹Aᵢ for each candidate."""
     xp = model.xp
     if not information.is_by_columns(model):
-        return model.scores(inverse_root(model, information)) ** 2
+        return model.scores(model.backend.linalg.inverse_root(information.lower)) ** 2
     diagonal = xp.linalg.diagonal(cross_leverages(model, information, gram))
     return xp.sum(xp.reshape(diagonal, (*diagonal.shape[:-1], model.p, model.q)), axis=-1)
 

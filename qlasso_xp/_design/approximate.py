@@ -12,15 +12,15 @@ from .._api.checks import check_number
 from .._api.options import default_tol
 from .._api.shortfall import warn
 from .._core.arithmetic import clip, compiled, ratio
-from .._core.criteria import DETERMINANT, LINEAR
 from .._core.memory import require_factor
 from .._core.result import ConvergenceWarning, Status
 from .._driver.capped import solve_capped
 from .._tuning.sizes import capped_chunk, capped_pool_size
 from .model.live_form import live_form
-from .model.standard_form import build_experiment
+from .model.standard_form import build_problem
+from .read.allowed_counts import Limits
 from .read.live import LiveQuestion, Shared, read_live
-from .read.question import read_question
+from .read.question import criterion_named, read_question
 from .read.tables import on_host
 from .report.approximate import ApproximateDesign
 from .report.observed import as_runs
@@ -152,9 +152,7 @@ def _design(
     arrays = form.arrays._replace(
         known=xp.where(is_sound[..., None, None], form.arrays.known, xp.nan)
     )
-    weights, value, bound, _ = solve_capped(
-        backend, DETERMINANT if letter == "D" else LINEAR, arrays, tol
-    )
+    weights, value, bound, _ = solve_capped(backend, criterion_named(letter), arrays, tol)
     efficiency = xp.where(value == 0, 1.0, clip(xp, ratio(xp, bound, value), 0.0, 1.0))
     efficiency = constant(efficiency * xp.maximum(1 - 2 * form.noise - 4 * backend.eps, 0.0))
     codes = backend.arange(len(Status))
@@ -180,10 +178,9 @@ def _refuse(question: LiveQuestion, status: Array) -> None:
         table = labels._replace(values=rows.astype(f"f{backend.itemsize}"))
         try:
             with np.errstate(all="ignore"):
-                build_experiment(
+                build_problem(
                     read_question(table, target, None, 1.0, on_host(shared.observed), None),
-                    1,
-                    np.ones(len(rows)),
+                    Limits.of(1, np.ones(len(rows), int)),
                 )
         except ValueError as error:
             raise ValueError(f"{where}{error}") from None

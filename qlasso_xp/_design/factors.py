@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,14 +14,16 @@ from .model.coding import MODELS, MOST_CELLS, Coding
 from .model.estimability import triangle_of
 from .model.formulas import formula_coding
 from .model.named_models import NamedModel
-from .model.standard_form import Experiment, build_experiment, root_of_moments
+from .model.problem import DesignProblem
+from .model.standard_form import build_problem, root_of_moments
 from .model.terms import check_every_term, warn_of_other_totals
 from .pipeline import plan
+from .read.allowed_counts import Limits
 from .read.clock import Clock
 from .read.earlier_runs import is_one_row, read_earlier_runs, read_other_settings
 from .read.frames import columns_of, is_series, row_labels
 from .read.options import Controls, cap_for, read_brief
-from .read.question import Question, read_question
+from .read.question import Asked, Question, read_question
 from .read.region import Region
 from .read.settings import Factor, Settings, read_candidate_settings
 from .read.space import Space
@@ -95,7 +97,7 @@ def factor_design(
     )
     observed = as_runs(observed)
     observed = observed if observed is not None and len(observed) else None
-    asked = _Asked(target, prior_cov, noise_var, observed, observed_noise_var)
+    asked = Asked(target, prior_cov, noise_var, observed, observed_noise_var)
     with controls.clock() as clock, host_backend().scope():
         if isinstance(settings, Region):
             cap = check_options(controls, repeats, noise_var=noise_var)
@@ -114,19 +116,7 @@ def factor_design(
     return with_settings(design, given, coding.factors, f"{model}, with {len(coding.names)} terms")
 
 
-class _Asked(NamedTuple):
-    target: Any
-    prior_cov: Any
-    noise_var: Any
-    observed: Any  # None if there are no runs
-    observed_noise_var: Any
-
-    @property
-    def needs_every_term(self) -> bool:
-        return self.prior_cov is None and isinstance(self.target, str)
-
-
-def _most_terms(asked: _Asked, candidates: int) -> int:
+def _most_terms(asked: Asked, candidates: int) -> int:
     if asked.observed is not None:
         return MOST_PARAMETERS
     if asked.needs_every_term:
@@ -153,7 +143,7 @@ def _question(
     rows: Array,
     given: Settings,
     factors: list[Factor],
-    asked: _Asked,
+    asked: Asked,
     accuracy: float = 0.0,
 ) -> Question:
     target, prior_cov, noise_var, observed, observed_noise_var = asked
@@ -176,7 +166,7 @@ def _question(
 
 
 def _over_a_region(
-    space: Space, n: Any, model: Any, asked: _Asked, cap: float, controls: Controls, clock: Clock
+    space: Space, n: Any, model: Any, asked: Asked, cap: float, controls: Controls, clock: Clock
 ) -> Design:
     listed = listed_points(space, asked.target, is_quadratic=model in MODELS)
     known = space.settings(space.outline(listed) if listed is None or space.has_ranges else listed)
@@ -200,7 +190,7 @@ def _over_a_region(
         check_cells("the model, somewhere in the region", found, (None, coding.names))
         return found[:, None] / math.sqrt(float(asked.noise_var))
 
-    def ask(points: Array, runs: int, caps: Array) -> tuple[Question, Experiment]:
+    def ask(points: Array, limits: Limits) -> tuple[Question, DesignProblem]:
         factors = [x for x in space.factors(points) if x.name in used]
         question = _question(
             coding, plain_rows(points), space.settings(points), factors, asked, space.accuracy
@@ -214,7 +204,7 @@ def _over_a_region(
                 marginals = [x for x in space.marginals() if x[0].name in used]
                 mean = root_of_moments(coding.moments(marginals)).T
             question = question._replace(target=mean, wording=OVER_THE_REGION)
-        return question, build_experiment(question, runs, caps, whitens=True)
+        return question, build_problem(question, limits, whitens=True)
 
     design, points = plan_region(
         space,

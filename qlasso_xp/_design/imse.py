@@ -26,12 +26,14 @@ from .model.random_field import (
     landmark_count,
     neighbour_correlation,
 )
-from .pipeline import plan
+from .model.standard_form import build_problem
+from .pipeline import design_of, optimise
 from .read.options import Brief, Controls, read_brief
 from .read.question import Prior, Question, is_empty, read_noise
 from .read.tables import Table, on_host, read_small, read_table
 from .report.design import Design
 from .report.observed import as_runs
+from .report.summary import Diagnostics
 from .search.exact import Search
 from .search.sensors import SensorLandscape, Sensors, nearby_sites, posterior_variances
 
@@ -140,8 +142,10 @@ def imse_design(
                 values=backend.asarray(expansion.features[: len(places)]), columns=None
             )
             refine = partial(_moved, field, sites, installed, brief)
-            design = plan(_question(features, expansion, sites.joined(installed)), brief, refine)
-            chosen = np.flatnonzero(on_host(read_table("counts", design.counts).values))
+            question = _question(features, expansion, sites.joined(installed))
+            problem = build_problem(question, brief.limits)
+            outcome = optimise(question, problem, brief, refine)
+            design, chosen = design_of(question, problem, outcome), np.flatnonzero(outcome.counts)
             left = posterior_variances(field, sites.some(chosen).joined(installed))
     name = (
         f"{kernel}, theta = {_shown(field.kernel.theta, theta)}"
@@ -163,7 +167,7 @@ def imse_design(
             ("kernel", name),
             *[("observed", f"{len(installed[0]):,} installed sensors")] * bool(len(installed[0])),
         ),
-        _notes=tuple(note for note in design._notes if "time limit" in note),
+        _notes=Diagnostics(outcome.diagnostics.is_late).notes(),
     )
 
 

@@ -10,11 +10,13 @@ from qlasso_backends import Array, backend_for, host_backend, is_array, never_tr
 
 from .._api.shortfall import warn
 from .model.jacobians import NonlinearModel
-from .model.local_question import Asked, LocalQuestions
+from .model.local_question import LocalQuestions
 from .pipeline import plan
+from .read.allowed_counts import Limits
 from .read.frames import columns_of
 from .read.options import Controls, cap_for, read_brief
 from .read.parameters import read_parameters
+from .read.question import Asked
 from .read.region import Region
 from .read.settings import Factor, read_candidate_settings
 from .read.tables import Table
@@ -121,12 +123,11 @@ def model_design(
             nodes = space.quadrature(4 * most) if is_mean else None
             mean_over = nodes and (space.factors(nodes.points), nodes.shares, OVER_THE_REGION)
 
-            def ask(points: Array, runs: int, caps: Array) -> Any:
+            def ask(points: Array, limits: Limits) -> Any:
                 return questions.ask(
                     space.factors(points),
                     None,
-                    runs,
-                    caps,
+                    limits,
                     mean_over,
                     is_region=True,
                     accuracy=space.accuracy,
@@ -156,10 +157,8 @@ def model_design(
                 controls,
                 clock,
             )
-            question, experiment = questions.ask(
-                factors, given.rows, brief.limits.runs, brief.limits.upper
-            )
-            design = plan(question, brief, experiment=experiment)
+            question, problem = questions.ask(factors, given.rows, brief.limits)
+            design = plan(question, brief, problem)
             rows = questions.candidate_rows[:, np.flatnonzero(design.counts)]
         counts = np.asarray(design.counts)
         errors = questions.standard_errors(rows, counts[counts > 0])

@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,14 +12,15 @@ from qlasso_backends import Array, backend_for
 from .._api.shortfall import warn
 from .model.estimability import triangle_of
 from .model.evening import evened_out
-from .model.standard_form import Experiment, build_experiment
-from .read.allowed_counts import Limits
+from .model.original import MANY_FEATURES
+from .model.problem import DesignProblem
+from .model.standard_form import build_problem
 from .read.options import Brief
 from .read.question import Question
 from .read.tables import Table, on_host
 from .relax.relaxation import Relaxation
 from .report.design import Design
-from .report.summary import facts_of, note_on_repeats, notes_on
+from .report.summary import FEW_RUNS, Diagnostics, facts_of, note_on_repeats
 from .report.true_value import leans_on_the_prior, prediction_variances
 from .search.exact import ENUMERATION_ERROR, Search, Searched
 from .search.rounding import NoneFoundError
@@ -37,46 +39,62 @@ LEANS_ON_THE_DEFAULT = (
 Refinement = Callable[[Search, Array], Array]
 
 
-def plan(
-    question: Question,
-    brief: Brief,
-    refine: Refinement | None = None,
-    experiment: Experiment | None = None,
-) -> Design:
-    limits, table = brief.limits, question.candidates
-    experiment = experiment or build_experiment(question, limits.runs, limits.upper)
+class Outcome(NamedTuple):
+    counts: Array
+    weights: Array
+    variance: float
+    efficiency: float
+    diagnostics: Diagnostics
+
+
+def plan(question: Question, brief: Brief, problem: DesignProblem | None = None) -> Design:
+    problem = problem or build_problem(question, brief.limits)
+    return design_of(question, problem, optimise(question, problem, brief))
+
+
+def optimise(
+    question: Question, problem: DesignProblem, brief: Brief, refine: Refinement | None = None
+) -> Outcome:
     if not question.prior.exists:
-        check_enough_runs(experiment, limits)
-    relaxation, search = _search(experiment, brief)
+        check_enough_runs(problem)
+    relaxation, search = _search(problem, brief)
     (counts, enumerated), value = _exact_design(question, search, brief, thorough=refine is None)
     if refine is not None and brief.amount > 0:
         counts = refine(search, counts)
-        value = experiment.value(counts)
+        value = problem.value(counts)
     if value == math.inf:
-        raise ValueError(_why_not_estimable(experiment, brief) + question.precision)
+        raise ValueError(_why_not_estimable(problem, brief) + question.precision)
     if value > 0:
         relaxation.tighten(value)
 
-    if question.prior.is_default and leans_on_the_prior(experiment.original, counts):
+    if question.prior.is_default and leans_on_the_prior(problem.original, counts):
         warn(LEANS_ON_THE_DEFAULT)
-    units, bound = experiment.units, _lower_bound(relaxation.found.bound, enumerated, value)
+    units, bound = problem.units, _lower_bound(relaxation.found.bound, enumerated, value)
     variance = units.variance(value)
     reducible = (bound / value) ** units.power if value > 0 else 1.0
     share = units.reducible(value) / variance if 0 < variance < math.inf else 1.0
     efficiency = min(reducible * share + (1 - share), 1.0)
     weights = relaxation.found.weights / (relaxation.found.weights.sum() or 1.0)
-    notes = notes_on(
-        experiment,
-        counts,
+    (_, q, m), runs, original = problem.shape, int(counts.sum()), problem.original
+    diagnostics = Diagnostics(
+        brief.clock.is_up,
+        value * (1 - 2 * ENUMERATION_ERROR) <= enumerated,
         relaxation.found.gap,
-        reducible,
         share,
-        is_late=brief.clock.is_up,
-        was_searched=brief.amount > 0,
-        is_best=value * (1 - 2 * ENUMERATION_ERROR) <= enumerated,
+        reducible,
+        runs,
+        m,
+        brief.amount > 0 and runs * q < FEW_RUNS * m,
+        bool(len(original.observed)),
+        *(original.runs_needed() if runs * q < m <= MANY_FEATURES else (0, 0)),
     )
-    rows = _chosen_rows(table, counts)
-    if limits.upper.max() == 1 < limits.runs:
+    return Outcome(counts, weights, variance, efficiency, diagnostics)
+
+
+def design_of(question: Question, problem: DesignProblem, outcome: Outcome) -> Design:
+    (counts, weights, variance, efficiency, diagnostics), table = outcome, question.candidates
+    rows, notes = _chosen_rows(table, counts), diagnostics.notes()
+    if problem.limits.upper.max() == 1 < problem.limits.runs:
         notes += note_on_repeats(question, rows)
     return Design(
         *_in_library(table, weights, counts),
@@ -87,15 +105,14 @@ def plan(
         _about=facts_of(question),
         _notes=notes,
         _predictions=prediction_variances(
-            experiment.original, experiment.original.runs(counts), question.deviations
+            problem.original, problem.original.runs(counts), question.deviations
         ),
     )
 
 
-def _search(experiment: Experiment, brief: Brief) -> tuple[Relaxation, Search]:
-    limits, _, amount, seed, clock = brief
-    relaxation = Relaxation(experiment, limits, clock)
-    return relaxation, Search(experiment, limits, relaxation.found, amount, seed, clock)
+def _search(problem: DesignProblem, brief: Brief) -> tuple[Relaxation, Search]:
+    relaxation = Relaxation(problem, brief.clock)
+    return relaxation, Search(problem, relaxation.found, brief.amount, brief.seed, brief.clock)
 
 
 def _lower_bound(relaxed: float, enumerated: float, value: float) -> float:
@@ -107,10 +124,10 @@ def _exact_design(
     question: Question | None, search: Search, brief: Brief, *, thorough: bool
 ) -> tuple[Searched, float]:
     """Return the design, and its true value."""
-    experiment = search.experiment
+    problem = search.problem
 
     def scored(counts: Array) -> tuple[Searched, float]:
-        return Searched(counts, 0.0), experiment.value(counts)
+        return Searched(counts, 0.0), problem.value(counts)
 
     def better(*designs: tuple[Searched, float]) -> tuple[Searched, float]:
         return min(designs, key=lambda design: design[1])
@@ -136,46 +153,46 @@ def _exact_design(
     found = search.improved(best[0].counts, thorough=thorough)
     best = better(best, scored(found.counts))
     if (
-        experiment.slight.any()
-        and not experiment.criterion.draws
+        problem.slight.any()
+        and not problem.criterion.draws
         and best[1] > found.bound * (1 + MISLED)
     ):
         seen = search.value(found.counts)
-        if best[1] > seen * (1 + MISLED) and experiment.criterion.is_linear:
-            # Asking a little of every direction makes leaving one unmeasured cost a hundred values.
-            every = np.diag(10 * math.sqrt(seen) * experiment.slight)
-            target = triangle_of(np.concatenate([experiment.target, every], axis=1).T).T
-            search.experiment = experiment._replace(target=target)
+        if best[1] > seen * (1 + MISLED) and problem.criterion.has_target:
+            # Penalise unmeasured directions, each by a hundred times the value.
+            every = np.diag(10 * math.sqrt(seen) * problem.slight)
+            target = triangle_of(np.concatenate([problem.target, every], axis=1).T).T
+            search.problem = problem._replace(target=target)
             best = better(best, scored(search.improved(found.counts).counts))
         if (
             best[1] > seen * (1 + MISLED)
-            and (evened := evened_out(question, experiment.original)) is not None
+            and (evened := evened_out(question, problem.original)) is not None
         ):
-            other = build_experiment(evened, experiment.runs, brief.limits.upper)
+            other = build_problem(evened, problem.limits)
             again = _exact_design(None, _search(other, brief)[1], brief, thorough=thorough)
             best = better(best, scored(again[0].counts))
     return best[0]._replace(bound=found.bound), best[1]
 
 
-def check_enough_runs(experiment: Experiment, limits: Limits) -> None:
-    unknown, needed = experiment.original.runs_needed()
+def check_enough_runs(problem: DesignProblem) -> None:
+    (unknown, needed), limits = problem.original.runs_needed(), problem.limits
     if limits.runs < needed:
         given = (
             f"n={limits.runs}" if limits.is_total_fixed else f"the constraints allow {limits.runs}"
         )
-        besides = " that the observed rows leave open" * bool(len(experiment.original.observed))
+        besides = " that the observed rows leave open" * bool(len(problem.original.observed))
         raise ValueError(
             f"without a prior, at least {needed} runs are needed for the {unknown} independent "
             f"parameters of the target{besides}, but {given}; add runs, or give a prior_cov"
         )
 
 
-def _why_not_estimable(experiment: Experiment, brief: Brief) -> str:
+def _why_not_estimable(problem: DesignProblem, brief: Brief) -> str:
     if brief.init is not None and brief.amount == 0:
         return (
             "without a prior, the runs in init cannot estimate the target: its variance is infinite"
         )
-    enough = experiment.original._replace(target=None).runs_needed()[0]
+    enough = problem.original.unknown_directions()
     limits = brief.limits
     size = f" of {limits.runs} runs" * limits.is_total_fixed
     within = f" within {limits.listed()}" * bool(limits.names)

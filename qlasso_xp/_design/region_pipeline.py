@@ -11,17 +11,18 @@ from qlasso_backends import Array, host_backend
 
 from .._api.checks import check_count, check_number
 from .._tuning import effort
-from .model.standard_form import Experiment
-from .pipeline import check_enough_runs, plan
+from .model.problem import DesignProblem
+from .pipeline import check_enough_runs, optimise
+from .read.allowed_counts import Limits
 from .read.clock import Clock
 from .read.earlier_runs import read_earlier_runs, read_other_settings
 from .read.frames import columns_of, is_series
 from .read.options import Controls, cap_for, is_design, read_brief
 from .read.question import Question
 from .read.space import Quadrature, Space
-from .read.tables import Table, on_host
+from .read.tables import Table
 from .report.design import Design
-from .report.summary import LOOSE, facts_of, notes_on_a_region
+from .report.summary import Diagnostics, facts_of, notes_on_a_region
 from .report.true_value import prediction_variances
 from .search.coordinates import Objective, coordinate_exchange
 from .search.polish import Runs, polished
@@ -40,8 +41,8 @@ HOW_TO_LIST = "list the region with its method candidates(), and pass that table
 class RegionModel(NamedTuple):
     """What a design function knows of its model."""
 
-    # The question and its experiment, with some points for candidates, the runs and their caps.
-    ask: Callable[[Array, int, Array], tuple[Question, Experiment]]
+    # The question and its problem, with some points for candidates.
+    ask: Callable[[Array, Limits], tuple[Question, DesignProblem]]
     rows: Callable[[Array], Array]  # of some points, with unit noise: (..., N, q, m)
     terms: int
     quadrature: Quadrature | None  # for the mean over the region, unless that is exact
@@ -120,7 +121,6 @@ def plan_region(
     if pool is None:
         on_faces = [space.limited.on_faces[: size // 2]] if space.limited else []
         pool = np.unique(np.concatenate([space.sample(size), *on_faces]), axis=0)
-    question, experiment = model.ask(pool, n, np.full(len(pool), min(cap, n)))
     brief = read_brief(
         Table(pool),
         n,
@@ -128,36 +128,34 @@ def plan_region(
         controls._replace(init=None, max_counts=None),
         clock,
     )
+    question, problem = model.ask(pool, brief.limits)
     if not question.prior.exists:
-        check_enough_runs(experiment, brief.limits)
+        check_enough_runs(problem)
 
     def judge(runs: Runs) -> float:
-        return experiment.value_of_rows(model.rows(runs.points), runs.counts)
+        return problem.value_of_rows(model.rows(runs.points), runs.counts)
 
-    objective = Objective(
-        experiment.criterion, experiment.targets, lambda x: experiment.seen(model.rows(x))
-    )
+    objective = Objective(problem.criterion, problem.targets, lambda x: problem.seen(model.rows(x)))
     found, bound = [] if init is None else [init], math.nan
-    notes: tuple[str, ...] = ()
+    diagnostics = Diagnostics()
     searches, moves = init is None or amount > 0, space.has_ranges and cap >= n and amount > 0
     # The runs' last moves gain more than a longer search would.
     hurried = replace(clock, seconds=0.8 * clock.seconds) if moves else clock
     if listed is not None:
-        on_list = plan(question, brief._replace(clock=hurried), experiment=experiment)
-        counts = on_host(on_list.counts).astype(int)
+        on_list = optimise(question, problem, brief._replace(clock=hurried))
+        counts, diagnostics = on_list.counts, on_list.diagnostics
         bound = on_list.variance * on_list.efficiency
-        notes = on_list._notes
         if searches:
             found.append(Runs.of(pool[counts > 0], counts[counts > 0]))
         is_open = len(pool) > effort.FEW_LISTED and on_list.efficiency < effort.EFFICIENT
         searches = searches and is_open and amount > 0 and not hurried.is_up
-    if searches and experiment.change is not None:
+    if searches and problem.change is not None:
         rng = np.random.default_rng(seed)
         with host_backend().passes.step_scope(0):
             found.append(
                 Runs.of(coordinate_exchange(space, objective, pool, n, cap, amount, rng, hurried))
             )
-    if moves and experiment.change is not None and not clock.is_up:
+    if moves and problem.change is not None and not clock.is_up:
         found = [polished(space, objective, judge, runs, clock) for runs in found] + found[
             : init is not None
         ]
@@ -169,25 +167,25 @@ def plan_region(
             f"without a prior, no {n} runs were found in the region that can estimate the target; "
             f"{remedy}, or give a prior_cov{question.precision}"
         )
-    variance = experiment.units.variance(value)
-    if bound > LOOSE * variance:
-        notes = tuple(note for note in notes if "loose" not in note)
-    if clock.is_up and not any("time limit" in note for note in notes):
-        notes = (*notes, "The time limit ended the search.")
+    variance = problem.units.variance(value)
+    efficiency = min(bound / variance, 1.0) if variance else 1.0
+    if diagnostics.reducible_share == 1 and efficiency > diagnostics.efficiency:
+        diagnostics = diagnostics._replace(efficiency=efficiency)
+    diagnostics = diagnostics._replace(is_late=diagnostics.is_late or clock.is_up)
     design = Design(
         best.counts / n,
         best.counts,
         variance,
-        min(bound / variance, 1.0) if variance else 1.0,
+        efficiency,
         best.points,
         space.names,
         _about=facts_of(question),
         _notes=(
             *notes_on_a_region(space, listed),
-            *_note_on_sampling(model, experiment, best),
-            *notes,
+            *_note_on_sampling(model, problem, best),
+            *diagnostics.notes(),
         ),
-        _predictions=_predictions(model, question, experiment, best),
+        _predictions=_predictions(model, question, problem, best),
         _is_of_a_region=True,
         _grid_size=len(listed) if listed is not None and space.has_ranges else 0,
     )
@@ -209,13 +207,13 @@ def _read_init(space: Space, init: Any, n: Any, cap: float) -> Runs | None:
     return runs
 
 
-def _note_on_sampling(model: RegionModel, experiment: Experiment, runs: Runs) -> tuple[str, ...]:
+def _note_on_sampling(model: RegionModel, problem: DesignProblem, runs: Runs) -> tuple[str, ...]:
     """State the standard error that independent points would have; evenly spread ones have less."""
-    if model.quadrature is None or not model.quadrature.is_sample or experiment.change is None:
+    if model.quadrature is None or not model.quadrature.is_sample or problem.change is None:
         return ()
-    original, points = experiment.original, model.quadrature.points
+    original, points = problem.original, model.quadrature.points
     rows = model.rows(np.concatenate([runs.points, points[:SPREAD_POINTS]]))
-    rows = original.coordinates(rows[experiment.typical] if experiment.criterion.draws else rows)
+    rows = original.coordinates(rows[problem.typical] if problem.criterion.draws else rows)
     made, wanted = np.split(rows, [len(runs.points)])
     variances = original.variances(
         made * np.sqrt(runs.counts)[:, None, None], wanted.reshape(-1, original.m)
@@ -229,13 +227,13 @@ def _note_on_sampling(model: RegionModel, experiment: Experiment, runs: Runs) ->
 
 
 def _predictions(
-    model: RegionModel, question: Question, experiment: Experiment, runs: Runs
+    model: RegionModel, question: Question, problem: DesignProblem, runs: Runs
 ) -> Array:
     """Return the variances of predictions over the region, under draws for a typical one."""
-    original, rows = experiment.original, model.rows(runs.points)
-    if experiment.change is None:
+    original, rows = problem.original, model.rows(runs.points)
+    if problem.change is None:
         return np.zeros(1)
-    rows = rows[experiment.typical] if experiment.criterion.draws else rows
+    rows = rows[problem.typical] if problem.criterion.draws else rows
     return prediction_variances(
         original,
         original.coordinates(rows) * np.sqrt(runs.counts)[:, None, None],

@@ -27,6 +27,10 @@ SPARE_CANDIDATES = 512
 SHORTLISTS = 3
 SWEEPS = 2
 NEGLIGIBLE = 1e-4
+# A relative gain below this is a tie, or rounding.
+LEAST_GAIN = 1e-9
+# Greedy selection adds one more run at a time for each so many that a candidate has been given.
+BULK = 8
 # No more is tried once a design is proven this efficient.
 EFFICIENT = 0.999
 # A shortlist of this many numbers is multiplied on the device.
@@ -48,6 +52,14 @@ MOST_WALKS = 32
 # It ends early once so many walks have reached the best design on their own, and more for more
 # runs.
 CONFIRMATIONS = 6
+# The share of the runs that a restart redraws, and the restarts in vain before all of them are.
+REDRAWN, RESTARTS = 0.2, 4
+# A walk restarts after so many steps without a better design, and so many more for each run.
+PATIENCE, PATIENCE_PER_RUN = 10, 1.0
+# The longest that a removed candidate is barred, as a share of the runs, and an added one held.
+BARRED, HELD = 1.0, 0.2
+# The factor by which the penalty on broken constraints rises or falls in a step.
+PENALTY_GROWTH = 1.3
 
 # Up to this much work, and this many designs in memory, every design is tried.
 ENUMERATION_WORK = 3e8
@@ -70,3 +82,11 @@ LIGHT_STEP, LIGHT_SWEEPS, TABU_WALKS, STEPS_PER_SWEEP = 1e7, 0.25, 4, 0.12
 
 # The change of coordinates is cubic in the number of parameters, and beyond this takes minutes.
 MOST_PARAMETERS = 4096
+
+
+def survey_cost(shape: tuple[int, ...], r: int, slots: int, draws: int) -> float:
+    """Return the work of rating a design's exchanges with candidates (N, q, m), for r targets."""
+    count, q, m = shape
+    exchange = EXCHANGE_COST * (1 if r else 0.5) if q == 1 else 40 * EXCHANGE_COST * q
+    each = q * (m + 20) * (m + r) + slots * (q * q * (m + r) + exchange)
+    return WALK_COST + max(1, draws) * (6 * m**3 + count * each)

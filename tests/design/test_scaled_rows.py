@@ -8,7 +8,8 @@ import pytest
 import qlasso_xp as qx
 from design_oracle import every_design, rational_value
 from qlasso_xp._design.model.evening import evened_out
-from qlasso_xp._design.model.standard_form import build_experiment
+from qlasso_xp._design.model.standard_form import build_problem
+from qlasso_xp._design.read.allowed_counts import Limits
 from qlasso_xp._design.read.question import read_question
 from qlasso_xp._design.read.tables import Table
 
@@ -124,7 +125,7 @@ def test_a_column_that_decays_is_not_taken_for_one_in_small_units():
 def test_a_wide_model_is_evened_out_in_its_rows_span():
     X = np.random.default_rng(0).standard_normal((9, 600)) * np.logspace(0, 6, 9)[:, None]
     question = read_question(Table(X[1:]), "A", 1.0, 1.0, X[:1], None)
-    evened = evened_out(question, build_experiment(question, 3, np.ones(8)).original)
+    evened = evened_out(question, build_problem(question, Limits.of(3, np.ones(8, int))).original)
     rows = evened.candidates.values
     np.testing.assert_allclose(rows @ rows.T, X[1:] @ X[1:].T, rtol=1e-9)
     lengths = np.linalg.norm(rows, axis=1) / evened.deviations

@@ -33,6 +33,11 @@ class Linalg:
             return xp.linalg.solve(lower.mT, rhs)
         return xp.linalg.solve(lower[..., ::-1, ::-1], rhs[..., ::-1, :])[..., ::-1, :]
 
+    def inverse_root(self, lower: Array) -> Array:
+        """Return the upper triangular S with SSᵀ = (LLᵀ)⁻¹."""
+        identity = self.xp.broadcast_to(self.backend.eye(lower.shape[-1]), lower.shape)
+        return self.solve_lower(lower, identity, transpose=True)
+
     def cholesky_solve(self, lower: Array, rhs: Array) -> Array:
         return self.solve_lower(lower, self.solve_lower(lower, rhs), transpose=True)
 

@@ -9,11 +9,12 @@ import numpy as np
 from qlasso_backends import Array, Backend, host_backend
 
 from ..._core.averaged import AveragedDeterminant, AveragedLinear
-from ..._core.criteria import Criterion
+from ..._core.criteria import Criterion, Reduction
+from ..read.allowed_counts import Limits
 from .estimability import triangle_of, unit_rows
 from .original import Original
+from .problem import DesignProblem
 from .solvers_view import SLIGHTEST_PRIOR
-from .standard_form import Experiment, Units
 
 
 class Draws(NamedTuple):
@@ -49,12 +50,12 @@ def covariance_factors(rows: Array, resolution: float) -> tuple[Array, Array]:
     return factors / scales.mT, np.abs(directions.mT * is_null[:, None]).max(axis=-1) > 1e-7
 
 
-def averaged_experiment(
-    draws: Draws, backend: Backend, runs: int, caps: Array, typical: int, original: Original
-) -> Experiment:
+def averaged_problem(
+    draws: Draws, backend: Backend, limits: Limits, typical: int, original: Original
+) -> DesignProblem:
     """`original` is the model of the `typical` draw. Every draw must measure every direction."""
     (count, p, q, m), known, shares = draws.rows.shape, draws.known, draws.shares
-    even = draws.rows * np.sqrt(np.minimum(runs / p, np.maximum(caps, 1)))[:, None, None]
+    even = draws.rows * np.sqrt(limits.even_counts())[:, None, None]
     whitener = covariance_factors(np.concatenate([even.reshape(count, -1, m), known], axis=1), 0.0)[
         0
     ]
@@ -78,14 +79,14 @@ def averaged_experiment(
     A = (change.mT @ draws.rows.reshape(count, -1, m).mT).reshape(count * m, p, *[q] * (q > 1))
     work = backend.in_float64() or host_backend()
     judge = partial(_true_value, criterion, target, change, balance, roots)
-    return Experiment(
+    return DesignProblem(
         work,
         work.asarray(A),
         criterion,
         target.reshape(count * m, -1),
-        1 / runs,
-        runs,
-        Units(log_factor=log_factor),
+        1 / limits.runs,
+        limits,
+        Reduction(log_factor, log_volume=log_factor),
         original,
         (roots < balance).any(axis=0),
         change,
@@ -106,13 +107,10 @@ def _true_value(
     )
     is_null = values <= 1e-12 * values[:, :1]
     values = np.where(is_null, np.inf, values)
-    if not criterion.is_linear:
-        return (
-            math.inf
-            if is_null.any()
-            else float(criterion.mean(np.exp(2 * np.log(balance / values).mean(axis=1))))
-        )
     parts = directions @ (target * balance[..., None])
-    if np.any(np.abs(unit_rows(np, parts.mT)) * is_null[:, None] > 1e-8):
+    needed = np.abs(unit_rows(np, parts.mT)).max(axis=1) > 1e-8 if criterion.has_target else True
+    if np.any(is_null & needed):
         return math.inf
-    return float(np.sum((parts / values[..., None]) ** 2))
+    # Only the determinant of the last change of coordinates matters without a target.
+    root = np.eye(m) * ((1 if criterion.has_target else balance) / values)[:, None]
+    return float(criterion.value(host_backend(), root, parts))

@@ -1,31 +1,25 @@
 """A nonlinear model's question, in the linear models that it has near each draw."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from qlasso_backends import Array, Backend, host_backend
 
+from ..read.allowed_counts import Limits
 from ..read.earlier_runs import read_earlier_runs, read_other_settings
 from ..read.frames import columns_of, is_series
-from ..read.question import Question, is_empty, read_noise, read_question
+from ..read.question import Asked, Question, is_empty, read_noise, read_question
 from ..read.settings import Factor, Settings
 from ..read.tables import Table
-from .averaged_form import Draws, averaged_experiment, covariance_factors, weakest_directions
+from .averaged_form import Draws, averaged_problem, covariance_factors, weakest_directions
 from .basis import find_basis
 from .candidates import Candidates
 from .estimability import explain_dependence, has_part_in, triangle_of
 from .jacobians import Linearised, NonlinearModel
-from .standard_form import Experiment, build_experiment
+from .problem import DesignProblem
+from .standard_form import build_problem
 from .terms import warn_of_other_totals
-
-
-class Asked(NamedTuple):
-    target: Any
-    prior_cov: Any
-    noise_var: Any
-    observed: Any
-    observed_noise_var: Any
 
 
 class LocalQuestions:
@@ -119,13 +113,12 @@ class LocalQuestions:
         self,
         factors: list[Factor],
         labels: Any,
-        runs: int,
-        caps: Array,
+        limits: Limits,
         mean_over: tuple[list[Factor], Array, str] | None = None,
         *,
         is_region: bool = False,
         accuracy: float = 0.0,
-    ) -> tuple[Question, Experiment]:
+    ) -> tuple[Question, DesignProblem]:
         parameters, found = self.model.parameters, self.model.linearised(factors)
         count, p, q, m = found.slopes.shape
         self._noise = self._read_noise(labels, p, q, is_region)
@@ -160,9 +153,9 @@ class LocalQuestions:
                 question,
                 always=count > 1 or isinstance(question.target, str),
             )
-        experiment = build_experiment(question, runs, caps, whitens=True)
+        problem = build_problem(question, limits, whitens=True)
         if count == 1:
-            return question, experiment
+            return question, problem
         named: Array = {"A": np.eye(m), "D": None}.get(question.letter, question.target)
         target = (
             target
@@ -172,11 +165,10 @@ class LocalQuestions:
             else np.broadcast_to(named, (count, *named.shape))
         )
         draws = Draws(rows, self._known, target, parameters.shares)
-        averaged = averaged_experiment(
-            draws, self._backend, runs, caps, typical, experiment.original
-        )
-        is_zero = question.letter == "D" and question.prior.is_singular
-        return question, averaged._replace(units=experiment.units) if is_zero else averaged
+        averaged = averaged_problem(draws, self._backend, limits, typical, problem.original)
+        if question.prior.is_singular:
+            averaged = averaged._replace(reduction=averaged.reduction._replace(log_volume=-np.inf))
+        return question, averaged
 
     def _check_identifiable(
         self, slopes: Array, observed: Array, question: Question, *, always: bool

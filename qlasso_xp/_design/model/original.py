@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlasso_backends import Array, responses
+from qlasso_backends import Array, host_backend, responses
 
+from ..._core.criteria import Criterion
 from .basis import Basis
 from .candidates import Candidates
 from .estimability import has_part_in, split_directions, unit_rows
@@ -33,7 +34,8 @@ class Original(NamedTuple):
     basis: Basis | None
     observed: Array  # with unit noise
     prior: Array  # rows that would say as much; none if there is no prior, or no basis
-    target: Array | None  # rows, in the units of the solvers' value; None for a determinant
+    criterion: Criterion
+    target: Array  # rows, in the units of the solvers' value
     log_unit: float = 0.0  # what turns the logarithm of a determinant's value into those units
 
     @property
@@ -64,21 +66,29 @@ class Original(NamedTuple):
         rows = np.concatenate([runs.reshape(-1, m), *known])
         return whitener_of(rows, None if self.has_prior else self.resolution)
 
-    def variances(self, runs: Array, wanted: Array) -> Array:
-        """Return the variance of each wanted row, which is infinite if it cannot be estimated."""
+    def _whitened(self, runs: Array, wanted: Array) -> tuple[Array, Array]:
+        """Return rows whose products are the wanted rows' covariances, and which are infinite."""
         if self.basis is None:
             runs, columns, _ = fewest_coordinates(runs, wanted.T)
             wanted = columns.T
         posterior = self._posterior(runs)
-        variances = np.sum(posterior(wanted) ** 2, axis=1)
-        return np.where(has_part_in(wanted, posterior.null, self.resolution), math.inf, variances)
+        return posterior(wanted), has_part_in(wanted, posterior.null, self.resolution)
+
+    def variances(self, runs: Array, wanted: Array) -> Array:
+        """Return the variance of each wanted row, which is infinite if it cannot be estimated."""
+        rows, is_lost = self._whitened(runs, wanted)
+        return np.where(is_lost, math.inf, np.sum(rows**2, axis=1))
 
     def value_of(self, runs: Array) -> float:
-        if self.target is not None:
-            return float(self.variances(runs, self.target).sum())
-        posterior = self._posterior(runs)
-        log_value = self.log_unit - 2 * posterior.log_determinant / self.m
-        return math.inf if posterior.null.size else float(np.exp(log_value))
+        if self.criterion.has_target:
+            rows, is_lost = self._whitened(runs, self.target)
+            root, target = np.eye(rows.shape[1]), rows.T
+        else:
+            posterior, target = self._posterior(runs), self.target.T
+            root, is_lost = posterior.inverse * math.exp(self.log_unit / 2), posterior.null
+        if is_lost.any():
+            return math.inf
+        return float(self.criterion.value(host_backend(), root, target))
 
     def value(self, counts: Array) -> float:
         return self.value_of(self.runs(counts))
@@ -97,11 +107,15 @@ class Original(NamedTuple):
 
     def wanted_in(self, space: Array) -> Array:
         """Return the part of a space that the target depends on."""
-        if self.target is None or not space.size:
+        if not self.criterion.has_target or not space.size:
             return space
         parts = unit_rows(np, self.target) @ space
         _, values, directions = np.linalg.svd(parts, full_matrices=False)
         return space @ directions[values > 10 * self.resolution * max(1, values[0])].T
+
+    def unknown_directions(self) -> int:
+        """Return how many directions the observed rows leave open."""
+        return split_directions(self.observed, self.resolution)[1].shape[1]
 
     def runs_needed(self) -> tuple[int, int]:
         """Return how many of the target's directions are unmeasured, and the runs they need."""

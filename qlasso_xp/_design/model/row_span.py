@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import qr
 
+from ..._core.criteria import Reduction
 from ..read.question import Question
 from ..read.tables import Table, on_host
 
@@ -19,8 +20,7 @@ FEW_PARAMETERS = 500
 
 class RowSpan(NamedTuple):
     question: Question
-    share: float  # of the parameters' directions that are in the span
-    outside: float  # the variance of the target's part that is not; for D, of each direction
+    reduction: Reduction
 
 
 def in_the_rows_span(question: Question) -> RowSpan | None:
@@ -35,11 +35,12 @@ def in_the_rows_span(question: Question) -> RowSpan | None:
     basis, triangle, pivots = qr(rows.T[order], mode="economic", pivoting=True)
     coordinates, target = triangle.T[np.argsort(pivots)], question.target
     if isinstance(target, str):
-        outside = {"A": m - count, "I": 0, "D": 1}[target]
+        outside = (m - count) * (target == "A")
     else:
         wanted, target = target[:, order], target[:, order] @ basis
         outside = np.sum((wanted - target @ basis.T) ** 2)
     candidates, observed = np.split(coordinates, [math.prod(shape)])
     table = Table(candidates.reshape(*shape, count), question.candidates.rows)
     restated = question._replace(candidates=table, target=target, observed=observed)
-    return RowSpan(restated, count / m, float(outside * prior.root**2))
+    log_volume = (1 - count / m) * 2 * math.log(prior.root)
+    return RowSpan(restated, Reduction(0.0, float(outside * prior.root**2), log_volume, count / m))

@@ -40,6 +40,16 @@ class Limits(NamedTuple):
     is_total_fixed: bool
     anchor: Array  # candidates that hold a feasible design of fractional counts
 
+    @classmethod
+    def of(cls, runs: int, upper: Array) -> "Limits":
+        """Return the limits of a total, and of a whole cap on each count."""
+        rows = Rows(sparse.csc_array((0, len(upper))), np.zeros(0), np.zeros(0))
+        return cls(0 * upper, upper, rows, [], runs, True, np.arange(0))
+
+    def even_counts(self) -> Array:
+        """Spread the runs over all the candidates, even those that may have none."""
+        return np.minimum(self.runs / len(self.upper), np.maximum(self.upper, 1))
+
     def feasible_set(self, deadline: float = math.inf) -> FeasibleSet:
         bounds = Bounds(
             host_backend(), self.lower.astype(float), self.upper.astype(float), self.runs

@@ -9,6 +9,7 @@ from scipy.linalg.lapack import dpotrf
 from qlasso_backends import Array, backend_for, host_backend
 
 from ..._api.checks import check_choice
+from ..._core.criteria import DETERMINANT, LINEAR, Criterion
 from ..._core.memory import require_factor
 from .frames import is_pandas
 from .tables import Table, label_at, on_host, read_small
@@ -53,6 +54,7 @@ class Question(NamedTuple):
     deviations: Array  # of the noise: a number, (p,) or (p, q)
     observed: Array  # (k, m)
     observed_deviations: Array  # (k, 1)
+    criterion: Criterion = LINEAR
     accuracy: float = 0.0  # the rows' relative error, if that is more than their rounding
     wording: str = ""  # the criterion's, if its letter does not say it
 
@@ -69,6 +71,20 @@ class Question(NamedTuple):
         return "c" if len(self.target) == 1 else "L"
 
 
+class Asked(NamedTuple):
+    """The arguments of a question, as the user gave them."""
+
+    target: Any
+    prior_cov: Any
+    noise_var: Any
+    observed: Any
+    observed_noise_var: Any
+
+    @property
+    def needs_every_term(self) -> bool:
+        return self.prior_cov is None and isinstance(self.target, str)
+
+
 def read_question(
     table: Table,
     target: Any,
@@ -79,13 +95,22 @@ def read_question(
 ) -> Question:
     shape = table.values.shape
     noise = read_noise("noise_var", noise_var, table.rows, tuple(shape[:-1]))
+    criterion, wording = criterion_named(target), ""
+    if isinstance(target, Criterion):
+        criterion, wording, target = target, type(target).__name__, "A"
     prior, target = _read_prior(prior_cov, table), _read_target(target, table)
     if observed is None and observed_noise_var is not None:
         raise ValueError("observed_noise_var was given without observed")
     rows, variances = np.zeros((0, shape[-1])), np.zeros((0, 1))
     if observed is not None and not is_empty(observed):
         rows, variances = _read_observed(table, observed, observed_noise_var, noise)
-    return Question(table, target, prior, np.sqrt(noise), rows, np.sqrt(variances))
+    return Question(
+        table, target, prior, np.sqrt(noise), rows, np.sqrt(variances), criterion, wording=wording
+    )
+
+
+def criterion_named(target: Any) -> Criterion:
+    return DETERMINANT if isinstance(target, str) and target == "D" else LINEAR
 
 
 def is_empty(rows: Any) -> bool:

@@ -25,7 +25,7 @@ from ..._solvers.ranking import priorities
 from ..._tuning import effort
 from ..._tuning.costs import STEP_OVERHEAD, Method, pass_cost, step_cost
 from ..._tuning.planning import Setting
-from ..model.standard_form import Experiment
+from ..model.problem import DesignProblem
 from ..read.allowed_counts import Limits
 from ..read.clock import LEAST_SECONDS, Clock
 from .vertices import Relaxed, mixtures
@@ -38,17 +38,17 @@ BARRED = 1e-4
 class Relaxation:
     """Starts with a rough solution, in `found`, and can be asked to go on."""
 
-    def __init__(self, experiment: Experiment, limits: Limits, clock: Clock) -> None:
-        self._clock = clock
+    def __init__(self, problem: DesignProblem, clock: Clock) -> None:
+        self._clock, limits = clock, problem.limits
         feasible = limits.feasible_set(clock.with_grace().deadline())
-        p, q, m = experiment.shape
-        m *= max(1, experiment.criterion.draws)
-        one_pass = p * q * m * max(experiment.target.shape[1], 12)
+        p, q, m = problem.shape
+        m *= max(1, problem.criterion.draws)
+        one_pass = p * q * m * max(problem.target.shape[1], 12)
         products = effort.RELAXATION_PER_RUN * min(limits.runs, p) * p * q * m
         self._most_work = max(
             products, effort.LEAST_PASSES * one_pass, 10 * effort.CHEAP_RELAXATION
         )
-        self._rounds = _solve(experiment, limits, feasible, clock)
+        self._rounds = _solve(problem, feasible, clock)
         self.found = next(self._rounds)
         # Without a rough solution the shortlists are arbitrary, so a cheap one may use the grace.
         self._go_on(effort.LOOSE_GAP, effort.CHEAP_RELAXATION, end=time.monotonic() + LEAST_SECONDS)
@@ -69,19 +69,17 @@ class Relaxation:
             self._clock.note("relaxation", f"gap={better.gap:.1e}")
 
 
-def _solve(
-    experiment: Experiment, limits: Limits, feasible: FeasibleSet, clock: Clock
-) -> Iterator[Relaxed]:
-    p, _, m = experiment.shape
-    r, free = experiment.target.shape[1], None
+def _solve(problem: DesignProblem, feasible: FeasibleSet, clock: Clock) -> Iterator[Relaxed]:
+    (p, _, m), limits = problem.shape, problem.limits
+    r, free = problem.target.shape[1], None
     if isinstance(feasible, Polytope) and _defeats_newton(limits):
-        yield from mixtures(experiment, feasible)
+        yield from mixtures(problem, feasible)
         return
     if feasible.is_simplex or (
         largest_support(m, p, r) <= effort.NARROW_SUPPORT and isinstance(feasible, Bounds)
     ):
         # Bounds often do not bind, and the simplex has faster solvers.
-        for free in _rounds(experiment, limits, SIMPLEX, clock, None):
+        for free in _rounds(problem, SIMPLEX, clock, None):
             if feasible.is_simplex:
                 yield free
             elif free.work > effort.CHEAP_RELAXATION:
@@ -97,7 +95,7 @@ def _solve(
         ):
             yield free
             return
-    yield from _rounds(experiment, limits, feasible, clock, free)
+    yield from _rounds(problem, feasible, clock, free)
 
 
 def _defeats_newton(limits: Limits) -> bool:
@@ -109,17 +107,16 @@ def _defeats_newton(limits: Limits) -> bool:
 
 
 def _rounds(
-    experiment: Experiment,
-    limits: Limits,
+    problem: DesignProblem,
     feasible: FeasibleSet,
     clock: Clock,
     earlier: Relaxed | None,
 ) -> Iterator[Relaxed]:
-    backend, host = experiment.backend, host_backend(experiment.backend)
-    source = Source(backend, host, feasible)
-    task = Task(host.asarray(experiment.target), host.scalar(experiment.lam))
+    backend, host = problem.backend, host_backend(problem.backend)
+    source, limits = Source(backend, host, feasible), problem.limits
+    task = Task(host.asarray(problem.target), host.scalar(problem.lam))
     target, lam = map(backend.asarray, task)
-    model = Model(backend, experiment.A, target, lam, experiment.criterion, feasible.moved(backend))
+    model = Model(backend, problem.A, target, lam, problem.criterion, feasible.moved(backend))
     options = check_options(
         backend,
         method="newton" if model.criterion.draws else "auto",
@@ -131,10 +128,10 @@ def _rounds(
     iterate = (
         cold_start(source, model, task)
         if model.is_lasso
-        else _start(experiment, limits, source, model, task, earlier)
+        else _start(problem, source, model, task, earlier)
     )
     norms, _, scores = survey(
-        backend, experiment.A, backend.asarray(iterate.dual), draws=model.criterion.draws
+        backend, problem.A, backend.asarray(iterate.dual), draws=model.criterion.draws
     )
     alive = backend.flags(np.ones(model.p, bool) if feasible.is_simplex else limits.upper > 0)
     members = new_members(host, task, iterate)
@@ -143,13 +140,10 @@ def _rounds(
     bound, work = (0.0, 0.0) if earlier is None else (earlier.bound, earlier.work)
     for now in rounds(source, cohort, options):
         # The allowance keeps rounding from lifting the bound above the truth when it is tight.
-        allowance = 4 * experiment.shape[2] * backend.eps + 2 * float(now.gap.noise)
+        allowance = 4 * problem.shape[2] * backend.eps + 2 * float(now.gap.noise)
         bound = np.fmax(bound, float(now.gap.dual_value) - allowance * float(now.gap.objective))
-        if model.criterion.is_linear:
-            # Far from the optimum, the best multiple of the dual proves much more.
-            alignment = float(now.cohort.members.iterate.summary.alignment)
-            spread = 2 * alignment - float(now.gap.dual_value)
-            bound = np.fmax(bound, 0.99 * alignment**2 / spread if spread > 0 else 0.0)
+        alignment = float(now.cohort.members.iterate.summary.alignment)
+        bound = np.fmax(bound, 0.99 * model.criterion.scaled_bound(alignment, now.gap.dual_value))
         work, objective = work + _work(model, now), float(now.gap.objective)
         index, coef, dual, _ = iterate = now.cohort.members.iterate
         shares = weights_on_support(host, iterate) if model.is_lasso else coef[:, 0, 0]
@@ -167,20 +161,20 @@ def _work(model: Model, now: Certified) -> float:
 
 
 def _start(
-    experiment: Experiment,
-    limits: Limits,
+    problem: DesignProblem,
     source: Source,
     model: Model,
     task: Task,
     earlier: Relaxed | None,
 ) -> Iterate:
     """Spread the weight over enough candidates to be feasible and to measure every direction."""
-    host, (p, q, m), feasible = host_backend(), experiment.shape, source.feasible
+    host, (p, q, m), feasible = host_backend(), problem.shape, source.feasible
+    limits = problem.limits
     upper = np.full(p, limits.runs) if feasible.is_simplex else limits.upper
     if earlier is None:
         scores, required = np.random.default_rng(0).random(p), np.arange(0)
     else:
-        scores, required = experiment.scores(earlier.dual), np.flatnonzero(earlier.weights)
+        scores, required = problem.scores(earlier.dual), np.flatnonzero(earlier.weights)
     # Room for half as many runs again leaves the first step something to choose from.
     size = min(
         p,
@@ -203,26 +197,26 @@ def _start(
         shares = feasible.restrict(index).spread_like(host, wanted, upper[index] > 0)
         return host.scatter(shares, index, p)
 
-    index = _measuring_everything(experiment, index, farthest)
+    index = _measuring_everything(problem, index, farthest)
     weights = spread(index)
     if isinstance(feasible, Polytope):
         # Constraints can bar candidates between them, as quotas that add up to n bar the rest.
         used = np.flatnonzero(weights * len(index) > BARRED)
-        wider = _measuring_everything(experiment, used, lambda x, _: feasible.best_support(x))
+        wider = _measuring_everything(problem, used, lambda x, _: feasible.best_support(x))
         weights = spread(np.union1d(index, wider)) if len(wider) > len(used) else weights
     guess = source.host.asarray(weights)
     return warm_start(source, model, task, guess, Setting(Method.NEWTON, False, False))
 
 
 def _measuring_everything(
-    experiment: Experiment, index: Array, choose: Callable[[Array, int], Array]
+    problem: DesignProblem, index: Array, choose: Callable[[Array, int], Array]
 ) -> Array:
     """Add candidates, chosen by their reach into what is unmeasured, until none is of use."""
-    while experiment.slight.any():
-        null = experiment.original.unmeasured(np.bincount(index, minlength=experiment.shape[0]))
+    while problem.slight.any():
+        null = problem.original.unmeasured(np.bincount(index, minlength=problem.shape[0]))
         if not null.size:
             break
-        reach = experiment.original.reach_into(null)
+        reach = problem.original.reach_into(null)
         reach[index] = 0
         chosen = np.asarray(choose(reach, null.shape[1]), dtype=int)
         if not reach[chosen].any():

@@ -18,7 +18,7 @@ from ..._core.polytope import Polytope
 from ..._core.problem import Model
 from ..._tuning import effort
 from ..._tuning.costs import evaluation_cost, pass_cost
-from ..model.standard_form import Experiment
+from ..model.problem import DesignProblem
 
 # Multiplicative updates of the mixture after each new design, and the share under which one goes.
 UPDATES = 25
@@ -37,8 +37,8 @@ class Relaxed(NamedTuple):
     work: float
 
 
-def mixtures(experiment: Experiment, feasible: Polytope) -> Iterator[Relaxed]:
-    host, p, runs = host_backend(), experiment.shape[0], feasible.bounds.runs
+def mixtures(problem: DesignProblem, feasible: Polytope) -> Iterator[Relaxed]:
+    host, p, runs = host_backend(), problem.shape[0], feasible.bounds.runs
     upper = feasible.bounds.upper
     # Until a program has been solved, the weights are only a place at which to take the bound.
     sample = np.union1d(
@@ -46,16 +46,16 @@ def mixtures(experiment: Experiment, feasible: Polytope) -> Iterator[Relaxed]:
     )
     weights = host.scatter(np.minimum(upper[sample] / runs, 1 / len(sample)), sample, p)
     index, vertices, shares, bound, work = sample, np.zeros((0, len(sample))), np.zeros(0), 0.0, 0.0
-    model = _on_the_host(experiment, index)
+    model = _on_the_host(problem, index)
     for _ in range(MOST_VERTICES):
         dual, gains = _dual(model, weights[index])
-        counts, _, largest = feasible.vertex(experiment.scores(dual) ** 2)
+        counts, _, largest = feasible.vertex(problem.scores(dual) ** 2)
         alignment, square = model.criterion.alignment(model, dual), inner(host, dual, dual)
         value, floor = (
             float(model.criterion.bound(model.m, alignment, square + gained))
             for gained in (weights[index] @ gains, runs * largest)
         )
-        bound = max(bound, floor - 8 * model.m * experiment.backend.eps * (2 * value - floor))
+        bound = max(bound, floor - 8 * model.m * problem.backend.eps * (2 * value - floor))
         gap = 1 - bound / value if value > 0 and len(shares) else 1.0
         work += effort.PROGRAM_ENTRY * (feasible.rows.matrix.nnz + effort.PROGRAM_OVERHEAD)
         work += pass_cost(model) + UPDATES * evaluation_cost(model, len(index))
@@ -71,7 +71,7 @@ def mixtures(experiment: Experiment, feasible: Polytope) -> Iterator[Relaxed]:
         grown = np.zeros((len(vertices), len(wider)))
         grown[:, wider.searchsorted(index[used])] = vertices[:, used]
         index, vertices = wider, np.vstack([grown, counts[wider] / runs])
-        model, shares = _on_the_host(experiment, index), np.append(shares, 1 / (len(shares) + 1))
+        model, shares = _on_the_host(problem, index), np.append(shares, 1 / (len(shares) + 1))
         for _ in range(UPDATES):
             shares /= shares.sum()
             shares *= (vertices @ _dual(model, shares @ vertices)[1] + host.tiny) ** 0.5
@@ -79,11 +79,9 @@ def mixtures(experiment: Experiment, feasible: Polytope) -> Iterator[Relaxed]:
         weights = host.scatter(shares @ vertices, index, p)
 
 
-def _on_the_host(experiment: Experiment, index: Array) -> Model:
-    host, lam = host_backend(), np.float64(experiment.lam)
-    return Model(
-        host, experiment.columns(index), experiment.target, lam, experiment.criterion, SIMPLEX
-    )
+def _on_the_host(problem: DesignProblem, index: Array) -> Model:
+    host, lam = host_backend(), np.float64(problem.lam)
+    return Model(host, problem.columns(index), problem.target, lam, problem.criterion, SIMPLEX)
 
 
 def _dual(model: Model, weights: Array) -> tuple[Array, Array]:

@@ -1,14 +1,13 @@
 """What a printed design says about itself."""
 
 import textwrap
+from typing import NamedTuple
 
 import numpy as np
 
 from qlasso_backends import Array
 
 from ..._tuning.effort import ROUGH_GAP
-from ..model.original import MANY_FEATURES
-from ..model.standard_form import Experiment
 from ..read.parameters import Parameters
 from ..read.question import Question
 from ..read.settings import Factor
@@ -94,49 +93,51 @@ def percent(share: float) -> str:
     return f"{np.floor(share * 1e4) / 1e4:.2%}"
 
 
-def notes_on(
-    experiment: Experiment,
-    counts: Array,
-    gap: float,
-    reducible: float,
-    share: float,
-    *,
-    is_late: bool,
-    is_best: bool,
-    was_searched: bool,
-) -> tuple[str, ...]:
-    """Runs can reduce a `share` of the variance, on which the efficiency is `reducible`."""
-    (_, q, m), n, notes = experiment.shape, int(counts.sum()), []
-    unknown, needed = experiment.original.runs_needed() if n * q < m <= MANY_FEATURES else (0, 0)
-    if n < needed:
-        notes.append(
-            f"{unknown} parameters need at least {needed} runs; with {n}, the prior "
-            "stands in for the rest."
-        )
-    if share < 0.99:
-        notes.append(
-            f"No run can reduce {1 - share:.4%} of the variance, as the columns are dependent. "
-            f"On the rest, the efficiency is at least {percent(reducible)}."
-        )
-    if is_best and reducible < LOOSE:
-        notes.append(
-            "Every design was tried, so this is the best: the bound is loose, as it "
-            "allows fractions of runs."
-        )
-    elif is_late:
-        notes.append(
-            "The time limit ended the search"
-            + ", and left the bound loose" * (gap > ROUGH_GAP)
-            + "."
-        )
-    elif reducible < LOOSE and gap > UNSOLVED:
-        notes.append(
-            f"The bound is loose, as the relaxation stopped at a gap of {min(gap, 1):.0%}."
-        )
-    elif reducible < LOOSE and was_searched and n * q < FEW_RUNS * m:
-        runs = f"{n} more runs" if len(experiment.original.observed) else f"{n} runs"
-        notes.append(
-            f"With {runs} for {m} parameters the bound is loose: it allows fractions of runs, "
-            "which no exact design can match. The design may well be the best."
-        )
-    return tuple(notes)
+class Diagnostics(NamedTuple):
+    """What is known of a search besides its design. The defaults call for no note."""
+
+    is_late: bool = False
+    is_best: bool = False  # whether that has been proven
+    gap: float = 0.0  # the relaxation's
+    reducible_share: float = 1.0  # of the variance, which runs can reduce
+    efficiency: float = 1.0  # on that share
+    runs: int = 0
+    parameters: int = 0
+    has_few_runs: bool = False  # for its parameters, after a search
+    has_observed: bool = False
+    # The target's directions that the observed rows leave open, and the runs that they need.
+    unknown: int = 0
+    needed: int = 0
+
+    def notes(self) -> tuple[str, ...]:
+        notes, is_loose = [], self.efficiency < LOOSE
+        if self.runs < self.needed:
+            notes.append(
+                f"{self.unknown} parameters need at least {self.needed} runs; with {self.runs}, "
+                "the prior stands in for the rest."
+            )
+        if self.reducible_share < 0.99:
+            notes.append(
+                f"No run can reduce {1 - self.reducible_share:.4%} of the variance, as the columns "
+                f"are dependent. On the rest, the efficiency is at least "
+                f"{percent(self.efficiency)}."
+            )
+        if self.is_best and is_loose:
+            notes.append(
+                "Every design was tried, so this is the best: the bound is loose, as it "
+                "allows fractions of runs."
+            )
+        elif self.is_late:
+            loose = ", and left the bound loose" * (self.gap > ROUGH_GAP and is_loose)
+            notes.append(f"The time limit ended the search{loose}.")
+        elif is_loose and self.gap > UNSOLVED:
+            notes.append(
+                f"The bound is loose, as the relaxation stopped at a gap of {min(self.gap, 1):.0%}."
+            )
+        elif is_loose and self.has_few_runs:
+            notes.append(
+                f"With {self.runs} {'more ' * self.has_observed}runs for {self.parameters} "
+                "parameters the bound is loose: it allows fractions of runs, which no exact design "
+                "can match. The design may well be the best."
+            )
+        return tuple(notes)

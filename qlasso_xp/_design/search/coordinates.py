@@ -12,14 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlasso_backends import Array
+from qlasso_backends import Array, host_backend
 
 from ..._core.criteria import Criterion
+from ..._core.exchange import Side, exchange_gains, row_products
+from ..._core.posterior import root_after
 from ..._tuning import effort
+from ..._tuning.effort import LEAST_GAIN
 from ..read.clock import Clock
 from ..read.space import Space
 from .moves import changes_of
-from .posterior import Side, exchange_gains, quick_root, value_of
 
 # The first and the last temperature, in units of one factor's share of one run's worth.
 HOT, COLD = 0.6, 0.03
@@ -29,7 +31,6 @@ LINEAR_HEAT, LINEAR_WALKS = 2.5, 3
 COARSE = 0.85
 # A tabu search holds a changed factor for up to this share of the runs' number of steps.
 HELD = 0.35
-LEAST_GAIN = 1e-9
 # The first sweeps see this much more of a prior, as random runs may be all but singular.
 FIRST_PRIORS = (1e6, 1e4, 1e2)
 MOST_GREEDY_SWEEPS = 30
@@ -62,15 +63,16 @@ class _Walks:
         rows = self.objective.rows(points.reshape(-1, points.shape[-1]))
         return rows.reshape(*rows.shape[:-3], *points.shape[:-1], *rows.shape[-2:])
 
-    def survey(self, prior: float = 1.0, rows: Array = None) -> tuple[Array, Array]:
-        """Note the best design, and return each walk's covariance and value."""
-        criterion, target, _ = self.objective
+    def survey(self, prior: float = 1.0, rows: Array = None) -> tuple[Array, Array, Array]:
+        """Note the best design, and return each walk's covariance, value and tangent target."""
+        (criterion, target, _), host = self.objective, host_backend()
         rows = (self._rows(self.runs.swapaxes(0, 1)) if rows is None else rows) / np.sqrt(prior)
-        roots = quick_root(rows.reshape(*rows.shape[:-3], -1, rows.shape[-1])) / np.sqrt(prior)
-        values = value_of(criterion, roots, target[..., None, :, :])
+        rows, target = rows.reshape(*rows.shape[:-3], -1, rows.shape[-1]), target[..., None, :, :]
+        roots = root_after(host, rows.mT @ rows) / np.sqrt(prior)
+        values = criterion.value(host, roots, target)
         if prior == 1 and values.min() < self.best_value:
             self.best, self.best_value = self.runs[:, values.argmin()].copy(), values.min()
-        return roots @ roots.mT, values
+        return roots @ roots.mT, values, criterion.tangent_target(host, roots, target)
 
     def _offers(self, runs: Array, *, fine: bool = True) -> tuple[Array, Array]:
         """Return the points for runs (n, W, d), and −∞ for the forbidden and the unchanged."""
@@ -82,18 +84,19 @@ class _Walks:
 
     def tabu(self, steps: int) -> None:
         """Take each walk's best change, even uphill, of the factors that have not just changed."""
-        (criterion, target, _), (n, count, d) = self.objective, self.runs.shape
-        walks, held, target = np.arange(count), np.zeros((count, n, d)), target[..., None, :, :]
+        criterion, (n, count, d) = self.objective.criterion, self.runs.shape
+        walks, held = np.arange(count), np.zeros((count, n, d))
         points, odds = (x.swapaxes(0, 1).copy() for x in self._offers(self.runs))
         rows, changed = self._rows(points), (points != points[:, :, :1]).argmax(axis=-1)
         for step in range(steps):
-            covariance = self.survey(rows=rows[..., 0, :, :])[0]
+            covariance, _, tangent = self.survey(rows=rows[..., 0, :, :])
             if self.clock.is_up:
                 return
             spread = (
                 rows.reshape(*covariance.shape[:-2], -1, rows.shape[-1]) @ covariance
             ).reshape(rows.shape)
-            gains = _gains(criterion, rows, spread, target[..., None, :, :]) + odds
+            tangent = None if tangent is None else tangent[..., None, :, :]
+            gains = _gains(criterion, rows, spread, tangent) + odds
             gains[np.take_along_axis(held, changed, axis=2) > step] = -np.inf
             run, chosen = np.divmod(gains.reshape(count, -1).argmax(axis=1), gains.shape[2])
             held[walks, run, changed[walks, run, chosen]] = (
@@ -120,10 +123,10 @@ class _Walks:
         """Say whether any run has moved."""
         if self.clock.is_up:
             return False
-        (criterion, target, _), (covariance, values) = self.objective, self.survey(prior)
+        criterion, (covariance, values, tangent) = self.objective.criterion, self.survey(prior)
         n, m, walks = len(self.runs), covariance.shape[-1], np.arange(self.runs.shape[1])
         units, before = criterion.gain_unit(m, values)[:, None], self.runs.copy()
-        target, done = target[..., None, :, :], 0
+        done = 0
         width = max(
             1, int(effort.SWEEP_ELEMENTS / (covariance.size / m * 8 * len(self.space.names)))
         )
@@ -135,7 +138,7 @@ class _Walks:
                 spread = (rows.reshape(*covariance.shape[:-2], -1, m) @ covariance).reshape(
                     rows.shape
                 )
-                gains = _gains(criterion, rows, spread, target) + odds[k]
+                gains = _gains(criterion, rows, spread, tangent) + odds[k]
                 gains[:, 0] = stay[k]
                 if (chosen := self._best_allowed(gains, points[k])).any():
                     self.runs[done + k] = points[k, walks, chosen]
@@ -144,21 +147,20 @@ class _Walks:
         return bool(np.any(before != self.runs))
 
 
-def _gains(criterion: Criterion, rows: Array, spread: Array, target: Array) -> Array:
+def _gains(criterion: Criterion, rows: Array, spread: Array, tangent: Array | None) -> Array:
     """Rate the replacement of the first of some blocks (W, N, q, m) by each."""
+    host, noise = host_backend(), np.eye(rows.shape[-2])
 
-    def side(left: Array, right: Array) -> tuple[Array, Array, Array]:
-        own = np.vecdot(left[..., :, None, :], right[..., None, :, :])
-        between = np.vecdot(left[..., :1, :, None, :], right[..., None, :, :])
-        return own[..., :1, :, :], own, between.mT[..., None, :, :, :]
+    def blocks(left: Array, right: Array) -> tuple[Array, Array, Array]:
+        own, between = (row_products(host, x, right) for x in (left, left[..., :1, :, :]))
+        return own[..., :1, :, :], own, between[..., None, :, :, :]
 
-    leverages = relevances = side(spread, rows)
-    if criterion.is_linear:
-        aims = (spread.reshape(*spread.shape[:-3], -1, spread.shape[-1]) @ target).reshape(
-            *spread.shape[:-1], -1
-        )
-        relevances = side(aims, aims)
-    return exchange_gains(criterion, *map(Side, leverages, relevances))[..., 0, :]
+    removed, added, between = relevances = blocks(spread, rows)
+    if tangent is not None:
+        aims = spread.reshape(*spread.shape[:-3], -1, spread.shape[-1]) @ tangent
+        relevances = blocks(*[aims.reshape(*spread.shape[:-1], -1)] * 2)
+    sides = map(Side, (noise - removed, noise + added, between), relevances)
+    return exchange_gains(host, criterion, *sides)[..., 0, :]
 
 
 def _update(rows: Array, spread: Array, chosen: Array) -> Array:
@@ -190,7 +192,7 @@ def coordinate_exchange(
     shape, d = objective.rows(pool[:1]).shape, len(space.names)
     changes = changes_of(space, pool[:1, None], pool, rng).shape[2]
     per_visit = changes * math.prod(shape) * (shape[-1] + effort.EXCHANGE_COST)
-    least = LINEAR_WALKS if objective.criterion.is_linear else 1
+    least = LINEAR_WALKS if objective.criterion.has_target else 1
     count = int(np.clip(effort.VISIT_COST / per_visit, least, effort.MOST_WALKS))
     starts = [np.resize(rng.permutation(len(pool)), n) for _ in range(count)]
     walks = _Walks(space, objective, pool[np.transpose(starts)], pool, cap, rng, clock.with_grace())
@@ -208,7 +210,7 @@ def coordinate_exchange(
         else 0
     )
     sweeps *= effort.LIGHT_SWEEPS if steps else 1
-    hot = HOT * (LINEAR_HEAT if objective.criterion.is_linear else 1)
+    hot = HOT * (LINEAR_HEAT if objective.criterion.has_target else 1)
     started, cooled = clock.share_used(), 0.0
     for number in range(int(sweeps)):
         # Under a time limit the cooling keeps up with the clock.

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from qlasso_backends import Array, column_ranges
+from qlasso_backends import Array, column_ranges, host_backend
 
 from ..._core.criteria import Criterion
 from ..._core.feasible import SIMPLEX
+from ..._core.posterior import root_after
 from ..._tuning.effort import ENUMERATION_WORK, MOST_DESIGNS
 from ..read.allowed_counts import Limits
-from .posterior import root_of_precision, value_of
 
 # Constraints may leave few designs of this many times as many as could be tried.
 PRUNING = 1000
@@ -66,6 +66,10 @@ def values_of(criterion: Criterion, rows: Array, target: Array, designs: Array) 
     (*draws, p, _, m), values = rows.shape, []
     each = (rows.mT @ rows).reshape(*draws, p, -1)
     for run in column_ranges(len(designs), max(1, CHUNK // math.prod(draws))):
-        precisions = (designs[run] @ each).reshape(*draws, -1, m, m) + np.eye(m)
-        values.append(value_of(criterion, root_of_precision(precisions), target[..., None, :, :]))
+        precisions = (designs[run] @ each).reshape(*draws, -1, m, m)
+        values.append(
+            criterion.value(
+                host_backend(), root_after(host_backend(), precisions), target[..., None, :, :]
+            )
+        )
     return np.concatenate(values)

@@ -9,20 +9,19 @@ from scipy import sparse
 from qlasso_backends import Array, Backend, host_backend
 
 from ..._core.arithmetic import compiled
+from ..._core.posterior import Shortlist, covariance_root
 from ..._core.programs import Rows
 from ..._driver.pools import gathered
 from ..._tuning import effort
 from ..model.original import MANY_FEATURES, fewest_coordinates
-from ..model.standard_form import Experiment
+from ..model.problem import DesignProblem
 from ..read.allowed_counts import Limits
 from ..read.clock import Clock
 from ..relax.vertices import Relaxed
 from .enumeration import every_design, values_of
-from .exchanges import Landscape, LinearModel, survey_cost
-from .posterior import Posterior, Shortlist, covariance_root, value_of
 from .rounding import apportion, round_under_constraints
-from .swaps import add_greedily, sweep
-from .tabu import tabu_search
+from .swaps import Selection
+from .tabu import Landscape, LinearLandscape, tabu_search
 
 # The error in an enumerated value, under the vaguest prior that the search sees.
 ENUMERATION_ERROR = 1e-6
@@ -37,16 +36,11 @@ class Searched(NamedTuple):
 
 class Search:
     def __init__(
-        self,
-        experiment: Experiment,
-        limits: Limits,
-        relaxed: Relaxed,
-        amount: float,
-        seed: int,
-        clock: Clock,
+        self, problem: DesignProblem, relaxed: Relaxed, amount: float, seed: int, clock: Clock
     ) -> None:
-        self.experiment, self.limits, self.relaxed, self.clock = experiment, limits, relaxed, clock
-        self.amount, self.rng, self.p = amount, np.random.default_rng(seed), experiment.shape[0]
+        self.problem, self.limits, self.relaxed = problem, problem.limits, relaxed
+        self.clock = clock
+        self.amount, self.rng, self.p = amount, np.random.default_rng(seed), problem.shape[0]
         self.good_enough = relaxed.bound / effort.EFFICIENT
         self._ranks: Array | None = None
         # A greedy choice and one sweep of swaps are worth more than all that follows them.
@@ -62,9 +56,9 @@ class Search:
             return counts
         # Rounding down leaves part of a budget unspent.
         index = self._first_shortlist(counts, self._swap_size(int(np.count_nonzero(counts))))
-        posterior = Posterior(self._shortlist(index), counts[index])
-        add_greedily(posterior, limits.restrict(index), self._grace)
-        return self._spread(posterior.counts, index)
+        selection = self._selection(index, counts)
+        selection.add_greedily(self._grace)
+        return self._spread(selection.counts, index)
 
     def selected(self) -> Array | None:
         """Choose greedily among the heaviest candidates, which unlike rounding spreads the runs."""
@@ -72,11 +66,10 @@ class Search:
         if limits.names or limits.runs > self.p:
             return None
         index = self._first_shortlist(limits.lower, self._swap_size(limits.runs))
-        posterior = Posterior(self._shortlist(index), limits.lower[index])
-        limits = limits.restrict(index)
-        add_greedily(posterior, limits, self._grace)
+        selection = self._selection(index, limits.lower)
+        selection.add_greedily(self._grace)
         # If the time has run out, the heaviest of the others make up the number.
-        counts = posterior.counts
+        counts, limits = selection.counts, selection.limits
         others = np.flatnonzero(counts < limits.upper)
         others = others[np.lexsort((-self.relaxed.weights[index[others]], counts[others]))]
         counts[others[: limits.runs - counts.sum()]] += 1
@@ -95,20 +88,18 @@ class Search:
         """Return a design's value as the solvers see it."""
         used = np.flatnonzero(counts)
         rows, target = self._on_host(used)
-        root = covariance_root(rows * np.sqrt(counts[used])[:, None, None])
-        return float(value_of(self.experiment.criterion, root, target))
+        root = covariance_root(host_backend(), rows * np.sqrt(counts[used])[:, None, None])
+        return float(self.problem.criterion.value(host_backend(), root, target))
 
     def _enumerated(self) -> Searched | None:
-        experiment, (p, q, m) = self.experiment, self.experiment.shape
-        reduced = (
-            min(m, p * q + experiment.target.shape[1]) if experiment.criterion.is_linear else m
-        )
+        problem, (p, q, m) = self.problem, self.problem.shape
+        reduced = min(m, p * q + problem.target.shape[1]) if problem.criterion.has_target else m
         if (
             self.clock.is_up
-            or (designs := every_design(self.limits, reduced, experiment.criterion.draws)) is None
+            or (designs := every_design(self.limits, reduced, problem.criterion.draws)) is None
         ):
             return None
-        values = values_of(experiment.criterion, *self._on_host(np.arange(p)), designs)
+        values = values_of(problem.criterion, *self._on_host(np.arange(p)), designs)
         values *= 1 - ENUMERATION_ERROR
         # The slight prior only lowers a value, so the best true one is among the first.
         order, best, lowest = np.argsort(values), designs[values.argmin()], math.inf
@@ -119,7 +110,7 @@ class Search:
                 or self.clock.is_up
             ):
                 return Searched(best.astype(int), min(float(values[k]), lowest))
-            if (value := experiment.value(designs[k].astype(int))) < lowest:
+            if (value := problem.value(designs[k].astype(int))) < lowest:
                 best, lowest = designs[k], value
         return Searched(best.astype(int), lowest)
 
@@ -129,48 +120,39 @@ class Search:
             clock = self.clock if number else self._grace
             if clock.is_up:
                 break
-            index = (
-                self._next_shortlist(counts, size)
-                if number
-                else self._first_shortlist(counts, size)
-            )
-            limits, before = self.limits.restrict(index), value
-            posterior = Posterior(self._shortlist(index), counts[index])
-            value = posterior.value
+            index = (self._next_shortlist if number else self._first_shortlist)(counts, size)
+            selection, before = self._selection(index, counts), value
+            value = selection.value()
             for _ in range(effort.SWEEPS):
-                sweep(posterior, limits, clock)
-                add_greedily(posterior, limits, clock)
+                selection.sweep(clock)
+                selection.add_greedily(clock)
             # Updates in float32 can mislead, so a design is kept on its own value.
-            if (found := posterior.exact_value()) < value:
-                counts, value = self._spread(posterior.counts, index), found
+            if (found := selection.value()) < value:
+                counts, value = self._spread(selection.counts, index), found
             if value <= self.good_enough or value > before * (1 - effort.NEGLIGIBLE):
                 break
         return counts, value
 
     def _walked(self, counts: Array) -> Array:
         used = int(np.count_nonzero(counts))
-        draws = self.experiment.criterion.draws
+        draws = self.problem.criterion.draws
         size = max(int(effort.MOST_EXCHANGES / max(used, 1) / max(draws, 1) ** 0.5), 2 * used)
         size, rounds = (self.p, 1) if size >= self.p else (size // 2, effort.SHORTLISTS)
         work = self.amount * effort.TABU_WORK / rounds
-        _, q, m = self.experiment.shape
-        r = self.experiment.target.shape[1] * self.experiment.criterion.is_linear
+        _, q, m = self.problem.shape
+        r = self.problem.target.shape[1] * self.problem.criterion.has_target
         entries = used * size * self.limits.rows.matrix.nnz / self.p
-        cost = effort.EXCHANGE_COST * entries + survey_cost(
+        cost = effort.EXCHANGE_COST * entries + effort.survey_cost(
             (size, q, min(m, size * q + r) if r else m), r, used, draws
         )
         for number in range(rounds):
             if self.clock.is_up or work < effort.LEAST_STEPS * used * (effort.STEP_COST + cost):
                 break
-            index = (
-                self._next_shortlist(counts, size)
-                if number
-                else self._first_shortlist(counts, size)
-            )
+            index = (self._next_shortlist if number else self._first_shortlist)(counts, size)
             rows, target = self._on_host(index)
             if not self.limits.is_total_fixed:
                 rows = np.concatenate([rows, 0 * rows[..., :1, :, :]], axis=-3)
-            landscape = LinearModel(self.experiment.criterion, rows, target)
+            landscape = LinearLandscape(self._shortlist_of(rows, target))
             found = self.walk(
                 landscape, self.limits.restrict(index), counts[index], work, self.good_enough
             )
@@ -218,7 +200,7 @@ class Search:
     def _relaxed_ranks(self) -> Array:
         if self._ranks is None:
             weights = self.relaxed.weights
-            self._ranks = self._priced(self.experiment.scores(self.relaxed.dual))
+            self._ranks = self._priced(self.problem.scores(self.relaxed.dual))
             self._ranks += (
                 (weights > 0)
                 * np.ptp(weights).astype(bool)
@@ -238,63 +220,56 @@ class Search:
         """Take the design, what it would gain most from, and the relaxation's heaviest."""
         if size >= self.p:
             return np.arange(self.p)
-        experiment, used = self.experiment, np.flatnonzero(counts)
-        rows = experiment.rows(used) * np.sqrt(counts[used])[:, None, None]
-        if experiment.shape[2] > MANY_FEATURES and experiment.criterion.is_linear:
-            rows, target, basis = fewest_coordinates(rows, experiment.target)
-            root = covariance_root(rows)
-            dual = root @ (root.T @ target)
-            scores = experiment.scores(dual if basis is None else basis @ dual)
-        else:
-            root = covariance_root(rows)
-            scores = experiment.scores(root)
-            if experiment.criterion.is_linear:
-                scores = experiment.scores(root @ (root.mT @ experiment.targets)) / np.sqrt(
-                    1 + scores**2 / max(1, experiment.criterion.draws)
-                )
+        problem, used = self.problem, np.flatnonzero(counts)
+        rows = problem.rows(used) * np.sqrt(counts[used])[:, None, None]
+        host, criterion = host_backend(), problem.criterion
+        target, basis = problem.targets, None
+        if problem.shape[2] > MANY_FEATURES and criterion.has_target:
+            rows, target, basis = fewest_coordinates(rows, target)
+        root = covariance_root(host, rows)
+        dual = criterion.unit_dual(host, root, target)
+        scores = problem.scores(dual if basis is None else basis @ dual)
+        if basis is None and criterion.has_target:
+            # A whole run gains less than its slope, by its leverage.
+            scores /= np.sqrt(1 + problem.scores(root) ** 2 / max(1, criterion.draws))
         fresh = self._best(self._priced(scores), size // 2)
         return np.union1d(fresh, self._first_shortlist(counts, size // 2))
 
     def _on_host(self, index: Array) -> tuple[Array, Array]:
-        rows, target = self.experiment.rows(index), self.experiment.targets
+        rows, target = self.problem.rows(index), self.problem.targets
         return (
             fewest_coordinates(rows, target)[:2]
-            if self.experiment.criterion.is_linear
+            if self.problem.criterion.has_target
             else (rows, target)
         )
 
+    def _selection(self, index: Array, counts: Array) -> Selection:
+        return Selection(self._shortlist(index), counts[index], self.limits.restrict(index))
+
+    def _shortlist_of(self, rows: Array, target: Array) -> Shortlist:
+        rows, target = rows[..., None, :, :, :], target[..., None, :, :]
+        return Shortlist(host_backend(), self.problem.criterion, rows, target)
+
     def _shortlist(self, index: Array) -> Shortlist:
         """Gather candidates: many in their own dtype and place, and few in float64 on the host."""
-        experiment, (_, q, m) = self.experiment, self.experiment.shape
-        backend, scale = experiment.backend, experiment.row_scale
+        problem, (_, q, m) = self.problem, self.problem.shape
+        backend, criterion = problem.backend, problem.criterion
         is_few = len(index) * q * m < effort.DEVICE_SHORTLIST or len(index) * q < m
-        if is_few or experiment.criterion.draws:
-            rows, target = self._on_host(index)
-            flat = rows.reshape(*rows.shape[:-3], -1, rows.shape[-1])
-            return Shortlist(
-                experiment.criterion,
-                target,
-                lambda some: rows[..., some, :, :],
-                lambda matrix: (flat @ matrix).reshape(*rows.shape[:-1], -1),
-            )
-        part = (
-            experiment.A
-            if len(index) == self.p
-            else gathered(backend, experiment.A, None, backend.integers(index))[0]
-        )
-        columns = backend.to_host(backend.passes.dense(part)).T.reshape(len(index), q, m)
+        if is_few or criterion.draws:
+            return self._shortlist_of(*self._on_host(index))
+        part = gathered(backend, problem.A, None, backend.integers(index))[0]
+        part = backend.passes.dense(part) * problem.row_scale
+        rows = backend.xp.reshape(part.T, (1, len(index), q, m))
+        if not backend.compiles and (wide := backend.in_float64()):
+            return Shortlist(wide, criterion, rows, wide.asarray(problem.target[None]))
 
-        def times(matrix: Array) -> Array:
-            return backend.to_host(_correlated(backend, part, backend.asarray(scale * matrix)))
+        def multiply(matrix: Array) -> Array:
+            return backend.to_host(_product(backend, part, backend.asarray(matrix)))
 
-        return Shortlist(
-            experiment.criterion,
-            experiment.target,
-            lambda some: columns[some].astype(float) * scale,
-            times,
-        )
+        rows = backend.to_host(rows)
+        return Shortlist(host_backend(), criterion, rows, problem.target[None], multiply)
 
 
 @compiled
-def _correlated(backend: Backend, A: Array, matrix: Array) -> Array:
-    return backend.passes.correlate(A, matrix)
+def _product(backend: Backend, columns: Array, matrix: Array) -> Array:
+    return columns.T @ matrix

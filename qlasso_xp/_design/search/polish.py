@@ -8,14 +8,14 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 from scipy.spatial import KDTree
 
-from qlasso_backends import Array
+from qlasso_backends import Array, host_backend
 
 from ..._core.arithmetic import normalised, ratio
+from ..._core.posterior import covariance_root
 from ..read.clock import Clock
 from ..read.polytope import Polytope
 from ..read.space import Space
 from .coordinates import Objective
-from .posterior import covariance_root, dual_of, value_of
 
 MOST_STEPS = 300
 # Along an edge of `where` or of the limits, the descent starts again so often.
@@ -121,7 +121,7 @@ def _in_the_nearest_limits(space: Space, polytope: Polytope, start: Array) -> _C
 
 
 def _descended(space: Space, objective: Objective, runs: Runs, clock: Clock) -> Runs:
-    (criterion, target, rows_of), (start, counts) = objective, runs
+    (criterion, target, rows_of), (start, counts), host = objective, runs, host_backend()
     anchors = space.anchors(start) if space.is_cut else start
     ways = None if space.where is None else _ways_inside(space, start)
     origin, is_range, points_of = (
@@ -149,16 +149,18 @@ def _descended(space: Space, objective: Objective, runs: Runs, clock: Clock) -> 
     def value_and_slopes(flat: Array) -> tuple[float, Array]:
         shares = np.clip(flat.reshape(len(start), -1) / stretch + nudges, 0, 1)
         rows = rows_of(placed(shares))
-        root = covariance_root(rows[..., : len(start), :, :] * np.sqrt(counts)[:, None, None])
-        products = rows.reshape(*root.shape[:-2], -1, root.shape[-1]) @ dual_of(
-            criterion, root, target
+        root = covariance_root(host, rows[..., : len(start), :, :] * np.sqrt(counts)[:, None, None])
+        products = rows.reshape(*root.shape[:-2], -1, root.shape[-1]) @ criterion.unit_dual(
+            host, root, target
         )
         gains = np.sum(
             products.reshape(max(1, criterion.draws), *shares.shape[:2], -1) ** 2, axis=(0, 3)
         )
         lengths = np.split((shares[1:] - shares[0]).sum(axis=2), 2)
         slopes = counts * _slopes(np.split(gains[0] - gains[1:], 2), lengths)
-        return float(np.log(value_of(criterion, root, target) or 1.0)), (slopes.T / stretch).ravel()
+        return float(np.log(criterion.value(host, root, target) or 1.0)), (
+            slopes.T / stretch
+        ).ravel()
 
     def watch(_: Array) -> None:
         clock.note("moving the runs", "")

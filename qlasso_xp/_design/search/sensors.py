@@ -12,8 +12,10 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.spatial import KDTree
 
-from qlasso_backends import Array, column_ranges
+from qlasso_backends import Array, column_ranges, host_backend
 
+from ..._core.criteria import LINEAR
+from ..._core.exchange import Side, exchange_gains
 from ..._tuning.effort import EXCHANGE_COST, WALK_COST
 from ..model.distances import nearest
 from ..model.random_field import Field, covariance, landmarks, variances
@@ -124,16 +126,17 @@ class SensorLandscape:
         own = whitener @ moments[:, sensors] @ whitener.T
         residual = whitener @ moments - own @ whitened
         left = np.maximum(self._variances - np.sum(whitened**2, axis=0), JITTER * self._variances)
-        reach = np.maximum(
+        relevance = np.maximum(
             self._squares - np.sum(whitened * (2 * residual + own @ whitened), axis=0), 0
         )
 
         columns, diagonal = whitener[:, :movable], precision.diagonal()[:movable, None]
         shares, cross = (columns.T @ x[:, : self._size] for x in (whitened, residual))
-        losses = np.sum(columns * (own @ columns), axis=0)[:, None] / diagonal
-        left, reach, freed = left[: self._size], reach[: self._size], shares / diagonal
-        exchanged = (reach + freed * (2 * cross + shares * losses)) / (
-            left + freed * shares
-        ) - losses
+        freed = np.sum(columns * (own @ columns), axis=0)[:, None]
+        left, relevance = left[: self._size], relevance[: self._size]
+        # Each sensor's row is scaled by one over its noise, which keeps an exact one finite.
+        sides = (diagonal[:, 0], freed[:, 0]), (left, relevance), (shares, cross)
+        blocks = (Side(*(x[..., None, None] for x in side)) for side in sides)
+        exchanged = exchange_gains(host_backend(), LINEAR, *blocks)
         value = max(self._prior - float(np.trace(own)), JITTER * self._prior)
-        return value, reach / left, losses[:, 0], exchanged
+        return value, relevance / left, (freed / diagonal)[:, 0], exchanged

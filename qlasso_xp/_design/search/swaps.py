@@ -6,14 +6,13 @@ from scipy import sparse
 from qlasso_backends import Array
 
 from ..._core.arithmetic import ratio
+from ..._core.posterior import Shortlist, covariance_root
+from ..._tuning.effort import BULK, LEAST_GAIN
 from ..read.allowed_counts import Limits
 from ..read.clock import Clock
-from .posterior import Posterior
 
-# A relative gain below this is a tie, or rounding.
-LEAST_GAIN = 1e-9
-# A candidate gets one more run at a time for each so many that it has been given.
-BULK = 8
+# An update that changes a variance by more than this factor would cancel too many digits.
+LARGEST_UPDATE = 1e5
 
 
 class Room:
@@ -62,32 +61,60 @@ class Room:
         return max(wanted, 1)
 
 
-def add_greedily(posterior: Posterior, limits: Limits, clock: Clock) -> None:
-    """Add the best allowed candidate, until the total is reached or none is allowed."""
-    room, start = Room(limits), posterior.counts.copy()
-    while (lacking := limits.runs - posterior.counts.sum()) > 0 and not clock.is_up:
-        gains = np.where(room.to_add(posterior.counts), posterior.addition_gains(), -np.inf)
-        if not gains[best := int(gains.argmax())] > -np.inf:
-            return
-        # A candidate that is chosen again and again, as a nearly free one is, comes in bulk.
-        wanted = min(lacking, (posterior.counts[best] - start[best]) // BULK)
-        posterior.change(best, room.most_to_add(posterior.counts, best, int(wanted)))
-        clock.note("selection", f"{lacking - 1:,} runs to go")
+class Selection:
+    """One design on a shortlist, improved run by run within its limits."""
 
+    def __init__(self, shortlist: Shortlist, counts: Array, limits: Limits) -> None:
+        self.shortlist, self.backend, self.counts = shortlist, shortlist.backend, counts.copy()
+        self.limits, self.room = limits, Room(limits)
+        self.posterior = shortlist.posterior(self._root())
 
-def sweep(posterior: Posterior, limits: Limits, clock: Clock) -> None:
-    """Replace each run in turn by the best allowed candidate for its place."""
-    room, criterion = Room(limits), posterior.shortlist.criterion
-    least = LEAST_GAIN * criterion.gain_unit(posterior.root.shape[-1], posterior.value)
-    for run in np.flatnonzero(posterior.counts > limits.lower).tolist():
-        if clock.is_up:
-            return
-        without = posterior.counts.copy()
-        without[run] -= 1
-        gains = np.where(room.to_add(without), posterior.exchange_gains(run), -np.inf)
-        gains[run] = -np.inf
-        if gains[best := int(gains.argmax())] > least:
-            # Adding first keeps a design with no spare run from becoming singular in between.
-            posterior.change(best, +1)
-            posterior.change(run, -1)
-        clock.note("swaps", "")
+    def _root(self) -> Array:
+        backend, used = self.backend, np.flatnonzero(self.counts)
+        runs = self.shortlist.runs(backend.integers(used[None]))
+        scales = backend.asarray(np.sqrt(self.counts[used])[:, None, None])
+        return covariance_root(backend, runs * scales)
+
+    def value(self) -> float:
+        """Return the value without the rounding errors that updates have gathered."""
+        backend, criterion, _, target, _ = self.shortlist
+        return backend.read(criterion.value(backend, self._root(), target)[0])[0]
+
+    def _change(self, candidate: int, runs: int) -> None:
+        self.counts[candidate] += runs
+        self.posterior, pivot = self.posterior.moved(self.backend.integers([candidate]), runs)
+        pivot = self.backend.to_host(pivot)
+        factors = pivot if pivot.shape[-1] == 1 else np.linalg.eigvalsh(pivot)
+        if not 1 / LARGEST_UPDATE < factors.min() <= factors.max() < LARGEST_UPDATE:
+            self.posterior = self.shortlist.posterior(self._root())
+
+    def add_greedily(self, clock: Clock) -> None:
+        """Add the best allowed candidate, until the total is reached or none is allowed."""
+        counts, start = self.counts, self.counts.copy()
+        while (lacking := self.limits.runs - counts.sum()) > 0 and not clock.is_up:
+            gains = self.backend.to_host(self.posterior.addition_gains())[0]
+            gains = np.where(self.room.to_add(counts), gains, -np.inf)
+            if not gains[best := int(gains.argmax())] > -np.inf:
+                return
+            # A candidate that is chosen again and again, as a nearly free one is, comes in bulk.
+            wanted = min(lacking, (counts[best] - start[best]) // BULK)
+            self._change(best, self.room.most_to_add(counts, best, int(wanted)))
+            clock.note("selection", f"{lacking - 1:,} runs to go")
+
+    def sweep(self, clock: Clock) -> None:
+        """Replace each run in turn by the best allowed candidate for its place."""
+        backend = self.backend
+        least = LEAST_GAIN * backend.to_host(self.posterior.gain_unit)[0]
+        for run in np.flatnonzero(self.counts > self.limits.lower).tolist():
+            if clock.is_up:
+                return
+            without = self.counts.copy()
+            without[run] -= 1
+            gains = backend.to_host(self.posterior.exchange_gains(backend.integers([[run]])))
+            gains = np.where(self.room.to_add(without), gains[0, 0], -np.inf)
+            gains[run] = -np.inf
+            if gains[best := int(gains.argmax())] > least:
+                # Adding first keeps a design with no spare run from becoming singular in between.
+                self._change(best, +1)
+                self._change(run, -1)
+            clock.note("swaps", "")

@@ -8,29 +8,45 @@ Linear constraints are a penalty, which rises while a walk breaks them and falls
 That lets it cross from one feasible design to another that no single exchange reaches.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from qlasso_backends import Array
 
+from ..._core.posterior import Shortlist
 from ..._tuning import effort
+from ..._tuning.effort import LEAST_GAIN
 from ..read.allowed_counts import Limits
 from ..read.clock import Clock
-from .exchanges import Landscape
 from .swaps import Room
 
-LEAST_GAIN = 1e-9
-# The share of the runs that a restart redraws, and the restarts in vain before all of them are.
-REDRAWN = 0.2
-RESTARTS = 4
-# Steps without a better design that end a stretch: for each run, and in any case.
-PATIENCE_PER_RUN = 1.0
-PATIENCE = 10
-# The longest that a removed candidate is barred, as a share of the runs, and an added one held.
-BARRED = 1.0
-HELD = 0.2
-PENALTY_GROWTH = 1.3
+
+class Landscape(Protocol):
+    def survey(self, slots: Array, counts: Array) -> tuple[Array, Array, Array]:
+        """Rate W designs, given as the candidates (W, s) that they use and the counts of those.
+
+        Return their values (W,), the gains (W, s, N) from replacing one run of each slot by each
+        candidate, and the unit (W,) in which a gain is a relative one.
+        """
+        ...
+
+    def cost(self, slots: int) -> float:
+        """Return the work of surveying one design."""
+        ...
+
+
+class LinearLandscape(NamedTuple):
+    shortlist: Shortlist  # on the host
+
+    def survey(self, slots: Array, counts: Array) -> tuple[Array, Array, Array]:
+        posterior = self.shortlist.after(slots, counts)
+        return posterior.value, posterior.exchange_gains(slots), posterior.gain_unit
+
+    def cost(self, slots: int) -> float:
+        _, criterion, rows, target, _ = self.shortlist
+        r = target.shape[-1] * criterion.has_target
+        return effort.survey_cost(rows.shape[-3:], r, slots, criterion.draws)
 
 
 class Found(NamedTuple):
@@ -62,7 +78,7 @@ class _Walks:
         if self.room is not None:
             broken = self.room.outside(self.room.matrix @ self.counts.T).any(axis=0)
             values = np.where(broken, np.inf, values)
-            factor = np.where(broken, PENALTY_GROWTH, 1 / PENALTY_GROWTH)
+            factor = np.where(broken, effort.PENALTY_GROWTH, 1 / effort.PENALTY_GROWTH)
             self.penalty = np.clip(self.penalty * factor, 1e-3 / self.runs, 1e12)
         lower = values < self.stretch_values * (1 - LEAST_GAIN)
         self.stretch_values, self.idle = (
@@ -94,22 +110,24 @@ class _Walks:
         counts[moves, added] += 1
         draws = self.rng.random((2, len(moves)))
         self.barred[moves, removed] = (
-            step + 2 + draws[0] * min(BARRED * self.runs, counts.shape[1] / 2)
+            step + 2 + draws[0] * min(effort.BARRED * self.runs, counts.shape[1] / 2)
         )
-        self.held[moves, added] = step + 1.5 + draws[1] * (1 + HELD * self.runs)
+        self.held[moves, added] = step + 1.5 + draws[1] * (1 + effort.HELD * self.runs)
         if self.spare is not None:
             self.barred[:, self.spare] = self.held[:, self.spare] = 0
 
     def restart_the_idle(self) -> list[float]:
         """Return the best values of the walks that now start from anywhere."""
         ended = []
-        for walk in np.flatnonzero(self.idle > PATIENCE + PATIENCE_PER_RUN * self.runs).tolist():
+        for walk in np.flatnonzero(
+            self.idle > effort.PATIENCE + effort.PATIENCE_PER_RUN * self.runs
+        ).tolist():
             self.failures[walk] += 1
-            anew = self.failures[walk] > RESTARTS or self.own_values[walk] == np.inf
+            anew = self.failures[walk] > effort.RESTARTS or self.own_values[walk] == np.inf
             if anew:
                 ended.append(self.own_values[walk])
                 self.own_values[walk], self.failures[walk] = np.inf, 0
-            self.redraw(walk, 1.0 if anew else REDRAWN)
+            self.redraw(walk, 1.0 if anew else effort.REDRAWN)
         return ended
 
     def redraw(self, walk: int, share: float) -> None:
@@ -144,7 +162,7 @@ def tabu_search(
         limits, np.tile(start, (count, 1)), None if limits.is_total_fixed else len(start) - 1, rng
     )
     for walk in range(1, count):
-        walks.redraw(walk, 1.0 if walk % 2 else REDRAWN)
+        walks.redraw(walk, 1.0 if walk % 2 else effort.REDRAWN)
     per_exchange = effort.EXCHANGE_COST * limits.rows.matrix.nnz / len(start)
 
     best, ended, step = Found(start, np.inf), [], 0

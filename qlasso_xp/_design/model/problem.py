@@ -1,0 +1,93 @@
+"""The design problem, which every front end builds, and relaxation, search and report work on."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from qlasso_backends import Array, Backend, responses
+
+from ..._core.criteria import Criterion, Reduction, Units
+from ..._driver.sweeps import scores_of
+from ..read.allowed_counts import Limits
+from .candidates import fetch_rows
+from .original import Original
+
+
+class DesignProblem(NamedTuple):
+    """With w as shares of `limits.runs`, the posterior covariance is λM(w)⁻¹."""
+
+    backend: Backend
+    A: Array
+    criterion: Criterion
+    target: Array  # (m, r), float64 on the host
+    lam: float
+    limits: Limits
+    reduction: Reduction
+    original: Original  # of a mean over draws, that of a typical one
+    slight: Array  # marks the coordinates in which the solvers see more of a prior than there is
+    # For whitened candidates: takes other rows of the user's, with unit noise, to those of `rows`.
+    change: Array = None
+    # For a mean over draws: the true value of runs (S, n, q, m) in the user's coordinates.
+    averaged: Callable[[Array], float] | None = None
+    raw: Array = None  # every candidate in those
+    typical: int = 0  # the draw that `original` is of
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """p, q and each draw's m."""
+        return self.A.shape[1], responses(self.A), self.A.shape[0] // max(1, self.criterion.draws)
+
+    @property
+    def units(self) -> Units:
+        return self.criterion.units(self.reduction)
+
+    @property
+    def targets(self) -> Array:
+        """The target, with the draws along a leading axis if there are any."""
+        draws = self.criterion.draws
+        return self.target.reshape(draws, -1, self.target.shape[1]) if draws else self.target
+
+    def value(self, counts: Array) -> float:
+        """Return a design's value under the user's own prior; infinite if it is not estimable."""
+        if self.averaged is None:
+            return self.original.value(counts)
+        used = np.flatnonzero(counts)
+        return self.value_of_rows(self.raw[:, used], counts[used])
+
+    def value_of_rows(self, rows: Array, counts: Array) -> float:
+        """Likewise for rows of the user's, with unit noise, that need not be candidates."""
+        runs = rows * np.sqrt(counts)[:, None, None]
+        if self.averaged is None:
+            return self.original.value_of(self.original.coordinates(runs))
+        return self.averaged(runs)
+
+    def seen(self, rows: Array) -> Array:
+        """Return such rows (..., N, q, m) as the search sees them."""
+        flat = rows.reshape(*self.change.shape[:-2], -1, rows.shape[-1])
+        return (flat @ self.change).reshape(*rows.shape[:-1], -1)
+
+    @property
+    def row_scale(self) -> float:
+        """What turns columns of A into rows with unit noise under a unit prior."""
+        return 1 / math.sqrt(self.limits.runs * self.lam)
+
+    def rows(self, index: Array) -> Array:
+        """Fetch such rows to the host in float64, as (N, q, m) after any axis of draws."""
+        rows, (_, q, m) = fetch_rows(self.backend, self.A, index) * self.row_scale, self.shape
+        if not (draws := self.criterion.draws):
+            return rows
+        return np.ascontiguousarray(np.moveaxis(rows.reshape(len(index), q, draws, m), 2, 0))
+
+    def columns(self, index: Array) -> Array:
+        """Fetch some of A likewise."""
+        rows = fetch_rows(self.backend, self.A, index)
+        return rows[:, 0].T if self.A.ndim == 2 else rows.transpose(2, 0, 1)
+
+    def scores(self, dual: Array) -> Array:
+        """Return ‖RᵢY‖ for the rows of every candidate, on the host."""
+        backend, peak = self.backend, np.abs(dual).max() or 1.0
+        dual = backend.asarray(dual.reshape(-1, dual.shape[-1]) / peak)
+        scores = backend.to_host(scores_of(backend, self.A, dual, draws=self.criterion.draws))
+        return np.asarray(scores, dtype=float) * (peak * self.row_scale)
