@@ -10,6 +10,7 @@ from .generic.control import BURST
 from .generic.stacks import Stack
 from .host.kernels.coarse import CoarseCopy
 from .host.kernels.pivots import Pivoted, Pivots
+from .host.storage import ComputedColumns
 from .resolve import backend_for, host_backend, is_array, shape_of
 from .shapes import Array, column_ranges, responses
 from .trees import map_arrays, record
@@ -19,6 +20,7 @@ __all__ = [
     "Array",
     "Backend",
     "CoarseCopy",
+    "ComputedColumns",
     "Pivoted",
     "Pivots",
     "Stack",

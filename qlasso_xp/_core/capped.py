@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from qlasso_backends import Array, Backend, Stack
 
-from .arithmetic import compiled, inner, normalised
+from .arithmetic import compiled, inner, normalised, ratio
 from .criteria import Criterion
 from .derivatives import balancing_change
 from .evaluation import heaviest
@@ -36,7 +36,7 @@ class Capped(NamedTuple):
     upper: Array
 
 
-class Standing(NamedTuple):
+class Evaluation(NamedTuple):
     information: Information
     dual: Array
     correlations: Array
@@ -66,7 +66,7 @@ def ridge(backend: Backend) -> float:
     return float(backend.eps**0.875)
 
 
-def standing_at(problem: Capped, weights: Array) -> Standing:
+def evaluate(problem: Capped, weights: Array) -> Evaluation:
     model, backend = problem.model, problem.model.backend
     matrix = problem.known + model.passes.weighted_outer(model.A, weights)
     ridged = matrix + ridge(backend) * backend.eye(model.m)
@@ -76,7 +76,7 @@ def standing_at(problem: Capped, weights: Array) -> Standing:
     gains = model.xp.sum(backend.dot(correlations, correlations), axis=-1)
     mean_gain = backend.dot(weights, gains)
     value = bound_at(problem, dual, mean_gain)
-    return Standing(information, dual, correlations, gains, mean_gain, value)
+    return Evaluation(information, dual, correlations, gains, mean_gain, value)
 
 
 def bound_at(problem: Capped, dual: Array, mean_gain: Array) -> Array:
@@ -100,7 +100,7 @@ def linear_gap(
     return xp.min(backend.dot(xp.where(excess > 0, can_rise, -can_fall), excess), axis=0)
 
 
-def proven_bound(problem: Capped, now: Standing, level: Array) -> tuple[Array, Array]:
+def proven_bound(problem: Capped, now: Evaluation, level: Array) -> tuple[Array, Array]:
     """Return a bound on the best value of weights that sum to one, and its linear gap."""
     backend, weights = problem.model.backend, now.information.weights
     gap = linear_gap(backend, now.gains, level, weights - problem.lower, problem.upper - weights)
@@ -108,7 +108,25 @@ def proven_bound(problem: Capped, now: Standing, level: Array) -> tuple[Array, A
     return bound_at(problem, now.dual, now.mean_gain + gap + missing), gap
 
 
-def gain_scale(backend: Backend, now: Standing, level: Array) -> Array:
+def extreme_gains(problem: Capped, weights: Array, gains: Array) -> tuple[Array, Array]:
+    """Return the highest gain of a weight that can rise, and the lowest of one that can fall."""
+    xp = problem.model.xp
+    rising = xp.where(weights < problem.upper, gains, 0.0)
+    falling = xp.where(weights > problem.lower, -gains, -xp.inf)
+    highest, lowest = xp.unstack(xp.max(xp.stack([rising, falling]), axis=-1))
+    return highest, xp.where(lowest > -xp.inf, -lowest, highest)
+
+
+def gain_level(problem: Capped, weights: Array, gains: Array) -> Array:
+    """Estimate the gain that the free weights share at the optimum."""
+    xp = problem.model.xp
+    free = xp.astype((weights > problem.lower) & (weights < problem.upper), gains.dtype)
+    count, (highest, lowest) = xp.sum(free, axis=-1), extreme_gains(problem, weights, gains)
+    mean = ratio(xp, problem.model.backend.dot(free, gains), count)
+    return xp.where(count > 0, mean, (highest + lowest) / 2)
+
+
+def gain_scale(backend: Backend, now: Evaluation, level: Array) -> Array:
     """Return what differences of gains are judged against: their level, unless that vanishes."""
     xp = backend.xp
     return xp.maximum(xp.abs(level), backend.eps**1.5 * now.mean_gain + backend.tiny)
@@ -125,7 +143,7 @@ def optimum_tangents(
     """Return the changes of the weights and the value; None stands for a zero, in and out."""
     xp, problem = backend.xp, capped(backend, criterion, Arrays(*inputs))
     model, weights, free = problem.model, optimum.weights, optimum.side == 0
-    information, dual, V, gains, *_ = standing_at(problem, weights)
+    information, dual, V, gains, *_ = evaluate(problem, weights)
     drows, dtarget, dknown, dlower, dupper = tangents
 
     def blocks(values: Array) -> Array:

@@ -42,8 +42,8 @@ class FeasibleSet(ABC):
         """Return scores by which to rank the candidates, and a bound on the largest √(Σ wᵢsᵢ²)."""
 
     @abstractmethod
-    def project(self, backend: Backend, values: Array, reach: Array, alive: Array) -> Array:
-        """Return the feasible weights that are nearest in Σ (wᵢ − valueᵢ)²/reachᵢ."""
+    def project(self, backend: Backend, values: Array, scaling: Array, alive: Array) -> Array:
+        """Return the feasible weights that are nearest in Σ (wᵢ − valueᵢ)²/scalingᵢ."""
 
     def is_inside(self, weights: Array) -> Array:
         """Mark the weights that are off their own limits."""
@@ -58,32 +58,32 @@ class FeasibleSet(ABC):
         raise NotImplementedError("the simplex has a faster method of its own")
 
 
-def _project_on_box(
-    backend: Backend, values: Array, reach: Array, lower: Array, upper: Array
+def project_on_box(
+    backend: Backend, values: Array, scaling: Array, lower: Array, upper: Array, wanted: Array = 1
 ) -> Array:
-    """Return clip(values − t·reach, lower, upper) for the t at which it sums to one.
+    """Return clip(values − t·scaling, lower, upper) for the t at which it has the `wanted` sum.
 
     As t falls, the sum rises piecewise linearly, with a kink where an entry leaves or meets a
     limit.
     """
     xp = backend.xp
-    kinks = xp.concat([(values - lower) / reach, (values - upper) / reach], axis=-1)
+    kinks = xp.concat([(values - lower) / scaling, (values - upper) / scaling], axis=-1)
     order = xp.argsort(-kinks, stable=False)
     kinks = backend.pick(kinks, order)
-    turns = backend.pick(xp.concat([reach, -reach], axis=-1), order)
+    turns = backend.pick(xp.concat([scaling, -scaling], axis=-1), order)
     slopes = xp.maximum(xp.cumulative_sum(turns, axis=-1), 0.0)
     rises = slopes[..., :-1] * (kinks[..., :-1] - kinks[..., 1:])
 
     def total(parts: Array) -> Array:
         return xp.sum(parts, axis=-1, keepdims=True)
 
-    lacking = 1 - total(lower) - xp.cumulative_sum(rises, axis=-1, include_initial=True)
+    lacking = wanted - total(lower) - xp.cumulative_sum(rises, axis=-1, include_initial=True)
     last = xp.maximum(backend.count(lacking[..., :-1] > 0)[..., None] - 1, 0)
     shift = backend.pick(kinks - ratio(xp, lacking, slopes), last)
-    weights = clip(xp, values - shift * reach, lower, upper)
+    weights = clip(xp, values - shift * scaling, lower, upper)
     # The running sums lose digits, which the entries between their limits make up for.
-    free = xp.where((weights > lower) & (weights < upper), reach, 0.0)
-    return clip(xp, weights + free * ratio(xp, 1 - total(weights), total(free)), lower, upper)
+    free = xp.where((weights > lower) & (weights < upper), scaling, 0.0)
+    return clip(xp, weights + free * ratio(xp, wanted - total(weights), total(free)), lower, upper)
 
 
 @record
@@ -102,9 +102,9 @@ class Simplex(FeasibleSet):
     def price(self, backend: Backend, scores: Array) -> tuple[Array, Array]:
         return scores, backend.xp.max(scores, axis=-1)
 
-    def project(self, backend: Backend, values: Array, reach: Array, alive: Array) -> Array:
+    def project(self, backend: Backend, values: Array, scaling: Array, alive: Array) -> Array:
         upper = 2 * backend.xp.astype(alive, backend.dtype)
-        return normalised(backend.xp, _project_on_box(backend, values, reach, 0 * upper, upper))
+        return normalised(backend.xp, project_on_box(backend, values, scaling, 0 * upper, upper))
 
 
 SIMPLEX = Simplex()
@@ -147,9 +147,9 @@ class Bounds(FeasibleSet):
         largest = self.largest_sum(xp.reshape(scores * scores, (-1,)))
         return scores, xp.reshape(xp.sqrt(xp.maximum(largest, 0.0)), scores.shape[:-1])
 
-    def project(self, backend: Backend, values: Array, reach: Array, alive: Array) -> Array:
+    def project(self, backend: Backend, values: Array, scaling: Array, alive: Array) -> Array:
         lower, upper = self.lower / self.runs, self.upper / self.runs
-        return _project_on_box(backend, values, reach, lower, upper)
+        return project_on_box(backend, values, scaling, lower, upper)
 
     def is_inside(self, weights: Array) -> Array:
         return (weights > self.lower / self.runs) & (weights < self.upper / self.runs)

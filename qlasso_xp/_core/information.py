@@ -131,7 +131,7 @@ def cross_leverages(model: Model, information: Information, gram: Array) -> Arra
     return half.mT @ half
 
 
-def leverages(model: Model, information: Information, gram: Array) -> Array:
+def leverages(model: Model, information: Information, gram: Array = None) -> Array:
     """Return tr AᵢᵀM⁻¹Aᵢ for each candidate."""
     xp = model.xp
     if not information.is_by_columns(model):

@@ -68,9 +68,11 @@ class Polytope(FeasibleSet):
         counts = self.vertex(gains).counts
         return self.anchor if counts is None else np.flatnonzero(counts > 1e-9)
 
-    def project(self, backend: Backend, values: Array, reach: Array, alive: Array) -> Array:
+    def project(self, backend: Backend, values: Array, scaling: Array, alive: Array) -> Array:
         start = np.clip(values, 0, 1 / len(values))
-        return backend.asarray(self.descend(Quadratic(1 / reach, (values - start) / reach, start)))
+        return backend.asarray(
+            self.descend(Quadratic(1 / scaling, (values - start) / scaling, start))
+        )
 
     def spread_like(self, backend: Backend, weights: Array, alive: Array) -> Array:
         return backend.asarray(

@@ -16,23 +16,27 @@ from .._core.capped import (
     Capped,
     Optimum,
     capped,
+    evaluate,
+    gain_level,
     gain_scale,
     optimum_tangents,
     proven_bound,
-    standing_at,
 )
 from .._core.criteria import Criterion
+from .._solvers.capped_gradient import descend
 from .._solvers.crossover import crossover
 from .._solvers.interior_point import minimise
 from .._solvers.ranking import priorities
 from .._tuning.costs import capped_goes_to_the_host
-from .._tuning.sizes import capped_pool_size, free_capacity
+from .._tuning.sizes import WIDE_POOL, capped_pool_size, free_capacity
 
 MAX_ROUNDS = 200
 # Rounds without a lower value or a narrower gap that end a solve.
 PATIENCE = 3
 # A pool aims this far below the tolerance, so that the weights are accurate and not only the value.
 TIGHTER = 1e-3
+# Gradient steps hand over to the crossover at this gap, and after this many rounds in any case.
+ROUGH, ROUGH_ROUNDS = 1e-4, 25
 # The shares of a pool for the weights most in the wrong, for such positive ones, and for any.
 ENTERING, GIVING, DRAWN = 0.3, 0.15, 0.1
 # Multiples of the golden ratio stand in for random numbers.
@@ -73,7 +77,20 @@ def _optimum(
     problem = capped(
         backend, criterion, arrays._replace(rows=_above_underflow(backend, arrays.rows))
     )
-    return crossover(problem, _near_optimum(problem, tol), size, tol)
+
+    def by_interior_points(problem: Capped, _: Optimum | None = None) -> Optimum:
+        return crossover(problem, _near_optimum(problem, tol, is_rough=False), size, tol)
+
+    if size <= WIDE_POOL:
+        return by_interior_points(problem)
+    found = crossover(problem, _near_optimum(problem, ROUGH, is_rough=True), size, tol)
+    now = evaluate(problem, found.weights)
+    level = gain_level(problem, found.weights, now.gains)
+    is_exact = proven_bound(problem, now, level)[1] <= tol * gain_scale(backend, now, level)
+    is_exact &= found.bound >= found.value * (1 - tol / 2)
+    return backend.control.cond_each(
+        ~is_exact, by_interior_points, lambda _, found: found, (problem, found)
+    )
 
 
 def _above_underflow(backend: Backend, rows: Array) -> Array:
@@ -83,17 +100,17 @@ def _above_underflow(backend: Backend, rows: Array) -> Array:
     return rows * (backend.eps / clip(xp, peak, backend.tiny, backend.eps))
 
 
-def _near_optimum(problem: Capped, tol: float) -> Optimum:
+def _near_optimum(problem: Capped, tol: float, *, is_rough: bool) -> Optimum:
     model, one = problem.model, problem.model.lam
     backend, xp = model.backend, model.xp
     aim = max(TIGHTER * tol, 8 * backend.eps) * one
-    if (size := capped_pool_size(model.m, model.p, model.q, model.r)) == model.p:
+    if (size := capped_pool_size(model.m, model.p, model.q, model.r)) == model.p and not is_rough:
         return minimise(problem, one, aim)[0]
 
     # The start fills the candidates in the order of their gains under an even design.
     room, spare = problem.upper - problem.lower, 1 - xp.sum(problem.lower, axis=-1, keepdims=True)
     even = problem.lower + room * ratio(xp, spare, xp.sum(room, axis=-1, keepdims=True))
-    gains = standing_at(problem, even).gains
+    gains = evaluate(problem, even).gains
     order = xp.argsort(-gains, stable=False)
     rooms = backend.pick(room, order)
     taken = clip(xp, spare - (xp.cumulative_sum(rooms, axis=-1) - rooms), 0.0, rooms)
@@ -104,12 +121,14 @@ def _near_optimum(problem: Capped, tol: float) -> Optimum:
     first = _Round(start, level, gains, one * xp.inf, 0 * one, 0 * one)
 
     def going(last: _Round) -> Array:
-        return (last.gap > tol / 4) & (last.idle < PATIENCE) & (last.count < MAX_ROUNDS)
+        most = ROUGH_ROUNDS if is_rough else MAX_ROUNDS
+        return (last.gap > tol / 4) & (last.idle < PATIENCE) & (last.count < most)
 
-    return backend.control.while_each(going, partial(_round, size), (problem, aim), first).now
+    body = partial(_round, size, is_rough)
+    return backend.control.while_each(going, body, (problem, aim), first).now
 
 
-def _round(size: int, given: Sequence[Array], last: _Round) -> _Round:
+def _round(size: int, is_rough: bool, given: Sequence[Array], last: _Round) -> _Round:
     (problem, aim), (weights, value, bound, side) = given, last.now
     model, (_, known, lower, upper) = problem.model, problem
     backend, xp = model.backend, model.xp
@@ -121,11 +140,12 @@ def _round(size: int, given: Sequence[Array], last: _Round) -> _Round:
     pool = Capped(
         model.restrict(index), known, backend.take(lower, index), backend.take(upper, index)
     )
-    found, level = minimise(pool, 1 - xp.sum(held, axis=-1), aim)
+    total, start = 1 - xp.sum(held, axis=-1), backend.take(weights, index)
+    found, level = descend(pool, start, total, aim) if is_rough else minimise(pool, total, aim)
 
     weights = held + backend.scatter(found.weights, index, model.p)
     side = xp.where(inside, backend.scatter(found.side, index, model.p), side)
-    now = standing_at(problem, weights)
+    now = evaluate(problem, weights)
     proven, gap = proven_bound(problem, now, level)
     gap = gap / gain_scale(backend, now, level)
     has_gained = (now.value < value * (1 - aim)) | (gap < 0.99 * last.gap)

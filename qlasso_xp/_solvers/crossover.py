@@ -12,9 +12,19 @@ from typing import NamedTuple
 from qlasso_backends import Array
 
 from .._core.arithmetic import clip, ratio
-from .._core.capped import Capped, Optimum, Standing, bound_at, gain_scale, ridge, standing_at
+from .._core.capped import (
+    Capped,
+    Evaluation,
+    Optimum,
+    bound_at,
+    evaluate,
+    extreme_gains,
+    gain_scale,
+    ridge,
+)
 from .._core.evaluation import heaviest
 from .._core.information import rounding_shift
+from .._tuning.sizes import WIDE_POOL
 from .interior_point import newton_step
 
 MAX_STEPS = 30
@@ -61,20 +71,11 @@ def _with_unit_sum(problem: Capped, weights: Array) -> tuple[Array, Array]:
     return xp.where(is_rounding, nearest, weights), 1 - sums[1, ..., 0]
 
 
-def _extreme_gains(problem: Capped, weights: Array, gains: Array) -> tuple[Array, Array]:
-    """Return the highest gain of a weight that can rise, and the lowest of one that can fall."""
-    xp = problem.model.xp
-    rising = xp.where(weights < problem.upper, gains, 0.0)
-    falling = xp.where(weights > problem.lower, -gains, -xp.inf)
-    highest, lowest = xp.unstack(xp.max(xp.stack([rising, falling]), axis=-1))
-    return highest, xp.where(lowest > -xp.inf, -lowest, highest)
-
-
 def _step(size: int, accuracy: float, problem: Capped, state: _State) -> _State:
     backend, xp, (*_, lower, upper) = problem.model.backend, problem.model.xp, problem
     (weights, missing), best = _with_unit_sum(problem, state.weights), state.best
-    now = standing_at(problem, weights)
-    highest, lowest = _extreme_gains(problem, weights, now.gains)
+    now = evaluate(problem, weights)
+    highest, lowest = extreme_gains(problem, weights, now.gains)
     level = (highest + lowest) / 2
     unit = gain_scale(backend, now, level)
     excess = (now.gains - level[..., None]) / unit[..., None]
@@ -97,7 +98,14 @@ def _step(size: int, accuracy: float, problem: Capped, state: _State) -> _State:
         weights < upper, now.gains >= highest[..., None], now.gains <= lowest[..., None]
     )
     is_freed = is_worst & (lower < upper) & ~state.was_blocked[..., None]
-    change = _change(problem, now, excess, unit, missing, is_free | is_freed, size)
+    may_move = is_free | is_freed
+    step = partial(_change, problem, now, excess, unit, missing, may_move)
+    # Only a large system is worth a look at how many weights it has.
+    change = (
+        backend.control.at_size(backend.count(may_move), [size // 2, size], step)
+        if size > WIDE_POOL
+        else step(size=size)
+    )
     ends = xp.where(change > 0, upper, lower)
     lengths = xp.where(change == 0, xp.inf, (ends - weights) / change)
     length = xp.minimum(xp.min(lengths, axis=-1, keepdims=True), 1.0)
@@ -112,7 +120,7 @@ def _step(size: int, accuracy: float, problem: Capped, state: _State) -> _State:
 
 def _change(
     problem: Capped,
-    now: Standing,
+    now: Evaluation,
     excess: Array,
     unit: Array,
     missing: Array,

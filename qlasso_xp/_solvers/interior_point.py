@@ -9,7 +9,7 @@ from typing import NamedTuple
 from qlasso_backends import Array, Backend
 
 from .._core.arithmetic import clip, ratio
-from .._core.capped import Capped, Optimum, bound_at, gain_scale, linear_gap, standing_at
+from .._core.capped import Capped, Optimum, bound_at, evaluate, gain_scale, linear_gap
 from .._core.information import rounding_shift
 
 MAX_STEPS = 80
@@ -70,7 +70,7 @@ def _step(given: _Given, state: _State) -> _State:
     backend, xp = model.backend, model.xp
     can_fall, can_rise = room * shares[..., 0, :], room * shares[..., 1, :]
     weights = problem.lower + can_fall
-    now = standing_at(problem, weights)
+    now = evaluate(problem, weights)
     unit = xp.maximum(now.mean_gain, backend.tiny)
     gap = linear_gap(backend, now.gains, level * unit, can_fall, can_rise)
 

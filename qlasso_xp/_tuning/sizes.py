@@ -120,6 +120,10 @@ def derivative_capacities(data: Inputs, *, exact_zeros: bool) -> list[int]:
     return capacities(SMALLEST_CAPACITY, last, 4)
 
 
+# Beyond a pool of this size, gradient steps reach the active set sooner than interior-point ones.
+WIDE_POOL = 400
+
+
 def capped_pool_size(m: int, p: int, q: int, r: int) -> int:
     """Return the pool of an interior-point method: the most free weights, and as many others."""
     size = min(

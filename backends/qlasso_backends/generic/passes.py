@@ -26,6 +26,10 @@ class Passes:
         """Make the user's matrix ready for the methods below."""
         return self.backend.asarray(A)
 
+    def is_on_disk(self, A: Array) -> bool:
+        """Say whether A is a large file, of which no whole copy may be made."""
+        return False
+
     def for_many_gathers(self, A: Array) -> Array:
         """Return A, or if that is small a copy from which candidates are quicker to gather."""
         return A

@@ -44,6 +44,9 @@ class HostPasses(Passes):
     def adopt(self, A: Any) -> Array:
         return storage.adopt(A, self.dtype)
 
+    def is_on_disk(self, A: Array) -> bool:
+        return isinstance(A, np.memmap) and A.size * self.backend.itemsize > storage.COPY_BYTES
+
     def for_many_gathers(self, A: Array) -> Array:
         if storage.is_plain(A, self.dtype) and A.nbytes <= storage.COPY_BYTES:
             return np.moveaxis(np.ascontiguousarray(np.moveaxis(A, 0, -1)), -1, 0)
@@ -74,7 +77,7 @@ class HostPasses(Passes):
 
     def gather_cost(self, A: Array) -> int:
         """Return roughly how many times more it costs to copy a column than to multiply by it."""
-        return 2 if storage.is_sparse(A) or A.strides[0] < A.strides[1] else 10
+        return 10 if isinstance(A, np.ndarray) and A.strides[0] >= A.strides[1] else 2
 
     def read_cost(self, A: Array) -> float:
         if storage.is_sparse(A):

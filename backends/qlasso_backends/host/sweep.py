@@ -82,7 +82,7 @@ def _block_width(A: Array, dtype: Any, vectors: int, measured: bool) -> int:
     m, q = A.shape[0], responses(A)
     if storage.is_sparse(A):
         return BLOCK_ELEMENTS // max(8 * vectors, storage.candidate_size(A) if measured else 1)
-    if not storage.is_plain(np.asarray(A), dtype):
+    if not (isinstance(A, np.ndarray) and storage.is_plain(np.asarray(A), dtype)):
         return CACHED_ELEMENTS // (q * max(m, vectors))
     # A block that is read once need not fit in the cache, but its products should.
     elements = CACHED_ELEMENTS if measured else 4 * BLOCK_ELEMENTS

@@ -41,9 +41,12 @@ class Candidates(NamedTuple):
         size = BLOCK if self.backend.on_host else 4 * BLOCK
         return column_ranges(p, max(size // m, m) // responses(self.A))
 
-    def block(self, run: slice) -> Array:
-        """Return the rows of a run of candidates in float64, as (n·q, m)."""
-        part = self.A if run.stop - run.start == self.A.shape[1] else self.A[:, run, ...]
+    def block(self, run: Array | slice) -> Array:
+        """Return the rows of some candidates in float64, as (n·q, m)."""
+        if not isinstance(run, slice):
+            part = self.backend.passes.columns(self.A, run)
+        else:
+            part = self.A if run == slice(0, self.A.shape[1]) else self.A[:, run, ...]
         if self.wide.on_host:
             return self.wide.passes.dense(self.backend.to_host(part)).T
         return self.wide.asarray(self.backend.passes.dense(part)).T

@@ -57,7 +57,8 @@ def solvers_view(
             and (view := _as_they_are(original, basis, sample, whitener, even, runs))
         ):
             return view
-        require_memory(backend, 2 * size, "the whitened candidates", "use fewer")
+        stored = size * (not backend.passes.is_on_disk(candidates.A))
+        require_memory(backend, 2 * stored, "the whitened candidates", "use fewer")
         # In the right singular vectors of what is known, the prior is diagonal.
         roots, directions = np.zeros(rank), np.eye(rank)
         if len(known):
@@ -67,8 +68,8 @@ def solvers_view(
             )
         balance = np.maximum(roots, math.sqrt(SLIGHTEST_PRIOR))
         last = directions.T / balance
-        A, says = transformed(candidates, Change(basis, whitener, last), balance, work)
-        if (wider := sample.joined_by(says * even, OUTLYING, 4 * rank)) is None:
+        A, squared_norms = transformed(candidates, Change(basis, whitener, last), balance, work)
+        if (wider := sample.joined_by(squared_norms * even, OUTLYING, 4 * rank)) is None:
             break
         sample = wider
     log_unit = 2 * (whitener.log_determinant + np.log(balance).sum()) / rank
@@ -92,8 +93,8 @@ def _as_they_are(
         < min(1e6, NEARLY_WHITE * values[-1] * deviation)
     ):
         return None
-    says = backend.to_host(survey(backend, A)[0]) * even / (deviation * values[-1]) ** 2
-    if says.max() > OUTLYING:
+    squared_norms = backend.to_host(survey(backend, A)[0]) * even / (deviation * values[-1]) ** 2
+    if squared_norms.max() > OUTLYING:
         return None
     root = math.sqrt(SLIGHTEST_PRIOR) * values[0]
     log_unit = 2 * (math.log(root) - np.linalg.slogdet(to_theta)[1] / m)

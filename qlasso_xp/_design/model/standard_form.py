@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from qlasso_backends import Array, Backend, backend_for, host_backend
+from qlasso_backends import Array, Backend, ComputedColumns, backend_for, host_backend, responses
 
 from ..._core.arithmetic import compiled
 from ..._core.criteria import LINEAR, Reduction
@@ -78,9 +78,7 @@ def _as_it_is(question: Question, backend: Backend, A: Array, limits: Limits) ->
     else:
         target = np.eye(m)
     if deviations.ndim:
-        require_memory(backend, math.prod(A.shape), "the scaled candidates", "use one noise_var")
-        precisions = 1 / deviations.reshape(-1, *deviations.shape[1:] or (1,) * (A.ndim - 2))
-        A, deviations = backend.passes.adopt(A * backend.asarray(precisions)), np.ones(())
+        A, deviations = _with_unit_noise(Candidates(backend, A, deviations)), np.ones(())
     criterion, (target, scaling) = question.criterion, _unit_target(question, target)
     reduction = Reduction(2 * math.log(root), log_volume=2 * math.log(root)).then(scaling)
     lam, nothing = float(deviations / root) ** 2 / limits.runs, np.zeros((0, m))
@@ -89,6 +87,18 @@ def _as_it_is(question: Question, backend: Backend, A: Array, limits: Limits) ->
     return DesignProblem(
         backend, A, criterion, target, lam, limits, reduction, original, np.zeros(m, bool)
     )
+
+
+def _with_unit_noise(candidates: Candidates) -> Array:
+    backend, A, deviations = candidates
+    if backend.passes.is_on_disk(A):
+        shape = -1, responses(A), A.shape[0]
+        return ComputedColumns(
+            A.shape, lambda x: candidates.block(x).reshape(shape) * candidates.precisions(x)
+        )
+    require_memory(backend, math.prod(A.shape), "the scaled candidates", "use one noise_var")
+    precisions = 1 / deviations.reshape(-1, *deviations.shape[1:] or (1,) * (A.ndim - 2))
+    return backend.passes.adopt(A * backend.asarray(precisions))
 
 
 def _whitened(question: Question, candidates: Candidates, limits: Limits) -> DesignProblem:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlasso_backends import Array, Backend, host_backend
+from qlasso_backends import Array, Backend, ComputedColumns, host_backend
 
 from ..._core.arithmetic import compiled
 from .basis import ILL_CONDITIONED, Basis, Sample, product
@@ -36,27 +36,26 @@ def transformed(
     """Return A in the new coordinates with unit noise, on the backend `work`.
 
     Also return on the host the squared lengths of its candidates, with each coordinate multiplied
-    by `balance`.
+    by `balance`. Candidates in a large file are not stored, but changed whenever they are read.
     """
     wide, (_, p, *q), rank = candidates.wide, candidates.A.shape, len(balance)
-    given, parts, says = (change.matrices(wide), wide.asarray(balance**2)), [], np.empty(p)
-    joined = np.empty((p, math.prod(q), rank), work.dtype) if work.on_host else None
+    given, parts, squared_norms = (change.matrices(wide), wide.asarray(balance**2)), [], np.empty(p)
+    is_stored = not work.passes.is_on_disk(candidates.A)
+    joined = np.empty((p, math.prod(q), rank), work.dtype) if work.on_host and is_stored else None
+
+    def changed(some: Array | slice) -> tuple[Array, Array]:
+        rows, precisions = candidates.block(some), wide.asarray(candidates.precisions(some))
+        return _with_unit_noise(
+            wide, rows, precisions, *given, q=math.prod(q), graded=change.whitener.is_graded
+        )
 
     def visit(run: slice) -> None:
-        precisions = wide.asarray(candidates.precisions(run))
-        rows, squares = _with_unit_noise(
-            wide,
-            candidates.block(run),
-            precisions,
-            *given,
-            q=math.prod(q),
-            graded=change.whitener.is_graded,
-        )
-        says[run] = wide.to_host(squares)
-        if joined is None:
-            parts.append(work.asarray(rows))
-        else:
+        rows, squares = changed(run)
+        squared_norms[run] = wide.to_host(squares)
+        if joined is not None:
             joined[run] = rows
+        elif is_stored:
+            parts.append(work.asarray(rows))
 
     runs, xp = candidates.runs(), work.xp
     if candidates.backend.on_host:
@@ -64,8 +63,10 @@ def transformed(
     else:
         for run in runs:
             visit(run)
+    if not is_stored:
+        return ComputedColumns((rank, p, *q), lambda some: changed(some)[0]), squared_norms
     rows = xp.reshape(xp.concat(parts) if joined is None else joined, (p, *q, rank))
-    return work.passes.adopt(xp.permute_dims(rows, (2, 0, 1)) if q else rows.T), says
+    return work.passes.adopt(xp.permute_dims(rows, (2, 0, 1)) if q else rows.T), squared_norms
 
 
 def moment_rows(candidates: Candidates, basis: Basis, sample: Sample) -> Array:
