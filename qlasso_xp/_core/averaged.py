@@ -97,6 +97,3 @@ class AveragedDeterminant(_Averaged, DeterminantCriterion):
     def alignment(self, model: Model, dual: Array) -> Array:
         each = DETERMINANT.alignment(model, model.passes.by_draws(dual))
         return self._mean(model.backend, each / self.shares(model.backend))
-
-    def bound(self, m: int, alignment: Array, spread: Array) -> Array:
-        return DETERMINANT.bound(m // self.draws, alignment, spread)

@@ -56,12 +56,6 @@ class Units(NamedTuple):
     def variance(self, value: float) -> float:
         return self.constant + self.reducible(value)
 
-    def value(self, variance: float) -> float:
-        """Undo `variance`; zero for one that the constant alone makes up."""
-        if variance <= self.constant:
-            return 0.0
-        return float(np.exp((np.log(variance - self.constant) - self.log_factor) / self.power))
-
 
 class Criterion(ABC):
     """A function of the eigenvalues of the target's covariance KᵀCK needs only the first three."""
@@ -106,19 +100,27 @@ class Criterion(ABC):
     def bound(self, m: int, alignment: Array, spread: Array) -> Array:
         return 2 * alignment - spread
 
+    def numerator(self, m: int, alignment: Array) -> Array:
+        """Return what over the spread is the bound at the dual's best multiple."""
+        return alignment**2
+
     def scaled_bound(self, alignment: float, bound: float) -> float:
-        """Raise a bound to that of the dual's best multiple, which early on proves much more."""
+        """Raise a bound to that one, which far from the optimum proves much more."""
         return alignment**2 / (2 * alignment - bound) if 2 * alignment > bound else 0.0
 
     def hessian(
         self, model: Model, information: Information, correlations: Array, gram: Array | None = None
     ) -> Array:
-        """Return λ times the Hessian, summed over each pair of candidates' responses."""
-        xp, p, q = model.xp, model.p, model.q
-        batch = correlations.shape[:-3]
-        rows = xp.reshape(correlations, (*batch, p * q, -1))
+        """Return λ times the Hessian in w."""
+        leverages = cross_leverages(model, information, gram)
+        return self.hessian_of(model.backend, leverages, correlations)
+
+    def hessian_of(self, backend: Backend, leverages: Array, correlations: Array) -> Array:
+        """Sum it over each pair of candidates' responses, from AᵀM⁻¹A and V (..., p, q, r)."""
+        xp, (*batch, p, q, r) = backend.xp, correlations.shape
+        rows = xp.reshape(correlations, (*batch, p * q, r))
         hessian = rows @ (self.curvature * rows).mT
-        hessian *= cross_leverages(model, information, gram)
+        hessian *= leverages
         return (
             hessian if q == 1 else xp.sum(xp.reshape(hessian, (*batch, p, q, p, q)), axis=(-3, -1))
         )
@@ -184,11 +186,13 @@ class LinearCriterion(Criterion):
 
         They leave λᵢ/(1 + sᵢ), where Σsᵢ is their squared norm; Cauchy–Schwarz bounds that sum.
         """
-        roots = np.linalg.svd(target, compute_uv=False)
-        lowered, kept = np.split(roots, [len(squared_norms) * q], axis=-1)
-        left = lowered.sum(axis=-1) ** 2 / (lowered.shape[-1] + squared_norms.sum())
-        kept = np.maximum(kept - target.shape[-2] * np.finfo(float).eps * roots[..., :1], 0)
-        return float(left.sum() + np.sum(kept**2))
+        values = np.linalg.eigvalsh(target.mT @ target)[..., ::-1]
+        values = np.maximum(
+            values - 2 * target.shape[-2] * np.finfo(float).eps * values[..., :1], 0
+        )
+        lowered, kept = np.split(values, [len(squared_norms) * q], axis=-1)
+        left = np.sqrt(lowered).sum(axis=-1) ** 2 / (lowered.shape[-1] + squared_norms.sum())
+        return float(left.sum() + kept.sum())
 
 
 @record
@@ -219,7 +223,10 @@ class DeterminantCriterion(Criterion):
         return root * model.xp.sqrt(self.alignment(model, root) / model.m)[..., None, None]
 
     def bound(self, m: int, alignment: Array, spread: Array) -> Array:
-        return m * alignment / spread
+        return self.numerator(m, alignment) / spread
+
+    def numerator(self, m: int, alignment: Array) -> Array:
+        return m // max(1, self.draws) * alignment
 
     def scaled_bound(self, alignment: float, bound: float) -> float:
         return bound

@@ -19,6 +19,7 @@ class Vertex(NamedTuple):
     counts: Array | None  # a feasible design with the largest sum of them, if one was found
     surplus: Array  # each gain less the price of what its run uses up
     largest: float  # an upper bound on Σ wᵢgᵢ
+    multipliers: Array  # of the rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,13 +54,13 @@ class Polytope(FeasibleSet):
         rest = bounds.largest_sum(surplus if low[0] == high[0] else np.maximum(surplus, 0))
         rest += 0 if low[0] == high[0] else bounds.lower @ np.minimum(surplus, 0) / bounds.runs
         largest = max(multipliers @ limits / bounds.runs + rest, 0.0)
-        return Vertex(None if found is None else found.counts, surplus, largest)
+        return Vertex(None if found is None else found.counts, surplus, largest, multipliers)
 
     def price(self, backend: Backend, scores: Array) -> tuple[Array, Array]:
         own = np.asarray(backend.to_host(scores), dtype=float).reshape(-1)
         if not 0 < (top := own.max()) < np.inf:
             return scores, backend.full(scores.shape[:-1], top)
-        _, surplus, largest = self.vertex((own / top) ** 2)
+        _, surplus, largest, _ = self.vertex((own / top) ** 2)
         ranks = np.maximum(1 + surplus, 0).reshape(scores.shape)
         return backend.asarray(ranks), backend.full(scores.shape[:-1], top * np.sqrt(largest))
 

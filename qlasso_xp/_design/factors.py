@@ -57,6 +57,7 @@ def factor_design(
     min_counts: Any = None,
     max_counts: Any = None,
     constraints: Any = None,
+    prove: bool | float = False,
 ) -> Design:
     """Choose n runs from a table of settings, for a model of the response.
 
@@ -93,7 +94,7 @@ def factor_design(
     array([2, 0, 2, 0, 2])
     """
     controls = Controls(
-        seed, init, effort, time_limit, progress, min_counts, max_counts, constraints
+        seed, init, effort, time_limit, progress, min_counts, max_counts, constraints, prove
     )
     observed = as_runs(observed)
     observed = observed if observed is not None and len(observed) else None

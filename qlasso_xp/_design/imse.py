@@ -156,6 +156,7 @@ def imse_design(
         design,
         imse=float(field.measure @ left),
         _predictions=left,
+        _is_best=False,
         _rows=places[chosen].reshape(len(chosen), *table.values.shape[1:]),
         _columns=table.columns,
         _about=(

@@ -52,6 +52,7 @@ def model_design(
     min_counts: Any = None,
     max_counts: Any = None,
     constraints: Any = None,
+    prove: bool | float = False,
 ) -> Design:
     """Choose n runs from which to estimate the parameters of a nonlinear model.
 
@@ -99,7 +100,7 @@ def model_design(
             f"{type(model).__name__}"
         )
     controls = Controls(
-        seed, init, effort, time_limit, progress, min_counts, max_counts, constraints
+        seed, init, effort, time_limit, progress, min_counts, max_counts, constraints, prove
     )
     asked = Asked(target, prior_cov, noise_var, as_runs(observed), observed_noise_var)
     parameters = read_parameters(params, draws, draw_weights)

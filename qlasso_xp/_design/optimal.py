@@ -31,6 +31,7 @@ def optimal_design(
     min_counts: Any = None,
     max_counts: Any = None,
     constraints: Any = None,
+    prove: bool | float = False,
 ) -> Design:
     """Choose n runs that minimise a variance in the linear model y = xᵀθ + noise.
 
@@ -70,6 +71,9 @@ def optimal_design(
         The fewest and the most runs of each candidate.
     constraints : scipy.optimize.LinearConstraint or a list of them, optional
         Constraints on the counts, as from `budget` and `quotas`.
+    prove : bool or float
+        With True, search until the design is proven the best to 1e-6; with a number, until that
+        efficiency is proven. Without a `time_limit`, this ends after some minutes' work.
 
     Returns
     -------
@@ -88,7 +92,7 @@ def optimal_design(
     array([3, 0, 0, 0, 3])
     """
     controls = Controls(
-        seed, init, effort, time_limit, progress, min_counts, max_counts, constraints
+        seed, init, effort, time_limit, progress, min_counts, max_counts, constraints, prove
     )
     with controls.clock() as clock:
         warn_of_shards(candidates)

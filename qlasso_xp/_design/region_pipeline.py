@@ -17,7 +17,7 @@ from .read.allowed_counts import Limits
 from .read.clock import Clock
 from .read.earlier_runs import read_earlier_runs, read_other_settings
 from .read.frames import columns_of, is_series
-from .read.options import Controls, cap_for, is_design, read_brief
+from .read.options import Controls, cap_for, is_design, read_brief, read_goal
 from .read.question import Question
 from .read.space import Quadrature, Space
 from .read.tables import Table
@@ -117,6 +117,11 @@ def plan_region(
     amount = check_number("effort", controls.effort, allow_zero=True)
     seed = check_count("seed", controls.seed, 0)
     size = max(SAMPLE, SAMPLE_PER_TERM * model.terms, 2 * n * (cap < n))
+    if listed is None and read_goal(controls.prove):
+        raise ValueError(
+            "prove needs a region that can be listed, and this one has too many settings; use "
+            "fewer factors or levels, or leave prove out"
+        )
     pool = listed
     if pool is None:
         on_faces = [space.limited.on_faces[: size // 2]] if space.limited else []
@@ -145,7 +150,7 @@ def plan_region(
         on_list = optimise(question, problem, brief._replace(clock=hurried))
         counts, diagnostics = on_list.counts, on_list.diagnostics
         bound = on_list.variance * on_list.efficiency
-        if searches:
+        if searches or brief.goal:
             found.append(Runs.of(pool[counts > 0], counts[counts > 0]))
         is_open = len(pool) > effort.FEW_LISTED and on_list.efficiency < effort.EFFICIENT
         searches = searches and is_open and amount > 0 and not hurried.is_up
@@ -187,6 +192,7 @@ def plan_region(
         ),
         _predictions=_predictions(model, question, problem, best),
         _is_of_a_region=True,
+        _is_best=diagnostics.is_best and not space.has_ranges,
         _grid_size=len(listed) if listed is not None and space.has_ranges else 0,
     )
     return design, best.points

@@ -56,7 +56,8 @@ def _step(given: Sequence[Array], state: _State) -> _State:
     backend = problem.model.backend
 
     def project(values: Array, scaling: Array) -> Array:
-        return project_on_box(backend, values, scaling, *problem[2:], total[..., None])
+        lower, upper = problem.lower, problem.upper
+        return project_on_box(backend, values, scaling, lower, upper, total[..., None])
 
     def evaluated(weights: Array) -> Evaluated:
         now = evaluate(problem, weights)

@@ -61,10 +61,6 @@ BARRED, HELD = 1.0, 0.2
 # The factor by which the penalty on broken constraints rises or falls in a step.
 PENALTY_GROWTH = 1.3
 
-# Up to this much work, and this many designs in memory, every design is tried.
-ENUMERATION_WORK = 3e8
-MOST_DESIGNS = 300_000
-
 # A region is listed up to this many settings, and its ranges get a grid of about this many.
 MOST_LISTED = 100_000
 GRID_POINTS = 4000

@@ -123,6 +123,19 @@ class JaxControl(Control):
     ) -> Tree:
         return lax.while_loop(going, lambda x: self.varied(body(x)), self.varied(state))
 
+    def while_each(
+        self,
+        going: Callable[[Tree], Array],
+        body: Callable[[Any, Tree], Tree],
+        given: Any,
+        state: Tree,
+    ) -> Tree:
+        if going(state).ndim == 0:
+            return super().while_each(going, body, given, state)
+        return self.while_loop(
+            lambda x: going(x).any(), lambda x: self.select(going(x), body(given, x), x), state
+        )
+
     def switch(self, index: Array, branches: Sequence[Callable[[], Tree]]) -> Tree:
         if len(branches) == 1:
             return branches[0]()
@@ -141,7 +154,7 @@ class JaxControl(Control):
         if all(size <= FUSED_SUM for x in jax.tree.leaves(given) for size in x.shape):
             return self.select(condition, if_true(*given), usual)
         return self.switch(
-            condition.astype(int),
+            condition.astype(int).max(),
             [lambda: usual, lambda: self.select(condition, if_true(*given), usual)],
         )
 

@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlasso_backends import Array, Backend, responses
+from qlasso_backends import Array, Backend, host_backend, responses
 
 from ..._core.criteria import Criterion, Reduction, Units
-from ..._driver.sweeps import scores_of
+from ..._core.feasible import SIMPLEX
+from ..._core.problem import Model
+from ..._driver.sweeps import scores_of, survey
 from ..read.allowed_counts import Limits
 from .candidates import fetch_rows
 from .original import Original
@@ -54,7 +56,7 @@ class DesignProblem(NamedTuple):
         if self.averaged is None:
             return self.original.value(counts)
         used = np.flatnonzero(counts)
-        return self.value_of_rows(self.raw[:, used], counts[used])
+        return self.value_of_rows(self.given_rows(used), counts[used])
 
     def value_of_rows(self, rows: Array, counts: Array) -> float:
         """Likewise for rows of the user's, with unit noise, that need not be candidates."""
@@ -80,10 +82,48 @@ class DesignProblem(NamedTuple):
             return rows
         return np.ascontiguousarray(np.moveaxis(rows.reshape(len(index), q, draws, m), 2, 0))
 
-    def columns(self, index: Array) -> Array:
-        """Fetch some of A likewise."""
+    def given_rows(self, index: Array) -> Array:
+        """Fetch them in the user's coordinates."""
+        if self.raw is not None:
+            return self.raw[:, index]
+        return self.original.candidates.some(index) * self.original.candidates.precisions(index)
+
+    def exact_rows(self, index: Array) -> Array:
+        """Like `rows`, without the rounding of a change of variables that is stored in float32."""
+        is_rounded = self.change is not None and self.backend.itemsize < 8
+        return self.seen(self.given_rows(index)) if is_rounded else self.rows(index)
+
+    def host_model(self, index: Array) -> Model:
+        """Return the solvers' model of some candidates, in float64 on the host."""
         rows = fetch_rows(self.backend, self.A, index)
-        return rows[:, 0].T if self.A.ndim == 2 else rows.transpose(2, 0, 1)
+        A = rows[:, 0].T if self.A.ndim == 2 else rows.transpose(2, 0, 1)
+        return Model(host_backend(), A, self.target, np.float64(self.lam), self.criterion, SIMPLEX)
+
+    def numerator(self, dual: Array) -> float:
+        """No design v has a value below this over ‖Y‖² + Σ vᵢ‖RᵢY‖²."""
+        model = self.host_model(np.arange(1))
+        alignment = max(float(self.criterion.alignment(model, dual)), 0.0)
+        return float(self.criterion.numerator(model.m, alignment))
+
+    def squared_norms(self) -> Array:
+        """Return upper bounds on ‖Rᵢ‖², on the host."""
+        norms = np.asarray(self.backend.to_host(survey(self.backend, self.A)[0]), float)
+        return norms * self.row_scale**2 * (1 + self.A.shape[0] * self.backend.eps)
+
+    def largest_gains(self, dual: Array) -> Array:
+        """Return upper bounds on ‖RᵢY‖²."""
+        rounding = (self.shape[2] + 4) * self.backend.eps * np.linalg.norm(dual)
+        return (self.scores(dual) + rounding * np.sqrt(self.squared_norms())) ** 2
+
+    def few_runs_bound(self) -> float:
+        """Bound the value of runs that are too few to measure every direction; else return zero."""
+        (p, q, m), (_, upper, _, _, runs, *_) = self.shape, self.limits
+        if runs * q >= m:
+            return 0.0
+        norms = self.squared_norms() * (upper > 0)
+        longest = host_backend().top_k(norms, min(runs, p))
+        norms = np.sort(np.repeat(norms[longest], upper[longest]))[-runs:]
+        return self.criterion.few_runs_bound(self.targets, norms, q) * (1 - 1e-10)
 
     def scores(self, dual: Array) -> Array:
         """Return ‖RᵢY‖ for the rows of every candidate, on the host."""

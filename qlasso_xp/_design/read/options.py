@@ -1,6 +1,7 @@
 """The options that the exact-design functions share."""
 
 import math
+import numbers
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
@@ -12,6 +13,9 @@ from ..._api.checks import check_count, check_number
 from .allowed_counts import Limits, read_counts, read_limits
 from .clock import Clock, running_clock
 from .tables import Table
+
+# A design that is proven this efficient is called optimal.
+PROVEN = 1 - 1e-6
 
 
 class Controls(NamedTuple):
@@ -25,6 +29,7 @@ class Controls(NamedTuple):
     min_counts: Any
     max_counts: Any
     constraints: Any
+    prove: Any = False
 
     def clock(self) -> AbstractContextManager[Clock]:
         limit = self.time_limit
@@ -44,6 +49,7 @@ class Brief(NamedTuple):
     amount: float
     seed: int
     clock: Clock
+    goal: float  # the efficiency to prove, or zero
 
 
 def read_brief(table: Table, n: Any, cap: Array, controls: Controls, clock: Clock) -> Brief:
@@ -60,7 +66,18 @@ def read_brief(table: Table, n: Any, cap: Array, controls: Controls, clock: Cloc
     if init is not None and (broken := limits.broken_by(init)) is not None:
         raise ValueError(f"init has {init.sum()} runs, and breaks {broken}")
     amount = check_number("effort", controls.effort, allow_zero=True)
-    return Brief(limits, init, amount, check_count("seed", controls.seed, least=0), clock)
+    seed = check_count("seed", controls.seed, least=0)
+    return Brief(limits, init, amount, seed, clock, read_goal(controls.prove))
+
+
+def read_goal(prove: Any) -> float:
+    if isinstance(prove, bool | np.bool_):
+        return PROVEN * bool(prove)
+    if not isinstance(prove, numbers.Real):
+        raise TypeError(f"prove must be True, False or an efficiency such as 0.99, got {prove!r}")
+    if not 0 <= float(prove) <= 1:
+        raise ValueError(f"prove must be an efficiency between 0 and 1, got {prove!r}")
+    return min(float(prove), PROVEN)
 
 
 def is_design(value: Any) -> bool:

@@ -56,9 +56,9 @@ class Relaxation:
         self._go_on(effort.ROUGH_GAP, self._most_work, effort.RELAXATION_TIME)
         self._go_on(effort.LOOSE_GAP, self._most_work, effort.LONGEST_RELAXATION)
 
-    def tighten(self, value: float) -> None:
+    def tighten(self, value: float, share: float = effort.SHARE_OF_LOSS) -> None:
         """Go on while the gap is a noticeable part of what an exact design of this value loses."""
-        self._go_on(effort.SHARE_OF_LOSS * (1 - self.found.bound / value), self._most_work)
+        self._go_on(share * (1 - self.found.bound / value), self._most_work)
 
     def _go_on(self, gap: float, work: float, share: float = 1.0, end: float = 0.0) -> None:
         end = max(end, self._clock.deadline(share))

@@ -12,7 +12,6 @@ import numpy as np
 from qlasso_backends import Array, host_backend
 
 from ..._core.arithmetic import inner
-from ..._core.feasible import SIMPLEX
 from ..._core.information import factorise
 from ..._core.polytope import Polytope
 from ..._core.problem import Model
@@ -46,10 +45,10 @@ def mixtures(problem: DesignProblem, feasible: Polytope) -> Iterator[Relaxed]:
     )
     weights = host.scatter(np.minimum(upper[sample] / runs, 1 / len(sample)), sample, p)
     index, vertices, shares, bound, work = sample, np.zeros((0, len(sample))), np.zeros(0), 0.0, 0.0
-    model = _on_the_host(problem, index)
+    model = problem.host_model(index)
     for _ in range(MOST_VERTICES):
         dual, gains = _dual(model, weights[index])
-        counts, _, largest = feasible.vertex(problem.scores(dual) ** 2)
+        counts, _, largest, _ = feasible.vertex(problem.scores(dual) ** 2)
         alignment, square = model.criterion.alignment(model, dual), inner(host, dual, dual)
         value, floor = (
             float(model.criterion.bound(model.m, alignment, square + gained))
@@ -71,17 +70,12 @@ def mixtures(problem: DesignProblem, feasible: Polytope) -> Iterator[Relaxed]:
         grown = np.zeros((len(vertices), len(wider)))
         grown[:, wider.searchsorted(index[used])] = vertices[:, used]
         index, vertices = wider, np.vstack([grown, counts[wider] / runs])
-        model, shares = _on_the_host(problem, index), np.append(shares, 1 / (len(shares) + 1))
+        model, shares = problem.host_model(index), np.append(shares, 1 / (len(shares) + 1))
         for _ in range(UPDATES):
             shares /= shares.sum()
             shares *= (vertices @ _dual(model, shares @ vertices)[1] + host.tiny) ** 0.5
         shares /= shares.sum()
         weights = host.scatter(shares @ vertices, index, p)
-
-
-def _on_the_host(problem: DesignProblem, index: Array) -> Model:
-    host, lam = host_backend(), np.float64(problem.lam)
-    return Model(host, problem.columns(index), problem.target, lam, problem.criterion, SIMPLEX)
 
 
 def _dual(model: Model, weights: Array) -> tuple[Array, Array]:

@@ -60,6 +60,7 @@ class Design:
     _is_of_a_region: bool = False
     # How many settings the efficiency is proven against, if they only stand for some ranges.
     _grid_size: int = 0
+    _is_best: bool = False
 
     def _runs(self) -> tuple[Any, Array, Array]:
         """Return the labels, counts and weights of the candidates to run."""
@@ -120,6 +121,7 @@ class Design:
         is_proven = not math.isnan(self.efficiency)
         against = f", against designs on a grid of {self._grid_size:,} settings only"
         proven = f"at least {percent(self.efficiency)}{against * bool(self._grid_size)}"
+        proven = "proven optimal" if self._is_best else proven
         facts += [("efficiency", proven if is_proven else "not proven")]
         if self.imse is not None:
             facts += [("imse", f"{self.imse:.6g}, under the whole kernel")]

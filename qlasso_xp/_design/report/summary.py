@@ -98,6 +98,7 @@ class Diagnostics(NamedTuple):
 
     is_late: bool = False
     is_best: bool = False  # whether that has been proven
+    obstacle: str = ""  # to a proof that was asked for
     gap: float = 0.0  # the relaxation's
     reducible_share: float = 1.0  # of the variance, which runs can reduce
     efficiency: float = 1.0  # on that share
@@ -122,14 +123,11 @@ class Diagnostics(NamedTuple):
                 f"are dependent. On the rest, the efficiency is at least "
                 f"{percent(self.efficiency)}."
             )
-        if self.is_best and is_loose:
-            notes.append(
-                "Every design was tried, so this is the best: the bound is loose, as it "
-                "allows fractions of runs."
-            )
-        elif self.is_late:
+        if self.is_late:
             loose = ", and left the bound loose" * (self.gap > ROUGH_GAP and is_loose)
             notes.append(f"The time limit ended the search{loose}.")
+        elif self.obstacle:
+            notes.append(f"The proof is not complete, as {self.obstacle}.")
         elif is_loose and self.gap > UNSOLVED:
             notes.append(
                 f"The bound is loose, as the relaxation stopped at a gap of {min(self.gap, 1):.0%}."
@@ -138,6 +136,6 @@ class Diagnostics(NamedTuple):
             notes.append(
                 f"With {self.runs} {'more ' * self.has_observed}runs for {self.parameters} "
                 "parameters the bound is loose: it allows fractions of runs, which no exact design "
-                "can match. The design may well be the best."
+                "can match. The design may well be the best, which prove=True can show."
             )
         return tuple(notes)

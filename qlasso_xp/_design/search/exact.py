@@ -1,7 +1,6 @@
-"""From the relaxation to an exact design: round, swap, and then enumerate or search."""
+"""From the relaxation to an exact design: round, swap, and then search."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -18,20 +17,9 @@ from ..model.problem import DesignProblem
 from ..read.allowed_counts import Limits
 from ..read.clock import Clock
 from ..relax.vertices import Relaxed
-from .enumeration import every_design, values_of
 from .rounding import apportion, round_under_constraints
 from .swaps import Selection
 from .tabu import Landscape, LinearLandscape, tabu_search
-
-# The error in an enumerated value, under the vaguest prior that the search sees.
-ENUMERATION_ERROR = 1e-6
-# So many enumerated designs may be valued again without that prior.
-MOST_REVALUED = 1000
-
-
-class Searched(NamedTuple):
-    counts: Array
-    bound: float  # a lower bound on every design's value that the search has proven, or zero
 
 
 class Search:
@@ -75,15 +63,6 @@ class Search:
         counts[others[: limits.runs - counts.sum()]] += 1
         return self._spread(counts, index) if counts.sum() == limits.runs else None
 
-    def improved(self, start: Array, *, thorough: bool = True) -> Searched:
-        """Return a design that is no worse than a feasible start."""
-        if thorough and (tried := self._enumerated()) is not None:
-            return tried
-        counts, value = self._swapped(start, effort.SHORTLISTS if thorough else 1)
-        if thorough and value > self.good_enough:
-            counts = self._walked(counts)
-        return Searched(counts, 0.0)
-
     def value(self, counts: Array) -> float:
         """Return a design's value as the solvers see it."""
         used = np.flatnonzero(counts)
@@ -91,30 +70,8 @@ class Search:
         root = covariance_root(host_backend(), rows * np.sqrt(counts[used])[:, None, None])
         return float(self.problem.criterion.value(host_backend(), root, target))
 
-    def _enumerated(self) -> Searched | None:
-        problem, (p, q, m) = self.problem, self.problem.shape
-        reduced = min(m, p * q + problem.target.shape[1]) if problem.criterion.has_target else m
-        if (
-            self.clock.is_up
-            or (designs := every_design(self.limits, reduced, problem.criterion.draws)) is None
-        ):
-            return None
-        values = values_of(problem.criterion, *self._on_host(np.arange(p)), designs)
-        values *= 1 - ENUMERATION_ERROR
-        # The slight prior only lowers a value, so the best true one is among the first.
-        order, best, lowest = np.argsort(values), designs[values.argmin()], math.inf
-        for tried, k in enumerate(order):
-            if (
-                values[k] * (1 + 3 * ENUMERATION_ERROR) >= lowest
-                or tried == MOST_REVALUED
-                or self.clock.is_up
-            ):
-                return Searched(best.astype(int), min(float(values[k]), lowest))
-            if (value := problem.value(designs[k].astype(int))) < lowest:
-                best, lowest = designs[k], value
-        return Searched(best.astype(int), lowest)
-
-    def _swapped(self, counts: Array, shortlists: int) -> tuple[Array, float]:
+    def swapped(self, counts: Array, shortlists: int = effort.SHORTLISTS) -> Array:
+        """Return a design that is no worse than a feasible start."""
         size, value = self._swap_size(int(np.count_nonzero(counts))), math.inf
         for number in range(math.ceil(self.amount * shortlists)):
             clock = self.clock if number else self._grace
@@ -131,9 +88,12 @@ class Search:
                 counts, value = self._spread(selection.counts, index), found
             if value <= self.good_enough or value > before * (1 - effort.NEGLIGIBLE):
                 break
-        return counts, value
+        return counts
 
-    def _walked(self, counts: Array) -> Array:
+    def walked(self, counts: Array) -> Array:
+        """Likewise by a tabu search, unless the design is good enough."""
+        if self.value(counts) <= self.good_enough:
+            return counts
         used = int(np.count_nonzero(counts))
         draws = self.problem.criterion.draws
         size = max(int(effort.MOST_EXCHANGES / max(used, 1) / max(draws, 1) ** 0.5), 2 * used)

@@ -1,0 +1,181 @@
+"""Branch and bound over the counts, with batches of nodes in lock step.
+
+Bounds are under the solvers' slight prior, which only lowers them. A design that seems better than
+the best known one is judged by its true value.
+"""
+
+import math
+from enum import Enum
+
+import numpy as np
+
+from qlasso_backends import Array, Backend, column_ranges, host_backend, map_arrays
+
+from ..._solvers.nodes import ROUNDING, Nodes, relax_nodes, root_of
+from ..._tuning import branching
+from ..._tuning.effort import DENSE_ROWS
+from ..model.problem import DesignProblem
+from ..read.clock import Clock
+from ..relax.vertices import Relaxed
+from .survivors import Survivors, screen
+from .tree import OpenNodes, children, completions, listing_sizes, some
+
+
+class Obstacle(Enum):
+    """What has kept a proof from its end, other than the time limit."""
+
+    WORK = (
+        "it reached its cap on work; give it a time_limit instead, or ask for less, as prove=0.99"
+    )
+    MEMORY = "it reached its cap on memory; ask for less, as prove=0.99"
+    CANDIDATES = "screening leaves too many candidates, for so many parameters"
+    CONSTRAINTS = f"it cannot price more than {DENSE_ROWS} constraints"
+
+
+class Proof:
+    """Shows that no design's value is below `ratio` times the best known, or finds one that is."""
+
+    def __init__(
+        self,
+        problem: DesignProblem,
+        relaxed: Relaxed,
+        counts: Array,
+        value: float,
+        ratio: float,
+        clock: Clock,
+        *,
+        is_optional: bool,
+    ) -> None:
+        self.counts, self.value, self.nodes = counts, value, 0
+        self._problem, self._ratio, self._clock = problem, ratio, clock
+        self._known, self._work, self._open = relaxed.bound, 0.0, None
+        # A bound on the designs that will never be looked at.
+        self._unexplored, self.obstacle = 0.0, Obstacle.CONSTRAINTS
+        if self.is_complete or clock.is_up or len(problem.limits.names) > DENSE_ROWS:
+            return
+        (p, q, m), criterion = problem.shape, problem.criterion
+        order = min(m, p * q + problem.target.shape[1]) if criterion.has_target else m
+        room = branching.FEW_SURVIVORS if is_optional else branching.MOST_SURVIVORS
+        room = min(room, branching.MOST_PRODUCTS // (max(1, criterion.draws) * order**2))
+        screened = screen(problem, relaxed.dual, self.cutoff, max(room, 1))
+        self._known, self.obstacle = max(self._known, screened.bound), Obstacle.CANDIDATES
+        if self.is_complete or not room or (is_optional and screened.outside < math.inf):
+            return
+        self._unexplored, self._survivors = screened.outside, Survivors(problem, screened, relaxed)
+        self._shared = self._survivors.shared
+        self._open = OpenNodes(self._survivors.root, problem.limits.runs, branching.MOST_BYTES)
+
+    @property
+    def cutoff(self) -> float:
+        return self.value * self._ratio
+
+    @property
+    def bound(self) -> float:
+        """No feasible design has a lower value."""
+        left = math.inf if self._open is None else self._open.bound
+        return max(self._known, min(self.cutoff, self._unexplored, left))
+
+    @property
+    def is_complete(self) -> bool:
+        return self.bound >= self.cutoff
+
+    def advance(self, work: float) -> None:
+        self._work = work
+        while self._open is not None and (count := self._open.count(self.cutoff)):
+            width = self._width(branching.BATCH_ELEMENTS)
+            self._shared = self._shared._replace(cutoff=np.float64(self.cutoff))
+            if self.is_complete or self._clock.is_up:
+                return
+            if self._work <= 0 or not self._open.has_room(2 * width):
+                self.obstacle = Obstacle.WORK if self._work <= 0 else Obstacle.MEMORY
+                return
+            self._expand(self._open, count, width)
+            efficiency = (self.bound / self.value) ** self._problem.units.power
+            self._clock.note("proof", f"efficiency≥{efficiency:.4%}, {self.nodes:,} nodes")
+        self.obstacle = Obstacle.CANDIDATES
+
+    def _width(self, elements: int) -> int:
+        *draws, _, p, q, m = self._shared.rows.shape
+        size = q * min(p, 3 * m, branching.LARGEST_WORKING_SET)
+        return max(1, elements // max(p, math.prod(draws) * max(m, size) ** 2 // 4))
+
+    def _expand(self, store: OpenNodes, count: int, width: int) -> None:
+        backend: Backend = host_backend()
+        wide = self._width(branching.DEVICE_ELEMENTS)
+        device = self._problem.backend.in_float64()
+        if device and not device.on_host and count >= wide and store.has_room(2 * wide):
+            backend, width = device, wide
+        nodes = store.take(width)
+        self.nodes += len(nodes.bound)
+        if not len((nodes := self._without_the_listed(nodes)).bound):
+            return
+        *draws, _, p, q, m = self._shared.rows.shape
+        free = np.count_nonzero(
+            np.minimum(nodes.counts - nodes.low, nodes.high - nodes.counts) > 0.02, axis=1
+        )
+        size = int(np.quantile(free, 0.9)) + branching.SPARE_PLACES
+        size, count = (
+            min(p, size + -size % (16 if backend.compiles else 1), branching.LARGEST_WORKING_SET),
+            len(free),
+        )
+        # A compiled program serves one shape.
+        given = self._shared, some(nodes, np.arange(width if backend.compiles else count) % count)
+        given = map_arrays(backend.asarray, given)
+        nodes, curvature = backend.fetch(
+            relax_nodes(backend, self._problem.criterion, *given, size=size)
+        )
+        each = math.prod(draws) * (2 * p * m * m + 12 * m**3 + 4 * (q * size) ** 2 * (m + 10))
+        self._work -= branching.BATCH_COST + 3 * count * (each + 2 * size**3 + 2000 * (p + 100))
+
+        kept = np.flatnonzero(nodes.bound[:count] < self.cutoff)
+        nodes, curvature = some(nodes, kept), curvature[kept]
+        rounded: Array = np.round(nodes.counts)
+        rounded = rounded[rounded.sum(axis=1) == self._shared.runs]
+        self._try(rounded, np.arange(len(rounded)), np.zeros((len(rounded), 0), int))
+        is_split = np.any(nodes.high > nodes.low, axis=1)
+        store.put(some(nodes, ~is_split))
+        store.put(children(some(nodes, is_split), curvature[is_split]))
+
+    def _without_the_listed(self, nodes: Nodes) -> Nodes:
+        """Try every design of the nodes that have few."""
+        spare, sizes = listing_sizes(nodes, self._shared.runs)
+        most = max(branching.FEW_DESIGNS, branching.BATCH_DESIGNS / len(spare))
+        is_listed = (sizes <= most) | (spare <= 1)
+        for runs in np.unique(spare[is_listed & (spare >= 0)]).tolist():
+            low, high = some(nodes, is_listed & (spare == runs))[:2]
+            self._try(low, *completions(high - low, runs))
+        return some(nodes, ~is_listed)
+
+    def _try(self, bases: Array, owners: Array, slots: Array) -> None:
+        """Keep the best of some designs, each of which is a base and one run of each slot."""
+        host, shared, problem = host_backend(), self._shared, self._problem
+        if len(shared.matrix):
+            used = (bases @ shared.matrix.T)[owners] + shared.matrix.T[slots].sum(axis=1)
+            is_feasible = np.all((used >= shared.least) & (used <= shared.most), axis=1)
+            owners, slots = owners[is_feasible], slots[is_feasible]
+        known, values = bases @ shared.outer, np.zeros(len(owners))
+        size, m = shared.outer.size // bases.shape[1], shared.rows.shape[-1]
+        for run in column_ranges(len(owners), max(1, branching.BATCH_ELEMENTS // size)):
+            if self._clock.is_up:
+                break
+            information = known[..., owners[run], :]
+            for added in slots[run].T:
+                information += shared.outer[..., added, :]
+            root = root_of(host, shared, information)
+            values[run] = problem.criterion.value(host, root, shared.target) * (1 - ROUNDING)
+        self._work -= len(owners) * (size * (12 * m + 400) + 2e4)
+        values = np.nan_to_num(values)
+        for k in np.argsort(values):
+            if values[k] >= self.cutoff:
+                return
+            if self._clock.is_up or self._work < -branching.DEFAULT_WORK:
+                self._unexplored = min(self._unexplored, float(values[k]))
+                return
+            merged = bases[owners[k]] + np.bincount(slots[k], minlength=bases.shape[1])
+            counts = self._survivors.design(merged)
+            self._work -= branching.TRUE_VALUE_COST + 100 * len(counts)
+            if (
+                problem.limits.broken_by(counts) is None
+                and (value := problem.value(counts)) < self.value
+            ):
+                self.counts, self.value = counts, value

@@ -1,0 +1,150 @@
+"""The order in which an exact design is rounded, swapped, searched for and proven."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from qlasso_backends import Array, host_backend
+
+from ..._tuning import branching
+from ..model.estimability import triangle_of
+from ..model.evening import evened_out
+from ..model.problem import DesignProblem
+from ..model.standard_form import build_problem
+from ..read.options import PROVEN, Brief
+from ..read.question import Question
+from ..relax.relaxation import Relaxation
+from .exact import Search
+from .proof import Obstacle, Proof
+from .rounding import NoneFoundError
+
+# A true value this much above the search's shows that the slight prior has stood in for a run.
+MISLED = 1e-3
+# Screening needs a relaxation whose gap is this share of what the best known design loses.
+SCREENING_GAP = 0.01
+
+# Takes the search and a design, and returns a better one by the caller's own measure.
+Refinement = Callable[[Search, Array], Array]
+
+
+class Strategy:
+    """Holds the best design so far with its true value, and the best bound."""
+
+    def __init__(self, problem: DesignProblem, brief: Brief) -> None:
+        self.problem, self.brief = problem, brief
+        self.relaxation = Relaxation(problem, brief.clock)
+        self._bound = problem.few_runs_bound()
+        relaxed = self.relaxation.found._replace(bound=self.bound)
+        self.search = Search(problem, relaxed, brief.amount or 1.0, brief.seed, brief.clock)
+        self.counts: Array = None
+        self.value = math.inf
+        self._proof: Proof | None = None
+
+    @property
+    def bound(self) -> float:
+        return max(self._bound, self.relaxation.found.bound)
+
+    @property
+    def obstacle(self) -> Obstacle | None:
+        return None if self._proof is None else self._proof.obstacle
+
+    def run(self, question: Question | None, refine: Refinement | None = None) -> None:
+        brief = self.brief
+        self._start()
+        if brief.amount > 0 or (self.value == math.inf and brief.init is None):
+            self._improve(question, is_thorough=refine is None)
+        if refine is not None and brief.amount > 0:
+            self.counts = refine(self.search, self.counts)
+            self.value = self.problem.value(self.counts)
+        if brief.goal:
+            is_timed = brief.clock.seconds < math.inf
+            self._prove(math.inf if is_timed else max(brief.amount, 1) * branching.MOST_WORK)
+        if self.bound < PROVEN * self.value < math.inf:
+            self.relaxation.tighten(self.value)
+
+    def _offer(self, counts: Array) -> None:
+        if (value := self.problem.value(counts)) < self.value or self.counts is None:
+            self.counts, self.value = counts, value
+
+    def _start(self) -> None:
+        search, (_, init, amount, _, clock, _) = self.search, self.brief
+        if init is not None:
+            self._offer(init)
+            if amount == 0:
+                return
+        try:
+            self._offer(rounded := search.rounded())
+        except NoneFoundError:
+            if init is None:
+                raise
+            rounded = init
+        is_wide = np.count_nonzero(search.relaxed.weights) > np.count_nonzero(rounded)
+        is_worth_it = self.value == math.inf or (amount > 0 and (is_wide or clock.is_up))
+        if is_worth_it and (selected := search.selected()) is not None:
+            self._offer(selected)
+
+    def _improve(self, question: Question | None, *, is_thorough: bool) -> None:
+        search, brief = self.search, self.brief
+        self._offer(
+            found := search.swapped(self.counts) if is_thorough else search.swapped(self.counts, 1)
+        )
+        if is_thorough:
+            share = search.amount * (branching.FIRST_WORK if brief.goal else branching.DEFAULT_WORK)
+            swapped = self.value
+            if self._prove(share):
+                return
+            found, before = self.counts if self.value < swapped else found, self.value
+            self._offer(found := search.walked(found))
+            if self.value < before * PROVEN and not brief.goal and self._prove(share):
+                return
+        if self.problem.slight.any() and not self.problem.criterion.draws:
+            self._without_the_slight_prior(question, found, is_thorough=is_thorough)
+
+    def _without_the_slight_prior(
+        self, question: Question | None, found: Array, *, is_thorough: bool
+    ) -> None:
+        """Search again if the design that seemed best leans on that prior."""
+        problem, search, seen = self.problem, self.search, self.search.value(found)
+        if self.value > seen * (1 + MISLED) and problem.criterion.has_target:
+            # Penalise unmeasured directions, each by a hundred times the value.
+            every = np.diag(10 * math.sqrt(seen) * problem.slight)
+            target = triangle_of(np.concatenate([problem.target, every], axis=1).T).T
+            search.problem = problem._replace(target=target)
+            self._offer(search.walked(search.swapped(found)))
+        if self.value > seen * (1 + MISLED) and (evened := evened_out(question, problem.original)):
+            other = Strategy(build_problem(evened, problem.limits), self.brief._replace(goal=0.0))
+            other._start()
+            other._improve(None, is_thorough=is_thorough)
+            self._offer(other.counts)
+
+    def _prove(self, work: float) -> bool:
+        """Spend some work on the proof, and say whether it is complete."""
+        brief, units = self.brief, self.problem.units
+        # The aim is a little beyond the goal, so that rounding leaves that met.
+        goal = min((brief.goal or PROVEN) + 1e-7, 1.0)
+        if 0 < brief.goal < PROVEN and 0 < (reducible := units.reducible(self.value)) < math.inf:
+            goal = max(goal - (1 - goal) * units.constant / reducible, 1e-9)
+        ratio = goal ** (1 / units.power)
+        if self.bound >= ratio * self.value:
+            return True
+        # A better design screens more, which is worth a new start.
+        if self._proof is None or self.value < self._proof.value * PROVEN:
+            if brief.goal and self.value < math.inf:
+                self.relaxation.tighten(self.value, SCREENING_GAP)
+            relaxed = self.relaxation.found._replace(bound=self.bound)
+            self._proof = Proof(
+                self.problem,
+                relaxed,
+                self.counts,
+                self.value,
+                ratio,
+                brief.clock,
+                is_optional=not brief.goal,
+            )
+        # Threads gain nothing on such small products.
+        with host_backend().passes.step_scope(0):
+            self._proof.advance(work)
+        self._offer(self._proof.counts)
+        self._bound = max(self._bound, self._proof.bound)
+        return self._proof.is_complete

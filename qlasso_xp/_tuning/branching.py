@@ -1,0 +1,31 @@
+"""The branch and bound's sizes and caps. Work is counted as in `effort.py`."""
+
+# A default call spends this much on a proof, if screening leaves at most so many candidates.
+DEFAULT_WORK, FEW_SURVIVORS = 2e9, 400
+# A proof that was asked for gets this much before the tabu search, and this much in all, which is
+# about five minutes' worth. A time limit takes the place of the second.
+FIRST_WORK, MOST_WORK = 6e9, 6e12
+# It holds at most so many candidates, so many numbers in their outer products, and so many bytes
+# of open nodes.
+MOST_SURVIVORS, MOST_PRODUCTS, MOST_BYTES = 20_000, 2**24, 2**29
+# What a batch of nodes costs besides its arithmetic, and what a design's true value does.
+BATCH_COST, TRUE_VALUE_COST = 6e7, 4e6
+# A batch has about this many numbers in each array, so that on the host they stay in the cache.
+BATCH_ELEMENTS = 2**18
+# A device takes a batch of this many, and leaves smaller ones to the host.
+DEVICE_ELEMENTS = 2**21
+
+# A node takes up to so many steps, and none once its gap is under this share of the way from its
+# value to the cutoff.
+STEPS, SETTLED = 5, 1.0
+# Its working set has room for so many counts beyond the fractional ones, and at most so many.
+SPARE_PLACES, LARGEST_WORKING_SET = 4, 96
+# A count on its limit ranks as a fraction of this multiple of its relative excess gain.
+ENTERING = 3.0
+DAMPING = 1.0
+# The share of a count's distance from its lower limit that a step leaves.
+KEPT = 0.02
+# The weight of a binding constraint's squared miss, relative to the gains.
+PENALTY = 30.0
+# A node's designs are listed if they are at most so many, or a batch's at most so many in all.
+FEW_DESIGNS, BATCH_DESIGNS = 24, 3000
