@@ -15,7 +15,6 @@ from .._core.arithmetic import clip, compiled, inner, ratio
 from .._core.criteria import Criterion
 from .._core.posterior import at_slots, root_after
 from .._tuning import branching
-from .interior_point import newton_step
 
 # The relative error in a bound, beyond what `Subproblem.outer` allows for.
 ROUNDING = 1e-10
@@ -32,6 +31,14 @@ class Subproblem(NamedTuple):
     most: Array
     runs: Array
     cutoff: Array  # only a design with a lower value is of interest
+
+    def restrict(self, index: Array) -> "Subproblem":
+        """Keep some candidates, on the host."""
+        return self._replace(
+            rows=self.rows[..., index, :, :],
+            outer=self.outer[..., index, :],
+            matrix=self.matrix[:, index],
+        )
 
 
 class Nodes(NamedTuple):
@@ -89,9 +96,15 @@ def relax_nodes(
 
 
 def _step(
-    backend: Backend, criterion: Criterion, shared: Subproblem, size: int, _: object, state: _State
+    backend: Backend,
+    criterion: Criterion,
+    shared: Subproblem,
+    size: int,
+    _given: object,
+    state: _State,
 ) -> _State:
-    xp, (low, high, counts, prices, bound) = backend.xp, state.nodes
+    xp, (low, high, _, prices, bound) = backend.xp, state.nodes
+    counts = _with_the_total(backend, state.nodes, shared.runs)
     root = root_of(backend, shared, counts @ shared.outer)
     value = criterion.value(backend, root, shared.target)
     dual = criterion.unit_dual(backend, root, shared.target)
@@ -140,30 +153,23 @@ def _newton(
     root: Array,
     dual: Array,
 ) -> _State:
-    """Take a Newton step, damped towards the limits as in the method of Coleman and Li."""
-    xp, (low, high, old, prices, bound) = backend.xp, state.nodes
-    counts = clip(xp, old, low, high)
+    """Lower a quadratic model of the value's logarithm, on the counts that matter most."""
+    xp, (low, high, counts, prices, bound) = backend.xp, state.nodes
+    counts = clip(xp, counts, low, high)
     below, above = counts - low, high - counts
     freedom = xp.minimum(xp.minimum(below, above), 1.0)
     weights = freedom + 1e-9 * (high - low)
     level = ratio(xp, backend.dot(weights, gains), xp.sum(weights, axis=-1))[..., None]
-    excess, unit = (
-        gains - level,
-        xp.abs(level) + xp.max(xp.abs(prices @ shared.matrix), axis=-1, keepdims=True) + 1e-30,
-    )
-    distance = xp.where(excess > 0, above, below)
-    ranks = freedom + xp.minimum(branching.ENTERING * xp.abs(excess) / unit, distance)
-    index = backend.top_k(ranks, size)
+    unit = xp.maximum(xp.abs(level), 0.1 / shared.runs)
+    excess = (gains - level) / unit
+    reach = xp.minimum(branching.ENTERING * xp.abs(excess), xp.where(excess > 0, above, below))
+    index = backend.top_k(freedom + reach, size)
 
     rows = at_slots(backend, shared.rows, index)
     flat = xp.reshape(rows, (*rows.shape[:-3], -1, rows.shape[-1]))
     halves, aims = flat @ root, xp.reshape(flat @ dual, (*rows.shape[:-1], -1))
     hessian = criterion.summed(backend, criterion.hessian_of(backend, halves @ halves.mT, aims))
-    curvature = backend.linalg.diagonal(hessian) + 1e-9 * unit
-    slopes, distance = backend.pick(excess, index), backend.pick(distance, index)
-    damping = (
-        branching.DAMPING * (xp.abs(slopes) + 1e-9 * unit) / (distance + 1e-12) + 1e-6 * curvature
-    )
+    curvature, slopes = 1.0 * backend.linalg.diagonal(hessian), backend.pick(gains, index)
     if has_rows := shared.matrix.shape[0]:
         # The constraints that bind enter as in an augmented Lagrangian.
         used = counts @ shared.matrix.mT
@@ -176,16 +182,61 @@ def _newton(
         columns = at_slots(backend, shared.matrix.mT[None, :, None, :], index)[..., 0, :]
         hessian = hessian + (columns * penalty[..., None, :]) @ columns.mT
         slopes = slopes - backend.matvec(columns, penalty * (used - limit))
-    system = backend.linalg.add_diagonal(hessian, damping)
-    missing = shared.runs - xp.sum(counts, axis=-1)
-    change, _ = newton_step(backend, system, slopes, xp.ones_like(slopes), missing)
-    change = xp.where(xp.isfinite(change), change, 0.0)
+    # The model overlooks that removing one over its leverage of a run leaves a singular design.
+    halves = xp.reshape(halves, (-1, *index.shape, halves.shape[-1] * rows.shape[-2]))
+    safe = branching.REMOVED / (xp.max(backend.dot(halves, halves), axis=0) + 1e-30)
+    can_fall, can_rise = xp.minimum(backend.pick(below, index), safe), backend.pick(above, index)
+    change = _exchanges(backend, hessian, slopes, can_fall, can_rise)
     if has_rows:
         moved = prices + penalty * (used + backend.matvec(columns.mT, change) - limit)
         is_equality = shared.most - shared.least < 1e-6
         prices = xp.where((moved * prices < 0) & ~is_equality, 0.0, clip(xp, moved, -1e3, 1e3))
-    # Stopping short of the lower limits keeps the design regular.
-    floor = low + branching.KEPT * below
-    counts = clip(xp, counts + backend.scatter(change, index, counts.shape[-1]), floor, high)
-    curvature = backend.scatter(curvature, index, counts.shape[-1])
+    counts, curvature = (
+        counts + backend.scatter(change, index, counts.shape[-1]),
+        backend.scatter(curvature, index, counts.shape[-1]),
+    )
     return _State(Nodes(low, high, counts, prices, bound), curvature, state.left)
+
+
+def _exchanges(
+    backend: Backend, hessian: Array, slopes: Array, can_fall: Array, can_rise: Array
+) -> Array:
+    """Maximise slopes·d − ½dᵀHd with Σd = 0, by moves to the steepest from its best partner.
+
+    Unlike a solve, this keeps to the limits where near copies make H singular.
+    """
+    xp, size = backend.xp, slopes.shape[-1]
+    diagonal, every = backend.linalg.diagonal(hessian) + 1e-200, backend.arange(size)
+    starts, hessian = size * backend.arange(slopes.shape[0]), xp.reshape(hessian, (-1, size))
+
+    def at(values: Array, place: Array) -> Array:
+        return xp.take(xp.reshape(values, (-1,)), starts + place)[:, None]
+
+    def exchange(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        change, slopes = state
+        room = can_rise - change
+        up = xp.argmax(xp.where(room > 1e-9, slopes, -xp.inf), axis=-1)
+        row, rise = xp.take(hessian, starts + up, axis=0), at(slopes, up) - slopes
+        curvature = xp.maximum((1 + 1e-9) * (diagonal + at(diagonal, up)) - 2 * row, 1e-200)
+        moves = clip(xp, rise / curvature, 0.0, xp.minimum(can_fall + change, at(room, up)))
+        down = xp.argmax(moves * (rise - moves * curvature / 2), axis=-1)
+        move = at(moves, down)
+        change = xp.where(every == up[:, None], change + move, change)
+        change = xp.where(every == down[:, None], change - move, change)
+        return change, slopes - move * (row - xp.take(hessian, starts + down, axis=0))
+
+    count = max(branching.FEWEST_EXCHANGES, int(branching.EXCHANGES * size))
+    change = backend.control.repeat(count, exchange, (0 * slopes, slopes))[0]
+    return xp.where(xp.isfinite(change), change, 0.0)
+
+
+def _with_the_total(backend: Backend, nodes: Nodes, runs: Array) -> Array:
+    """Return counts within the limits that make up the runs, mostly by scaling them."""
+    xp, (low, high, counts, *_) = backend.xp, nodes
+    counts = clip(xp, counts, low, high)
+    for floor in (0.0, 1e9):
+        missing = runs - xp.sum(counts, axis=-1, keepdims=True)
+        room = xp.where(missing > 0, xp.minimum(high - counts, counts - low + floor), counts - low)
+        share = ratio(xp, missing, xp.sum(room, axis=-1, keepdims=True))
+        counts = counts + room * clip(xp, share, -1.0, 1.0)
+    return counts

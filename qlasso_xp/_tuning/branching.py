@@ -2,6 +2,8 @@
 
 # A default call spends this much on a proof, if screening leaves at most so many candidates.
 DEFAULT_WORK, FEW_SURVIVORS = 2e9, 400
+# It finds the true value of at most so many designs that a slight prior flatters.
+FEW_TRUE_VALUES = 1000
 # A proof that was asked for gets this much before the tabu search, and this much in all, which is
 # about five minutes' worth. A time limit takes the place of the second.
 FIRST_WORK, MOST_WORK = 6e9, 6e12
@@ -17,15 +19,15 @@ DEVICE_ELEMENTS = 2**21
 
 # A node takes up to so many steps, and none once its gap is under this share of the way from its
 # value to the cutoff.
-STEPS, SETTLED = 5, 1.0
+STEPS, SETTLED = 5, 2.0
 # Its working set has room for so many counts beyond the fractional ones, and at most so many.
-SPARE_PLACES, LARGEST_WORKING_SET = 4, 96
+SPARE_PLACES, LARGEST_WORKING_SET = 2, 96
 # A count on its limit ranks as a fraction of this multiple of its relative excess gain.
 ENTERING = 3.0
-DAMPING = 1.0
-# The share of a count's distance from its lower limit that a step leaves.
-KEPT = 0.02
+# A step makes this many exchanges for each place, and at least so many. It removes at most this
+# share of what would leave the design singular.
+EXCHANGES, FEWEST_EXCHANGES, REMOVED = 0.5, 4, 0.7
 # The weight of a binding constraint's squared miss, relative to the gains.
-PENALTY = 30.0
+PENALTY = 3.0
 # A node's designs are listed if they are at most so many, or a batch's at most so many in all.
 FEW_DESIGNS, BATCH_DESIGNS = 24, 3000

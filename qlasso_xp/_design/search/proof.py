@@ -49,6 +49,7 @@ class Proof:
         self.counts, self.value, self.nodes = counts, value, 0
         self._problem, self._ratio, self._clock = problem, ratio, clock
         self._known, self._work, self._open = relaxed.bound, 0.0, None
+        self._true_values_left = branching.FEW_TRUE_VALUES if is_optional else math.inf
         # A bound on the designs that will never be looked at.
         self._unexplored, self.obstacle = 0.0, Obstacle.CONSTRAINTS
         if self.is_complete or clock.is_up or len(problem.limits.names) > DENSE_ROWS:
@@ -109,32 +110,39 @@ class Proof:
         self.nodes += len(nodes.bound)
         if not len((nodes := self._without_the_listed(nodes)).bound):
             return
-        *draws, _, p, q, m = self._shared.rows.shape
-        free = np.count_nonzero(
-            np.minimum(nodes.counts - nodes.low, nodes.high - nodes.counts) > 0.02, axis=1
-        )
-        size = int(np.quantile(free, 0.9)) + branching.SPARE_PLACES
-        size, count = (
-            min(p, size + -size % (16 if backend.compiles else 1), branching.LARGEST_WORKING_SET),
-            len(free),
-        )
-        # A compiled program serves one shape.
-        given = self._shared, some(nodes, np.arange(width if backend.compiles else count) % count)
-        given = map_arrays(backend.asarray, given)
-        nodes, curvature = backend.fetch(
-            relax_nodes(backend, self._problem.criterion, *given, size=size)
-        )
-        each = math.prod(draws) * (2 * p * m * m + 12 * m**3 + 4 * (q * size) ** 2 * (m + 10))
-        self._work -= branching.BATCH_COST + 3 * count * (each + 2 * size**3 + 2000 * (p + 100))
-
-        kept = np.flatnonzero(nodes.bound[:count] < self.cutoff)
-        nodes, curvature = some(nodes, kept), curvature[kept]
+        nodes, curvature = self._relaxed(backend, nodes, width)
+        is_open = nodes.bound < self.cutoff
+        nodes, curvature = some(nodes, is_open), curvature[is_open]
         rounded: Array = np.round(nodes.counts)
         rounded = rounded[rounded.sum(axis=1) == self._shared.runs]
         self._try(rounded, np.arange(len(rounded)), np.zeros((len(rounded), 0), int))
         is_split = np.any(nodes.high > nodes.low, axis=1)
         store.put(some(nodes, ~is_split))
         store.put(children(some(nodes, is_split), curvature[is_split]))
+
+    def _relaxed(self, backend: Backend, nodes: Nodes, width: int) -> tuple[Nodes, Array]:
+        low, high, counts, prices, bound = nodes
+        fractional = np.count_nonzero(np.minimum(counts - low, high - counts) > 0.02, axis=1)
+        size = int(np.quantile(fractional, 0.9)) + branching.SPARE_PLACES
+        count, index = len(bound), np.flatnonzero(high.any(axis=0))
+        if backend.compiles:
+            # A compiled program serves one shape.
+            nodes, size = some(nodes, np.arange(width) % count), size + -size % 16
+            index = np.arange(high.shape[1])
+        size = min(size, len(index), branching.LARGEST_WORKING_SET)
+        part = Nodes(*(x.take(index, axis=1) for x in nodes[:3]), *nodes[3:])
+        given = map_arrays(backend.asarray, (self._shared.restrict(index), part))
+        found = relax_nodes(backend, self._problem.criterion, *given, size=size)
+        (*found, prices, bound), curvature = host_backend().members(
+            backend.fetch(found), np.arange(count)
+        )
+        wide = np.zeros((4, *low.shape))
+        wide[..., index] = *found, curvature
+
+        (*draws, _, _, q, m), p = self._shared.rows.shape, len(index)
+        each = math.prod(draws) * (2 * p * m * m + 12 * m**3 + 4 * (q * size) ** 2 * (m + 10))
+        self._work -= branching.BATCH_COST + 3 * count * (each + 300 * size**2 + 2000 * (p + 100))
+        return Nodes(wide[0], wide[1], wide[2], prices, bound), wide[3]
 
     def _without_the_listed(self, nodes: Nodes) -> Nodes:
         """Try every design of the nodes that have few."""
@@ -168,11 +176,14 @@ class Proof:
         for k in np.argsort(values):
             if values[k] >= self.cutoff:
                 return
-            if self._clock.is_up or self._work < -branching.DEFAULT_WORK:
+            if self._clock.is_up or self._true_values_left <= 0:
                 self._unexplored = min(self._unexplored, float(values[k]))
                 return
             merged = bases[owners[k]] + np.bincount(slots[k], minlength=bases.shape[1])
-            counts = self._survivors.design(merged)
+            counts, self._true_values_left = (
+                self._survivors.design(merged),
+                self._true_values_left - 1,
+            )
             self._work -= branching.TRUE_VALUE_COST + 100 * len(counts)
             if (
                 problem.limits.broken_by(counts) is None
