@@ -18,6 +18,7 @@ COMMANDS = {
     "scale": "time and memory against p, and a memory-mapped A",
     "shapes": "the default solver beside the other methods, off the suite",
     "designs": "exact designs beside other tools, constraints, and sensor placement",
+    "proofs": "proofs of optimality, beside SCIP",
     "limits": "designs that are hard to finish, with and without a time limit",
     "layer": "approximate_design with its gradient, beside cvxpylayers",
     "regions": "regions too large to list, beside a plain coordinate exchange",

@@ -76,11 +76,11 @@ def seeded_limits(seed, p, n):
     return options
 
 
-@pytest.mark.parametrize("enumerates", [True, False])
+@pytest.mark.parametrize("proves", [True, False])
 @pytest.mark.parametrize("seed", range(60))
-def test_against_enumeration(seed, enumerates, monkeypatch):
-    if not enumerates:
-        monkeypatch.setattr("qlasso_xp._design.search.enumeration.ENUMERATION_WORK", 0)
+def test_against_enumeration(seed, proves, monkeypatch):
+    if not proves:
+        monkeypatch.setattr("qlasso_xp._tuning.branching.FEW_SURVIVORS", 0)
     rng, p, m, n = np.random.default_rng(seed), 9, 3, 5
     X, options = rng.standard_normal((p, m)), seeded_limits(seed, p, n)
     target = ["A", "D", "I", X[:2] + 1, "D"][seed // 6 % 5]

@@ -121,12 +121,12 @@ def two_responses(t, theta):
     return jnp.stack([compartments({"t": t}, theta), compartments({"t": 2 * t}, theta)])
 
 
-@pytest.mark.parametrize("enumerates", [True, False])
+@pytest.mark.parametrize("proves", [True, False])
 @pytest.mark.parametrize("target", ["D", "A", "I", "c", "function"])
 @pytest.mark.parametrize("draws", [DRAWS[:1], DRAWS])
-def test_every_target_beside_every_design(monkeypatch, draws, target, enumerates):
-    if not enumerates:
-        monkeypatch.setattr("qlasso_xp._design.search.enumeration.ENUMERATION_WORK", 0)
+def test_every_target_beside_every_design(monkeypatch, draws, target, proves):
+    if not proves:
+        monkeypatch.setattr("qlasso_xp._tuning.branching.FEW_SURVIVORS", 0)
     rows = np.stack([compartment_rows(x * TIMES, draws) for x in (1, 2)], axis=2)
     counts, shares, prior = every_design(6, 4), np.arange(1.0, len(draws) + 1), np.array([1, 9, 99])
     each = np.einsum("spqa,spqb,q->spab", rows, rows, 1 / np.array([1, 4]))

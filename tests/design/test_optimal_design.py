@@ -80,7 +80,7 @@ def test_simple_priors_and_observed_candidates(prior, noise):
 @pytest.mark.parametrize("by_exchange_alone", [False, True])
 def test_against_enumeration(seed, repeats, by_exchange_alone, monkeypatch):
     if by_exchange_alone:
-        monkeypatch.setattr("qlasso_xp._design.search.enumeration.ENUMERATION_WORK", 0)
+        monkeypatch.setattr("qlasso_xp._tuning.branching.FEW_SURVIVORS", 0)
     m, n = 2 + seed % 4, 1 + seed % 6
     rng, X, prior = general_model(seed, (12, 2, m) if seed % 7 == 0 else (12, m))
     prior *= 10.0 ** rng.integers(-1, 5)

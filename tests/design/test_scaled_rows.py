@@ -29,7 +29,7 @@ def tiny_problem(seed, dtype):
     return X.astype(dtype), n, target, noise, observed
 
 
-def check(seed, dtype, prior, enumerates=True):
+def check(seed, dtype, prior, proves=True):
     X, n, target, noise, observed = tiny_problem(seed, dtype)
     values = {
         tuple(counts): rational_value(X, counts, target, prior, noise, observed)
@@ -46,7 +46,7 @@ def check(seed, dtype, prior, enumerates=True):
     true = values[tuple(design.counts)]
     assert design.variance == pytest.approx(true, rel=1e-6, abs=0 if true else 1e-25)
     assert design.efficiency * true <= best * (1 + 1e-6)
-    assert true <= best * 1.001 or not enumerates
+    assert true <= best * 1.001 or not proves
 
 
 @pytest.mark.parametrize("prior", [None, 1.0, 2.0**30])
@@ -57,9 +57,9 @@ def test_the_variance_is_true_and_the_efficiency_never_overstated(dtype, prior):
 
 
 def test_also_where_the_designs_are_too_many_to_try(monkeypatch):
-    monkeypatch.setattr("qlasso_xp._design.search.enumeration.ENUMERATION_WORK", 0)
+    monkeypatch.setattr("qlasso_xp._tuning.branching.FEW_SURVIVORS", 0)
     for seed in range(100, 130):
-        check(seed, np.float64, None, enumerates=False)
+        check(seed, np.float64, None, proves=False)
 
 
 @pytest.mark.parametrize(

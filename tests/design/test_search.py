@@ -39,11 +39,11 @@ def test_no_worse_than_the_best_peer_or_a_release(name, n):
         assert design.variance <= best * (1 + 1e-9 if name == "me2^11" else 1.01)
 
 
-@pytest.mark.parametrize("enumerates", [True, False])
+@pytest.mark.parametrize("proves", [True, False])
 @pytest.mark.parametrize("seed", range(48))
-def test_efficiency_never_overstates(seed, enumerates, monkeypatch):
-    if not enumerates:
-        monkeypatch.setattr("qlasso_xp._design.search.enumeration.ENUMERATION_WORK", 0)
+def test_efficiency_never_overstates(seed, proves, monkeypatch):
+    if not proves:
+        monkeypatch.setattr("qlasso_xp._tuning.branching.FEW_SURVIVORS", 0)
     rng, m, repeats = np.random.default_rng(seed), 2 + seed % 3, seed % 5 > 0
     X = rng.standard_normal((9, 2, m) if seed % 7 == 0 else (9, m))
     X = np.round(2 * X) if seed % 2 else X

@@ -115,12 +115,13 @@ class Proof:
         nodes, curvature = some(nodes, is_open), curvature[is_open]
         rounded: Array = np.round(nodes.counts)
         rounded = rounded[rounded.sum(axis=1) == self._shared.runs]
-        self._try(rounded, np.arange(len(rounded)), np.zeros((len(rounded), 0), int))
+        self._try(rounded, np.arange(len(rounded)), np.zeros((len(rounded), 0), int), math.inf)
         is_split = np.any(nodes.high > nodes.low, axis=1)
         store.put(some(nodes, ~is_split))
         store.put(children(some(nodes, is_split), curvature[is_split]))
 
     def _relaxed(self, backend: Backend, nodes: Nodes, width: int) -> tuple[Nodes, Array]:
+        """Also return each count's curvature."""
         low, high, counts, prices, bound = nodes
         fractional = np.count_nonzero(np.minimum(counts - low, high - counts) > 0.02, axis=1)
         size = int(np.quantile(fractional, 0.9)) + branching.SPARE_PLACES
@@ -130,14 +131,14 @@ class Proof:
             nodes, size = some(nodes, np.arange(width) % count), size + -size % 16
             index = np.arange(high.shape[1])
         size = min(size, len(index), branching.LARGEST_WORKING_SET)
-        part = Nodes(*(x.take(index, axis=1) for x in nodes[:3]), *nodes[3:])
+        part = Nodes._make([*(x.take(index, axis=1) for x in nodes[:3]), *nodes[3:]])
         given = map_arrays(backend.asarray, (self._shared.restrict(index), part))
         found = relax_nodes(backend, self._problem.criterion, *given, size=size)
-        (*found, prices, bound), curvature = host_backend().members(
+        (*limited, prices, bound), curvature = host_backend().members(
             backend.fetch(found), np.arange(count)
         )
         wide = np.zeros((4, *low.shape))
-        wide[..., index] = *found, curvature
+        wide[..., index] = *limited, curvature
 
         (*draws, _, _, q, m), p = self._shared.rows.shape, len(index)
         each = math.prod(draws) * (2 * p * m * m + 12 * m**3 + 4 * (q * size) ** 2 * (m + 10))
@@ -150,12 +151,16 @@ class Proof:
         most = max(branching.FEW_DESIGNS, branching.BATCH_DESIGNS / len(spare))
         is_listed = (sizes <= most) | (spare <= 1)
         for runs in np.unique(spare[is_listed & (spare >= 0)]).tolist():
-            low, high = some(nodes, is_listed & (spare == runs))[:2]
-            self._try(low, *completions(high - low, runs))
+            low, high, *_, bounds = some(nodes, is_listed & (spare == runs))
+            owners, slots = completions(high - low, runs)
+            self._try(low, owners, slots, bounds.min())
         return some(nodes, ~is_listed)
 
-    def _try(self, bases: Array, owners: Array, slots: Array) -> None:
-        """Keep the best of some designs, each of which is a base and one run of each slot."""
+    def _try(self, bases: Array, owners: Array, slots: Array, bound: float) -> None:
+        """Keep the best of some designs, each of which is a base and one run of each slot.
+
+        The `bound` on their values is what remains proven if they cannot all be tried.
+        """
         host, shared, problem = host_backend(), self._shared, self._problem
         if len(shared.matrix):
             used = (bases @ shared.matrix.T)[owners] + shared.matrix.T[slots].sum(axis=1)
@@ -177,7 +182,7 @@ class Proof:
             if values[k] >= self.cutoff:
                 return
             if self._clock.is_up or self._true_values_left <= 0:
-                self._unexplored = min(self._unexplored, float(values[k]))
+                self._unexplored = min(self._unexplored, max(float(values[k]), bound))
                 return
             merged = bases[owners[k]] + np.bincount(slots[k], minlength=bases.shape[1])
             counts, self._true_values_left = (

@@ -59,7 +59,8 @@ def children(nodes: Nodes, curvature: Array) -> Nodes:
     """Split each node at the count whose rounding, either way, should cost the most."""
     low, high, counts = nodes[:3]
     fractions, rows = counts - np.floor(counts), np.arange(len(low))
-    costs = fractions * (1 - fractions) * curvature + 1e-12 * (counts - low)
+    # Larger fractions count for more, since barring a slight candidate changes little.
+    costs = fractions * np.sqrt(1 - fractions) * curvature**2 + 1e-100 * (counts - low)
     chosen = np.where(high > low, costs, -1).argmax(axis=1)
     cut = np.clip(np.floor(counts[rows, chosen]), low[rows, chosen], high[rows, chosen] - 1)
     both = Nodes._make(np.concatenate([x, x]) for x in nodes)
