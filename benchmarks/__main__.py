@@ -19,6 +19,7 @@ COMMANDS = {
     "shapes": "the default solver beside the other methods, off the suite",
     "designs": "exact designs beside other tools, constraints, and sensor placement",
     "proofs": "proofs of optimality, beside SCIP",
+    "streams": "passes, time and memory on generated rows; --huge for 10⁹ of them",
     "limits": "designs that are hard to finish, with and without a time limit",
     "layer": "approximate_design with its gradient, beside cvxpylayers",
     "regions": "regions too large to list, beside a plain coordinate exchange",
@@ -40,6 +41,7 @@ def main() -> None:
     )
     parser.add_argument("command", choices=COMMANDS, nargs="?", default="suite")
     parser.add_argument("--quick", action="store_true", help="fewer and smaller problems")
+    parser.add_argument("--huge", action="store_true", help="add the largest problems")
     parser.add_argument("--backend", choices=LIBRARIES, default="numpy", help="our arrays' library")
     parser.add_argument("--variant", type=int, default=0, help="other target images and seeds")
     parser.add_argument("--order", choices=["F", "C"], default="F", help="memory order of our A")

@@ -14,6 +14,7 @@ from ._design.read.constraints import budget, quotas
 from ._design.read.region import Region, region
 from ._design.report.approximate import ApproximateDesign
 from ._design.report.design import Design
+from ._streams.stream import Stream, stream
 
 __version__ = "0.3.0"
 
@@ -27,6 +28,7 @@ __all__ = [
     "Region",
     "Result",
     "Status",
+    "Stream",
     "approximate_design",
     "budget",
     "certify",
@@ -41,6 +43,7 @@ __all__ = [
     "solve",
     "solve_batch",
     "solve_path",
+    "stream",
 ]
 
 # Pickles then name the public location, and survive a move of the private modules.
@@ -54,5 +57,6 @@ for _public in (
     Region,
     Result,
     Status,
+    Stream,
 ):
     _public.__module__ = __name__

@@ -66,6 +66,12 @@ def pools_on_device(monkeypatch):
     monkeypatch.setattr("qlasso_xp._tuning.costs.DEVICE_CALL", 0)
 
 
+@pytest.fixture
+def relaxation_alone(monkeypatch):
+    """Leave out a default call's proof, so that the bound is the relaxation's."""
+    monkeypatch.setattr("qlasso_xp._tuning.branching.FEW_SURVIVORS", 0)
+
+
 @pytest.fixture(params=["host", "device"])
 def place(request):
     """Run a test with its pools in each place."""

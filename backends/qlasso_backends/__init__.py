@@ -4,7 +4,14 @@ JAX, CuPy and PyTorch are imported only when one of their arrays arrives.
 """
 
 from .autodiff import automatic_jacobians, full_precision
-from .foreign import as_numpy, for_numpy, joined_arrays, never_traced_by_torch, on_its_device
+from .foreign import (
+    as_numpy,
+    for_numpy,
+    is_on_a_device,
+    joined_arrays,
+    never_traced_by_torch,
+    on_its_device,
+)
 from .generic.backend import Backend
 from .generic.control import BURST
 from .generic.stacks import Stack
@@ -32,6 +39,7 @@ __all__ = [
     "full_precision",
     "host_backend",
     "is_array",
+    "is_on_a_device",
     "joined_arrays",
     "map_arrays",
     "never_traced_by_torch",

@@ -49,7 +49,7 @@ def shape_of(name: str, value: Any) -> tuple[int, ...]:
     elif compat.is_dask_array(value):
         raise TypeError(
             f"{name} is a Dask array, which every pass would compute anew; pass {name}.compute(), "
-            "or store it in a file and pass a numpy.memmap"
+            "or qx.stream of its rows"
         )
     xp = _namespace(value)
     if isinstance(value.dtype, np.dtype):

@@ -7,11 +7,13 @@ from qlasso_backends import never_traced_by_torch
 from .._core.inputs import Inputs
 from .._core.result import Result
 from .._driver.report import Callback, reporting
+from .._streams.stream import Columns, Stream
 from .checks import check_data, check_rule_applies
 from .differentiable import solve_differentiably, with_derivative
 from .launch import EagerSolve, guess_from, is_traced, weights_in
 from .options import check_options
 from .shortfall import warn_if_short
+from .streamed import solve_stream
 
 
 @never_traced_by_torch
@@ -36,7 +38,7 @@ def solve(
     ----------
     A : (m, p) or (m, p, q) array
         One column per candidate, or q columns for candidates with q responses. An array of any
-        supported library, a SciPy sparse matrix or a `numpy.memmap`.
+        supported library, a SciPy sparse matrix, a `numpy.memmap`, or a stream's `.T`.
     target : (m,) or (m, r) array
         c for c-optimality, K for L-optimality, the identity for A-optimality.
     lam : float
@@ -75,6 +77,11 @@ def solve(
     >>> result.weights.round(6), result.converged
     (array([0.5, 0.5, 0. ]), True)
     """
+    if isinstance(A, Stream):
+        raise ValueError("A needs one column per candidate, so pass the stream's .T")
+    if isinstance(A, Columns):
+        settings = method, screening, screen_every, tol, max_iter, mwu_exponent
+        return solve_stream(A, target, lam, settings, init, callback, progress)
     data = check_data(A, target, lam, init=weights_in(init))
     backend = data.backend
     options = check_options(backend, method, screening, screen_every, tol, max_iter, mwu_exponent)

@@ -4,6 +4,7 @@ from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from qlasso_backends import Array, backend_for, on_its_device
 
@@ -65,7 +66,7 @@ class Result(NamedTuple):
     """A design with its certificate, in the input's array library, device and floating dtype.
 
     Read the fields by name: later versions may append more. After `solve_batch`, each has a
-    leading batch axis.
+    leading batch axis. For a stream, `coef` and `weights` are sparse, and `eliminated` is None.
 
     Attributes
     ----------
@@ -109,6 +110,8 @@ class Result(NamedTuple):
     @property
     def support(self) -> Array:
         """The indices of the positive weights; a list of them for a batch. Not under a trace."""
+        if sparse.issparse(self.weights):
+            return self.weights.indices.astype(int)
         backend = backend_for({"weights": self.weights})
         if backend.control.is_tracing(self.weights):
             raise TypeError("support has no fixed shape under a trace; use `weights > 0`")
@@ -144,7 +147,9 @@ class Result(NamedTuple):
             "iterations": span(host(self.n_iter), ","),
         }
         # Counting across processes needs all of them to take part, which printing must not.
-        if getattr(self.weights, "is_fully_addressable", True):
+        if sparse.issparse(self.weights):
+            rows["support"] = f"{self.weights.nnz:,} of {self.weights.shape[0]:,}"
+        elif getattr(self.weights, "is_fully_addressable", True):
             used, p = (host(self.weights) > 0).sum(axis=-1), self.weights.shape[-1]
             rows["support"] = f"{span(used, ',')} of {p:,}"
             rows["eliminated"] = span(host(self.eliminated).sum(axis=-1), ",")

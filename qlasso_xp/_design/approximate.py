@@ -15,6 +15,7 @@ from .._core.arithmetic import clip, compiled, ratio
 from .._core.memory import require_factor
 from .._core.result import ConvergenceWarning, Status
 from .._driver.capped import solve_capped
+from .._streams.stream import Stream
 from .._tuning.sizes import capped_chunk, capped_pool_size
 from .model.live_form import live_form
 from .model.standard_form import build_problem
@@ -24,6 +25,7 @@ from .read.question import criterion_named, read_question
 from .read.tables import on_host
 from .report.approximate import ApproximateDesign
 from .report.observed import as_runs
+from .stream_pipeline import approximate_stream
 
 
 @never_traced_by_torch
@@ -49,7 +51,7 @@ def approximate_design(
 
     Parameters
     ----------
-    candidates : (p, m) array or DataFrame, or (p, q, m) array
+    candidates : (p, m) array or DataFrame, (p, q, m) array, or Stream
         One row for each candidate. With `stacked` it has a leading batch axis.
     n : float
         The number of runs, which may be any positive number.
@@ -81,19 +83,19 @@ def approximate_design(
     >>> (3 * design.weights).round(6)
     array([1. , 0.5, 0. , 0.5, 1. ])
     """
-    question = read_live(
-        candidates,
-        stacked,
-        repeats,
-        n=n,
-        target=target,
-        prior_cov=prior_cov,
-        noise_var=noise_var,
-        observed=as_runs(observed),
-        observed_noise_var=observed_noise_var,
-        min_counts=min_counts,
-        max_counts=max_counts,
-    )
+    given = {
+        "n": n,
+        "target": target,
+        "prior_cov": prior_cov,
+        "noise_var": noise_var,
+        "observed": as_runs(observed),
+        "observed_noise_var": observed_noise_var,
+        "min_counts": min_counts,
+        "max_counts": max_counts,
+    }
+    if isinstance(candidates, Stream) and not stacked:
+        return approximate_stream(candidates, repeats, tol, approximate_design, **given)
+    question = read_live(candidates, stacked, repeats, **given)
     backend, rows, letter, shared, labels = question
     tol = default_tol(backend) if tol is None else check_number("tol", tol, allow_zero=True)
     p, q, m = rows.shape[-3:]

@@ -2,14 +2,16 @@
 
 from typing import Any
 
-from qlasso_backends import backend_for, never_traced_by_torch
+from qlasso_backends import backend_for, host_backend, never_traced_by_torch
 
+from .._streams.stream import Stream
 from .pipeline import plan
 from .read.options import Controls, cap_for, read_brief
-from .read.question import DEFAULT_PRIOR, read_question
+from .read.question import DEFAULT_PRIOR, Asked, read_question
 from .read.tables import read_table, warn_of_shards
 from .report.design import Design
 from .report.observed import as_runs
+from .stream_pipeline import plan_stream
 
 
 @never_traced_by_torch
@@ -37,7 +39,7 @@ def optimal_design(
 
     Parameters
     ----------
-    candidates : (p, m) array or DataFrame, or (p, q, m) array
+    candidates : (p, m) array or DataFrame, (p, q, m) array, or Stream
         One row x per candidate, or q rows for a candidate with q responses. With a pandas or Polars
         frame, the other arguments are matched to it by label if they have labels too.
     n : int or None
@@ -95,6 +97,10 @@ def optimal_design(
         seed, init, effort, time_limit, progress, min_counts, max_counts, constraints, prove
     )
     with controls.clock() as clock:
+        if isinstance(candidates, Stream):
+            asked = Asked(target, prior_cov, noise_var, as_runs(observed), observed_noise_var)
+            with host_backend().scope():
+                return plan_stream(candidates, n, asked, repeats, controls, clock)
         warn_of_shards(candidates)
         table = read_table("candidates", candidates)
         shape = tuple(table.values.shape)

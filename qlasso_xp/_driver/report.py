@@ -10,6 +10,7 @@ from typing import Any
 from .._core.result import Progress
 
 Callback = Callable[[Progress], object]
+Note = Callable[[str, str], None]
 
 
 @dataclass
@@ -44,6 +45,28 @@ class Reporter:
 
 def _call_in(context: Context, callback: Callback, progress: Progress) -> None:
     context.run(callback, progress)
+
+
+def _show_stage(bar: Any, stage: str, news: str) -> None:
+    bar.set_description_str(stage, refresh=bar.desc != stage)
+    bar.set_postfix_str(news, refresh=False)
+    bar.update()
+
+
+def no_note(stage: str, news: str) -> None:
+    pass
+
+
+@contextmanager
+def progress_notes(progress: bool) -> Iterator[Note]:
+    """Yield a function that shows a stage of the work and its news."""
+    if not progress:
+        yield no_note
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(desc="preparing", bar_format="{desc} [{elapsed}{postfix}]", miniters=1) as bar:
+        yield partial(_show_stage, bar)
 
 
 @contextmanager

@@ -22,6 +22,7 @@ def assert_feasible(counts, constraints):
 
 
 @pytest.mark.parametrize("name", PUBLISHED)
+@pytest.mark.usefixtures("relaxation_alone")
 def test_the_problems_of_optimaldesign(name):
     X, n, options, relaxed, exact = PUBLISHED[name]
     design = qx.optimal_design(X, n, prior_cov=None, **options)
@@ -108,6 +109,7 @@ def test_against_enumeration(seed, proves, monkeypatch):
 
 @pytest.mark.parametrize("target", ["A", "D", [1, 2, 0, -1]])
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.usefixtures("relaxation_alone")
 def test_the_bound_is_the_relaxed_optimum(seed, target, monkeypatch):
     # So few enter at a time that the programs need their shortlists.
     monkeypatch.setattr("qlasso_xp._core.programs.ENTERING", 16)
@@ -159,6 +161,7 @@ def test_many_candidates_on_every_library(lib):
     assert design.efficiency > 0.95
 
 
+@pytest.mark.usefixtures("relaxation_alone")
 def test_bounds_alone():
     X = candidates("quad3^2")
     least, most = np.eye(9, dtype=int)[4] * 3, np.array([0, *[np.inf] * 8])

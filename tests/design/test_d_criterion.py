@@ -51,6 +51,7 @@ def test_the_picos_designs():
 @pytest.mark.parametrize("repeats", [True, False])
 @pytest.mark.parametrize("shape", [(40, 4), (40, 2, 5), (30, 9)])
 @pytest.mark.parametrize("has_prior", [True, False])
+@pytest.mark.usefixtures("relaxation_alone")
 def test_agrees_with_cvxpy(shape, repeats, has_prior):
     rng, m = np.random.default_rng(len(shape) + shape[-1]), shape[-1]
     X, root, seen = (rng.standard_normal(x) for x in (shape, (m, m), (2, m)))
@@ -67,6 +68,7 @@ def test_agrees_with_cvxpy(shape, repeats, has_prior):
 
 
 @pytest.mark.parametrize("shape", [(5, 12), (30, 6)])
+@pytest.mark.usefixtures("relaxation_alone")
 def test_a_prior_covers_what_the_candidates_do_not_span(shape):
     rng = np.random.default_rng(0)
     X = rng.standard_normal((shape[0], 4)) @ rng.standard_normal((4, shape[1]))
@@ -81,6 +83,7 @@ def test_a_prior_covers_what_the_candidates_do_not_span(shape):
 
 @pytest.mark.parametrize("repeats", [True, False])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.usefixtures("relaxation_alone")
 def test_a_wide_support_on_every_library(lib, pools_on_device, monkeypatch, dtype, repeats):
     monkeypatch.setattr("qlasso_xp._design.model.solvers_view.SMALL", 0)
     monkeypatch.setattr("qlasso_xp._tuning.effort.DEVICE_SHORTLIST", 0)

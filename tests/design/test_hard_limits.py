@@ -37,6 +37,7 @@ def test_many_sparse_rows():
 
 
 @pytest.mark.parametrize("target", ["A", "D"])
+@pytest.mark.usefixtures("relaxation_alone")
 def test_the_bound_under_many_quotas_is_the_relaxed_optimum(monkeypatch, target):
     monkeypatch.setattr("qlasso_xp._tuning.effort.DENSE_ROWS", 5)
     X, groups = np.random.default_rng(0).standard_normal((120, 3)), np.arange(120) // 4

@@ -160,6 +160,7 @@ def test_every_target_beside_every_design(monkeypatch, draws, target, proves):
 @pytest.mark.parametrize(
     "limits", [{}, {"max_counts": 30}, {"constraints": qx.budget(1 + np.arange(40) / 9, 2000)}]
 )
+@pytest.mark.usefixtures("relaxation_alone")
 def test_the_bound_over_draws_is_true_and_tight(lib, limits):
     times = np.geomspace(0.1, 48, 40)
     design = qx.model_design(

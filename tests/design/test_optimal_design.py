@@ -34,6 +34,7 @@ def general_model(seed, shape=(30, 4)):
 @pytest.mark.parametrize("target", ["A", "I", "vector", "rows"])
 @pytest.mark.parametrize("shape", [(30, 4), (30, 2, 4)])
 @pytest.mark.parametrize("repeats", [True, False])
+@pytest.mark.usefixtures("relaxation_alone")
 def test_variance_is_the_posterior_variance(target, shape, repeats):
     rng, X, prior = general_model(0, shape)
     noise = rng.uniform(0.2, 3, 30)
@@ -103,6 +104,7 @@ def test_the_published_design_of_20_runs():
 
 
 @pytest.mark.parametrize("r", [1, 3])
+@pytest.mark.usefixtures("relaxation_alone")
 def test_the_capped_relaxation_agrees_with_cvxpy(r):
     rng, X, _ = general_model(2, (60, 3))
     K, w = rng.standard_normal((3, r)), cp.Variable(60, nonneg=True)

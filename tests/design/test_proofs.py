@@ -139,6 +139,7 @@ def test_screening_leaves_a_proof_among_many(target):
     assert design.variance <= values.min() * (1 + 2e-6)
 
 
+@pytest.mark.filterwarnings("ignore:these runs do not")
 def test_candidates_without_room_keep_the_bound_honest(monkeypatch):
     monkeypatch.setattr("qlasso_xp._tuning.branching.MOST_SURVIVORS", 5)
     X, designs = candidates("quad3^2"), design_oracle.every_design(9, 7)
@@ -168,6 +169,7 @@ def test_a_cap_leaves_the_bound_reached(cap, value, monkeypatch):
     options = {"prior_cov": None, "max_counts": caps}
     rough = qx.optimal_design(X, n, effort=0, **options)
     monkeypatch.setattr(f"qlasso_xp._tuning.branching.{cap}", value)
+    monkeypatch.setattr("qlasso_xp._tuning.branching.FIRST_WORK", 1e8)
     with pytest.warns(qx.ConvergenceWarning, match="cap on"):
         design = qx.optimal_design(X, n, prove=True, **options)
     assert rough.efficiency * rough.variance <= design.efficiency * design.variance * (1 + 1e-9)
@@ -176,6 +178,7 @@ def test_a_cap_leaves_the_bound_reached(cap, value, monkeypatch):
 
 
 @pytest.mark.parametrize("ticks", [5, 20, 40, 60, 90, 150])
+@pytest.mark.filterwarnings("ignore:these runs do not")
 def test_stopped_at_any_moment_the_bound_holds(ticks, monkeypatch):
     X, designs = candidates("quad3^2"), design_oracle.every_design(9, 7)
     values = design_oracle.values(X, designs, "A", np.eye(6))

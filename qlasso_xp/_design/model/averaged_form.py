@@ -88,7 +88,7 @@ def averaged_problem(
         limits,
         Reduction(log_factor, log_volume=log_factor),
         original,
-        (roots < balance).any(axis=0),
+        1 - (roots / balance).min(axis=0) ** 2,
         change,
         judge,
         draws.rows,

@@ -89,12 +89,17 @@ def find_basis(
         if size == p or not basis.null.size or basis.span.shape[1] == rank:
             break
         rank, reach = basis.span.shape[1], candidates.reach(scales, basis.null)
-        if (wider := sample.joined_by(reach, 4 * _least(m) * eps, size)) is None:
+        if (wider := sample.joined_by(reach, least_reach(m, eps), size)) is None:
             break
         sample = wider
     if size < p and len(observed):
         basis = _basis_of(np.concatenate([rows, observed]), scales, eps)
     return basis, sample
+
+
+def least_reach(m: int, eps: float) -> float:
+    """Return how far a unit row must reach into the null space to measure something there."""
+    return 4 * _least(m) * eps
 
 
 def _least(m: int) -> float:

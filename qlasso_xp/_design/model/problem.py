@@ -28,7 +28,7 @@ class DesignProblem(NamedTuple):
     limits: Limits
     reduction: Reduction
     original: Original  # of a mean over draws, that of a typical one
-    slight: Array  # marks the coordinates in which the solvers see more of a prior than there is
+    slight: Array  # for each coordinate, the share of the solvers' prior that is not really there
     # For whitened candidates: takes other rows of the user's, with unit noise, to those of `rows`.
     change: Array = None
     # For a mean over draws: the true value of runs (S, n, q, m) in the user's coordinates.

@@ -33,7 +33,7 @@ class View(NamedTuple):
     lam: float
     of_rows: Callable[[Array], Array]  # takes rows in α to these coordinates
     log_unit: float  # what that adds to the logarithm of a determinant's value
-    slight: Array  # marks the coordinates whose prior is the slight one
+    slight: Array  # the share of each coordinate's prior that is the slight one
     sample: Sample
 
 
@@ -74,7 +74,13 @@ def solvers_view(
         sample = wider
     log_unit = 2 * (whitener.log_determinant + np.log(balance).sum()) / rank
     return View(
-        work, A, 1 / runs, lambda rows: whitener(rows) @ last, log_unit, roots < balance, sample
+        work,
+        A,
+        1 / runs,
+        lambda rows: whitener(rows) @ last,
+        log_unit,
+        1 - (roots / balance) ** 2,
+        sample,
     )
 
 
@@ -99,6 +105,4 @@ def _as_they_are(
     root = math.sqrt(SLIGHTEST_PRIOR) * values[0]
     log_unit = 2 * (math.log(root) - np.linalg.slogdet(to_theta)[1] / m)
     lam = float(deviation * root) ** 2 / runs
-    return View(
-        backend, A, lam, lambda rows: rows @ to_theta / root, log_unit, np.ones(m, bool), sample
-    )
+    return View(backend, A, lam, lambda rows: rows @ to_theta / root, log_unit, np.ones(m), sample)

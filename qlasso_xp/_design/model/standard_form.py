@@ -31,6 +31,16 @@ from .transform import moment_rows
 WELL_CONDITIONED = 1e4
 
 
+class NotEstimableError(ValueError):
+    """No design on these candidates can estimate the target."""
+
+
+def accuracy_of(question: Question) -> float:
+    """With a prior, even the rounding in float32 candidates is information like any other."""
+    backend = backend_for({"candidates": question.candidates.values})
+    return max((host_backend() if question.prior.exists else backend).eps, question.accuracy)
+
+
 def candidates_of(question: Question) -> Candidates:
     values = question.candidates.values
     backend = backend_for({"candidates": values})
@@ -85,7 +95,7 @@ def _as_it_is(question: Question, backend: Backend, A: Array, limits: Limits) ->
     candidates = Candidates(backend, A, deviations / root)
     original = Original(candidates, None, nothing, nothing, criterion, target.T)
     return DesignProblem(
-        backend, A, criterion, target, lam, limits, reduction, original, np.zeros(m, bool)
+        backend, A, criterion, target, lam, limits, reduction, original, np.zeros(m)
     )
 
 
@@ -102,13 +112,11 @@ def _with_unit_noise(candidates: Candidates) -> Array:
 
 
 def _whitened(question: Question, candidates: Candidates, limits: Limits) -> DesignProblem:
-    backend, A, prior = candidates.backend, candidates.A, question.prior
+    backend, A = candidates[:2]
     m = A.shape[0]
     require_factor(host_backend(), m, "the change of coordinates", "use fewer features")
-    # With a prior, even the rounding errors in float32 candidates are information like any other.
-    eps = max(host_backend().eps if prior.exists else backend.eps, question.accuracy)
     wanted = np.zeros((0, m)) if isinstance(question.target, str) else question.target
-    basis, sample = find_basis(candidates, question.observed, wanted, eps)
+    basis, sample = find_basis(candidates, question.observed, wanted, accuracy_of(question))
     known, wanted, reduction = _without_the_null(question, basis)
     observed = basis.in_span(question.observed) / question.observed_deviations
     original = Original(candidates, basis, observed, known, question.criterion, wanted)
@@ -148,7 +156,7 @@ def _without_the_null(question: Question, basis: Basis) -> tuple[Array, Array, R
     if not question.prior.exists:
         if outside.any() or (rank < m and not question.criterion.has_target):
             names = question.candidates.column_names()
-            raise ValueError(
+            raise NotEstimableError(
                 f"without a prior the target cannot be estimated, because "
                 f"{explain_dependence(basis.null, names, resolution)}; drop what is redundant, "
                 "choose a target that can be estimated, such as 'I', or give a prior_cov"
@@ -174,7 +182,7 @@ def _nothing_to_learn(backend: Backend, limits: Limits, variance: float) -> Desi
     original = Original(Candidates(backend, A, np.ones(())), None, zero[:0], zero[:0], LINEAR, zero)
     reduction = Reduction(outside=variance)
     return DesignProblem(
-        backend, A, LINEAR, zero, 1 / limits.runs, limits, reduction, original, zero[0] > 0
+        backend, A, LINEAR, zero, 1 / limits.runs, limits, reduction, original, zero[0]
     )
 
 

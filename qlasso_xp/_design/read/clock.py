@@ -5,7 +5,8 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+
+from ..._driver.report import Note, progress_notes
 
 # What must be done may overrun the limit by the first, and gets the second however late it starts.
 # That leaves a second of the three that users are promised for scoring the design.
@@ -16,7 +17,7 @@ GRACE_SECONDS, LEAST_SECONDS = 2.0, 0.3
 class Clock:
     started: float
     seconds: float
-    bar: Any = None
+    note: Note
 
     def deadline(self, share: float = 1.0) -> float:
         """Return the moment at which a share of the time is used up."""
@@ -34,20 +35,9 @@ class Clock:
     def is_up(self) -> bool:
         return time.monotonic() > self.deadline()
 
-    def note(self, stage: str, news: str) -> None:
-        if self.bar is not None:
-            self.bar.set_description_str(stage, refresh=self.bar.desc != stage)
-            self.bar.set_postfix_str(news, refresh=False)
-            self.bar.update()
-
 
 @contextmanager
 def running_clock(time_limit: float | None, progress: bool) -> Iterator[Clock]:
     started, seconds = time.monotonic(), math.inf if time_limit is None else time_limit
-    if not progress:
-        yield Clock(started, seconds)
-        return
-    from tqdm.auto import tqdm
-
-    with tqdm(desc="preparing", bar_format="{desc} [{elapsed}{postfix}]", miniters=1) as bar:
-        yield Clock(started, seconds, bar)
+    with progress_notes(progress) as note:
+        yield Clock(started, seconds, note)

@@ -19,7 +19,7 @@ from .frames import Column, columns_of, is_pandas, is_series, row_labels, unwrap
 NUMBER: Any = numbers.Real | np.bool_ | Decimal
 # A list of tables with this many rows each is more likely to hold shards than single candidates.
 MANY_RESPONSES = 32
-JOIN_SHARDS = "if the rows are the candidates, concatenate the tables"
+JOIN_SHARDS = "if the rows are the candidates, concatenate the tables or pass qx.stream of them"
 
 
 class Table(NamedTuple):
@@ -106,7 +106,7 @@ def refuse_unread(name: str, value: Any, error: type[Exception] = ValueError) ->
     ):
         raise error(
             f"{name} is a path, {str(value)!r}; read the file first, as with pandas.read_csv or "
-            "numpy.load"
+            "numpy.load, or pass qx.stream of it"
         )
 
 

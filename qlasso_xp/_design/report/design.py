@@ -7,8 +7,9 @@ from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from qlasso_backends import Array
+from qlasso_backends import Array, backend_for
 
 from ..read.earlier_runs import MARK, OWN_COLUMNS, PREFIX
 from ..read.frames import is_pandas
@@ -24,7 +25,8 @@ SHOWN_COLUMNS = 8
 class Design:
     """An exact design. `print` shows a summary.
 
-    `weights` and `counts` are in the candidates' library, or Series with their labels.
+    `weights` and `counts` are in the candidates' library, or Series with their labels. For a
+    stream they are SciPy sparse arrays.
 
     Attributes
     ----------
@@ -62,8 +64,20 @@ class Design:
     _grid_size: int = 0
     _is_best: bool = False
 
+    @property
+    def indices(self) -> Array:
+        """The row number of each run, in rising order, with a repeated run as often as it is."""
+        labels, counts, _ = self._runs()
+        if is_pandas(self.counts):
+            return np.repeat(np.flatnonzero(self.counts), counts)
+        return backend_for({"counts": self.counts}).integers(np.repeat(labels, counts))
+
     def _runs(self) -> tuple[Any, Array, Array]:
         """Return the labels, counts and weights of the candidates to run."""
+        if sparse.issparse(self.counts):
+            chosen = self.counts.indices.astype(int)
+            found = dict(zip(self.weights.indices.tolist(), self.weights.data, strict=True))
+            return chosen, self.counts.data, np.array([found.get(k, 0.0) for k in chosen.tolist()])
         labelled = is_pandas(self.counts)
         counts, weights = (
             x.to_numpy() if labelled else on_host(x) for x in (self.counts, self.weights)

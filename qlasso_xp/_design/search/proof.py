@@ -93,7 +93,8 @@ class Proof:
             self._expand(self._open, count, width)
             efficiency = (self.bound / self.value) ** self._problem.units.power
             self._clock.note("proof", f"efficiency≥{efficiency:.4%}, {self.nodes:,} nodes")
-        self.obstacle = Obstacle.CANDIDATES
+        if self._open is not None:
+            self.obstacle = Obstacle.CANDIDATES
 
     def _width(self, elements: int) -> int:
         *draws, _, p, q, m = self._shared.rows.shape

@@ -1,0 +1,187 @@
+"""A pool of a stream's candidates, grown by passes until its relaxation is the stream's."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from qlasso_backends import Array, host_backend
+
+from .._core.posterior import covariance_root
+from .._solvers.nodes import largest_sum
+from .._streams.findings import Findings, Ranking
+from .._streams.leaders import Rows, union
+from .._streams.reader import Reader
+from .._streams.stream import Stream
+from .._tuning import streaming
+from .model.basis import Basis, find_basis, least_reach
+from .model.problem import DesignProblem
+from .model.standard_form import NotEstimableError, accuracy_of, build_problem, candidates_of
+from .read.allowed_counts import Limits
+from .read.clock import Clock
+from .read.question import Asked, Question, read_question
+from .read.tables import Table, read_small
+from .report.summary import CRITERIA
+
+
+def refuse_per_candidate(**arguments: Any) -> None:
+    for name, value in arguments.items():
+        is_number = value is None or np.isscalar(value) or getattr(value, "shape", None) == ()
+        if not is_number or (name in ("min_counts", "init", "constraints") and value):
+            raise ValueError(
+                f"{name} has a value for each candidate, which a stream cannot hold; leave it out"
+                + ", or give one number" * (name == "max_counts")
+            )
+
+
+class StreamPool:
+    """Bounds are variances in the user's units, as each pool has coordinates of its own."""
+
+    def __init__(self, stream: Stream, asked: Asked, runs: float, cap: float, clock: Clock) -> None:
+        self._stream, self._runs, self._cap, self._clock = stream, runs, min(cap, runs), clock
+        if not runs <= stream.shape[0] * cap:
+            raise ValueError(
+                f"n={runs:g} is more than the {stream.shape[0]} candidates can take, with at most "
+                f"{cap:g} runs each"
+            )
+        self._copies = math.ceil(runs / self._cap)
+        self._size = streaming.leader_count(stream.shape, self._copies)
+        noise, q = read_small("noise_var", asked.noise_var, None), stream.shape[1:-1]
+        if noise.shape not in ((), q, (1, *q) * len(q)):
+            refuse_per_candidate(noise_var=noise)
+        self._asked = asked._replace(noise_var=noise.reshape(1, -1) if noise.ndim else noise)
+        self.reader = Reader(stream, clock.note)
+        self.rows = self._kept = self.reader.sample(max(self._size // 4, 2 * self._copies))
+        self._last: list[Rows] = []
+        # Whether the last pass met rows that measure what the pool did not.
+        self._has_reached: bool = False
+        # On every design, and on those that use a candidate outside the pool.
+        self.bound = self.outside = math.nan
+        self._rebuild()
+
+    @property
+    def is_late(self) -> bool:
+        return self._clock.share_used() > streaming.PASS_TIME
+
+    @property
+    def can_go_on(self) -> bool:
+        return not self.is_late and self.reader.passes < streaming.MOST_PASSES
+
+    def _rebuild(self) -> None:
+        """Pose the pool's problem, after passes for any direction without which there is none."""
+        while True:
+            self.question, self._basis = self._posed()
+            caps = np.full(len(self.rows.index), math.ceil(self._cap))
+            limits = Limits.of(math.ceil(self._runs), caps)
+            # The zero variance under a singular prior would say nothing of the efficiency.
+            regular = self.question._replace(prior=self.question.prior._replace(is_singular=False))
+            try:
+                self.problem: DesignProblem = build_problem(regular, limits, whitens=True)
+                if caps.sum() >= limits.runs:
+                    return
+            except NotEstimableError as error:
+                if self.reader.first and not self._has_reached:
+                    raise
+                if self.reader.passes and not self.can_go_on:
+                    raise ValueError(f"in the rows that there was time to read, {error}") from None
+            rank = self._basis.span.shape[1]
+            self._take_in(self._search([Ranking(np.diag(1 / self._basis.scales), self._size)]))
+            self._has_reached = self._has_reached and self._posed()[1].span.shape[1] > rank
+
+    def _posed(self) -> tuple[Question, Basis]:
+        shape, first = self._stream.shape, self.reader.first
+        table = Table(self.rows.values.reshape(-1, *shape[1:]), None, self._stream.columns)
+        question = read_question(table, *self._asked)
+        if self.reader.itemsize < 8 and not question.prior.exists:
+            question = question._replace(accuracy=float(np.finfo(np.float32).eps))
+        candidates = candidates_of(question)
+        wanted = np.zeros((0, shape[-1])) if isinstance(question.target, str) else question.target
+        basis = find_basis(candidates, question.observed, wanted, accuracy_of(question))[0]
+        if question.letter == "I" and first is not None:
+            # What the mean has in the unmeasured directions is rounding, or waits for another pass.
+            rows = first.triangle / (basis.scales * math.sqrt(shape[0]))
+            rows = (rows - rows @ basis.null @ basis.null.T) * basis.scales
+            sizes = np.linalg.norm(rows / basis.scales, axis=1)
+            rows = rows[sizes >= 1e-13 * sizes.max()]
+            question = question._replace(target=rows, wording=CRITERIA["I"])
+        return question, basis
+
+    def _search(self, rankings: Sequence[Ranking]) -> Findings:
+        """Make a pass, which also looks for rows that measure what the pool does not."""
+        basis, q = self._basis, self.rows.values.shape[1]
+        if basis.null.size:
+            scaling, m = np.diag(1 / basis.scales), len(basis.scales)
+            floor = least_reach(m, accuracy_of(self.question)) ** 2
+            reach = Ranking(scaling @ basis.null, streaming.FEWEST_LEADERS, scaling, 0.0, floor)
+            rankings = [*rankings, reach]
+        deviations = self.question.deviations
+        found = self.reader.search(
+            rankings,
+            self.rows,
+            1 / np.broadcast_to(deviations[0] if deviations.ndim else deviations, q)[:, None],
+            self._copies,
+            needs_triangle=self.question.letter == "I" and self.reader.first is None,
+            deadline=self._clock.deadline(streaming.PASS_TIME),
+        )
+        self._has_reached = bool(basis.null.size and len(found.leaders[-1].index))
+        return found
+
+    def _take_in(self, found: Findings, used: Array | None = None) -> None:
+        kept = [self._kept, found.wanted, *found.leaders[-1:] * self._has_reached]
+        self._kept = union(kept if used is None else [*kept, self.rows.some(used > 0)])
+        new = [*found.leaders, found.strata]
+        self.rows, self._last = union([self._kept, *self._last, *new]), new
+
+    def _matrix(self, seen: Array) -> Array:
+        """Take a matrix from the pool's coordinates to the user's."""
+        change = self.problem.change
+        return np.zeros((self._stream.shape[-1], 1)) if change is None else change @ seen
+
+    def grow_by_the_relaxation(self, dual: Array, weights: Array) -> None:
+        """Take in the candidates with the largest gains, and bound the stream's designs."""
+        problem, (_, q, m), host = self.problem, self.problem.shape, host_backend()
+        rankings = [Ranking(self._matrix(dual), self._size)]
+        if has_few_runs := problem.limits.runs * q < m:
+            rankings.append(Ranking(self._matrix(np.eye(m)), problem.limits.runs))
+        is_posed = self.question.letter != "I" or self.reader.first is not None
+        rank, found = self._basis.span.shape[1], self._search(rankings)
+        precision = 1 / self.question.deviations.min()
+        self._take_in(found, weights)
+        self._rebuild()
+        first = self.reader.first
+        if first is None or found.rows_read < first.rows_read:
+            return
+        self.bound = np.fmax(self.bound, 0.0)
+        if not is_posed or self._basis.span.shape[1] > rank:
+            return
+
+        def at_most(number: int) -> Array:
+            sizes = np.linalg.norm(first.peaks @ np.abs(rankings[number].G)) * precision * q**0.5
+            return (np.sqrt(found.leaders[number].scores) + (m + 4) * found.eps * sizes) ** 2
+
+        gains, numerator = at_most(0), problem.numerator(dual)
+        largest, (level,) = largest_sum(host, gains, 0 * gains, 0 * gains + self._cap, self._runs)
+        spread = (1 - problem.slight) @ np.sum(dual**2, axis=1) + largest
+        bound = numerator / spread if spread > 0 else 0.0
+        if has_few_runs:
+            norms = np.repeat(at_most(1), math.ceil(self._cap))[: problem.limits.runs]
+            bound = max(bound, problem.criterion.few_runs_bound(problem.target, norms, q))
+        self.bound = max(self.bound, problem.units.variance(bound * (1 - 1e-12)))
+        rest = spread - level + gains[-1]
+        is_whole = len(gains) < self._size or rest <= 0
+        self.outside = (
+            math.inf if is_whole else problem.units.variance(numerator / rest * (1 - 1e-10))
+        )
+
+    def grow_by_the_design(self, counts: Array) -> Array:
+        """Take in what one more run would gain most from, and return the counts in the new pool."""
+        problem, host, used = self.problem, host_backend(), np.flatnonzero(counts)
+        root = covariance_root(host, problem.rows(used) * np.sqrt(counts[used])[:, None, None])
+        dual = self._matrix(problem.criterion.unit_dual(host, root, problem.target))
+        leverage = self._matrix(root) if problem.criterion.has_target else None
+        # The bound on what is outside needs the leaders of its own pass.
+        self._kept, index = self.rows, self.rows.index[used]
+        self._take_in(self._search([Ranking(dual, self._size // 4, leverage, 1.0)]))
+        self._rebuild()
+        return host.scatter(counts[used], self.rows.index.searchsorted(index), len(self.rows.index))

@@ -1,0 +1,160 @@
+"""One call's passes over a stream, which must not change between them."""
+
+import math
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from typing import Any, NoReturn
+
+import numpy as np
+
+from qlasso_backends import Array
+
+from .._driver.report import Note, no_note
+from .._tuning import streaming
+from .findings import Block, Checksum, Findings, Query, Ranking, examine, merged
+from .leaders import Rows, union
+from .shards import DaskShard, as_block, pieces, random_rows
+from .stream import Stream
+
+
+class Reader:
+    def __init__(self, stream: Stream, note: Note = no_note) -> None:
+        self.stream, self._note, self.passes = stream, note, 0
+        self.itemsize = 4
+        # What the first whole pass has measured.
+        self.first: Findings | None = None
+
+    def sample(self, size: int) -> Rows:
+        """Read some rows from a few places. The first pass adds a random sample."""
+        stream, parts = self.stream, []
+        step = math.ceil(len(stream._shards) / streaming.SAMPLED_PLACES)
+        chosen = list(zip(stream._starts, stream._shards, strict=False))[::step]
+        for start, shard in chosen:
+            for index, values in shard.sample(stream.columns, math.ceil(size / len(chosen))):
+                block = Block(values, start, shard.name, 0, stream.columns, index)
+                with block.backend.scope():
+                    parts.append(
+                        rows := block.rows(np.arange(len(index)))._replace(index=start + index)
+                    )
+                    if not np.isfinite(rows.values).all():
+                        block.refuse()
+                self.itemsize = max(self.itemsize, block.backend.itemsize)
+        return union(parts)
+
+    def blocks(self, number: int) -> Iterator[Block]:
+        """Yield the blocks of one shard."""
+        stream, offset = self.stream, 0
+        shard, start = stream._shards[number], stream._starts[number]
+        for values in shard.blocks(stream.columns):
+            if offset + values.shape[0] <= shard.shape[0]:
+                yield Block(values, start + offset, shard.name, offset, stream.columns)
+            offset += values.shape[0]
+        if offset != shard.shape[0]:
+            raise ValueError(
+                f"{shard.name} has changed: it had {shard.shape[0]} rows, and has {offset}"
+            )
+
+    def search(
+        self,
+        rankings: Sequence[Ranking],
+        pool: Rows,
+        precisions: Array,
+        copies: int,
+        *,
+        needs_triangle: bool = False,
+        deadline: float = math.inf,
+    ) -> Findings:
+        """Make a pass, or as much of one as there is time for. It also checks the pool's rows."""
+        p, is_first = self.stream.shape[0], self.first is None
+        drawn = random_rows(p, streaming.SAMPLE * is_first, seed=0)
+        wanted = np.union1d(pool.index, drawn)
+        query = Query(rankings, precisions, copies, p, wanted, is_first, needs_triangle)
+        self.passes += 1
+        parts: list[Findings] = []
+        done = waiting = 0
+
+        def current() -> Query:
+            return query
+
+        for found in self._map(current):
+            parts.append(found)
+            done, waiting = (
+                done + found.rows_read,
+                waiting + sum(len(x.index) for x in found.leaders),
+            )
+            if waiting > rankings[0].size or len(parts) > streaming.MOST_UNMERGED:
+                parts, waiting = [merged(query, *parts)], 0
+                query = query.above(parts[0])
+            self._note(f"pass {self.passes}", f"{done:,} of {p:,} rows")
+            if time.monotonic() > deadline:
+                break
+        found = merged(query, *parts)
+        self._check_unchanged(found, pool)
+        if is_first and found.rows_read == p:
+            self.first = found._replace(leaders=[])
+        return found._replace(wanted=found.wanted.some(np.isin(found.wanted.index, drawn)))
+
+    def _map(self, query: Callable[[], Query]) -> Iterator[Findings]:
+        for number, shard in enumerate(self.stream._shards):
+            if isinstance(shard, DaskShard):
+                yield from _on_the_workers(shard, self.stream._starts[number], query)
+            else:
+                yield from (examine(query(), block) for block in self.blocks(number))
+
+    def _check_unchanged(self, found: Findings, pool: Rows) -> None:
+        peaks = (self.first or found).peaks
+        for start, checksum in found.checksums.items() if self.first else ():
+            self.compare((self.first or found).checksums.get(start), checksum, peaks)
+        again = found.wanted.some(np.isin(found.wanted.index, pool.index))
+        change = np.abs(again.values - pool.values[: len(again.index)])
+        # A function's rounding may depend on the rows that it is asked for together.
+        rounding = 1e3 * np.finfo(f"f{found.itemsize}").eps * peaks
+        if len(changed := again.index[np.any(change > rounding, axis=(1, 2))]):
+            number = int(np.searchsorted(self.stream._starts, changed[0], "right")) - 1
+            row = changed[0] - self.stream._starts[number]
+            _refuse_as_changed(f"{self.stream._shards[number].name}, row {row}")
+
+    @staticmethod
+    def compare(before: Checksum | None, now: Checksum, peaks: Array) -> None:
+        if before is None or np.any(np.abs(now.sums - before.sums) > now.rounding * peaks):
+            _refuse_as_changed(f"the block from {now.place}")
+
+
+def _refuse_as_changed(place: str) -> NoReturn:
+    raise ValueError(
+        f"{place} has changed since it was last read; a stream must give the same rows each time, "
+        "so leave its files alone, and let a function depend on the row numbers only"
+    )
+
+
+def _on_the_workers(shard: DaskShard, start: int, query: Callable[[], Query]) -> Iterator[Findings]:
+    """Map and reduce a wave of chunks at a time, between which the caller can stop."""
+    import dask
+
+    threads = os.cpu_count() or 1
+    if "distributed" in sys.modules:
+        with suppress(ValueError):
+            threads = max(1, sum(sys.modules["distributed"].default_client().nthreads().values()))
+    chunks, wave = shard.chunks(), streaming.CHUNKS_PER_THREAD * threads
+    for first in range(0, len(chunks), wave):
+        shared = dask.delayed([query()], traverse=False)[0]
+        tasks = [
+            dask.delayed(_examine_chunk)(shared, chunk, shard.name, start, offset)
+            for offset, chunk in chunks[first : first + wave]
+        ]
+        while len(tasks) > 1:
+            groups = range(0, len(tasks), streaming.FAN_IN)
+            tasks = [dask.delayed(merged)(shared, *tasks[k : k + streaming.FAN_IN]) for k in groups]
+        yield tasks[0].compute()
+
+
+def _examine_chunk(query: Query, chunk: Any, name: str, start: int, offset: int) -> Findings:
+    parts: list[Findings] = []
+    for values in pieces(as_block(name, chunk), streaming.block_rows(chunk.shape, True)):
+        found = examine(query, Block(values, start + offset, name, offset, None))
+        parts, offset = [merged(query, *parts, found)], offset + values.shape[0]
+        query = query.above(parts[0])
+    return parts[0]
