@@ -6,6 +6,7 @@ from ._api.path import Path, solve_path
 from ._api.solve import solve
 from ._core.result import Certificate, ConvergenceWarning, Progress, Result, Status
 from ._design.approximate import approximate_design
+from ._design.batched import DesignBatch, design_batch
 from ._design.factors import factor_design
 from ._design.imse import imse_design
 from ._design.nonlinear import model_design
@@ -23,6 +24,7 @@ __all__ = [
     "Certificate",
     "ConvergenceWarning",
     "Design",
+    "DesignBatch",
     "Path",
     "Progress",
     "Region",
@@ -33,6 +35,7 @@ __all__ = [
     "budget",
     "certify",
     "criterion",
+    "design_batch",
     "factor_design",
     "imse_design",
     "model_design",
@@ -52,6 +55,7 @@ for _public in (
     Certificate,
     ConvergenceWarning,
     Design,
+    DesignBatch,
     Path,
     Progress,
     Region,

@@ -1,12 +1,11 @@
 """`approximate_design`: the relaxation as a layer, with derivatives."""
 
 import sys
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from qlasso_backends import Array, Backend, column_ranges, never_traced_by_torch
+from qlasso_backends import Array, Backend, column_ranges, is_array, never_traced_by_torch
 
 from .._api.checks import check_number
 from .._api.options import default_tol
@@ -20,7 +19,7 @@ from .._tuning.sizes import capped_chunk, capped_pool_size
 from .model.live_form import live_form
 from .model.standard_form import build_problem
 from .read.allowed_counts import Limits
-from .read.live import LiveQuestion, Shared, read_live
+from .read.live import Counts, Known, LiveQuestion, in_problem, read_live
 from .read.question import criterion_named, read_question
 from .read.tables import on_host
 from .report.approximate import ApproximateDesign
@@ -42,7 +41,7 @@ def approximate_design(
     min_counts: Any = None,
     max_counts: Any = None,
     tol: float | None = None,
-    stacked: bool = False,
+    stacked: bool | tuple[str, ...] = False,
 ) -> ApproximateDesign:
     """Split n runs among the candidates, in any fractions, so as to minimise a variance.
 
@@ -61,8 +60,9 @@ def approximate_design(
         They may be fractions.
     tol : float, optional
         The bound on 1 − `efficiency`: by default 1e-8 in float64 and 1e-4 in float32.
-    stacked : bool
-        Whether `candidates` is a batch of problems, which share the other arguments.
+    stacked : bool or tuple of str
+        The names of the arguments that have a leading batch axis, as ``("candidates", "n")``. The
+        problems share the others. True stands for ``("candidates",)``.
 
     The other parameters are those of `optimal_design`.
 
@@ -96,27 +96,27 @@ def approximate_design(
     if isinstance(candidates, Stream) and not stacked:
         return approximate_stream(candidates, repeats, tol, approximate_design, **given)
     question = read_live(candidates, stacked, repeats, **given)
-    backend, rows, letter, shared, labels = question
+    backend, rows, letter, known, counts, labels, stacked = question
     tol = default_tol(backend) if tol is None else check_number("tol", tol, allow_zero=True)
     p, q, m = rows.shape[-3:]
     order = max(m, q * capped_pool_size(m, p, q, m))
     require_factor(backend, order, "approximate_design", "use fewer features")
     with backend.scope():
-        design = _designs(backend, rows, shared, letter=letter, tol=tol)
+        design = _designs(backend, rows, (*known, *counts), letter=letter, tol=tol)
         if backend.control.is_tracing(*design):
             return design
         status, efficiency = backend.fetch((design.status, design.efficiency))
     if np.any(status == Status.INVALID_INPUT):
-        _refuse(question, status)
+        _refuse(question, int(np.argmax(status == Status.INVALID_INPUT)), repeats, given)
     if (short := status != Status.CONVERGED).any():
-        which = f" for {short.sum()} of {short.size} problems" * stacked
+        which = f" for {short.sum()} of {short.size} problems" * bool(stacked)
         warn(
             "approximate_design proves an efficiency of only 1 − "
             f"{1 - float(efficiency.min()):.1e}{which}, which is not within tol={tol:.1e}; "
             f"{'use float64, ' * (backend.itemsize < 8)}centre and scale the columns, or raise tol",
             ConvergenceWarning,
         )
-    if labels.rows is not None and backend.on_host:
+    if labels.rows is not None and backend.on_host and not stacked:
         design = design._replace(
             weights=sys.modules["pandas"].Series(design.weights, labels.rows, name="weight")
         )
@@ -125,30 +125,38 @@ def approximate_design(
 
 @compiled
 def _designs(
-    backend: Backend, rows: Array, shared: Shared, *, letter: str, tol: float
+    backend: Backend, rows: Array, matrices: tuple[Array, ...], *, letter: str, tol: float
 ) -> ApproximateDesign:
     """A tracing library maps over a stack. The others take one problem as a stack of one."""
-    solve, chunk = partial(_design, backend, letter, tol), capped_chunk(*rows.shape[-3:])
-    if backend.compiles:
-        return (
-            solve(shared, rows)
-            if rows.ndim == 3
-            else backend.control.map_batch(solve, chunk, shared, rows)
-        )
+    chunk = capped_chunk(*rows.shape[-3:])
+    own = {k: x for k, x in enumerate(matrices) if x is not None and x.ndim > 2}
+    shared = {k: x for k, x in enumerate(matrices) if k not in own}
+
+    def solve(shared: dict[int, Array], rows: Array, own: dict[int, Array]) -> ApproximateDesign:
+        parts, size = [(shared | own)[k] for k in range(len(matrices))], len(Known._fields)
+        return _design(backend, letter, tol, rows, Known(*parts[:size]), Counts(*parts[size:]))
+
+    if rows.ndim == 3 and backend.compiles:
+        return solve(shared, rows, own)
     if rows.ndim == 3:
         return ApproximateDesign._make(
-            x[0, ...][()] if backend.on_host else x[0, ...] for x in solve(shared, rows[None, ...])
+            x[0, ...][()] if backend.on_host else x[0, ...]
+            for x in solve(shared, rows[None, ...], own)
         )
-    parts = [solve(shared, rows[run, ...]) for run in column_ranges(rows.shape[0], chunk)]
+    if backend.compiles:
+        return backend.control.map_batch(solve, chunk, shared, rows, own)
+    parts = [
+        solve(shared, rows[run, ...], {k: x[run, ...] for k, x in own.items()})
+        for run in column_ranges(rows.shape[0], chunk)
+    ]
     return ApproximateDesign._make(map(backend.xp.concat, zip(*parts, strict=True)))
 
 
 def _design(
-    backend: Backend, letter: str, tol: float, shared: Shared, rows: Array
+    backend: Backend, letter: str, tol: float, rows: Array, known: Known, counts: Counts
 ) -> ApproximateDesign:
-    xp = backend.xp
-    constant = backend.control.constant
-    form = live_form(backend, rows, shared, letter)
+    xp, constant = backend.xp, backend.control.constant
+    form = live_form(backend, rows, known, counts, letter)
     is_sound = form.is_valid & form.is_estimable
     # A NaN ends the solver's loops at once.
     arrays = form.arrays._replace(
@@ -169,25 +177,25 @@ def _design(
     )
 
 
-def _refuse(question: LiveQuestion, status: Array) -> None:
-    """The values have been checked, so what is left is a target that cannot be estimated."""
-    backend, rows, letter, shared, labels = question
-    member = int(np.argmax(status == Status.INVALID_INPUT))
-    where = f"in problem {member} of the stack, " * (rows.ndim > 3)
-    rows = on_host(rows[member, ...] if rows.ndim > 3 else rows)
-    if shared.prior is None:
-        target = letter if shared.target is None else on_host(shared.target)
-        table = labels._replace(values=rows.astype(f"f{backend.itemsize}"))
-        try:
+def _refuse(question: LiveQuestion, member: int, repeats: bool, given: dict[str, Any]) -> None:
+    """Find out what is wrong with a problem: a stacked value, or a target that is not estimable."""
+    backend, stacked = question.backend, question.stacked
+    rows = question.rows[member, ...] if stacked else question.rows
+    own = given | {
+        name: x[member, ...] if is_array(x) else np.asarray(x)[member]
+        for name, x in given.items()
+        if name in stacked
+    }
+    with in_problem(member if stacked else None):
+        _, _, letter, known, *_ = read_live(rows, False, repeats, **own) if stacked else question
+        if known.prior is None:
+            target = letter if known.target is None else on_host(known.target)
+            table = question.labels._replace(values=on_host(rows).astype(f"f{backend.itemsize}"))
             with np.errstate(all="ignore"):
-                build_problem(
-                    read_question(table, target, None, 1.0, on_host(shared.observed), None),
-                    Limits.of(1, np.ones(len(rows), int)),
-                )
-        except ValueError as error:
-            raise ValueError(f"{where}{error}") from None
-    raise ValueError(
-        f"{where}the candidates that may have runs cannot estimate the target, as far as "
-        f"float{8 * backend.itemsize} can tell; allow more of them by min_counts and max_counts, "
-        "bring their lengths and noise closer together, or give a firmer prior_cov"
-    )
+                asked = read_question(table, target, None, 1.0, on_host(known.observed), None)
+                build_problem(asked, Limits.of(1, np.ones(rows.shape[0], int)))
+        raise ValueError(
+            "the candidates that may have runs cannot estimate the target, as far as "
+            f"float{8 * backend.itemsize} can tell; allow more of them by min_counts and "
+            "max_counts, bring their lengths and noise closer together, or give a firmer prior_cov"
+        )

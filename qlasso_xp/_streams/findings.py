@@ -103,14 +103,25 @@ class Findings(NamedTuple):
 
 
 @lru_cache(maxsize=4)
-def position_weights(backend: Backend, count: int) -> Array:
+def _position_weights(backend: Backend, count: int) -> Array:
     """They let a checksum notice rows that have changed places."""
     return backend.asarray(1 + np.sin(np.arange(count) ** 2.0) / 2)
 
 
+def checksum_of(block: Block) -> Checksum:
+    backend, count = block.backend, math.prod(block.values.shape[:-1])
+    wide = backend.in_float64() or backend
+    with wide.scope():
+        flat = wide.xp.reshape(wide.asarray(block.values), (count, -1))
+        sums = wide.to_host(_position_weights(wide, count) @ flat)
+    if not np.isfinite(sums).all():
+        block.refuse()
+    return Checksum(block.place(0), sums, 32 * backend.eps * math.sqrt(count) + count * wide.eps)
+
+
 @compiled
 def _scored(
-    backend: Backend, block: Array, weights: Array, precisions: Array, matrices: Any, *, peaks: bool
+    backend: Backend, block: Array, precisions: Array, matrices: Any, *, peaks: bool
 ) -> tuple[Array, ...]:
     xp, count = backend.xp, block.shape[0]
     flat = xp.reshape(backend.asarray(block), (-1, block.shape[-1]))
@@ -124,7 +135,7 @@ def _scored(
         for G, H, offset in matrices
     ]
     sizes = (xp.max(xp.abs(flat), axis=0), xp.max(backend.dot(flat, flat))) if peaks else ()
-    return weights @ flat, *scores, *sizes
+    return *scores, *sizes
 
 
 def examine(query: Query, block: Block) -> Findings:
@@ -136,13 +147,11 @@ def examine(query: Query, block: Block) -> Findings:
             lambda x: None if x is None else wide.asarray(x),
             (query.precisions[:, 0] ** 2, matrices),
         )
-        weights = position_weights(wide, count * q)
-        sums, *found = wide.fetch(
-            _scored(wide, block.values, weights, *given, peaks=query.needs_peaks)
-        )
+        checksum = checksum_of(block)
+        found = wide.fetch(_scored(wide, block.values, *given, peaks=query.needs_peaks))
         scores = found[: len(query.rankings)]
         peaks, largest = found[len(scores) :] or (np.zeros(m), 0.0)
-        if not (np.isfinite(sums).all() and np.isfinite(scores[0].max())):
+        if not np.isfinite(scores[0].max()):
             block.refuse()
         triangle = np.zeros((0, m))
         if query.needs_triangle:
@@ -154,9 +163,6 @@ def examine(query: Query, block: Block) -> Findings:
         ]
         strata = best_of_strata(_strata(query, block.start + np.arange(count)), scores[0])
         first, last = query.wanted.searchsorted([block.start, block.start + count])
-        checksum = Checksum(
-            block.place(0), sums, 32 * backend.eps * math.sqrt(count * q) + count * q * wide.eps
-        )
         return Findings(
             best,
             block.rows(strata, scores[0]),

@@ -10,13 +10,13 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from qlasso_backends import Array
+from qlasso_backends import Array, as_numpy
 
 from .._driver.report import Note, no_note
 from .._tuning import streaming
-from .findings import Block, Checksum, Findings, Query, Ranking, examine, merged
+from .findings import Block, Checksum, Findings, Query, Ranking, checksum_of, examine, merged
 from .leaders import Rows, union
-from .shards import DaskShard, as_block, pieces, random_rows
+from .shards import DaskShard, FunctionShard, as_block, pieces, random_rows
 from .stream import Stream
 
 
@@ -97,6 +97,32 @@ class Reader:
             self.first = found._replace(leaders=[])
         return found._replace(wanted=found.wanted.some(np.isin(found.wanted.index, drawn)))
 
+    def surveyed(self) -> Findings:
+        """Return what the first pass has measured, after making it if need be."""
+        if self.first is None:
+            *_, q, m = (pool := self.sample(1)).values.shape
+            self.search([Ranking(np.zeros((m, 1)), 1, floor=1.0)], pool, np.ones((q, 1)), 1)
+        assert self.first is not None
+        return self.first
+
+    def checked_blocks(self) -> Iterator[tuple[int, Array]]:
+        """Make a pass in this process, and yield each block's first row number and its rows."""
+        first = self.surveyed()
+        for number in range(len(self.stream._shards)):
+            for block in self.blocks(number):
+                _compare(first.checksums.get(block.start), checksum_of(block), first.peaks)
+                yield block.start, block.values
+
+    def take(self, index: Array) -> Array:
+        """Return rows by their sorted numbers. Only a function can give them without a pass."""
+        if isinstance(shard := self.stream._shards[0], FunctionShard):
+            return as_numpy(shard.rows(index))
+        parts = []
+        for start, values in self.checked_blocks():
+            low, high = index.searchsorted([start, start + values.shape[0]])
+            parts.append(Block(values, start, "", 0, None).rows(index[low:high] - start).values)
+        return np.concatenate(parts)
+
     def _map(self, query: Callable[[], Query]) -> Iterator[Findings]:
         for number, shard in enumerate(self.stream._shards):
             if isinstance(shard, DaskShard):
@@ -107,7 +133,7 @@ class Reader:
     def _check_unchanged(self, found: Findings, pool: Rows) -> None:
         peaks = (self.first or found).peaks
         for start, checksum in found.checksums.items() if self.first else ():
-            self.compare((self.first or found).checksums.get(start), checksum, peaks)
+            _compare((self.first or found).checksums.get(start), checksum, peaks)
         again = found.wanted.some(np.isin(found.wanted.index, pool.index))
         change = np.abs(again.values - pool.values[: len(again.index)])
         # A function's rounding may depend on the rows that it is asked for together.
@@ -117,10 +143,10 @@ class Reader:
             row = changed[0] - self.stream._starts[number]
             _refuse_as_changed(f"{self.stream._shards[number].name}, row {row}")
 
-    @staticmethod
-    def compare(before: Checksum | None, now: Checksum, peaks: Array) -> None:
-        if before is None or np.any(np.abs(now.sums - before.sums) > now.rounding * peaks):
-            _refuse_as_changed(f"the block from {now.place}")
+
+def _compare(before: Checksum | None, now: Checksum, peaks: Array) -> None:
+    if before is None or not np.all(np.abs(now.sums - before.sums) <= now.rounding * peaks):
+        _refuse_as_changed(f"the block from {now.place}")
 
 
 def _refuse_as_changed(place: str) -> NoReturn:

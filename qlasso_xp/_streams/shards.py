@@ -57,7 +57,7 @@ class FunctionShard(Shard):
         first = as_block("what the function returns", function(index))
         self.shape, self.is_on_device = (size, *first.shape[1:]), not isinstance(first, np.ndarray)
 
-    def _rows(self, index: Array) -> Array:
+    def rows(self, index: Array) -> Array:
         # The function may change its argument.
         rows = as_block("what the function returns", self._function(index.copy()))
         if tuple(rows.shape) != (wanted := (len(index), *self.shape[1:])):
@@ -70,11 +70,11 @@ class FunctionShard(Shard):
     def blocks(self, columns: list[str] | None) -> Iterator[Array]:
         step = block_rows(self.shape, self.is_on_device)
         for start in range(0, self.shape[0], step):
-            yield self._rows(np.arange(start, min(start + step, self.shape[0])))
+            yield self.rows(np.arange(start, min(start + step, self.shape[0])))
 
     def sample(self, columns: list[str] | None, size: int) -> Iterator[tuple[Array, Array]]:
         index = random_rows(self.shape[0], size, seed=1)
-        yield index, self._rows(index)
+        yield index, self.rows(index)
 
 
 def random_rows(count: int, size: int, seed: int) -> Array:
@@ -149,7 +149,7 @@ class DaskShard(SlicedShard):
 
     def blocks(self, columns: list[str] | None) -> Iterator[Array]:
         for _, task in self.chunks():
-            yield from pieces(as_block(self.name, task.compute()), block_rows(self.shape, False))
+            yield from pieces(as_block(self.name, task.compute()), block_rows(self.shape, True))
 
 
 class ArrowShard(Shard):

@@ -11,7 +11,7 @@ from qlasso_backends import Array, Backend
 
 from ..._core.arithmetic import ratio
 from ..._core.capped import Arrays
-from ..read.live import Shared
+from ..read.live import Counts, Known
 from .estimability import unit_rows
 
 # A traced covariance that is less symmetric than this is no rounded one.
@@ -26,39 +26,37 @@ class LiveForm(NamedTuple):
     is_estimable: Array
 
 
-def live_form(backend: Backend, rows: Array, shared: Shared, letter: str) -> LiveForm:
+def live_form(backend: Backend, rows: Array, model: Known, counts: Counts, letter: str) -> LiveForm:
     xp, constant, (*batch, p, q, m) = backend.xp, backend.control.constant, rows.shape
-    n, lower = shared.n, shared.lower / shared.n
+    n, least, most = (x[..., 0, :] for x in counts)
     # A bound that no weight reaches keeps the barrier finite.
-    upper = xp.where(shared.upper < 2 * n, shared.upper, 2 * constant(n)) / n
-    scaled = xp.reshape(rows * xp.sqrt(n / shared.noise)[..., None], (*batch, p * q, m))
-    known = shared.observed / xp.sqrt(shared.observed_noise)
+    lower, upper = least / n, xp.where(most < 2 * n, most, 2 * constant(n)) / n
+    scaled = xp.reshape(rows * xp.sqrt(counts.n / model.noise)[..., None], (*batch, p * q, m))
+    known = model.observed / xp.sqrt(model.observed_noise)
     wanted = {
         "A": backend.eye(m),
         "I": xp.reshape(rows, scaled.shape) / math.sqrt(p),
         "D": backend.zeros(1, m),
     }
-    wanted_rows, prior = wanted.get(letter, shared.target), _prior_of(backend, shared.prior, m)
+    wanted_rows, prior = wanted.get(letter, model.target), prior_of(backend, model.prior, m)
     if prior.change is not None:
         scaled, known, wanted_rows = (x @ prior.change for x in (scaled, known, wanted_rows))
-    known = xp.concat([known, prior.rows])
-    known = xp.broadcast_to(known, (*batch, *known.shape))
-    # An even design measures all that any feasible one does, and no more.
-    slack, spare = 8 * backend.eps, 1 - xp.sum(lower)
-    shares = constant(xp.minimum(upper, lower + xp.where(spare > slack, spare, 0.0) / p))
-    shares = xp.broadcast_to(xp.sqrt(shares)[:, None], (p, q))
-    even = xp.concat(
-        [scaled * xp.reshape(shares, (-1, 1)), known, backend.zeros(*batch, max(0, m - p * q), m)],
-        axis=-2,
+    known = xp.concat(
+        [xp.broadcast_to(x, (*batch, *x.shape[-2:])) for x in (known, prior.rows)], axis=-2
     )
+    # An even design measures all that any feasible one does, and no more.
+    slack, spare = 8 * backend.eps, 1 - xp.sum(lower, axis=-1, keepdims=True)
+    shares = constant(xp.minimum(upper, lower + xp.where(spare > slack, spare, 0.0) / p))
+    even = xp.reshape(
+        xp.reshape(scaled, rows.shape) * xp.sqrt(shares)[..., None, None], scaled.shape
+    )
+    even = xp.concat([even, known, backend.zeros(*batch, max(0, m - p * q), m)], axis=-2)
     scales = xp.max(xp.abs(constant(even)), axis=-2, keepdims=True)
     is_valid = (
         xp.all(xp.isfinite(scales), axis=(-2, -1))
         & xp.all(xp.isfinite(wanted_rows), axis=(-2, -1))
-        & xp.all((lower >= 0) & (shared.lower <= shared.upper))
-        & (n > 0)
-        & (spare >= -slack)
-        & (xp.sum(upper) >= 1 - slack)
+        & xp.all((lower >= 0) & (least <= most) & (n > 0) & (spare >= -slack), axis=-1)
+        & (xp.sum(upper, axis=-1) >= 1 - slack)
     )
 
     even = xp.where(is_valid[..., None, None], constant(even), 0.0)
@@ -116,24 +114,22 @@ class _Prior(NamedTuple):
     is_singular: Array = None
 
 
-def _prior_of(backend: Backend, covariance: Array | None, m: int) -> _Prior:
+def prior_of(backend: Backend, covariance: Array | None, m: int) -> _Prior:
     xp, linalg, identity = backend.xp, backend.linalg, backend.eye(m)
     if covariance is None:
         return _Prior(backend.zeros(0, m))
-    if covariance.ndim == 0:
+    if covariance.shape[-1] < m:
         return _Prior(identity / xp.sqrt(covariance))
-    given = identity * covariance if covariance.ndim == 1 else covariance
-    covariance = (given + given.mT) / 2
-    variances = backend.control.constant(linalg.diagonal(covariance))
+    given, covariance = covariance, (covariance + covariance.mT) / 2
+    variances = backend.control.constant(linalg.diagonal(covariance))[..., None]
     deviations = xp.sqrt(variances)
-    is_symmetric = xp.all(
-        xp.abs(given - covariance) <= ASYMMETRY * deviations[:, None] * deviations
-    )
+    asymmetry = xp.abs(given - covariance) - ASYMMETRY * deviations * deviations.mT
+    is_sound = xp.all(asymmetry <= 0, axis=(-2, -1), keepdims=True)
+    is_sound &= xp.any(variances > 0, axis=-2, keepdims=True)
     rounding = 2 * m * backend.eps * variances + xp.where(variances == 0, backend.tiny**0.5, 0.0)
     lowered = linalg.cholesky(backend.control.constant(covariance) - identity * rounding)
-    is_singular = ~xp.all(linalg.diagonal(lowered) > 0)
-    root = linalg.cholesky(covariance + identity * xp.where(is_singular, rounding, 0.0))
-    rows = linalg.solve_lower(xp.where(is_singular, identity, root), identity)
-    return _Prior(
-        xp.where(is_symmetric, rows, xp.nan), xp.where(is_singular, root, identity), is_singular
-    )
+    is_singular = ~xp.all(linalg.diagonal(lowered) > 0, axis=-1)
+    flags = is_singular[..., None, None]
+    root = linalg.cholesky(covariance + identity * xp.where(flags, rounding, 0.0))
+    rows = linalg.inverse_root(xp.where(flags, identity, root)).mT
+    return _Prior(xp.where(is_sound, rows, xp.nan), xp.where(flags, root, identity), is_singular)

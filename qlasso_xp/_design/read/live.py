@@ -4,31 +4,59 @@ The checks are those of `optimal_design`, made on the values, or under a trace o
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from qlasso_backends import Array, Backend, backend_for, is_array, joined_arrays, shape_of
+from qlasso_backends import (
+    Array,
+    Backend,
+    backend_for,
+    is_array,
+    is_on_a_device,
+    joined_arrays,
+    shape_of,
+)
 
-from ..._api.checks import check_number
+from ..._api.checks import check_choice, check_number
 from ..._api.shortfall import warn
 from .allowed_counts import check_room, read_counts
 from .options import cap_for
-from .question import read_question
+from .question import Asked, Question, read_question
 from .tables import Table, read_table, warn_of_shards
 
+# The arguments that may have a stack's axis.
+STACKABLE = (
+    "candidates",
+    "n",
+    "target",
+    "prior_cov",
+    "noise_var",
+    "observed",
+    "observed_noise_var",
+    "min_counts",
+    "max_counts",
+)
 
-class Shared(NamedTuple):
-    """What every problem of a stack has in common."""
 
-    n: Array
+class Known(NamedTuple):
+    """The model's matrices. One that differs between a stack's problems has a leading axis."""
+
     target: Array | None  # rows, unless the criterion is named
-    prior: Array | None  # a variance, one for each parameter, or a covariance matrix
+    prior: Array | None  # a covariance matrix, or (1, 1) for a multiple of the identity
     noise: Array  # variances that broadcast to (p, q)
     observed: Array  # (k, m)
     observed_noise: Array  # (k, 1)
-    lower: Array
+
+
+class Counts(NamedTuple):
+    """Likewise, with one row each."""
+
+    n: Array  # (1, 1)
+    lower: Array  # (1, p)
     upper: Array
 
 
@@ -36,11 +64,13 @@ class LiveQuestion(NamedTuple):
     backend: Backend
     rows: Array  # (p, q, m), after the axis of a stack
     letter: str
-    shared: Shared
+    known: Known
+    counts: Counts
     labels: Table  # of the candidates' rows and columns
+    stacked: tuple[str, ...]
 
 
-def _is_live(value: Any) -> bool:
+def is_live(value: Any) -> bool:
     if not is_array(value) or isinstance(value, np.ndarray) or sparse.issparse(value):
         return False
     return backend_for({"value": value}).control.records(value)
@@ -48,7 +78,7 @@ def _is_live(value: Any) -> bool:
 
 def _seen(name: str, value: Any) -> Any:
     """Return what the checks are to see: the values, or under a trace harmless ones."""
-    if not _is_live(value):
+    if not is_live(value):
         return value
     shape, control = shape_of(name, value), backend_for({name: value}).control
     if not control.is_tracing(value):
@@ -76,94 +106,152 @@ def _warn_of_pooling(count: int, axes: int, given: dict[str, Any]) -> None:
         if len(shape) >= least and shape[0] == count > 1:
             warn(
                 f"{name} has {count} entries along its first axis, as the stack has, but every "
-                "problem gets all of them; for one each, use jax.vmap or a call for each problem. "
+                f"problem gets all of them; for one each, pass stacked=('candidates', {name!r}). "
                 "If they are meant to be shared, reshape them to (1, -1, m) to silence this"
             )
 
 
+def _read_stacked(stacked: Any, given: dict[str, Any]) -> tuple[tuple[str, ...], int]:
+    """Return the names of the arguments with a stack's axis, and its length."""
+    if isinstance(stacked, bool | np.bool_):
+        return ("candidates",) * bool(stacked), 0
+    if not isinstance(stacked, tuple | list | set | frozenset):
+        raise TypeError(
+            f"stacked must be True, False or a tuple of arguments' names, got {stacked!r}"
+        )
+    sizes = {}
+    for name in stacked:
+        check_choice("name in stacked", name, STACKABLE)
+        value = given[name]
+        if value is None or isinstance(value, str) or not (shape := shape_of(name, value)):
+            raise ValueError(
+                f"{name} is in stacked, so it needs a leading batch axis; got {value!r}"
+            )
+        sizes[name] = shape[0]
+    if len(set(sizes.values())) > 1 or 0 in sizes.values():
+        found = ", ".join(f"{name} has {size}" for name, size in sizes.items())
+        raise ValueError(f"the stacked arguments need one length, which is not zero; {found}")
+    return tuple(sizes), max(sizes.values(), default=0)
+
+
+def _for_the_checks(given: dict[str, Any], stacked: tuple[str, ...]) -> dict[str, Any]:
+    """Of a stack they see the first problem. The solver marks any other that is unsound."""
+    return {name: _seen(name, x[0, ...] if name in stacked else x) for name, x in given.items()}
+
+
+def read_known(
+    backend: Backend, table: Table, given: dict[str, Any], stacked: tuple[str, ...] = ()
+) -> tuple[Known, Question]:
+    seen, xp, (p, *q, m) = _for_the_checks(given, stacked), backend.xp, table.values.shape
+    question = read_question(table, *(seen[name] for name in Asked._fields))
+    own = {name for name, x in given.items() if is_live(x) or name in stacked}
+
+    def chosen(name: str, checked: Array, *shape: int) -> Array:
+        values = backend.asarray(given[name] if name in own else checked)
+        return xp.reshape(values, (*values.shape[: int(name in stacked)], *shape))
+
+    def noise_of(name: str, checked: Array, count: int, width: int) -> Array:
+        """A vector has a value for each of `count` candidates, or else for each response."""
+        shape = tuple(np.shape(seen[name]) if name in own else checked.shape)
+        return chosen(
+            name, checked, *((count, 1) if shape == (count,) else (-1, width) if shape else (1, 1))
+        )
+
+    noise = noise_of("noise_var", question.deviations**2, p, math.prod(q))
+    observed_noise, rows = backend.asarray(question.observed_deviations**2), len(question.observed)
+    name = "noise_var" if given["observed_noise_var"] is None else "observed_noise_var"
+    if rows and name in own:
+        count = np.shape(seen["observed"])[0] if np.ndim(seen["observed"]) > 1 else 1
+        found = noise if name == "noise_var" else noise_of(name, None, count, rows // count)
+        if name == "noise_var" and found.shape[-2] > 1:
+            raise ValueError("noise_var differs between candidates, so give observed_noise_var")
+        found = xp.broadcast_to(found, (*found.shape[:-2], count, rows // count))
+        observed_noise = xp.reshape(found, (*found.shape[:-2], -1, 1))
+    root, prior = question.prior.root, None
+    if question.prior.exists:
+        axes = np.ndim(seen["prior_cov"]) if "prior_cov" in own else root.ndim
+        shape = [(1, 1), (1, m), (m, m)][axes]
+        prior = chosen("prior_cov", root @ root.T if root.ndim else root**2, *shape)
+        prior = prior * backend.eye(m) if axes == 1 else prior
+    target = None if isinstance(question.target, str) else chosen("target", question.target, -1, m)
+    observed = chosen("observed", question.observed, rows, m)
+    return Known(target, prior, noise, observed, observed_noise), question
+
+
 def read_live(candidates: Any, stacked: Any, repeats: Any, **given: Any) -> LiveQuestion:
-    if not isinstance(stacked, bool | np.bool_):
-        raise TypeError(f"stacked must be True or False, got {stacked!r}")
-    if not stacked:
+    if stacked is False:
         warn_of_shards(candidates)
     candidates = joined_arrays("candidates", candidates)
     given = {name: joined_arrays(name, x) for name, x in given.items()}
-    live = {name: x for name, x in given.items() if _is_live(x)}
-    seen = {name: _seen(name, x) for name, x in given.items()}
-    table = _read_candidates(_seen("candidates", candidates), stacked)
-    values = candidates if _is_live(candidates) else table.values
+    names, count = _read_stacked(stacked, {"candidates": candidates, **given})
+    given = {
+        name: np.asarray(x, float) if name in names and not is_array(x) else x
+        for name, x in given.items()
+    }
+    live, is_stack = {name: x for name, x in given.items() if is_live(x)}, "candidates" in names
+    table = _read_candidates(_seen("candidates", candidates), is_stack)
+    values = candidates if is_live(candidates) else table.values
     values = values.toarray() if sparse.issparse(values) else values
     shape = tuple(values.shape)
-    if len(shape) - stacked not in (2, 3) or 0 in shape:
-        wanted = "(b, p, m) or (b, p, q, m)" if stacked else "(p, m) or (p, q, m)"
-        hint = "; for a batch of them, pass stacked=True" * (len(shape) == 4 and not stacked)
+    if len(shape) - is_stack not in (2, 3) or 0 in shape:
+        wanted = "(b, p, m) or (b, p, q, m)" if is_stack else "(p, m) or (p, q, m)"
+        hint = "; for a batch of them, pass stacked=True" * (len(shape) == 4 and not is_stack)
         raise ValueError(f"candidates must have shape {wanted}, not empty; got {shape}{hint}")
-    backend, (p, *q, m) = backend_for({"candidates": values}, live), shape[int(stacked) :]
-    is_traced = backend.control.is_tracing(values, *live.values())
+    on_devices = {
+        name: given[name] for name in given if name in names and is_on_a_device(given[name])
+    }
+    backend = backend_for({"candidates": values}, live | on_devices)
+    is_traced, (p, *q, m) = (
+        backend.control.is_tracing(values, *live.values()),
+        shape[int(is_stack) :],
+    )
 
     # An observed row's noise cannot be looked up among candidates that vary, or are unknown.
-    is_opaque = stacked or is_traced or bool(live.keys() & {"noise_var", "observed"})
+    is_opaque = names or is_traced or live.keys() & {"noise_var", "observed"}
     one = Table(np.broadcast_to(math.nan, (p, *q, m)), *table[1:]) if is_opaque else table
-    names = "target", "prior_cov", "noise_var", "observed", "observed_noise_var"
-    question = read_question(one, *(seen[name] for name in names))
-    if stacked:
-        _warn_of_pooling(shape[0], len(shape), seen)
-    n = check_number("n", seen["n"])
-    lower, upper = np.zeros(p), cap_for(p, repeats)
-    if given["min_counts"] is not None:
-        lower = read_counts("min_counts", seen["min_counts"], one, whole=False)
-    if given["max_counts"] is not None:
-        most = read_counts("max_counts", seen["max_counts"], one, open_ended=True, whole=False)
-        upper = np.minimum(upper, most)
-    if not (is_traced and live.keys() & {"n", "min_counts", "max_counts"}):
-        check_room(one, n, lower, upper, cap_for(p, repeats), slack=8 * backend.eps)
-
     with backend.scope():
-        xp, own = backend.xp, {name: backend.asarray(x) for name, x in live.items()}
+        with in_problem(0 if set(names) - {"candidates"} else None):
+            known, question = read_known(backend, one, given, names)
+            counts = _read_counts(backend, one, given, names, cap_for(p, repeats))
+        if not count and names:
+            _warn_of_pooling(shape[0], len(shape), given)
+        rows = backend.xp.reshape(backend.asarray(values), (*shape[: int(is_stack)], p, -1, m))
+        if names and not is_stack:
+            rows = backend.xp.broadcast_to(rows, (count, *rows.shape))
+    return LiveQuestion(backend, rows, question.letter, known, counts, table, names)
 
-        def chosen(name: str, checked: Array) -> Array:
-            return own[name] if name in own else backend.asarray(checked)
 
-        def by_rows(noise: Array, count: int, width: int) -> Array:
-            """A vector has a value for each of `count` candidates, or else for each response."""
-            return xp.reshape(
-                noise,
-                (count, 1)
-                if tuple(noise.shape) == (count,)
-                else (-1, width)
-                if noise.ndim
-                else (1, 1),
-            )
+@contextmanager
+def in_problem(member: int | None) -> Iterator[None]:
+    """Say in an error which problem of a stack it is about."""
+    try:
+        yield
+    except ValueError as error:
+        if member is None:
+            raise
+        raise ValueError(f"in problem {member} of the stack, {error}") from None
 
-        root, width = question.prior.root, math.prod(q)
-        noise = by_rows(chosen("noise_var", question.deviations**2), p, width)
-        observed = xp.reshape(chosen("observed", question.observed), question.observed.shape)
-        observed_noise = backend.asarray(question.observed_deviations**2)
-        if (
-            len(question.observed)
-            and (
-                name := "noise_var" if given["observed_noise_var"] is None else "observed_noise_var"
-            )
-            in own
-        ):
-            count = np.shape(seen["observed"])[0] if np.ndim(seen["observed"]) > 1 else 1
-            each = len(question.observed) // count
-            found = noise if name == "noise_var" else by_rows(own[name], count, each)
-            if name == "noise_var" and found.shape[0] > 1:
-                raise ValueError("noise_var differs between candidates, so give observed_noise_var")
-            observed_noise = xp.reshape(xp.broadcast_to(found, (count, each)), (-1, 1))
-        is_named = isinstance(question.target, str)
-        shared = Shared(
-            chosen("n", n),
-            None if is_named else xp.reshape(chosen("target", question.target), (-1, m)),
-            chosen("prior_cov", root @ root.T if root.ndim else root**2)
-            if question.prior.exists
-            else None,
-            noise,
-            observed,
-            observed_noise,
-            xp.broadcast_to(chosen("min_counts", lower), (p,)),
-            xp.minimum(chosen("max_counts", upper), backend.asarray(cap_for(p, repeats))),
+
+def _read_counts(
+    backend: Backend, table: Table, given: dict[str, Any], stacked: tuple[str, ...], cap: Array
+) -> Counts:
+    given = {name: given[name] for name in ("n", "min_counts", "max_counts")}
+    xp, seen, p = backend.xp, _for_the_checks(given, stacked), len(cap)
+    n, lower, upper = check_number("n", seen["n"]), np.zeros(p), cap
+    if given["min_counts"] is not None:
+        lower = read_counts("min_counts", seen["min_counts"], table, whole=False)
+    if given["max_counts"] is not None:
+        most = read_counts("max_counts", seen["max_counts"], table, open_ended=True, whole=False)
+        upper = np.minimum(upper, most)
+    if not any(is_live(x) and backend.control.is_tracing(x) for x in given.values()):
+        check_room(table, n, lower, upper, cap, slack=8 * backend.eps)
+
+    def chosen(name: str, checked: Array, size: int) -> Array:
+        values = backend.asarray(
+            given[name] if is_live(given[name]) or name in stacked else checked
         )
-        rows = xp.reshape(backend.asarray(values), (*shape[: int(stacked)], p, width, m))
-    return LiveQuestion(backend, rows, question.letter, shared, table)
+        batch = values.shape[: int(name in stacked)]
+        return xp.broadcast_to(xp.reshape(values, (*batch, 1, -1)), (*batch, 1, size))
+
+    upper = xp.minimum(chosen("max_counts", upper, p), backend.asarray(cap))
+    return Counts(chosen("n", n, 1), chosen("min_counts", lower, p), upper)

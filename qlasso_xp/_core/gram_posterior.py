@@ -1,0 +1,141 @@
+"""The posterior on the runs' side, for a linear criterion and fewer runs than parameters.
+
+With the runs' rows R and K = RRᵀ + I, Woodbury's identity gives RC = K⁻¹R. So every leverage and
+relevance follows from the candidates' Gram matrix, and no matrix of the parameters' order is held.
+"""
+
+from typing import NamedTuple
+
+from qlasso_backends import Array, Backend
+
+from .arithmetic import inner
+from .criteria import LINEAR
+from .exchange import Side, addition_gains, exchange_gains
+from .information import shifted_cholesky
+
+
+def rows_at(backend: Backend, matrices: Array, index: Array) -> Array:
+    """Select rows of (b, N, k) by an index (b, s), which may repeat."""
+    xp, (count, size, width) = backend.xp, matrices.shape
+    flat = xp.take(xp.reshape(matrices, (-1, width)), backend.flat_index(index, size), axis=0)
+    return xp.reshape(flat, (count, -1, width))
+
+
+class GramShortlist(NamedTuple):
+    backend: Backend
+    rows: Array  # (b, N, m), with unit noise under a standard normal prior
+    target: Array  # (b, m, r)
+    gram: Array
+    aims: Array  # rows · target
+
+    @classmethod
+    def of(cls, backend: Backend, rows: Array, target: Array) -> "GramShortlist":
+        return cls(backend, rows, target, rows @ rows.mT, rows @ target)
+
+    def after(self, slots: Array) -> "GramPosterior":
+        """Return the posterior under one run of each slot (b, s)."""
+        backend, xp, linalg = self.backend, self.backend.xp, self.backend.linalg
+        cross, aims = (rows_at(backend, x, slots) for x in (self.gram, self.aims))
+        own = rows_at(backend, cross.mT, slots) + backend.eye(slots.shape[1])
+        root = linalg.inverse_root(shifted_cholesky(backend, own))
+        halves, explained = root.mT @ cross, root.mT @ aims
+        return GramPosterior(
+            slots,
+            root @ xp.concat([root.mT, halves, explained], axis=-1),
+            1 + linalg.diagonal(self.gram) - xp.sum(halves * halves, axis=-2),
+            self.aims - halves.mT @ explained,
+            inner(backend, self.target, self.target) - inner(backend, explained, explained),
+        )
+
+    def dual(self, posterior: "GramPosterior") -> Array:
+        """Return CK."""
+        runs = rows_at(self.backend, self.rows, posterior.slots)
+        return self.target - runs.mT @ posterior.parts()[2]
+
+    def addition_gains(self, posterior: "GramPosterior") -> Array:
+        return addition_gains(self.backend, LINEAR, self._added(posterior))
+
+    def exchange_gains(self, posterior: "GramPosterior") -> Array:
+        backend, (inverse, shares, coef) = self.backend, posterior.parts()
+        removed = _side(backend.linalg.diagonal(inverse), backend.dot(coef, coef))
+        between = _side(shares, _products(coef, posterior.aims))
+        return exchange_gains(backend, LINEAR, removed, self._added(posterior), between)
+
+    def _added(self, posterior: "GramPosterior") -> Side:
+        pivots = self.backend.xp.maximum(posterior.pivots, 1.0)
+        return _side(pivots, self.backend.dot(posterior.aims, posterior.aims))
+
+    def replaced(
+        self, posterior: "GramPosterior", slot: Array, candidate: Array
+    ) -> "GramPosterior":
+        """Give each design's slot to another candidate, by two updates of rank one."""
+        backend, xp, (slots, solved, pivots, aims, value) = self.backend, self.backend.xp, posterior
+        s, size, slot, candidate = (
+            slots.shape[1],
+            pivots.shape[1],
+            slot[:, None],
+            candidate[:, None],
+        )
+        is_slot = backend.arange(s) == slot
+        old = rows_at(backend, solved, slot)[:, 0, :]
+        kept = backend.pick(old, slot)
+        column, shares, coef = old[:, :s], old[:, s : s + size], old[:, s + size :]
+        freed = shares / kept
+        pivots, aims = pivots + freed * shares, aims + freed[..., None] * coef[:, None, :]
+
+        gram = rows_at(backend, self.gram, candidate)[:, 0, :]
+        cross = xp.where(is_slot, 0.0, backend.pick(gram, slots))
+        leverages = gram - (cross[:, None, :] @ solved)[:, 0, s : s + size]
+        leverages = leverages + backend.dot(cross, column)[:, None] * freed
+        weights = xp.take_along_axis(
+            solved, xp.broadcast_to(s + candidate[..., None], (*slots.shape, 1)), axis=-1
+        )
+        turn = xp.where(is_slot, 1.0, column * backend.pick(freed, candidate) - weights[..., 0])
+        pivot = xp.maximum(backend.pick(pivots, candidate), 1.0)
+        aim = rows_at(backend, aims, candidate)[:, 0, :]
+        new = xp.concat([turn, leverages, aim], axis=-1)
+        change = xp.stack([turn / pivot, -column / kept], axis=-1) @ xp.stack([new, old], axis=-2)
+        change += solved
+        return GramPosterior(
+            xp.where(is_slot, candidate, slots),
+            change,
+            pivots - leverages * (leverages / pivot),
+            aims - (leverages / pivot)[..., None] * aim[:, None, :],
+            value + backend.dot(coef, coef / kept) - backend.dot(aim, aim / pivot),
+        )
+
+    def relaxed(self, counts: Array) -> tuple[Array, Array, Array]:
+        """Return the value of fractional counts (b, N), the gains, and what `relaxed_dual` needs."""
+        backend, roots = self.backend, self.backend.xp.sqrt(counts)[..., None]
+        system = backend.linalg.add_diagonal(roots * self.gram * roots.mT, 1.0)
+        coef = roots * backend.linalg.definite_solve(system, roots * self.aims)
+        aims = self.aims - self.gram @ coef
+        value = inner(backend, self.target, self.target) - inner(backend, self.aims, coef)
+        return value, backend.dot(aims, aims), coef
+
+    def relaxed_dual(self, coef: Array) -> Array:
+        return self.target - self.rows.mT @ coef
+
+    def leverages(self, posterior: "GramPosterior") -> Array:
+        return self.backend.xp.maximum(posterior.pivots - 1, 0.0)
+
+
+class GramPosterior(NamedTuple):
+    slots: Array
+    solved: Array  # K⁻¹ times the identity, the runs' rows of the Gram matrix, and their aims
+    pivots: Array  # one plus each candidate's leverage
+    aims: Array  # each candidate's row times CK
+    value: Array
+
+    def parts(self) -> tuple[Array, Array, Array]:
+        s, size = self.slots.shape[1], self.pivots.shape[1]
+        return self.solved[..., :s], self.solved[..., s : s + size], self.solved[..., s + size :]
+
+
+def _side(pivot: Array, relevance: Array) -> Side:
+    return Side(pivot[..., None, None], relevance[..., None, None])
+
+
+def _products(left: Array, right: Array) -> Array:
+    # Broadcasting is far quicker than a product over one term.
+    return left * right.mT if left.shape[-1] == 1 else left @ right.mT

@@ -1,0 +1,113 @@
+"""Each design's pool of candidates, as the posterior that suits its shape sees them."""
+
+from typing import NamedTuple
+
+from qlasso_backends import Array, Backend
+
+from ..._core.criteria import Criterion
+from ..._core.gram_posterior import GramShortlist
+from ..._core.posterior import Posterior, Shortlist, root_after
+from ..._tuning import batches
+
+
+class Slotted(NamedTuple):
+    """What a compiled loop can carry of a `Posterior`."""
+
+    slots: Array
+    parts: tuple[Array, ...]
+    value: Array
+
+
+class CovariancePool(NamedTuple):
+    """The methods of a `GramShortlist`, for any criterion and any number of responses."""
+
+    shortlist: Shortlist
+
+    def after(self, slots: Array) -> Slotted:
+        found = self.shortlist.after(slots, self.shortlist.backend.full(tuple(slots.shape), 1))
+        return Slotted(slots, found[1:-1], found.value)
+
+    def _posterior(self, state: Slotted) -> Posterior:
+        return Posterior._make([self.shortlist, *state.parts, state.value])
+
+    def addition_gains(self, state: Slotted) -> Array:
+        return self._posterior(state).addition_gains()
+
+    def exchange_gains(self, state: Slotted) -> Array:
+        return self._posterior(state).exchange_gains(state.slots)
+
+    def replaced(self, state: Slotted, slot: Array, candidate: Array) -> Slotted:
+        backend = self.shortlist.backend
+        is_slot = backend.arange(state.slots.shape[1]) == slot[:, None]
+        return self.after(backend.xp.where(is_slot, candidate[:, None], state.slots))
+
+    def relaxed(self, counts: Array) -> tuple[Array, Array, Array]:
+        backend, criterion, rows, target, _ = self.shortlist
+        xp = backend.xp
+        runs = xp.reshape(
+            rows * xp.sqrt(counts)[..., None, None], (rows.shape[0], -1, rows.shape[-1])
+        )
+        root = root_after(backend, runs.mT @ runs)
+        value, dual = (
+            criterion.value(backend, root, target),
+            criterion.unit_dual(backend, root, target),
+        )
+        return value, value[:, None] * xp.linalg.trace(self.shortlist.squares(dual)), dual
+
+    def dual(self, state: Slotted) -> Array:
+        backend, size = self.shortlist.backend, self.shortlist.rows.shape[1]
+        return self.relaxed(counts_of(backend, state.slots, size))[2]
+
+    def relaxed_dual(self, dual: Array) -> Array:
+        return dual
+
+    def leverages(self, state: Slotted) -> Array:
+        pivots = self._posterior(state).each.pivot
+        return self.shortlist.backend.xp.linalg.trace(pivots) - pivots.shape[-1]
+
+
+def counts_of(backend: Backend, slots: Array, size: int) -> Array:
+    xp = backend.xp
+    return xp.sum(xp.astype(slots[..., None] == backend.arange(size), backend.dtype), axis=1)
+
+
+Pool = GramShortlist | CovariancePool
+
+
+class Scaling(NamedTuple):
+    """From the prior's standard coordinates to a pool's: turn, and then multiply by factors."""
+
+    turn: Array | None
+    factors: Array  # (b, 1, m) or (b, 1, 1)
+
+    def of_dual(self, dual: Array) -> Array:
+        dual = self.factors.mT * dual
+        return dual if self.turn is None else self.turn @ dual
+
+
+def pool_of(
+    backend: Backend, criterion: Criterion, rows: Array, target: Array, runs: int
+) -> tuple[Pool, Scaling]:
+    """Take rows (b, N, q, m) under a standard normal prior.
+
+    Where runs outweigh that by more than the dtype can hold, the search sees a firmer prior.
+    """
+    xp, (count, size, q, m), most = backend.xp, rows.shape, backend.eps**-0.5
+    flat, turn = xp.reshape(rows, (count, -1, m)), None
+    by_runs = criterion.is_linear and q == 1 and runs < m
+    if m > batches.FEW_PARAMETERS or size * q < m:
+        squares = xp.max(backend.dot(flat, flat), axis=-1)[:, None, None]
+    else:
+        values, turn = backend.linalg.singular_directions(flat)
+        flat, target, squares = (
+            flat @ turn,
+            turn.mT @ target,
+            values[:, None, :] ** 2 * (runs / size),
+        )
+    factors = xp.sqrt(most / xp.maximum(squares, most))
+    flat *= factors
+    target = target * factors.mT
+    if by_runs:
+        return GramShortlist.of(backend, flat, target), Scaling(turn, factors)
+    shortlist = Shortlist(backend, criterion, xp.reshape(flat, rows.shape), target)
+    return CovariancePool(shortlist), Scaling(turn, factors)

@@ -1,0 +1,131 @@
+"""A batch's search: each round is a pass that fills the pools, and then steps within them."""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+from qlasso_backends import Array, Backend
+
+from ..._core.arithmetic import clip, inner, ratio
+from ..._core.criteria import Criterion
+from ..._core.feasible import project_on_box
+from ..._solvers.nodes import largest_sum
+from ..._solvers.spectral_steps import Evaluated, first_descent, spectral_step
+from ..._tuning import batches
+from .moves import Offer, add_greedily, walk
+from .pools import Pool, Scaling, counts_of, pool_of
+from .store import Store
+
+
+class Batch(NamedTuple):
+    store: Store
+    root: Array  # of the covariance before the runs: (m, m), or (1, 1) for a multiple of I
+    target: Array  # (b, m, r), in the coordinates in which that covariance is I
+    peaks: Array  # the store's
+
+
+def times(left: Array, root: Array) -> Array:
+    return left * root if root.shape == (1, 1) else left @ root
+
+
+class _Round(NamedTuple):
+    chosen: Array  # (b, n), with −1 for a run that is yet to be chosen
+    dual: Array
+    number: Array
+
+
+def _pooled(
+    backend: Backend, criterion: Criterion, batch: Batch, last: _Round, size: int
+) -> tuple[Pool, Scaling, Offer, Any]:
+    xp, store, (count, runs), p = backend.xp, batch.store, last.chosen.shape, batch.store.shape[0]
+    fresh = xp.broadcast_to(backend.arange(p), (count, p)) if size == p else None
+    if fresh is None:
+        fresh = store.best(backend, times(last.dual.mT, batch.root.mT).mT, size)[0]
+    index = xp.concat([last.chosen, fresh], axis=1)
+    real = xp.maximum(index, 0)
+    rows = times(store.given(backend, real), batch.root)
+    rows *= xp.astype(index >= 0, backend.dtype)[..., None, None]
+    used = xp.sum(xp.astype(last.chosen[..., None] == index[:, None, :], backend.dtype), axis=1)
+    offer = Offer(index, xp.where(index >= 0, store.caps_at(backend, real) - used, 0.0))
+    pool, scaling = pool_of(backend, criterion, rows, batch.target, runs)
+    return pool, scaling, offer, pool.after(xp.broadcast_to(backend.arange(runs), (count, runs)))
+
+
+def search(
+    backend: Backend, criterion: Criterion, batch: Batch, runs: int, effort: float
+) -> tuple[Array, Array]:
+    """Return each design's candidates, and a lower bound on the best design's value."""
+    xp, (count, m, _), p = backend.xp, batch.target.shape, batch.store.shape[0]
+    size, additions, walks, steps = batches.schedule(p, runs, effort)
+
+    def round_of(is_greedy: bool, last: _Round) -> _Round:
+        pool, scaling, offer, state = _pooled(backend, criterion, batch, last, size)
+        if is_greedy:
+            state = add_greedily(backend, pool, offer, state, additions * last.number, additions)
+        else:
+            state = walk(backend, pool, offer, state, last.number, steps)
+        chosen = backend.pick(offer.index, state.slots)
+        return _Round(chosen, scaling.of_dual(pool.dual(state)), last.number + 1)
+
+    every = xp.broadcast_to(backend.arange(runs), (count, runs))
+    dual = batch.target if criterion.has_target else batch.target + backend.eye(m)
+    now = _Round(0 * every - 1, dual, backend.arange(1)[0])
+    now = backend.control.repeat(math.ceil(runs / additions), partial(round_of, True), now)
+    if walks:
+        now = backend.control.repeat(walks, partial(round_of, False), now)
+    size = p if size == p else min(p, runs + batches.RELAXED_POOL)
+    return now.chosen, _bound(
+        backend, criterion, batch, *_pooled(backend, criterion, batch, now, size)
+    )
+
+
+def _bound(
+    backend: Backend,
+    criterion: Criterion,
+    batch: Batch,
+    pool: Pool,
+    scaling: Scaling,
+    offer: Offer,
+    state: Any,
+) -> Array:
+    """Take a few steps of the pool's relaxation, and bound every design at its dual."""
+    xp, store, (p, q, m), runs = backend.xp, batch.store, batch.store.shape, state.slots.shape[1]
+    counts = counts_of(backend, state.slots, size := offer.index.shape[1])
+    # A candidate's room goes to its first place in the pool.
+    is_earlier = backend.arange(size)[:, None] < backend.arange(size)
+    is_again = xp.any((offer.index[..., None] == offer.index[:, None, :]) & is_earlier, axis=1)
+    upper = counts + xp.where(is_again, 0.0, clip(xp, offer.room, 0.0, float(runs)))
+
+    def evaluated(counts: Array) -> Evaluated:
+        value, gains, dual = pool.relaxed(counts)
+        return Evaluated(counts, dual, value, gains)
+
+    def project(values: Array, scaling: Array) -> Array:
+        return project_on_box(backend, values, scaling, 0 * upper, upper, runs)
+
+    def step(descent: Any) -> Any:
+        level = backend.dot(descent.design.weights, descent.design.gains) / runs
+        return spectral_step(backend, descent, level, project, evaluated)
+
+    first = evaluated(counts)
+    first = first._replace(gains=first.gains + backend.tiny**0.5)
+    descent = first_descent(backend, criterion, first, pool.leverages(state))
+    steps = batches.RELAXED_STEPS[m > batches.FEW_PARAMETERS]
+    seen = pool.relaxed_dual(backend.control.repeat(steps, step, descent).design.dual)
+    dual = scaling.of_dual(seen)
+
+    index, scores = store.best(backend, times(dual.mT, batch.root.mT).mT, min(p, runs))
+    sizes = times(batch.peaks, xp.abs(batch.root)) @ xp.abs(dual)
+    rounding = (m + 8) * backend.eps * xp.sqrt(q * backend.dot(sizes, sizes) / xp.min(store.noise))
+    caps = xp.minimum(store.caps_at(backend, index), float(runs))
+    largest = largest_sum(backend, (xp.maximum(scores, 0.0) + rounding) ** 2, 0 * caps, caps, runs)[
+        0
+    ]
+    if criterion.has_target:
+        terms = xp.abs(dual) * xp.abs(batch.target)
+        error = (m + 8) * backend.eps * xp.sum(terms, axis=(-2, -1))
+        alignment = xp.maximum(inner(backend, dual, batch.target) - error, 0.0)
+    else:
+        alignment = criterion.value(backend, scaling.factors.mT * seen, batch.target)
+    spread = (inner(backend, dual, dual) + largest) * (1 + (m + runs + 8) * backend.eps)
+    return ratio(xp, criterion.numerator(m, alignment), spread)

@@ -1,0 +1,229 @@
+"""`design_batch`: exact designs for many targets, or for many sets of candidates."""
+
+import math
+from contextlib import nullcontext
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qlasso_backends import Array, Backend, column_ranges, map_arrays, never_traced_by_torch
+
+from .._api.checks import check_count, check_number
+from .._core.arithmetic import clip, compiled, ratio
+from .._streams.reader import Reader
+from .._tuning import batches
+from .batch.rounds import Batch, search, times
+from .batch.store import Store
+from .batch.variance import orthonormalised, value_after
+from .model.live_form import prior_of
+from .read.batch_question import read_batch, refuse_cells
+from .read.live import Known
+from .read.question import criterion_named
+from .report.observed import as_runs
+
+
+class DesignBatch(NamedTuple):
+    """Exact designs, in the arguments' library and on their device.
+
+    Read the fields by name: later versions may append more.
+
+    Attributes
+    ----------
+    indices
+        (b, n), the row number of each run, in rising order.
+    variance
+        (b,), the criterion's value under those runs.
+    efficiency
+        (b,), a proven lower bound on the best exact design's variance divided by `variance`.
+    """
+
+    indices: Array
+    variance: Array
+    efficiency: Array
+
+
+@never_traced_by_torch
+def design_batch(
+    candidates: Any,
+    n: int,
+    targets: Any,
+    *,
+    prior_cov: Any = 1.0,
+    noise_var: Any = 1.0,
+    observed: Any = None,
+    observed_noise_var: Any = None,
+    repeats: bool = True,
+    max_counts: Any = None,
+    effort: float = 1.0,
+    stacked: bool = False,
+) -> DesignBatch:
+    """Choose n runs for each of b targets, all in lock step on the arguments' device.
+
+    It works under JAX's transformations for a fixed `n` and `effort`. `variance` is differentiable
+    in JAX and PyTorch, with the choice held fixed.
+
+    Parameters
+    ----------
+    candidates : (p, m) or (p, q, m) array, or Stream
+        One store for all the targets, in any real dtype, which is never copied whole. With
+        `stacked` it has a leading batch axis.
+    n : int
+    targets : (b, m) or (b, r, m) array
+        The rows whose predictions each design is for. With `stacked`, also "A", "I" or "D".
+    prior_cov : None, float, (m,) or (m, m) array
+        None needs observed rows that determine the model.
+    max_counts : int, (p,) or (b, p) array, optional
+        A zero bars a row, such as a query's own.
+    effort : float
+        A multiple of the default amount of search. 0 is greedy selection.
+    stacked : bool
+        Whether each design has candidates of its own.
+
+    The other parameters are those of `optimal_design`, and all the designs share them.
+
+    Returns
+    -------
+    DesignBatch
+
+    Examples
+    --------
+    >>> import qlasso_xp as qx
+    >>> rows = [[1, 0, 0], [0, 1, 0], [0, 0, 1], [0.9, 0.1, 0]]
+    >>> qx.design_batch(rows, 2, [[1, 0, 1], [0, 1, 1]], repeats=False).indices
+    array([[0, 2],
+           [1, 2]])
+    """
+    runs, effort = check_count("n", n), check_number("effort", effort, allow_zero=True)
+    backend, values, targets, letter, caps, known = read_batch(
+        candidates,
+        runs,
+        targets,
+        repeats,
+        max_counts,
+        stacked,
+        prior_cov=prior_cov,
+        noise_var=noise_var,
+        observed=as_runs(observed),
+        observed_noise_var=observed_noise_var,
+    )
+    store = Store(values, known.noise, caps)
+    with backend.scope():
+        # A stream's passes need the host, so they cannot be compiled.
+        with backend.control.uncompiled() if isinstance(values, Reader) else nullcontext():
+            peaks = _peaks(backend, store)
+            if not (backend.control.is_tracing(peaks) or np.isfinite(backend.to_host(peaks)).all()):
+                refuse_cells(backend, values)
+            return _designs(
+                backend, store, known, targets, peaks, letter=letter, runs=runs, effort=effort
+            )
+
+
+@compiled
+def _peaks(backend: Backend, store: Store) -> Array:
+    return store.fixed(backend).peaks(backend)
+
+
+@compiled
+def _designs(
+    backend: Backend,
+    store: Store,
+    known: Known,
+    targets: Array,
+    peaks: Array,
+    *,
+    letter: str,
+    runs: int,
+    effort: float,
+) -> DesignBatch:
+    xp, m = backend.xp, store.shape[2]
+    count = store.values.shape[0] if targets is None else targets.shape[0]
+    wide = backend.in_float64() or backend
+    root, log_volume = _covariance_root(wide, known, m)
+    own = {"targets": targets, "values": store.values, "peaks": peaks, "caps": store.caps}
+    is_own = targets is not None, store.is_stacked, store.is_stacked, store.caps.shape[0] > 1
+    own = {name: x for (name, x), flag in zip(own.items(), is_own, strict=True) if flag}
+
+    def solve(own: dict[str, Array]) -> DesignBatch:
+        part = store._replace(
+            values=own.get("values", store.values), caps=own.get("caps", store.caps)
+        )
+        given = own.get("targets"), own.get("peaks", peaks)
+        return _chunk(backend, part, root, log_volume, *given, letter, runs, effort)
+
+    r = m if targets is None else targets.shape[1]
+    is_slow = isinstance(store.values, Reader | np.memmap)
+    chunk = batches.chunk_size(backend, store.shape, r, runs, store.is_stacked, is_slow)
+    if backend.compiles and count > chunk and not is_slow:
+
+        def one(_: None, own: dict[str, Array]) -> DesignBatch:
+            return map_arrays(lambda x: x[0], solve({name: x[None] for name, x in own.items()}))
+
+        return backend.control.map_batch(one, chunk, None, own)
+    parts = [
+        solve({name: x[run, ...] for name, x in own.items()}) for run in column_ranges(count, chunk)
+    ]
+    return DesignBatch._make(map(xp.concat, zip(*parts, strict=True)))
+
+
+def _covariance_root(backend: Backend, known: Known, m: int) -> tuple[Array, Array]:
+    """Return S with SSᵀ the covariance before the runs, and the mean logarithm of its diagonal."""
+    xp, covariance = backend.xp, None if known.prior is None else backend.asarray(known.prior)
+    if covariance is not None and covariance.shape == (1, 1) and not known.observed.shape[0]:
+        return xp.sqrt(covariance), xp.log(covariance[0, 0]) / 2
+    prior = prior_of(backend, covariance, m)
+    observed = backend.asarray(known.observed) / xp.sqrt(backend.asarray(known.observed_noise))
+    observed = observed if prior.change is None else observed @ prior.change
+    root = orthonormalised(backend, xp.concat([observed, prior.rows]))[1]
+    log_volume = xp.mean(xp.log(xp.abs(backend.linalg.diagonal(root))))
+    if prior.change is None:
+        return root, log_volume
+    return prior.change @ root, xp.where(prior.is_singular, -xp.inf, log_volume)
+
+
+def _chunk(
+    backend: Backend,
+    store: Store,
+    root: Array,
+    log_volume: Array,
+    targets: Array | None,
+    peaks: Array,
+    letter: str,
+    runs: int,
+    effort: float,
+) -> DesignBatch:
+    xp, constant, (p, q, m) = backend.xp, backend.control.constant, store.shape
+    wide, criterion = backend.in_float64() or backend, criterion_named(letter)
+    if letter == "I":
+        targets = xp.reshape(wide.asarray(store.values), (-1, p * q, m)) / math.sqrt(p)
+    elif targets is None:
+        named = wide.eye(m) * criterion.has_target
+        targets = xp.broadcast_to(named, (store.values.shape[0], m, m))
+    target = times(wide.asarray(targets), root).mT
+    peak = xp.max(xp.abs(constant(target)), axis=(-2, -1), keepdims=True)
+    peak = xp.where(peak > 0, peak, 1.0)
+    target = target / peak
+
+    seen = constant(target)
+    seen = backend.asarray(wide.linalg.triangle(seen.mT).mT if seen.shape[-1] > m else seen)
+    fixed = store.fixed(backend)
+    batch = Batch(fixed, backend.asarray(constant(root)), seen, peaks)
+    chosen, bound = search(backend, criterion, batch, runs, effort)
+    chosen = xp.sort(chosen, axis=-1)
+
+    rows = times(store.given(wide, xp.maximum(chosen, 0)), root)
+    value = value_after(wide, criterion, xp.reshape(rows, (-1, runs * q, m)), target)
+    unit = peak[:, 0, 0] if criterion.has_target else xp.exp(log_volume)
+    efficiency = xp.where(
+        value == 0, 1.0, clip(xp, ratio(xp, wide.asarray(bound), value), 0.0, 1.0)
+    )
+    # Under a trace, bad input can only show in the result.
+    copies = xp.sum(xp.astype(chosen[..., None] == chosen[:, None, :], backend.dtype), axis=-1)
+    is_sound = xp.all(
+        (chosen >= 0) & (copies <= fixed.caps_at(backend, xp.maximum(chosen, 0))), axis=-1
+    )
+    is_sound &= xp.all(xp.isfinite(peaks), axis=(-2, -1))
+    variance, efficiency = (
+        backend.asarray(xp.where(is_sound, x, xp.nan))
+        for x in (value * unit * unit, constant(efficiency))
+    )
+    return DesignBatch(chosen, variance, efficiency)

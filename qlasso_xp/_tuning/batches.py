@@ -1,0 +1,52 @@
+"""The pools, rounds and chunks of `design_batch`."""
+
+import math
+
+from qlasso_backends import Backend
+
+# A pass offers each design this many candidates beyond its runs. Up to twice as many are all kept.
+POOL = 80
+# The passes of greedy selection. At effort 1 so many more follow, each with a walk of these steps.
+GREEDY_PASSES, WALKS, STEPS = 4, 4, 8
+# With every candidate in the pool there is one walk, of so many steps and so many for each run.
+LONG_WALK, LONG_WALK_PER_RUN = 30, 5
+# A removed candidate is barred for up to this many steps beyond the number of runs, and an added
+# one held for up to that number over this.
+BARRED, HELD = 3, 4
+# The bound's pool has this many candidates beyond the runs. It takes the first number of steps with
+# up to so many parameters, where they are cheap, and else the second.
+RELAXED_POOL, RELAXED_STEPS, FEW_PARAMETERS = 32, (16, 4), 64
+# The numbers in a block of the store or of its scores, and in a chunk's pools: on the host, and
+# where a call or a pass is dear.
+BLOCK, CHUNK = (2**21, 2**24), (2**23, 2**26)
+
+
+def schedule(p: int, runs: int, effort: float) -> tuple[int, int, int, int]:
+    """Return the candidates from a pass, the runs added after one, the walks and their steps."""
+    if p <= 2 * (runs + POOL):
+        return p, runs, int(effort > 0), math.ceil(effort * (LONG_WALK + LONG_WALK_PER_RUN * runs))
+    size = min(p, runs + int(POOL * max(effort, 1) ** 0.25))
+    walks, steps = (math.ceil(x * effort**0.5) for x in (WALKS, STEPS))
+    return size, math.ceil(runs / GREEDY_PASSES), walks, steps
+
+
+def block_rows(backend: Backend, numbers: int) -> int:
+    return max(1, BLOCK[not backend.on_host] // numbers)
+
+
+def chunk_size(
+    backend: Backend,
+    shape: tuple[int, int, int],
+    r: int,
+    runs: int,
+    is_stacked: bool,
+    is_slow: bool,
+) -> int:
+    """Return how many designs to have in flight at once; a slow store is dear to read."""
+    (p, q, m), size = (
+        shape,
+        min(shape[0], 2 * (runs + POOL)) // (1 + (shape[0] > 2 * (runs + POOL))) + runs,
+    )
+    each = size * q * (m + r + size + 4 * runs * q) + is_stacked * p * q * (m + r)
+    each += 4 * m * m * (q > 1 or runs >= m or r >= m)
+    return max(1, CHUNK[is_slow or not backend.on_host] // each)
