@@ -20,6 +20,7 @@ COMMANDS = {
     "designs": "exact designs beside other tools, constraints, and sensor placement",
     "proofs": "proofs of optimality, beside SCIP",
     "streams": "passes, time and memory on generated rows; --huge for 10⁹ of them",
+    "retrieval": "design_batch on sentence embeddings, beside activeft and neighbours",
     "limits": "designs that are hard to finish, with and without a time limit",
     "layer": "approximate_design with its gradient, beside cvxpylayers",
     "regions": "regions too large to list, beside a plain coordinate exchange",

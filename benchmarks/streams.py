@@ -31,10 +31,13 @@ class Counted:
 def library(seed: int) -> Callable[[Matrix], Matrix]:
     """Return 16 features of each way to pick one of 1,000 building blocks for each of 3 places."""
     parts = np.random.default_rng(seed).standard_normal((3, 1000, 16))
+    parts[2] = np.tanh(parts[2])
 
     def rows(index: Matrix) -> Matrix:
-        first, second, third = (parts[k][index // 1000**k % 1000] for k in range(3))
-        return first + second * np.tanh(third)
+        first, second, third = (parts[k].take(index // 1000**k % 1000, 0) for k in range(3))
+        second *= third
+        second += first
+        return second
 
     return rows
 

@@ -105,7 +105,7 @@ class GramShortlist(NamedTuple):
         )
 
     def relaxed(self, counts: Array) -> tuple[Array, Array, Array]:
-        """Return the value of fractional counts (b, N), the gains, and what `relaxed_dual` needs."""
+        """Return the value of counts (b, N), their gains, and what `relaxed_dual` needs."""
         backend, roots = self.backend, self.backend.xp.sqrt(counts)[..., None]
         system = backend.linalg.add_diagonal(roots * self.gram * roots.mT, 1.0)
         coef = roots * backend.linalg.definite_solve(system, roots * self.aims)

@@ -107,15 +107,17 @@ def design_batch(
         observed_noise_var=observed_noise_var,
     )
     store = Store(values, known.noise, caps)
-    with backend.scope():
-        # A stream's passes need the host, so they cannot be compiled.
-        with backend.control.uncompiled() if isinstance(values, Reader) else nullcontext():
-            peaks = _peaks(backend, store)
-            if not (backend.control.is_tracing(peaks) or np.isfinite(backend.to_host(peaks)).all()):
-                refuse_cells(backend, values)
-            return _designs(
-                backend, store, known, targets, peaks, letter=letter, runs=runs, effort=effort
-            )
+    # A stream's passes need the host, so they cannot be compiled.
+    with (
+        backend.scope(),
+        backend.control.uncompiled() if isinstance(values, Reader) else nullcontext(),
+    ):
+        peaks = _peaks(backend, store)
+        if not (backend.control.is_tracing(peaks) or np.isfinite(backend.to_host(peaks)).all()):
+            refuse_cells(backend, values)
+        return _designs(
+            backend, store, known, targets, peaks, letter=letter, runs=runs, effort=effort
+        )
 
 
 @compiled
@@ -196,7 +198,7 @@ def _chunk(
     if letter == "I":
         targets = xp.reshape(wide.asarray(store.values), (-1, p * q, m)) / math.sqrt(p)
     elif targets is None:
-        named = wide.eye(m) * criterion.has_target
+        named = wide.eye(m) * float(criterion.has_target)
         targets = xp.broadcast_to(named, (store.values.shape[0], m, m))
     target = times(wide.asarray(targets), root).mT
     peak = xp.max(xp.abs(constant(target)), axis=(-2, -1), keepdims=True)

@@ -7,7 +7,7 @@ from qlasso_backends import Backend
 # A pass offers each design this many candidates beyond its runs. Up to twice as many are all kept.
 POOL = 80
 # The passes of greedy selection. At effort 1 so many more follow, each with a walk of these steps.
-GREEDY_PASSES, WALKS, STEPS = 4, 4, 8
+GREEDY_PASSES, WALKS, STEPS = 3, 3, 8
 # With every candidate in the pool there is one walk, of so many steps and so many for each run.
 LONG_WALK, LONG_WALK_PER_RUN = 30, 5
 # A removed candidate is barred for up to this many steps beyond the number of runs, and an added
@@ -15,7 +15,11 @@ LONG_WALK, LONG_WALK_PER_RUN = 30, 5
 BARRED, HELD = 3, 4
 # The bound's pool has this many candidates beyond the runs. It takes the first number of steps with
 # up to so many parameters, where they are cheap, and else the second.
-RELAXED_POOL, RELAXED_STEPS, FEW_PARAMETERS = 32, (16, 4), 64
+RELAXED_POOL, RELAXED_STEPS, FEW_PARAMETERS = 96, (16, 6), 64
+# By how much the search lets runs outweigh the prior, in float32 and in float64.
+STRONGEST = {4: 3e3, 8: 1e10}
+# Where the search sees a firmer prior, an unmeasured direction costs so many typical values.
+UNMEASURED = 10
 # The numbers in a block of the store or of its scores, and in a chunk's pools: on the host, and
 # where a call or a pass is dear.
 BLOCK, CHUNK = (2**21, 2**24), (2**23, 2**26)

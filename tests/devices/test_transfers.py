@@ -62,3 +62,18 @@ def test_no_transfer_between_checkpoints(lib, method, monkeypatch):
     assert lib.solve(*gaussian((20, 300), (20,)), 1.0, method=method, tol=1e-2).converged
     assert chunks[0]["launch"] > 200
     assert not any(traffic["upload"] + traffic["download"] for traffic in chunks)
+
+
+@pytest.mark.parametrize("stacked", [False, True])
+def test_a_batch_of_designs_makes_no_call_for_each(lib, stacked):
+    def traffic_for(count):
+        rows, targets = gaussian((count, 40, 4) if stacked else (900, 24), (count, 24))
+        given = lib.array(rows), 6, "D" if stacked else lib.array(targets)
+        with counted() as traffic:
+            qx.design_batch(*given, stacked=stacked, effort=0.3)
+        return traffic
+
+    traffic_for(3)
+    few, many = traffic_for(3), traffic_for(40)
+    assert many["launch"] <= 1.02 * few["launch"]
+    assert many["upload"] + many["download"] <= few["upload"] + few["download"] <= 20

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from qlasso_backends import Array, Backend
 
+from ..._core.arithmetic import inner
 from ..._core.criteria import Criterion
 from ..._core.gram_posterior import GramShortlist
 from ..._core.posterior import Posterior, Shortlist, root_after
@@ -86,16 +87,22 @@ class Scaling(NamedTuple):
 
 
 def pool_of(
-    backend: Backend, criterion: Criterion, rows: Array, target: Array, runs: int
+    backend: Backend,
+    criterion: Criterion,
+    rows: Array,
+    target: Array,
+    runs: int,
+    *,
+    is_searched: bool,
 ) -> tuple[Pool, Scaling]:
     """Take rows (b, N, q, m) under a standard normal prior.
 
     Where runs outweigh that by more than the dtype can hold, the search sees a firmer prior.
     """
-    xp, (count, size, q, m), most = backend.xp, rows.shape, backend.eps**-0.5
+    xp, (count, size, q, m), most = backend.xp, rows.shape, batches.STRONGEST[backend.itemsize]
     flat, turn = xp.reshape(rows, (count, -1, m)), None
     by_runs = criterion.is_linear and q == 1 and runs < m
-    if m > batches.FEW_PARAMETERS or size * q < m:
+    if m > batches.FEW_PARAMETERS or runs * q < m:
         squares = xp.max(backend.dot(flat, flat), axis=-1)[:, None, None]
     else:
         values, turn = backend.linalg.singular_directions(flat)
@@ -107,6 +114,10 @@ def pool_of(
     factors = xp.sqrt(most / xp.maximum(squares, most))
     flat *= factors
     target = target * factors.mT
+    if is_searched and criterion.has_target and turn is not None:
+        # Under the firmer prior, a direction must not seem cheap to leave unmeasured.
+        penalty = batches.UNMEASURED / most * inner(backend, target, target)[:, None, None]
+        target = xp.concat([target, backend.eye(m) * xp.sqrt(penalty * (1 - factors**2))], axis=-1)
     if by_runs:
         return GramShortlist.of(backend, flat, target), Scaling(turn, factors)
     shortlist = Shortlist(backend, criterion, xp.reshape(flat, rows.shape), target)

@@ -35,7 +35,13 @@ class _Round(NamedTuple):
 
 
 def _pooled(
-    backend: Backend, criterion: Criterion, batch: Batch, last: _Round, size: int
+    backend: Backend,
+    criterion: Criterion,
+    batch: Batch,
+    last: _Round,
+    size: int,
+    *,
+    is_searched: bool,
 ) -> tuple[Pool, Scaling, Offer, Any]:
     xp, store, (count, runs), p = backend.xp, batch.store, last.chosen.shape, batch.store.shape[0]
     fresh = xp.broadcast_to(backend.arange(p), (count, p)) if size == p else None
@@ -47,7 +53,7 @@ def _pooled(
     rows *= xp.astype(index >= 0, backend.dtype)[..., None, None]
     used = xp.sum(xp.astype(last.chosen[..., None] == index[:, None, :], backend.dtype), axis=1)
     offer = Offer(index, xp.where(index >= 0, store.caps_at(backend, real) - used, 0.0))
-    pool, scaling = pool_of(backend, criterion, rows, batch.target, runs)
+    pool, scaling = pool_of(backend, criterion, rows, batch.target, runs, is_searched=is_searched)
     return pool, scaling, offer, pool.after(xp.broadcast_to(backend.arange(runs), (count, runs)))
 
 
@@ -55,17 +61,19 @@ def search(
     backend: Backend, criterion: Criterion, batch: Batch, runs: int, effort: float
 ) -> tuple[Array, Array]:
     """Return each design's candidates, and a lower bound on the best design's value."""
-    xp, (count, m, _), p = backend.xp, batch.target.shape, batch.store.shape[0]
+    xp, (count, m, r), p = backend.xp, batch.target.shape, batch.store.shape[0]
     size, additions, walks, steps = batches.schedule(p, runs, effort)
 
     def round_of(is_greedy: bool, last: _Round) -> _Round:
-        pool, scaling, offer, state = _pooled(backend, criterion, batch, last, size)
+        pool, scaling, offer, state = _pooled(
+            backend, criterion, batch, last, size, is_searched=True
+        )
         if is_greedy:
             state = add_greedily(backend, pool, offer, state, additions * last.number, additions)
         else:
             state = walk(backend, pool, offer, state, last.number, steps)
         chosen = backend.pick(offer.index, state.slots)
-        return _Round(chosen, scaling.of_dual(pool.dual(state)), last.number + 1)
+        return _Round(chosen, scaling.of_dual(pool.dual(state))[..., :r], last.number + 1)
 
     every = xp.broadcast_to(backend.arange(runs), (count, runs))
     dual = batch.target if criterion.has_target else batch.target + backend.eye(m)
@@ -75,7 +83,7 @@ def search(
         now = backend.control.repeat(walks, partial(round_of, False), now)
     size = p if size == p else min(p, runs + batches.RELAXED_POOL)
     return now.chosen, _bound(
-        backend, criterion, batch, *_pooled(backend, criterion, batch, now, size)
+        backend, criterion, batch, *_pooled(backend, criterion, batch, now, size, is_searched=False)
     )
 
 

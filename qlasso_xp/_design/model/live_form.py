@@ -126,7 +126,9 @@ def prior_of(backend: Backend, covariance: Array | None, m: int) -> _Prior:
     asymmetry = xp.abs(given - covariance) - ASYMMETRY * deviations * deviations.mT
     is_sound = xp.all(asymmetry <= 0, axis=(-2, -1), keepdims=True)
     is_sound &= xp.any(variances > 0, axis=-2, keepdims=True)
-    rounding = 2 * m * backend.eps * variances + xp.where(variances == 0, backend.tiny**0.5, 0.0)
+    rounding = 2 * m * backend.eps * variances + xp.where(
+        variances == 0, backend.tiny**0.5, 0 * variances
+    )
     lowered = linalg.cholesky(backend.control.constant(covariance) - identity * rounding)
     is_singular = ~xp.all(linalg.diagonal(lowered) > 0, axis=-1)
     flags = is_singular[..., None, None]

@@ -45,6 +45,7 @@ def read_batch(
 ) -> BatchQuestion:
     if not isinstance(stacked, bool | np.bool_):
         raise TypeError(f"stacked must be True or False, got {stacked!r}")
+    stacked = bool(stacked)
     targets, table = joined_arrays("targets", targets), _read_store(candidates, stacked)
     values, (p, *q, m) = table.values, table.values.shape[int(stacked) :]
     letter, targets = _read_targets(targets, table, stacked)
@@ -160,7 +161,8 @@ def _read_caps(
         if totals.min() < n:
             which = f" for design {totals.argmin()}" * (len(totals) > 1)
             raise ValueError(
-                f"n={n} is more than the {totals.min():g} runs that repeats and max_counts allow{which}"
+                f"n={n} is more than the {totals.min():g} runs that repeats and max_counts "
+                f"allow{which}"
             )
     return backend.asarray(caps)
 
