@@ -4,6 +4,7 @@ import io
 import re
 import runpy
 import subprocess
+import sys
 from contextlib import redirect_stdout
 from pathlib import Path
 
@@ -48,6 +49,17 @@ def test_designed_labels_beat_random_ones(capsys):
     assert sum(shares[::2]) > sum(shares[1::2])
 
 
+def test_designed_rows_classify_held_out_digits(capsys):
+    assert min(run_example("retrieve_digits", capsys)[1]) > 94
+
+
+def test_the_cluster_example():
+    done = subprocess.run(
+        [sys.executable, ROOT / "examples" / "dask_cluster.py"], capture_output=True, text=True
+    )
+    assert float(re.search(r"at least ([\d.]+)%", done.stdout)[1]) > 99
+
+
 def test_digits_are_classified(capsys):
     assert run_example("classify_digits", capsys)[1][-1] > 93
 
@@ -73,7 +85,11 @@ def test_planned_times_beat_even_ones(capsys):
     assert planned < 0.8 * even
 
 
-def run_blocks(text, name):
+# Later releases prove more, and so print a higher efficiency and fewer notes on it.
+BOUNDS = r"  efficiency  .*\n|  note  +With \d+ .*\n(?: {14}.*\n)*"
+
+
+def run_blocks(text, name, ignored="^$"):
     """Run a page's Python blocks in turn. A text block right after one is what it must print."""
     blocks = re.findall(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", text, re.DOTALL)
     variables = {}
@@ -81,7 +97,8 @@ def run_blocks(text, name):
         for code, expected in blocks:
             with redirect_stdout(io.StringIO()) as printed:
                 exec(compile(code, name, "exec"), variables)
-            assert not expected or printed.getvalue() == expected
+            found, expected = (re.sub(ignored, "", x) for x in (printed.getvalue(), expected))
+            assert not expected or found == expected
     pyplot.close("all")
     return len(blocks)
 
@@ -121,7 +138,7 @@ def test_the_manual_and_examples_of_a_release_run_unchanged(commit, tmp_path, mo
     for name in at_a_release("ls-tree", "-r", "--name-only", commit, *places).split():
         if name.endswith(".md"):
             ran += run_blocks(
-                re.sub(OLD_NOTE, r", \1", at_a_release("show", f"{commit}:{name}")), name
+                re.sub(OLD_NOTE, r", \1", at_a_release("show", f"{commit}:{name}")), name, BOUNDS
             )
         elif name.endswith(".py"):
             # An example that is still the same runs in a test of its own.

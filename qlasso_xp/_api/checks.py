@@ -112,7 +112,7 @@ def check_data(A: Any, target: Any, lam: Any, **others: Any) -> Inputs:
 
 @compiled
 def _extremes(backend: Backend, *arrays: Array) -> list[Array]:
-    return [pick(x) for x in arrays for pick in (backend.xp.min, backend.xp.max)]
+    return [y for x in arrays for y in (backend.xp.min(x), backend.largest(x))]
 
 
 def check_finite(backend: Backend, name: str, array: Array) -> tuple[float, float]:

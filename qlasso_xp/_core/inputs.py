@@ -66,9 +66,9 @@ def all_alive(model: Model, squared_norms: Array) -> Problem:
 
 def is_valid(problem: Problem) -> Array:
     """Say whether the data are finite and λ is positive, for traced calls, which cannot raise."""
-    xp = problem.xp
-    # The certificate has these two at hand, and the target is at unit scale.
-    sizes = xp.max(problem.squared_norms), inner(problem.backend, problem.target, problem.target)
+    xp, backend = problem.xp, problem.backend
+    # The target is at unit scale, so its square cannot overflow.
+    sizes = backend.largest(problem.squared_norms), inner(backend, problem.target, problem.target)
     return xp.isfinite(sizes[0]) & xp.isfinite(sizes[1] + problem.lam) & (problem.lam > 0)
 
 

@@ -19,4 +19,4 @@ def survey(
     squared_norms, scores = (
         (passes.squared_norms(A), None) if dual is None else passes.survey(A, dual)
     )
-    return squared_norms, backend.xp.max(squared_norms), scores
+    return squared_norms, backend.largest(squared_norms), scores

@@ -180,3 +180,18 @@ def test_a_dask_array_is_told_what_to_do():
     dask = pytest.importorskip("dask.array")
     with pytest.raises(TypeError, match=r"A is a Dask array.*A\.compute\(\)"):
         qx.solve(dask.from_array(A), c, LAM)
+
+
+def test_one_nan_among_many_is_noticed(lib):
+    many, ones = np.random.default_rng(0).standard_normal((16, 5000)), np.ones(5000)
+    spoilt, target = np.where(many == many[3, 2500], np.nan, many), np.ones(16)
+    for function in (qx.solve, qx.solve_path):
+        with pytest.raises(ValueError, match="A contains NaN or infinity, first in column 2500"):
+            lib.call(function, spoilt, target, 1.0)
+    with pytest.raises(ValueError, match="init contains NaN"):
+        lib.call(qx.solve, many, target, 1.0, init=ones + 0 * spoilt[3])
+    if lib.name == "jax":
+        statuses = jax.jit(
+            lambda A: (qx.solve(A, target, 1.0).status, qx.approximate_design(A.T, 9).status)
+        )(spoilt)
+        assert list(statuses) == [qx.Status.INVALID_INPUT] * 2

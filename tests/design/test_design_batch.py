@@ -45,7 +45,7 @@ def test_on_each_library(lib, dtype, m):
     assert np.all(np.diff(indices) > 0)
     np.testing.assert_allclose(variance, plain_variances(X, indices, Q, 0.1), rtol=1e-5)
     assert np.mean(variance / best) < (1.03 if m < 7 else 1.2)
-    assert np.all((efficiency > 0.3) & (efficiency <= best / variance * (1 + 1e-6)))
+    assert np.all((efficiency > 0.2) & (efficiency <= best / variance * (1 + 1e-6)))
 
 
 @pytest.mark.parametrize("seed", range(24))

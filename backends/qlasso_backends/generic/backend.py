@@ -186,6 +186,10 @@ class Backend:
         step = xp.nextafter(normal, 2 * normal) - normal
         return xp.where(small, step, step / self.eps**2)
 
+    def largest(self, values: Array, axis: int | None = None) -> Array:
+        """Return the maximum, which is NaN if any value is."""
+        return self.xp.max(values, axis=axis)
+
     def count(self, flags: Array) -> Array:
         """Count the set flags along the last axis."""
         return self.xp.count_nonzero(flags, axis=-1)

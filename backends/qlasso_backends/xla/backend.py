@@ -96,6 +96,10 @@ class JaxBackend(Backend):
         bits = lax.bitcast_convert_type(lax.stop_gradient(values), f"int{8 * self.itemsize}")
         return lax.bitcast_convert_type(bits & -(1 << np.finfo(self.dtype).nmant), self.dtype)
 
+    def largest(self, values: Array, axis: int | None = None) -> Array:
+        # On a CPU, XLA's maximum of a long array overlooks a NaN.
+        return jnp.where(jnp.isnan(values).any(axis), jnp.nan, values.max(axis))
+
     def block_norms(self, blocks: Array) -> Array:
         if blocks.shape[-2:] == (1, 1):
             return super().block_norms(blocks)

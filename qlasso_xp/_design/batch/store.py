@@ -53,13 +53,10 @@ class Store(NamedTuple):
         """Return the largest magnitude in each column, (1, m) or for a stack (b, 1, m)."""
         if isinstance(self.values, Reader):
             return backend.asarray(self.values.surveyed().peaks[None])
-        xp, peaks, spoilt = backend.xp, 0.0, 0.0
+        xp, peaks = backend.xp, 0.0
         for _, rows in self.blocks(backend, 1):
-            low, high = (extreme(rows, axis=-2, keepdims=True) for extreme in (xp.min, xp.max))
-            # XLA's extremes can overlook a NaN, which a sum does not.
-            peaks = xp.maximum(xp.maximum(high, -low), peaks)
-            spoilt = spoilt + xp.sum(0 * rows, axis=-2, keepdims=True)
-        return peaks + spoilt
+            peaks = xp.maximum(backend.largest(xp.abs(rows), axis=-2)[..., None, :], peaks)
+        return peaks
 
     def given(self, backend: Backend, index: Array) -> Array:
         """Return the rows (b, s, q, m) of some candidates (b, s), over their noise's deviation."""

@@ -51,7 +51,7 @@ def live_form(backend: Backend, rows: Array, model: Known, counts: Counts, lette
         xp.reshape(scaled, rows.shape) * xp.sqrt(shares)[..., None, None], scaled.shape
     )
     even = xp.concat([even, known, backend.zeros(*batch, max(0, m - p * q), m)], axis=-2)
-    scales = xp.max(xp.abs(constant(even)), axis=-2, keepdims=True)
+    scales = backend.largest(xp.abs(constant(even)), axis=-2)[..., None, :]
     is_valid = (
         xp.all(xp.isfinite(scales), axis=(-2, -1))
         & xp.all(xp.isfinite(wanted_rows), axis=(-2, -1))
