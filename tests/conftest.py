@@ -1,4 +1,6 @@
 import os
+import zlib
+from collections import defaultdict
 from importlib.metadata import version
 
 # Before JAX starts: four virtual devices for sharding, and quick compilation.
@@ -29,10 +31,19 @@ settings.register_profile("quick", max_examples=60, **_seeded)
 settings.register_profile("long", max_examples=3000, **_seeded)
 settings.load_profile("quick")
 
+# By default one in so many of a test's cases runs, and at least so many. CI runs the rest too.
+SAMPLED, FEWEST_CASES = 4, 4
+
 
 def pytest_addoption(parser):
     parser.addoption(
         "--stand-ins", action="store_true", help="run the tests for devices on stand-ins"
+    )
+    parser.addoption(
+        "--cases",
+        choices=["sample", "rest", "all"],
+        default="sample",
+        help="of a test with many cases, run a fixed sample, the others, or all",
     )
 
 
@@ -52,6 +63,15 @@ def pytest_collection_modifyitems(config, items):
 
     if config.getoption("--stand-ins"):
         items[:] = filter(is_for_a_device, items)
+    elif (cases := config.getoption("--cases")) != "all" and "[" not in "".join(config.args):
+        families = defaultdict(list)
+        for item in items:
+            families[item.nodeid.partition("[")[0]].append(item.nodeid)
+        sample = set()
+        for names in families.values():
+            names.sort(key=lambda name: zlib.crc32(name.encode()))
+            sample.update(names[: max(FEWEST_CASES, len(names) // SAMPLED)])
+        items[:] = [x for x in items if (x.nodeid in sample) == (cases == "sample")]
 
 
 @pytest.fixture(params=LIBRARIES)

@@ -27,9 +27,9 @@ def run_example(name, capsys):
 
 @pytest.mark.parametrize(("name", "runs"), [("response_surface", 14), ("place_sensors", 12)])
 def test_design_examples(name, runs, capsys):
-    variables, (efficiency,) = run_example(name, capsys)
-    assert variables["design"].counts.sum() == runs
-    assert efficiency > 85
+    design = run_example(name, capsys)[0]["design"]
+    assert design.counts.sum() == runs
+    assert design.efficiency > 0.85
 
 
 def test_the_examples_with_constraints(capsys):
@@ -86,7 +86,7 @@ def test_planned_times_beat_even_ones(capsys):
 
 
 # Later releases prove more, and so print a higher efficiency and fewer notes on it.
-BOUNDS = r"  efficiency  .*\n|  note  +With \d+ .*\n(?: {14}.*\n)*"
+BOUNDS = r"efficiency .*\n|  note  +With \d+ .*\n(?: {14}.*\n)*"
 
 
 def run_blocks(text, name, ignored="^$"):

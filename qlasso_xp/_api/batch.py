@@ -28,7 +28,7 @@ from .launch import (
     EagerSolve,
     guess_from,
     is_traced,
-    keeps_books_on_device,
+    keeps_state_on_device,
     weights_in,
 )
 from .options import check_options
@@ -100,7 +100,7 @@ def solve_batch(
             return _map_differentiably(batch, guesses, options=options)
         # A callback and the homotopy need the host, which then leads the whole batch.
         needs_host = callback is not None or progress or method == "homotopy"
-        compiles = backend.compiles and (stacked or keeps_books_on_device(batch, options))
+        compiles = backend.compiles and (stacked or keeps_state_on_device(batch, options))
         if (compiles or backend.control.splits_batches()) and not needs_host:
             return _compiled_eagerly(batch, guesses, options)
 

@@ -123,15 +123,15 @@ def check_finite(backend: Backend, name: str, array: Array) -> tuple[float, floa
     return low, high
 
 
-def check_values(data: Inputs, books: Backend | None = None) -> tuple[Array, Array]:
-    """Return the target and λ in the books, by default the host.
+def check_values(data: Inputs, state_backend: Backend | None = None) -> tuple[Array, Array]:
+    """Return the target and λ on the state backend, by default the host.
 
     A is checked by `check_norms`, which saves a pass.
     """
     backend, target, lam = data.backend, data.target, data.lam
-    if books is None or books.on_host:
-        books, (target, lam) = host_backend(backend), backend.fetch((target, lam))
-    low, high, least, most = books.read(*_extremes(books, target, lam))
+    if state_backend is None or state_backend.on_host:
+        state_backend, (target, lam) = host_backend(backend), backend.fetch((target, lam))
+    low, high, least, most = state_backend.read(*_extremes(state_backend, target, lam))
     if not (math.isfinite(low) and math.isfinite(high)):
         raise ValueError("target contains NaN or infinity")
     if not (least >= backend.tiny and most < math.inf):

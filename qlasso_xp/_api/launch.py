@@ -74,7 +74,7 @@ def is_traced(data: Inputs, options: Options, guess: Any, callback: Any, progres
     return traced
 
 
-def keeps_books_on_device(data: Inputs, options: Options) -> bool:
+def keeps_state_on_device(data: Inputs, options: Options) -> bool:
     if not data.lam.ndim or options.method == "homotopy":
         return False
     shapes = lasso(data.backend, data.A, np.empty((0, data.block_shape[2])), None)
@@ -82,23 +82,27 @@ def keeps_books_on_device(data: Inputs, options: Options) -> bool:
 
 
 class EagerSolve:
-    """One problem or a batch, checked and scaled in the books."""
+    """One problem or a batch, checked and scaled on the state backend."""
 
     def __init__(self, data: Inputs, options: Options, squared_norms: Array | None = None) -> None:
         """Unless they are given, the norms are measured by the first pass over A."""
         backend = data.backend
-        on_device = keeps_books_on_device(data, options) and not backend.compiles
-        books = backend if on_device else host_backend(backend)
+        on_device = keeps_state_on_device(data, options) and not backend.compiles
+        state_backend = backend if on_device else host_backend(backend)
         self.data, self.options, self.batched = data, options, data.lam.ndim > 0
-        self.source = Source(backend, books, SIMPLEX)
-        target, lam = check_values(data, books)
-        target, self.scale = unit_target(books, target, lam)
+        self.source = Source(backend, state_backend, SIMPLEX)
+        target, lam = check_values(data, state_backend)
+        target, self.scale = unit_target(state_backend, target, lam)
         self.task, self._squared_norms = Task(target, lam), squared_norms
 
     def solve(self, guess: Array | None, reporter: Reporter) -> tuple[Result, Shortfall]:
-        backend, books, (p, q, r) = self.data.backend, self.source.books, self.data.block_shape
+        backend, state_backend, (p, q, r) = (
+            self.data.backend,
+            self.source.state_backend,
+            self.data.block_shape,
+        )
         require_memory(backend, p * q * r, f"coef, of shape {(p, q, r)},", "use fewer targets")
-        guess = backend.to_host(guess) if guess is not None and books.on_host else guess
+        guess = backend.to_host(guess) if guess is not None and state_backend.on_host else guess
         if self.batched:
             return self.result(self._in_chunks(guess, reporter))
         cohort = self._first_cohort(self.model(self.data.A, self.task), self.task, guess, reporter)
@@ -108,7 +112,7 @@ class EagerSolve:
         """On the host, each thread takes a chunk at a time through all its rounds."""
         backend, A, size = self.data.backend, self.data.A, self.task.lam.shape[0]
         solved, abandoned = {}, Event()
-        width = chunk_size(lasso(backend, A, *self.task), self.source.books)
+        width = chunk_size(lasso(backend, A, *self.task), self.source.state_backend)
         if not isinstance(A, Stack) and size > FEW_PROBLEMS:
             A = backend.passes.for_many_gathers(A)
         if backend.on_host:
@@ -199,9 +203,9 @@ class EagerSolve:
         return results.collect(self.source, cohort.problem, cohort.members.task, scale, passes())
 
     def result(self, chunks: Sequence[Solved]) -> tuple[Result, Shortfall]:
-        books = self.source.books
+        state_backend = self.source.state_backend
         watched = [(chunk.ends.status, *chunk.figures[:3]) for chunk in chunks]
-        status, value, objective, gap = books.fetch(joined(books, watched, 0))
+        status, value, objective, gap = state_backend.fetch(joined(state_backend, watched, 0))
         result = results.assemble(self.source, self.data, chunks, self.scale)
         return result, Shortfall(*np.reshape((status, gap, value, objective), (4, -1)))
 
@@ -213,12 +217,12 @@ class EagerSolve:
         if guess is None:
             iterate = cold_start(source, model, task)
             if self._pivots_at_once(model, reporter):
-                members = new_members(source.books, task, iterate)
+                members = new_members(source.state_backend, task, iterate)
                 return self.surveyed(model, pivoted_at_once(source, model, members, options), first)
         else:
             setting = Setting(options.solver.method, options.method != "auto", self.batched)
             iterate = warm_start(source, model, task, guess, setting)
-        cohort = self.surveyed(model, new_members(source.books, task, iterate), first)
+        cohort = self.surveyed(model, new_members(source.state_backend, task, iterate), first)
         return self._along_the_path(cohort) if options.method == "homotopy" else cohort
 
     def _pivots_at_once(self, model: Model, reporter: Reporter) -> bool:
@@ -244,7 +248,7 @@ class EagerSolve:
                 (self.at_breakpoint(problem, task, path[-1], *row), np.intp(len(path) - 1), scores)
             )
         found = list(map(with_batch_axis, found)) if self.batched else found
-        iterate, n_iter, scores = joined(self.source.books, found, problem.p)
+        iterate, n_iter, scores = joined(self.source.state_backend, found, problem.p)
         # In another dtype the rounded point needs a certificate of its own.
         if not homotopy.shares_scores:
             scores = scores_of(problem.backend, problem.A, problem.backend.asarray(iterate.dual))

@@ -75,7 +75,9 @@ class Path:
             point = interpolate(points[max(passed - 1, 0)], points[passed], lam)
             model = eager.model(data.A, eager.task)
             iterate = eager.at_breakpoint(model, eager.task, point)
-            cohort = eager.surveyed(model, new_members(eager.source.books, eager.task, iterate))
+            cohort = eager.surveyed(
+                model, new_members(eager.source.state_backend, eager.task, iterate)
+            )
             solved = eager.finish(cohort, eager.scale, Reporter(None, None, False))
             result, shortfall = eager.result([solved])
         warn_if_short(backend, shortfall, options)
@@ -133,7 +135,9 @@ def solve_path(A: Any, c: Any, lam_min: float = 0.0) -> Path:
     with backend.scope():
         eager = EagerSolve(data, check_options(backend, "homotopy"))
         task, model = eager.task, eager.model(data.A, eager.task)
-        members = new_members(eager.source.books, task, cold_start(eager.source, model, task))
+        members = new_members(
+            eager.source.state_backend, task, cold_start(eager.source, model, task)
+        )
         problem, scores = eager.surveyed(model, members)[:2]
         points, _ = Homotopy(problem).follow(
             task.target, scores, lam_min, MAX_BREAKPOINTS, whole_path=True

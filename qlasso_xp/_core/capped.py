@@ -155,9 +155,9 @@ def optimum_tangents(
     def gain_changes(dV: Array) -> Array:
         return 2 * xp.sum(backend.dot(V, dV), axis=-1)
 
-    # `push` is δM·Y before the free weights respond.
+    # `perturbation` is δM·Y before the free weights respond.
     shares = normalised(xp, xp.where(free, weights, 0.0))
-    carried, push, dV = 0.0, xp.zeros_like(dual), xp.zeros_like(V)
+    carried, perturbation, dV = 0.0, xp.zeros_like(dual), xp.zeros_like(V)
     bounds = (-1, dlower), (1, dupper)
     if moving := [xp.where(optimum.side == k, x, 0.0) for k, x in bounds if x is not None]:
         # The bounds carry their weights along. The free ones make up the sum, or where there are
@@ -168,16 +168,18 @@ def optimum_tangents(
         )
         makers = xp.where(xp.any(free, axis=-1, keepdims=True), shares, margin)
         carried = sum(moving) - makers * xp.sum(sum(moving), axis=-1, keepdims=True)
-        push = model.combine(blocks(carried) * V)
+        perturbation = model.combine(blocks(carried) * V)
     if dknown is not None:
-        push = push + dknown @ dual
+        perturbation = perturbation + dknown @ dual
     if drows is not None:
         moved = model_of(backend, criterion, drows, model.target)
         dV = moved.correlate(dual)
-        push = push + moved.combine(blocks(weights) * V) + model.combine(blocks(weights) * dV)
+        perturbation = (
+            perturbation + moved.combine(blocks(weights) * V) + model.combine(blocks(weights) * dV)
+        )
     aim = xp.zeros_like(dual) if dtarget is None else dtarget
     half = criterion.curvature / 2
-    pull = gain_changes(dV + model.correlate(inverse(aim - half * push)))
+    gain_change = gain_changes(dV + model.correlate(inverse(aim - half * perturbation)))
 
     def centred(values: Array) -> Array:
         return xp.where(free, values - backend.dot(shares, values)[..., None], 0.0)
@@ -192,13 +194,19 @@ def optimum_tangents(
         on_some = partial(_response, model, information, V, xp.where(free, shares, 0.0), rhs)
         return backend.control.at_size(backend.count(free), sizes, on_some)
 
-    response = backend.control.symmetric_solve(system, solve, centred(pull))
-    return Optimum(carried + response, inner(backend, dual, 2 * aim - push), None, None)
+    response = backend.control.symmetric_solve(system, solve, centred(gain_change))
+    return Optimum(carried + response, inner(backend, dual, 2 * aim - perturbation), None, None)
 
 
 @compiled
 def _response(
-    model: Model, information: Information, V: Array, shares: Array, pull: Array, *, size: int
+    model: Model,
+    information: Information,
+    V: Array,
+    shares: Array,
+    gain_change: Array,
+    *,
+    size: int,
 ) -> Array:
     """Of more tied candidates than `size`, the heaviest respond."""
     backend, xp = model.backend, model.xp
@@ -206,5 +214,5 @@ def _response(
     part, shares = model.restrict(index), backend.take(shares, index)
     hessian = part.criterion.hessian(part, information, backend.take(V, index))
     shares = shares if size == model.p else normalised(xp, shares)
-    change = balancing_change(part, hessian, shares, backend.take(pull, index))
+    change = balancing_change(part, hessian, shares, backend.take(gain_change, index))
     return backend.scatter(change, index, model.p)

@@ -21,7 +21,7 @@ class Summary(NamedTuple):
     objective: Array  # an upper bound on the optimum, usually L(X)
     misfit: Array  # ‖K − AX‖²
     level: Array  # λ Σ‖Xᵢ‖, the score of every support point at the optimum
-    reach: Array  # Σ ‖Aᵢ‖‖Xᵢ‖, which bounds the terms that cancel in AX
+    fit_magnitude: Array  # Σ ‖Aᵢ‖‖Xᵢ‖, which bounds the terms that cancel in AX
     support: Array  # the number of non-zero blocks
     weighted: Array  # Σ ‖Xᵢ‖‖AᵢᵀY‖²
     alignment: Array  # the criterion's; ⟨Y, K⟩ for a lasso
@@ -62,13 +62,13 @@ def summarise(
         residual = problem.target - (problem.combine(coef) if fit is None else fit)
         misfit, level = inner(backend, residual, residual), lam * total
         objective = misfit + level * total
-        reach = backend.dot(xp.sqrt(problem.squared_norms), sizes)
+        fit_magnitude = backend.dot(xp.sqrt(problem.squared_norms), sizes)
     else:
         # The sizes are the weights, and the dual is their own.
         objective = problem.criterion.bound(problem.m, alignment, dual_square + weighted / lam)
-        misfit, level, reach = 0 * lam, xp.sqrt(weighted), 0 * lam
+        misfit, level, fit_magnitude = 0 * lam, xp.sqrt(weighted), 0 * lam
     support, target_square = backend.count(sizes), inner(backend, problem.target, problem.target)
-    primal = objective, misfit, level, reach, support
+    primal = objective, misfit, level, fit_magnitude, support
     return Summary(lam, *primal, weighted, alignment, dual_square, target_square)
 
 
@@ -85,7 +85,7 @@ def terms_in_a_score(model: Model) -> int:
 
 
 def duality_gap(
-    books: Backend, model: Model, summary: Summary, peak: Array, largest: Array
+    state_backend: Backend, model: Model, summary: Summary, peak: Array, largest: Array
 ) -> DualityGap:
     """Compare L(X) with D(Y) = 2⟨Y, K⟩ − ‖Y‖² − peak²/λ; `largest` is max ‖Aᵢ‖².
 
@@ -100,12 +100,12 @@ def duality_gap(
     for u and 8 more terms to cover second-order effects and the scalar operations. Errors seldom
     line up, so `noise`, which decides only when to stop, takes u and every count as 1.
     """
-    xp, eps, lam, objective = books.xp, books.eps, summary.lam, summary.objective
+    xp, eps, lam, objective = state_backend.xp, state_backend.eps, summary.lam, summary.objective
     spread = summary.dual_square + peak * (peak / lam)
     dual_value = model.criterion.bound(model.m, summary.alignment, spread)
 
     dual_norm, target_norm = xp.sqrt(summary.dual_square), xp.sqrt(summary.target_square)
-    residual, residual_noise = xp.sqrt(summary.misfit), eps * (summary.reach + target_norm)
+    residual, residual_noise = xp.sqrt(summary.misfit), eps * (summary.fit_magnitude + target_norm)
     score_noise = eps * xp.sqrt(largest) * dual_norm
     sum_noise = eps * (objective + 2 * dual_norm * target_norm + spread)
 
@@ -117,7 +117,7 @@ def duality_gap(
             + (residual_terms + score_terms) * sum_noise
         )
 
-    columns = xp.astype(summary.support, books.dtype) * model.q + 8
+    columns = xp.astype(summary.support, state_backend.dtype) * model.q + 8
     difference = xp.maximum(objective - dual_value, 0.0)
     return DualityGap(
         objective=objective,

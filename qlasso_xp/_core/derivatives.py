@@ -80,12 +80,16 @@ def result_tangents(
             _each(trusted, 2) * change.Z, xp.where(inside, _each(trusted, 3) * change.X, rhs.X)
         )
 
-    push = (xp.zeros_like(Z) if dK is None else xp.reshape(dK, Z.shape)) - _each(dlam, 2) * Z
+    perturbation = (xp.zeros_like(Z) if dK is None else xp.reshape(dK, Z.shape)) - _each(
+        dlam, 2
+    ) * Z
     # Reverse mode needs every part of the right side to depend on the tangents, even a zero.
-    rhs = _Change(push, xp.broadcast_to(0 * push[..., None, :1, :1], coef.shape))
+    rhs = _Change(perturbation, xp.broadcast_to(0 * perturbation[..., None, :1, :1], coef.shape))
     if dA is not None:
         moved = replace(model, A=dA)
-        rhs = _Change(push - moved.combine(coef), xp.where(inside, -moved.correlate(Z), 0.0))
+        rhs = _Change(
+            perturbation - moved.combine(coef), xp.where(inside, -moved.correlate(Z), 0.0)
+        )
     dZ, dX = backend.control.symmetric_solve(system, solve, rhs)
     dsizes = xp.sum(directions * dX, axis=(-2, -1))
     dtotal, total = (xp.sum(x, axis=-1, keepdims=True) for x in (dsizes, sizes))
@@ -105,8 +109,8 @@ def result_tangents(
     )
 
 
-def balancing_change(model: Model, hessian: Array, weights: Array, pull: Array) -> Array:
-    """Return the change of some weights, of sum zero, that cancels `pull` up to a constant.
+def balancing_change(model: Model, hessian: Array, weights: Array, gain_change: Array) -> Array:
+    """Return the change of some weights, of sum zero, that cancels `gain_change` up to a constant.
 
     The weights sum to one, and are zero for the candidates that are not to move. Where the design
     is not unique the system is singular, and the least change is taken.
@@ -120,11 +124,11 @@ def balancing_change(model: Model, hessian: Array, weights: Array, pull: Array) 
     balanced = balance[..., None] * hessian * balance[..., None, :]
     # Rows of zeros make MKL's eigenvalues underflow, and then come out as NaN.
     balanced = backend.linalg.add_diagonal(balanced, xp.astype(balance == 0, backend.dtype))
-    pull, rtol = (
-        pull - _each(backend.dot(weights, pull), 1),
-        8 * pull.shape[-1] ** 0.5 * backend.eps,
+    gain_change, rtol = (
+        gain_change - _each(backend.dot(weights, gain_change), 1),
+        8 * gain_change.shape[-1] ** 0.5 * backend.eps,
     )
-    return balance * backend.linalg.least_solve(balanced, balance * pull, rtol)
+    return balance * backend.linalg.least_solve(balanced, balance * gain_change, rtol)
 
 
 @compiled

@@ -14,7 +14,7 @@ import numpy as np
 from qlasso_backends import Array, Backend, record
 
 from .arithmetic import clip, normalised, ratio
-from .interior import Quadratic, minimise
+from .box_qp import Quadratic, minimise
 
 
 class FeasibleSet(ABC):

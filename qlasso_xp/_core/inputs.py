@@ -72,9 +72,11 @@ def is_valid(problem: Problem) -> Array:
     return xp.isfinite(sizes[0]) & xp.isfinite(sizes[1] + problem.lam) & (problem.lam > 0)
 
 
-def figures_of(books: Backend, gap: DualityGap, level: Array, lam: Array, scale: Array) -> Figures:
+def figures_of(
+    state_backend: Backend, gap: DualityGap, level: Array, lam: Array, scale: Array
+) -> Figures:
     """Return the figures in the user's scale; `level` is λφ(weights)."""
-    xp = books.xp
+    xp = state_backend.xp
     # The comparison also sets aside a NaN from a factorisation that failed.
     level = xp.where(level < gap.objective, level, gap.objective)
     value, objective = level * (scale / lam) * scale, gap.objective * scale * scale

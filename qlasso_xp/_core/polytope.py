@@ -8,8 +8,8 @@ import numpy as np
 
 from qlasso_backends import Array, Backend
 
+from .box_qp import CLOSE, Quadratic, minimise
 from .feasible import Bounds, FeasibleSet
-from .interior import CLOSE, Quadratic, minimise
 from .programs import Rows, UnsolvedError, maximise_by_columns
 
 

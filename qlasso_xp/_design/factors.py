@@ -10,6 +10,7 @@ from qlasso_backends import Array, host_backend, never_traced_by_torch
 
 from .._tuning import effort
 from .._tuning.effort import MOST_PARAMETERS
+from .._tuning.regions import QUADRATURE
 from .model.coding import MODELS, MOST_CELLS, Coding
 from .model.estimability import triangle_of
 from .model.formulas import formula_coding
@@ -32,9 +33,6 @@ from .region_pipeline import RegionModel, check_options, listed_points, plan_reg
 from .report.design import Design, with_settings
 from .report.observed import as_runs
 from .report.summary import OVER_THE_REGION
-
-# The mean over a region is taken on rows of about this many numbers in all.
-QUADRATURE = 2**21
 
 
 @never_traced_by_torch

@@ -9,6 +9,7 @@ import numpy as np
 from qlasso_backends import Array, backend_for, host_backend, is_array, never_traced_by_torch
 
 from .._api.shortfall import warn
+from .._tuning.regions import GRID_PAIRS, GRID_POINTS
 from .model.jacobians import NonlinearModel
 from .model.local_question import LocalQuestions
 from .pipeline import plan
@@ -24,9 +25,6 @@ from .region_pipeline import RegionModel, check_options, listed_points, plan_reg
 from .report.design import Design, with_settings
 from .report.observed import as_runs
 from .report.summary import OVER_THE_REGION, facts_of_a_model
-
-# A grid has up to this many points, and fewer where their product with the draws exceeds this.
-GRID_POINTS, GRID_PAIRS = 2000, 2**18
 
 
 @never_traced_by_torch

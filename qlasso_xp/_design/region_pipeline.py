@@ -11,6 +11,7 @@ from qlasso_backends import Array, host_backend
 
 from .._api.checks import check_count, check_number
 from .._tuning import effort
+from .._tuning.regions import CLOSING, SAMPLE, SAMPLE_PER_TERM, SPREAD_POINTS, THIN
 from .model.problem import DesignProblem
 from .pipeline import check_enough_runs, optimise
 from .read.allowed_counts import Limits
@@ -27,14 +28,6 @@ from .report.true_value import prediction_variances
 from .search.coordinates import Objective, coordinate_exchange
 from .search.polish import Runs, polished
 
-# A region that is not listed is stood for by so many points, and this many for each term.
-SAMPLE, SAMPLE_PER_TERM = 1024, 8
-# If `where` or the limits leave fewer points of a grid than this, a sample joins them.
-THIN = 300
-# For so many ranges, a grid has so many more values that close in on the low ends.
-CLOSING = {1: 90, 2: 14}
-# The spread of the predictions' variances is judged on so many points.
-SPREAD_POINTS = 256
 HOW_TO_LIST = "list the region with its method candidates(), and pass that table instead"
 
 
@@ -109,7 +102,7 @@ def plan_region(
     controls: Controls,
     clock: Clock,
 ) -> tuple[Design, Array]:
-    """Also return the distinct points, which are the design's candidates."""
+    """Return the design, and the distinct points that are its candidates."""
     init = _read_init(space, controls.init, n, cap)
     if n is None and init is None:
         raise ValueError("a design over a region needs n, as there are no constraints to decide it")

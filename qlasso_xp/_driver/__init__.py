@@ -8,7 +8,7 @@ In the eager driver every array has a leading batch axis, unless there is only o
 one of three places:
 
 - the **device**, with A, for whatever has an entry for each candidate;
-- the **books**, for supports, duals and certificates: the device too for a large batch, and
+- the **state backend**, for supports, duals and certificates: the device too for a large batch, and
   otherwise the host;
 - the **host**, for the few numbers that Python branches on.
 """

@@ -27,18 +27,19 @@ from .._solvers.capped_gradient import descend
 from .._solvers.crossover import crossover
 from .._solvers.interior_point import minimise
 from .._solvers.ranking import priorities
+from .._tuning.capped import (
+    DRAWN,
+    ENTERING,
+    GIVING,
+    MAX_ROUNDS,
+    PATIENCE,
+    ROUGH,
+    ROUGH_ROUNDS,
+    TIGHTER,
+)
 from .._tuning.costs import capped_goes_to_the_host
 from .._tuning.sizes import WIDE_POOL, capped_pool_size, free_capacity
 
-MAX_ROUNDS = 200
-# Rounds without a lower value or a narrower gap that end a solve.
-PATIENCE = 3
-# A pool aims this far below the tolerance, so that the weights are accurate and not only the value.
-TIGHTER = 1e-3
-# Gradient steps hand over to the crossover at this gap, and after this many rounds in any case.
-ROUGH, ROUGH_ROUNDS = 1e-4, 25
-# The shares of a pool for the weights most in the wrong, for such positive ones, and for any.
-ENTERING, GIVING, DRAWN = 0.3, 0.15, 0.1
 # Multiples of the golden ratio stand in for random numbers.
 GOLDEN, PRIME = (5**0.5 - 1) / 2, 4093
 

@@ -1,7 +1,7 @@
 """Certify a point against some candidates, screen them, and decide whether to go on.
 
 Both drivers do this after each pass over A, and after each chunk of steps on a pool. The scalars
-are kept in `books`, which is the host or the problem's own backend.
+are kept in `state_backend`, which is the host or the problem's own backend.
 """
 
 from collections.abc import Callable, Iterable
@@ -27,7 +27,7 @@ class Checkpoint(NamedTuple):
     # On the problem's backend.
     alive: Array
     ranks: Array  # the scores, priced by the feasible set
-    # In the books.
+    # On the state backend.
     summary: Summary
     gap: DualityGap
     history: History
@@ -37,7 +37,7 @@ class Checkpoint(NamedTuple):
 
 def checkpoint(
     problem: Problem,
-    books: Backend,
+    state_backend: Backend,
     summary: Summary,
     scores: Array,
     history: History,
@@ -49,7 +49,7 @@ def checkpoint(
 ) -> Checkpoint:
     """`points` is called only for a rule that needs M(w). D1 may wait until a problem has ended."""
     backend, feasible, alive = problem.backend, problem.feasible, problem.alive
-    eager = books.on_host
+    eager = state_backend.on_host
     level = backend.asarray(summary.level)
     ranks, counts = scores, (scores, problem.squared_norms, alive, level)
     if feasible.needs_host:
@@ -60,24 +60,24 @@ def checkpoint(
     if eager:
         summary, extremes = backend.fetch((summary, extremes))
     peak, largest, violators, left = extremes
-    gap = duality_gap(books, problem, summary, peak, largest)
+    gap = duality_gap(state_backend, problem, summary, peak, largest)
 
-    history = extend_history(books, history, gap, summary.support, goal)
+    history = extend_history(state_backend, history, gap, summary.support, goal)
     if (
         rule == "D1"
         and only_ended
-        and not (has_ended := books.to_host(history.status != RUNNING)).all()
+        and not (has_ended := state_backend.to_host(history.status != RUNNING)).all()
     ):
         if len(rows := np.flatnonzero(has_ended)):
-            ball, norms = ball_of(books, problem, gap, summary.lam), problem.squared_norms
+            ball, norms = ball_of(state_backend, problem, gap, summary.lam), problem.squared_norms
             norms = backend.members(norms, rows) if norms.ndim > 1 else norms
             ball, *ended = backend.members((ball, scores, alive), rows)
             alive, left = backend.with_members(
                 (alive, left), rows, _inside_ball(backend, ball, norms, *ended)
             )
     elif rule == "D1":
-        ball = ball_of(books, problem, gap, summary.lam)
-        if not eager or ball.excludes_any(books.xp):
+        ball = ball_of(state_backend, problem, gap, summary.lam)
+        if not eager or ball.excludes_any(state_backend.xp):
             ball = map_arrays(backend.asarray, ball)
             alive, left = _inside_ball(backend, ball, problem.squared_norms, scores, alive)
     elif rule is not None:
@@ -86,15 +86,17 @@ def checkpoint(
     return Checkpoint(alive, ranks, summary, gap, history, left, violators)
 
 
-def read(books: Backend, check: Checkpoint) -> tuple[Standing, Array]:
+def read(state_backend: Backend, check: Checkpoint) -> tuple[Standing, Array]:
     """Return on the host where each problem stands, and its status."""
     fields = check.gap.relative, check.left, check.summary.support, check.violators
-    if books.on_host:
+    if state_backend.on_host:
         return Standing(*fields), check.history.status
-    xp = books.xp
+    xp = state_backend.xp
     counts = xp.astype(xp.stack(fields[1:]), xp.int32)
-    gap, status = books.to_host(xp.astype(xp.stack([fields[0], check.history.status]), xp.float32))
-    return Standing(gap, *books.to_host(counts).astype(int)), status
+    gap, status = state_backend.to_host(
+        xp.astype(xp.stack([fields[0], check.history.status]), xp.float32)
+    )
+    return Standing(gap, *state_backend.to_host(counts).astype(int)), status
 
 
 @compiled

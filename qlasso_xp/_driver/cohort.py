@@ -33,7 +33,7 @@ class Certified(NamedTuple):
     """A cohort with what the last pass proved of it."""
 
     cohort: Cohort
-    gap: DualityGap  # in the books
+    gap: DualityGap  # on the state backend
     standing: Standing  # on the host
     status: Array  # on the host
 
@@ -47,6 +47,6 @@ def first_cohort(
     source: Source, problem: Problem, members: Members, scores: Array, options: Options
 ) -> Cohort:
     choice = Choice(options.solver.method, settled=options.method != "auto")
-    if options.method == "auto" and can_pivot(problem, source.books):
+    if options.method == "auto" and can_pivot(problem, source.state_backend):
         choice = Choice(Method.PIVOTING, settled=True)
     return Cohort(problem, scores, members, members.tally.number.size, choice, options.tol)

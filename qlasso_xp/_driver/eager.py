@@ -67,10 +67,15 @@ def rounds(
 
 def _certified(source: Source, cohort: Cohort, options: Options) -> tuple[Certified, Array]:
     """Certify and screen; also return the scores by which to rank."""
-    books, (problem, scores, members, size, choice, pool_tol) = source.books, cohort
+    state_backend, (problem, scores, members, size, choice, pool_tol) = source.state_backend, cohort
     tally, iterate = members.tally, members.iterate
     exhausted = (tally.n_iter >= options.max_iter) | (time.monotonic() > options.deadline)
-    goal = Goal(options.tol, books.flags(exhausted), PASS_PATIENCE, books.asarray(tally.chance))
+    goal = Goal(
+        options.tol,
+        state_backend.flags(exhausted),
+        PASS_PATIENCE,
+        state_backend.asarray(tally.stall_weight),
+    )
     # Nothing can be eliminated at X = 0.
     rule = options.rule if iterate.index.shape[-1] else None
     points = partial(_points, source, cohort)
@@ -78,11 +83,11 @@ def _certified(source: Source, cohort: Cohort, options: Options) -> tuple[Certif
     lazy = (
         problem.lam.ndim > 0
         and choice.method in (Method.PIVOTING, Method.NEWTON)
-        and books is source.backend
+        and state_backend is source.backend
     )
     check = checkpoint(
         problem,
-        books,
+        state_backend,
         iterate.summary,
         scores,
         members.history,
@@ -91,14 +96,15 @@ def _certified(source: Source, cohort: Cohort, options: Options) -> tuple[Certif
         points,
         only_ended=lazy,
     )
-    (standing, status), history = read(books, check), check.history
+    (standing, status), history = read(state_backend, check), check.history
 
     if options.method == "homotopy":
         status = np.where(status == RUNNING, Status.PRECISION_LIMIT, status)
     elif not choice.settled and choice.method is not Method.NEWTON:
         stalled = (status == Status.PRECISION_LIMIT) & (tally.n_iter < options.max_iter)
         if (
-            stalled := stalled & (standing.gap > CLEAR_OF_NOISE * books.to_host(check.gap.noise))
+            stalled := stalled
+            & (standing.gap > CLEAR_OF_NOISE * state_backend.to_host(check.gap.noise))
         ).any():
             choice = back_to_newton(choice, problem, standing.worst())
             status = np.where(stalled, RUNNING, status)[()]
@@ -112,7 +118,7 @@ def _certified(source: Source, cohort: Cohort, options: Options) -> tuple[Certif
 
 def _points(source: Source, cohort: Cohort) -> Iterator[tuple[Array, Array, Array]]:
     backend, host, p = source.backend, source.host, cohort.problem.p
-    points = source.books.fetch(cohort.members.iterate[:3])
+    points = source.state_backend.fetch(cohort.members.iterate[:3])
     for row in np.ndindex(cohort.problem.lam.shape):
         index, coef, dual = (part[row] for part in points)
         index, coef = largest(host, index, coef, host.block_norms(coef), p)
@@ -125,9 +131,14 @@ def _after_a_pass(
     source: Source, cohort: Cohort, outcomes: Sequence[Outcome], choice: Choice, options: Options
 ) -> Cohort:
     """Join the members that left their pools, and score the candidates for them."""
-    backend, books, problem, p = source.backend, source.books, cohort.problem, cohort.problem.p
+    backend, state_backend, problem, p = (
+        source.backend,
+        source.state_backend,
+        cohort.problem,
+        cohort.problem.p,
+    )
     parts, earlier = [outcome.members for outcome in outcomes], cohort.members.tally.number
-    members = in_order(books, parts, [part.tally.number for part in parts], p)
+    members = in_order(state_backend, parts, [part.tally.number for part in parts], p)
     size = members.tally.number.size
 
     if screened := [(x.members, x.survivors) for x in outcomes if x.survivors is not None]:
@@ -139,7 +150,7 @@ def _after_a_pass(
         spared = backend.flags(spared.reshape(problem.alive.shape))
         problem = problem.with_alive(_both(backend, problem.alive, spared))
     if (width := batch_bucket(backend, size, earlier.size)) > size:
-        members = books.members(members, np.minimum(np.arange(width), size - 1))
+        members = state_backend.members(members, np.minimum(np.arange(width), size - 1))
     if size < cohort.size:
         problem = _rows(problem, backend.integers(earlier.searchsorted(members.tally.number)))
 

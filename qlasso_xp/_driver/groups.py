@@ -27,15 +27,15 @@ def planned_groups(
     source: Source, certified: Certified, running: Array, options: Options, batched: bool
 ) -> list[Group]:
     """Cut the running rows into groups, each with its method reconsidered and its pool planned."""
-    books, cohort, groups = source.books, certified.cohort, []
+    state_backend, cohort, groups = source.state_backend, certified.cohort, []
     whole, lone = cohort.problem, cohort.problem.lam.ndim == 0
     widths = certified.standing.support
     if len(running) < widths.size:
         widths = np.where(certified.status == RUNNING, widths, -1)
-    for rows in [None] if lone else groups_of(whole, books, cohort.choice.method, widths):
+    for rows in [None] if lone else groups_of(whole, state_backend, cohort.choice.method, widths):
         members, standing = cohort.members, certified.standing
         if rows is not None:
-            members, standing = books.members((members, standing), rows)
+            members, standing = state_backend.members((members, standing), rows)
         tally, worst = members.tally, standing.worst()
         n_iter = int(tally.n_iter.max())
         before = tally.before.worst() if tally.steps.max() == 1 else worst
@@ -43,7 +43,7 @@ def planned_groups(
         choice = after_round(cohort.choice, whole, before, worst, spare)
         choice = after_steps(choice, whole, worst, n_iter, spare, options.tol)
         if choice.returning:
-            members, standing = _trimmed(books, whole, members, standing)
+            members, standing = _trimmed(state_backend, whole, members, standing)
             choice, worst = choice._replace(returning=False), standing.worst()
         # The gradient method's pools are many, and stop far short of the tolerance until the last.
         tol = POOL_TIGHTENING * options.tol if choice.method is Method.GRADIENT else cohort.pool_tol
@@ -54,22 +54,24 @@ def planned_groups(
             batched,
             size,
             len(running),
-            books is not source.backend,
+            state_backend is not source.backend,
             n_iter,
         )
         plan = plan_pool(whole, setting, worst, tol, options.deadline)
-        plan = plan if books.on_host else plan._replace(on_device=True)
+        plan = plan if state_backend.on_host else plan._replace(on_device=True)
         groups.append(Group(rows, members, standing, choice, setting, plan))
     return groups
 
 
 def _trimmed(
-    books: Backend, whole: Problem, members: Members, standing: Standing
+    state_backend: Backend, whole: Problem, members: Members, standing: Standing
 ) -> tuple[Members, Standing]:
     """Keep no more of a trial's support than a design needs. The next pool mends the dual."""
     iterate = members.iterate
     most = largest_support(whole.m, whole.p, whole.r) if whole.is_lasso else whole.p
-    index, coef = largest(books, iterate.index, iterate.coef, books.block_norms(iterate.coef), most)
+    index, coef = largest(
+        state_backend, iterate.index, iterate.coef, state_backend.block_norms(iterate.coef), most
+    )
     members = members._replace(iterate=iterate._replace(index=index, coef=coef))
     return members, standing._replace(support=np.minimum(standing.support, most))
 
@@ -107,13 +109,15 @@ def _entered(
     source: Source, whole: Problem, group: Group, offered: Shortlist | None
 ) -> tuple[Problem, Array, Array]:
     """Return a group's pool, the index of its candidates, and X on them."""
-    books, p, (rows, members, _, _, _, plan) = source.books, whole.p, group
+    state_backend, p, (rows, members, _, _, _, plan) = source.state_backend, whole.p, group
     index, (held, coef, _, _) = None, members.iterate
     if offered is not None and plan.size < p:
-        offered = offered if rows is None else books.members(offered, rows)
-        index = choose_pool(books, members.iterate, offered, plan.size, p, complete=plan.complete)
+        offered = offered if rows is None else state_backend.members(offered, rows)
+        index = choose_pool(
+            state_backend, members.iterate, offered, plan.size, p, complete=plan.complete
+        )
     if held.ndim < whole.lam.ndim + 1:
-        held, coef = largest(books, held, coef, books.block_norms(coef), p)
+        held, coef = largest(state_backend, held, coef, state_backend.block_norms(coef), p)
     pool = source.pool(whole, rows, members.task, index, plan.on_device)
     place, shape = pool.model.backend, tuple(pool.index.shape)
     if index is None and not whole.lam.ndim:

@@ -34,7 +34,7 @@ from .pools import Source, choose_pool, shortlist
 from .stopping import POOL_TIGHTENING
 
 # What a pass without progress counts for towards the precision limit, which is Newton's to find.
-SLIGHT_CHANCE = 1e-3
+SLIGHT_STALL_WEIGHT = 1e-3
 TO_NEWTON = Choice(Method.NEWTON, settled=False)
 
 
@@ -90,7 +90,7 @@ def _improved(
     tol: float,
     max_iter: int,
 ) -> tuple[Members, Array]:
-    """Also say which have stalled."""
+    """Pivot each member on its pool, and return them with a mask of those that have stalled."""
     (index, coef, _, _), task, tally = members.iterate, members.task, members.tally
     kernel, parts = source.pivots(whole, pivoting_capacity(whole)), []
     most = np.minimum(max_iter - tally.n_iter, MOST_ROUNDS)
@@ -109,7 +109,7 @@ def _improved(
     iterate, rounds, stalled = joined(source.host, parts, whole.p)
     if not np.isfinite(iterate.summary.objective).all():
         return members, np.ones(np.shape(most), bool)
-    tally = tally.after(rounds, SLIGHT_CHANCE, standing)
+    tally = tally.after(rounds, SLIGHT_STALL_WEIGHT, standing)
     return members._replace(tally=tally, iterate=iterate), stalled
 
 

@@ -53,8 +53,8 @@ class _Lanes(NamedTuple):
     """The members that are still in the pool."""
 
     members: Members
-    index: Array  # in the books
-    history: History  # in the books, of this pool alone
+    index: Array  # on the state backend
+    history: History  # on the state backend, of this pool alone
     entering: Standing  # on the host, in the whole problem
     standing: Standing  # on the host, in the pool
     pool: Problem  # in its place, as is the position
@@ -69,14 +69,16 @@ def _solver(group: Group, options: Options, pool: Problem, worst: Standing) -> S
     return solver.sized(pool, worst.support, violators_to_offer(pool, worst))
 
 
-def iterate_in_books(
+def stored_iterate(
     source: Source, pool: Pool, point: Point, summary: Summary, support: int
 ) -> Iterate:
     """Fetch a point of a pool, without most of its zeros; none has more than `support` others."""
-    books, index = source.books, pool.index
-    coef, dual, summary = source.in_books((point.coef, point.dual, summary), pool.model.backend)
+    state_backend, index = source.state_backend, pool.index
+    coef, dual, summary = source.to_state_backend(
+        (point.coef, point.dual, summary), pool.model.backend
+    )
     if index.ndim == 1 or 2 * support <= index.shape[1]:
-        index, coef = largest(books, index, coef, books.block_norms(coef), support)
+        index, coef = largest(state_backend, index, coef, state_backend.block_norms(coef), support)
     return Iterate(index, coef, dual, summary)
 
 
@@ -89,8 +91,8 @@ def take_one_round(
     point, summary, damping = steps.one_round(pool, coef, place.asarray(members.damping))
     members = members._replace(
         tally=members.tally.after(1, PASS_PATIENCE / Newton.patience, group.standing),
-        iterate=iterate_in_books(source, Pool(index, pool, None), point, summary, pool.p),
-        damping=source.in_books(damping, place),
+        iterate=stored_iterate(source, Pool(index, pool, None), point, summary, pool.p),
+        damping=source.to_state_backend(damping, place),
     )
     return Outcome(members, group.choice)
 
@@ -106,11 +108,18 @@ def solve_pool(
     report: Callable[[Progress], None],
 ) -> Iterator[Outcome]:
     """Yield the members as they leave."""
-    books, place, (_, members, entering, choice, setting, plan) = source.books, pool.backend, group
+    state_backend, place, (_, members, entering, choice, setting, plan) = (
+        source.state_backend,
+        pool.backend,
+        group,
+    )
     worst = first = entering.worst()
     # Sizing refuses what cannot fit, before any of it is made.
     solver, taken = _solver(group, options, pool, worst), 0
-    position, history = steps.enter(pool, coef, solver=solver), new_history(books, pool.lam.shape)
+    position, history = (
+        steps.enter(pool, coef, solver=solver),
+        new_history(state_backend, pool.lam.shape),
+    )
     lanes = _Lanes(members, index, history, entering, entering, pool, position)
 
     while True:
@@ -119,9 +128,9 @@ def solve_pool(
         due = options.screen_every - n_iter % options.screen_every
         count = min(due, solver.longest_chunk, options.max_iter - n_iter, plan.chunk)
         exhausted = (counted + count >= options.max_iter) | (time.monotonic() > options.deadline)
-        goal = Goal(plan.tol, books.flags(exhausted), solver.patience)
+        goal = Goal(plan.tol, state_backend.flags(exhausted), solver.patience)
         before, worst_before, rule = lanes.standing, worst, options.rule if count == due else None
-        lanes, summary, finished = _after_a_chunk(books, lanes, solver, count, goal, rule)
+        lanes, summary, finished = _after_a_chunk(state_backend, lanes, solver, count, goal, rule)
         taken, n_iter, worst = taken + count, n_iter + count, lanes.standing.worst()
 
         finished, interrupted = finished | (taken >= plan.max_steps), False
@@ -159,14 +168,14 @@ def solve_pool(
 
 
 def _after_a_chunk(
-    books: Backend, lanes: _Lanes, solver: Solver, count: int, goal: Goal, rule: str | None
+    state_backend: Backend, lanes: _Lanes, solver: Solver, count: int, goal: Goal, rule: str | None
 ) -> tuple[_Lanes, Summary, Array]:
-    """Also return the summary in the books, and on the host which members have ended."""
+    """Take some steps and a checkpoint; return the lanes, their summary, and which have ended."""
     members, index, history, entering, _, pool, position = lanes
     position, summary, scores = steps.advance_eagerly(pool, position, count=count, solver=solver)
     points = partial(_points, pool, position.point)
-    check = checkpoint(pool, books, summary, scores, history, goal, rule, points)
-    (standing, status), pool = read(books, check), pool.with_alive(check.alive)
+    check = checkpoint(pool, state_backend, summary, scores, history, goal, rule, points)
+    (standing, status), pool = read(state_backend, check), pool.with_alive(check.alive)
     lanes = _Lanes(members, index, check.history, entering, standing, pool, position)
     return lanes, check.summary, status != RUNNING
 
@@ -190,18 +199,18 @@ def _outcome(
     lanes: _Lanes,
     summary: Summary,
     taken: int,
-    chance: Array,
+    stall_weight: Array,
     choice: Choice,
     plan: PoolPlan,
 ) -> Outcome:
     members, index, _, entering, standing, pool, (_, point) = lanes
-    iterate = iterate_in_books(
+    iterate = stored_iterate(
         source, Pool(index, pool, None), point, summary, standing.worst().support
     )
     members = members._replace(
-        tally=members.tally.after(taken, 1.0 * chance, entering), iterate=iterate
+        tally=members.tally.after(taken, 1.0 * stall_weight, entering), iterate=iterate
     )
     # What is proven on a pool holds for the problem only if the pool had every survivor.
-    if plan.complete and source.books.on_host and (standing.left < entering.left).any():
+    if plan.complete and source.state_backend.on_host and (standing.left < entering.left).any():
         return Outcome(members, choice, (index, pool.backend.to_host(pool.alive)))
     return Outcome(members, choice)

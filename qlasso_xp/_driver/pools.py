@@ -26,24 +26,24 @@ HELD, DEAD = 3.0, -3.0
 class Pool(NamedTuple):
     """Candidates for one problem or a group. One problem's may be more than it asked for."""
 
-    index: Array  # in the books
+    index: Array  # on the state backend
     model: Model  # where it is solved
     squared_norms: Array | None
 
 
 class Shortlist(NamedTuple):
-    """Each problem's best candidates, in the books."""
+    """Each problem's best candidates, on the state backend."""
 
     index: Array
     priority: Array
 
 
 class Source:
-    """Where a solve keeps its books, and how its pools get their candidates."""
+    """Where a solve keeps its state, and how its pools get their candidates."""
 
-    def __init__(self, backend: Backend, books: Backend, feasible: FeasibleSet) -> None:
+    def __init__(self, backend: Backend, state_backend: Backend, feasible: FeasibleSet) -> None:
         """`feasible` is on the host."""
-        self.backend, self.books, self.feasible = backend, books, feasible
+        self.backend, self.state_backend, self.feasible = backend, state_backend, feasible
         self.host = host_backend(backend)
         self._host_copy: tuple[Array, Array] = None, None
         # The 8-bit copy of a shared A on the host, once a survey has made it.
@@ -55,8 +55,8 @@ class Source:
             self._pivots = Pivots(whole.m, whole.p, capacity, self.coarse, lone=not whole.lam.ndim)
         return self._pivots
 
-    def in_books(self, tree: Array, place: Backend) -> Array:
-        return tree if place is self.books else place.fetch(tree)
+    def to_state_backend(self, tree: Array, place: Backend) -> Array:
+        return tree if place is self.state_backend else place.fetch(tree)
 
     def step_scope(self, multiplications: float, A: Array) -> AbstractContextManager[Any]:
         """Return the context for steps of about this size on the host."""
@@ -67,7 +67,7 @@ class Source:
         self, whole: Model, rows: Array, task: Task, index: Array | None, on_device: bool
     ) -> Pool:
         """Gather candidates for some rows of a batch, or one; without an index, all of them."""
-        backend, books, p, A = self.backend, self.books, whole.p, whole.A
+        backend, state_backend, p, A = self.backend, self.state_backend, whole.p, whole.A
         place = backend if on_device else self.host
         norms, batch = getattr(whole, "squared_norms", None), task.lam.shape
         if index is not None and not batch and not place.on_host:
@@ -75,16 +75,19 @@ class Source:
             index = None if is_nearly_all(len(index), p) else index
         wanted = index
         if index is None:
-            index = books.xp.broadcast_to(books.arange(p), (*batch, p))
+            index = state_backend.xp.broadcast_to(state_backend.arange(p), (*batch, p))
         if isinstance(A, Stack):
             rows = np.arange(batch[0]) if rows is None else rows
-            A, wanted = backend.stacks.side_by_side(A), index + books.integers(p * rows)[..., None]
+            A, wanted = (
+                backend.stacks.side_by_side(A),
+                index + state_backend.integers(p * rows)[..., None],
+            )
             norms = None if norms is None else backend.xp.reshape(norms, (-1,))
         if place is not backend:
             A, norms, wanted = self._on_the_host(A, norms, wanted)
         if wanted is not None:
             A, norms = gathered(
-                place, A, norms, wanted if place is books else place.integers(wanted)
+                place, A, norms, wanted if place is state_backend else place.integers(wanted)
             )
         feasible = self.feasible if index.shape[-1] == p else self.feasible.restrict(index)
         target, lam = map(place.asarray, task)
@@ -111,10 +114,10 @@ class Source:
 
     def spread(self, pool: Pool, index: Array, values: Array, p: int) -> Array:
         """Lay the values of some candidates out over a pool, in its place."""
-        books = self.books
+        state_backend = self.state_backend
         if pool.index.shape[-1] == p:
-            return pool.model.backend.asarray(on_all(books, index, values, p))
-        return pool.model.backend.asarray(values_at(books, index, values, pool.index, p))
+            return pool.model.backend.asarray(on_all(state_backend, index, values, p))
+        return pool.model.backend.asarray(values_at(state_backend, index, values, pool.index, p))
 
     def pools_of_designs(
         self, whole: Model, task: Task, index: Array, values: Array, support: Array
@@ -123,21 +126,23 @@ class Source:
 
         `support` counts each design's candidates on the host. A row with −1 is left out.
         """
-        books, p = self.books, whole.p
-        for rows in groups_of(whole, books, Method.MWU, support) if support.ndim else [None]:
+        state_backend, p = self.state_backend, whole.p
+        for rows in (
+            groups_of(whole, state_backend, Method.MWU, support) if support.ndim else [None]
+        ):
             own, (mine, held) = task, (index, values)
             if rows is not None:
-                own, mine, held = books.members((task, index, values), rows)
-            sizes = held if held.ndim == mine.ndim else books.block_norms(held)
+                own, mine, held = state_backend.members((task, index, values), rows)
+            sizes = held if held.ndim == mine.ndim else state_backend.block_norms(held)
             count = int(support.max() if rows is None else support[rows].max())
-            mine, held = largest(books, mine, held, sizes, count)
+            mine, held = largest(state_backend, mine, held, sizes, count)
             copied = count <= whole.passes.copy_limit(whole.A) or count * whole.q < whole.m
             takes_all = is_nearly_all(count, p) or (whole.is_lasso and not copied)
-            on_device = not books.on_host or (
+            on_device = not state_backend.on_host or (
                 mine.ndim == 1 and pays_on_device(whole, Method.MWU, count)
             )
             # The padding, or an empty support, needs some column, which may be any.
-            wanted = books.xp.minimum(mine, p - 1) if mine.shape[-1] else np.arange(1)
+            wanted = state_backend.xp.minimum(mine, p - 1) if mine.shape[-1] else np.arange(1)
             wanted = None if takes_all else wanted
             pool = self.pool(whole, rows, own, wanted, on_device)
             if mine.ndim > 1 and not takes_all:
@@ -164,23 +169,29 @@ def shortlist(source: Source, alive: Array | None, ranks: Array, sizes: list[int
     """Rank the candidates once for a whole batch, whose groups want pools of these sizes."""
     backend, p = source.backend, ranks.shape[-1]
     size, count = bucket(backend, min(sizes), p), bucket(backend, max(sizes), p)
-    return source.in_books(_ranked(backend, ranks, alive, size=size, count=count), backend)
+    return source.to_state_backend(_ranked(backend, ranks, alive, size=size, count=count), backend)
 
 
 def choose_pool(
-    books: Backend, iterate: Iterate, offered: Shortlist, size: int, p: int, *, complete: bool
+    state_backend: Backend,
+    iterate: Iterate,
+    offered: Shortlist,
+    size: int,
+    p: int,
+    *,
+    complete: bool,
 ) -> Array:
     """Return the support and the best others; for a `complete` pool, the survivors alone."""
-    xp, (index, priority) = books.xp, offered
+    xp, (index, priority) = state_backend.xp, offered
     priority = xp.maximum(priority, DEAD)
     if iterate.index.shape[-1] and not complete:
-        sizes = books.block_norms(iterate.coef)
-        repeated = values_at(books, iterate.index, sizes, index, p) > 0
-        held = xp.where(sizes > 0, books.scalar(HELD), -xp.inf)
+        sizes = state_backend.block_norms(iterate.coef)
+        repeated = values_at(state_backend, iterate.index, sizes, index, p) > 0
+        held = xp.where(sizes > 0, state_backend.scalar(HELD), -xp.inf)
         index = xp.concat([iterate.index, index], axis=-1)
         priority = xp.concat([held, xp.where(repeated, -xp.inf, priority)], axis=-1)
     if index.ndim == 1:
         size = min(size, int(np.count_nonzero(priority > DEAD)))
     if size == index.shape[-1] == offered.index.shape[-1]:
         return index
-    return xp.sort(books.pick(index, books.top_k(priority, size)))
+    return xp.sort(state_backend.pick(index, state_backend.top_k(priority, size)))

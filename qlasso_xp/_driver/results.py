@@ -29,7 +29,7 @@ class Ends(NamedTuple):
     status: Array
     support: Array
     mask_row: Array  # among the rows of all the masks that were kept
-    # In the books.
+    # On the state backend.
     iterate: Iterate
     gap: DualityGap
 
@@ -38,7 +38,7 @@ class Solved(NamedTuple):
     """A chunk of a batch, or one problem."""
 
     ends: Ends
-    figures: Figures  # in the books
+    figures: Figures  # on the state backend
     alive: Array  # on the device
 
 
@@ -46,7 +46,7 @@ def collect(
     source: Source, model: Model, task: Task, scale: Array, passes: Iterable[Certified]
 ) -> Solved:
     """Keep each problem from the pass at which it ends."""
-    books, parts, numbers = source.books, [], []
+    state_backend, parts, numbers = source.state_backend, [], []
     masks: list[Array] = []
     for cohort, gap, standing, status in passes:
         if not len(rows := np.flatnonzero(status > RUNNING)):
@@ -54,56 +54,69 @@ def collect(
         tally, top = cohort.members.tally, sum(mask.shape[0] for mask in masks)
         mask_row = top + np.arange(status.size)
         part = Ends(tally.n_iter, status, standing.support, mask_row, cohort.members.iterate, gap)
-        parts.append(part if len(rows) == status.size else books.members(part, rows))
+        parts.append(part if len(rows) == status.size else state_backend.members(part, rows))
         numbers.append(np.ravel(tally.number)[rows])
         masks.append(cohort.problem.alive)
-    ends, alive = in_order(books, parts, numbers, model.p), masks[0]
+    ends, alive = in_order(state_backend, parts, numbers, model.p), masks[0]
     if len(masks) > 1:
         alive = _rows_of_all(source.backend, masks, source.backend.integers(ends.mask_row))
-    figures = figures_of(books, ends.gap, _levels(source, model, task, ends), task.lam, scale)
+    figures = figures_of(
+        state_backend, ends.gap, _levels(source, model, task, ends), task.lam, scale
+    )
     return Solved(ends, figures, alive)
 
 
-def weights_on_support(books: Backend, iterate: Iterate) -> Array:
-    sizes = books.block_norms(iterate.coef)
-    return ratio(books.xp, sizes, books.xp.sum(sizes, axis=-1, keepdims=True))
+def weights_on_support(state_backend: Backend, iterate: Iterate) -> Array:
+    sizes = state_backend.block_norms(iterate.coef)
+    return ratio(state_backend.xp, sizes, state_backend.xp.sum(sizes, axis=-1, keepdims=True))
 
 
 def _levels(source: Source, model: Model, task: Task, ends: Ends) -> Array:
     """Return λφ(weights), or where that is out of reach L(X), which is above it within the gap."""
-    books, iterate, levels = source.books, ends.iterate, ends.gap.objective
-    blunt = ~books.to_host(is_sharp(books.xp, iterate.summary, ends.gap)) & (ends.support > 0)
+    state_backend, iterate, levels = source.state_backend, ends.iterate, ends.gap.objective
+    blunt = ~state_backend.to_host(is_sharp(state_backend.xp, iterate.summary, ends.gap)) & (
+        ends.support > 0
+    )
     if not blunt.any():
         return levels
     orders = np.minimum(model.m, ends.support * model.q)
     fitting = [order for order in np.unique(orders) if factor_fits(model.backend, int(order))]
     if not (blunt := blunt & np.isin(orders, fitting)).any():
         return levels
-    weights, support = weights_on_support(books, iterate), np.where(blunt, ends.support, -1)
-    parts, order = [books.xp.reshape(levels, (-1,))], np.arange(blunt.size)
+    weights, support = weights_on_support(state_backend, iterate), np.where(blunt, ends.support, -1)
+    parts, order = [state_backend.xp.reshape(levels, (-1,))], np.arange(blunt.size)
     for rows, pool, values in source.pools_of_designs(model, task, iterate.index, weights, support):
-        found = books.xp.reshape(
-            source.in_books(_ceiling(pool.model, values), pool.model.backend), (-1,)
+        found = state_backend.xp.reshape(
+            source.to_state_backend(_ceiling(pool.model, values), pool.model.backend), (-1,)
         )
         start = sum(part.shape[0] for part in parts)
         order[slice(None) if rows is None else np.ravel(rows)] = start + np.arange(found.shape[0])
         parts.append(found)
-    return books.members(books.xp.concat(parts), order.reshape(blunt.shape))
+    return state_backend.members(state_backend.xp.concat(parts), order.reshape(blunt.shape))
 
 
 def assemble(source: Source, data: Inputs, chunks: Sequence[Solved], scale: Array) -> Result:
-    """Lay the results out in the books, where their supports are, and move each field over once."""
-    backend, books, xp, p = source.backend, source.books, source.books.xp, data.A.shape[1]
+    """Lay the results out where their supports are, and move each field to the device once."""
+    backend, state_backend, xp, p = (
+        source.backend,
+        source.state_backend,
+        source.state_backend.xp,
+        data.A.shape[1],
+    )
     batch = tuple(data.lam.shape)
-    ends, figures = joined(books, [chunk[:2] for chunk in chunks], p)
-    (index, coef, dual, _), shares = ends.iterate, weights_on_support(books, ends.iterate)
-    weights, used = on_all(books, index, shares, p), on_all(books, index, shares > 0, p)
+    ends, figures = joined(state_backend, [chunk[:2] for chunk in chunks], p)
+    (index, coef, dual, _), shares = ends.iterate, weights_on_support(state_backend, ends.iterate)
+    weights, used = (
+        on_all(state_backend, index, shares, p),
+        on_all(state_backend, index, shares > 0, p),
+    )
     if (empty := ends.support == 0).any():
-        empty = books.flags(empty)[..., None]
+        empty = state_backend.flags(empty)[..., None]
         weights, used = xp.where(empty, 1 / p, weights), used | empty
     fields = (
         xp.reshape(
-            on_all(books, index, coef * scale[..., None, None, None], p), (*batch, *data.coef_shape)
+            on_all(state_backend, index, coef * scale[..., None, None, None], p),
+            (*batch, *data.coef_shape),
         ),
         weights,
         xp.reshape(dual * scale[..., None, None], data.target.shape),
@@ -114,7 +127,7 @@ def assemble(source: Source, data: Inputs, chunks: Sequence[Solved], scale: Arra
         if batch
         else (int(ends.n_iter), Status(int(ends.status)))
     )
-    used = backend.flags(used) if books.on_host else used
+    used = backend.flags(used) if state_backend.on_host else used
     eliminated = _eliminated(backend, [chunk.alive for chunk in chunks], used)
     return Result._make([*map(backend.asarray, fields), eliminated, *counters])
 

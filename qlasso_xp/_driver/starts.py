@@ -1,4 +1,4 @@
-"""The first iterates of an eager solve, in the books."""
+"""The first iterates of an eager solve, on the state backend."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from .._core.problem import Model, Point, point_at
 from .._tuning.planning import Setting, uses_pool
 from .._tuning.sizes import widest_working_set
 from .members import Task, in_order, with_batch_axis
-from .pool_loop import iterate_in_books
+from .pool_loop import stored_iterate
 from .pools import Source
 from .steps import warm_point
 from .supports import largest
@@ -20,31 +20,38 @@ from .supports import largest
 
 def cold_start(source: Source, model: Model, task: Task) -> Iterate:
     """X = 0, whose dual is the target."""
-    books, (target, lam), batch = source.books, task, tuple(task.lam.shape)
-    index, coef = books.integers(np.zeros((*batch, 0))), books.zeros(*batch, 0, model.q, model.r)
-    return Iterate(index, coef, target, summary_at_zero(books, target, lam))
+    state_backend, (target, lam), batch = source.state_backend, task, tuple(task.lam.shape)
+    index, coef = (
+        state_backend.integers(np.zeros((*batch, 0))),
+        state_backend.zeros(*batch, 0, model.q, model.r),
+    )
+    return Iterate(index, coef, target, summary_at_zero(state_backend, target, lam))
 
 
 def warm_start(source: Source, model: Model, task: Task, guess: Array, setting: Setting) -> Iterate:
     """Start from weights (..., p) or coefficients (..., p, q, r)."""
-    books, xp, from_weights = source.books, source.books.xp, guess.ndim == task.lam.ndim + 1
-    sizes = guess if from_weights else books.block_norms(guess)
-    support = np.maximum(books.to_host(books.count(sizes)), 1)
+    state_backend, xp, from_weights = (
+        source.state_backend,
+        source.state_backend.xp,
+        guess.ndim == task.lam.ndim + 1,
+    )
+    sizes = guess if from_weights else state_backend.block_norms(guess)
+    support = np.maximum(state_backend.to_host(state_backend.count(sizes)), 1)
     if model.is_lasso and uses_pool(model, setting):
         support = np.minimum(support, widest_working_set(model.m, model.p, model.q, model.r))
     if from_weights:
         require_information(model, "a start from weights", int(support.max()))
-    every = xp.broadcast_to(books.arange(model.p), sizes.shape)
-    index, guess = largest(books, every, guess, sizes, int(support.max()))
+    every = xp.broadcast_to(state_backend.arange(model.p), sizes.shape)
+    index, guess = largest(state_backend, every, guess, sizes, int(support.max()))
 
     iterates, numbers = [], []
     for rows, pool, values in source.pools_of_designs(model, task, index, guess, support):
         point, summary = _warm(pool.model, values, from_weights=from_weights)
-        iterate = iterate_in_books(source, pool, point, summary, int(support.max()))
+        iterate = stored_iterate(source, pool, point, summary, int(support.max()))
         is_alone = pool.index.ndim < index.ndim
         iterates.append(with_batch_axis(iterate) if is_alone else iterate)
         numbers.append(np.arange(support.size) if rows is None else np.ravel(rows))
-    return in_order(books, iterates, numbers, model.p)
+    return in_order(state_backend, iterates, numbers, model.p)
 
 
 def start_at(
@@ -59,7 +66,7 @@ def start_at(
     """Give one problem's point, which was found on the host, its summary."""
     pool = source.pool(model, row, task, index if len(index) else np.arange(1), on_device=False)
     coef = source.spread(pool, index, coef, model.p)
-    return iterate_in_books(
+    return stored_iterate(
         source, pool, *_summarised(pool.model, point_at(pool.model, coef, dual)), model.p
     )
 

@@ -19,7 +19,7 @@ class Goal(NamedTuple):
     exhausted: Any  # whether the iterations or the time are used up
     patience: int
     # What this checkpoint counts for towards a stall: less if the solver's steps were cut short.
-    chance: Any = 1
+    stall_weight: Any = 1
 
 
 class History(NamedTuple):
@@ -32,19 +32,21 @@ class History(NamedTuple):
     status: Array  # RUNNING or a `Status`
 
 
-def new_history(books: Backend, batch: tuple[int, ...] = ()) -> History:
-    return History(*(books.full(batch, x) for x in (float("inf"), float("inf"), 0, 0, RUNNING)))
+def new_history(state_backend: Backend, batch: tuple[int, ...] = ()) -> History:
+    return History(
+        *(state_backend.full(batch, x) for x in (float("inf"), float("inf"), 0, 0, RUNNING))
+    )
 
 
 def extend_history(
-    books: Backend, history: History, gap: DualityGap, support: Array, goal: Goal
+    state_backend: Backend, history: History, gap: DualityGap, support: Array, goal: Goal
 ) -> History:
-    xp = books.xp
+    xp = state_backend.xp
     narrower = gap.relative < 0.99 * history.best_gap
     # Steps that cannot see λ creep on for ever, so there only a real gain counts.
-    least_gain = 4 * gap.noise + 0.01 * xp.astype(gap.blind, books.dtype)
+    least_gain = 4 * gap.noise + 0.01 * xp.astype(gap.blind, state_backend.dtype)
     lower = gap.objective * (1 + least_gain) < history.best_objective
-    idle = xp.where(narrower | lower, 0.0, history.idle + goal.chance)
+    idle = xp.where(narrower | lower, 0.0, history.idle + goal.stall_weight)
     # Slow methods pause for longer the longer they have run.
     stalled = (idle >= goal.patience) & ((3 * idle >= history.checks) | gap.blind)
     # For a large λ, X = 0 has a small gap but defines no design.
@@ -58,7 +60,7 @@ def extend_history(
     return History(
         xp.where(narrower, gap.relative, history.best_gap),
         xp.where(lower, gap.objective, history.best_objective),
-        history.checks + goal.chance,
+        history.checks + goal.stall_weight,
         idle,
         xp.where(converged, float(Status.CONVERGED), status),
     )

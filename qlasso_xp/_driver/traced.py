@@ -115,7 +115,7 @@ def _start(problem: Problem, guess: Array | None, options: Options) -> _Moved:
 
 
 def _summary(pool: Problem, coef: Array, dual: Array, last: Summary) -> tuple[Summary, Array]:
-    """Also return Σ‖Xᵢ‖. A field that is passed on is one kernel less in each stage."""
+    """Return the summary and Σ‖Xᵢ‖. Reusing a field of `last` saves a kernel in each stage."""
     backend = pool.backend
     summary = summarise(pool, coef, dual, backend.zeros(pool.p))._replace(
         level=last.level, weighted=last.weighted, target_square=last.target_square

@@ -27,10 +27,10 @@ class Ball(NamedTuple):
         return xp.any(self.radius * xp.sqrt(self.lam) < self.level)
 
 
-def ball_of(books: Backend, model: Model, gap: DualityGap, lam: Array) -> Ball:
-    norm_error = 1 + (model.m + model.q + 8) * books.eps
+def ball_of(state_backend: Backend, model: Model, gap: DualityGap, lam: Array) -> Ball:
+    norm_error = 1 + (model.m + model.q + 8) * state_backend.eps
     score_error = terms_in_a_score(model) * gap.score_noise
-    return Ball(books.xp.sqrt(gap.excess) * norm_error, gap.peak - 2 * score_error, lam)
+    return Ball(state_backend.xp.sqrt(gap.excess) * norm_error, gap.peak - 2 * score_error, lam)
 
 
 def outside_ball(backend: Backend, ball: Ball, squared_norms: Array, scores: Array) -> Array:

@@ -74,9 +74,9 @@ def _block_minima(
     """
     backend, xp, norms = problem.backend, problem.xp, problem.squared_norms
     lam = problem.lam[..., None]
-    pull = correlations + norms[..., None, None] * coef
-    strength = backend.block_norms(pull)
+    negative_gradient = correlations + norms[..., None, None] * coef
+    strength = backend.block_norms(negative_gradient)
     rest = lam * (total - backend.block_norms(coef))
     size = xp.where(problem.alive, xp.maximum(strength - rest, 0.0), 0.0) / (norms + lam)
-    minima = pull * ratio(xp, size, strength)[..., None, None]
+    minima = negative_gradient * ratio(xp, size, strength)[..., None, None]
     return minima, backend.block_norms(minima - coef) * xp.sqrt(norms + lam)

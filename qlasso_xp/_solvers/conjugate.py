@@ -33,7 +33,7 @@ class _Line(NamedTuple):
     problem: Problem
     start: _State
     move: Array
-    reach: Array
+    scaling: Array
 
 
 class _Trial(NamedTuple):
@@ -73,19 +73,19 @@ class ConjugateNewton(Solver):
         backend, xp, moved = problem.backend, problem.xp, state.weights
         gains = _gains(problem, state.point)
         level = backend.dot(moved, gains)[..., None]
-        reach, times = _curvature(problem, state, xp.maximum(gains, level))
-        residual, scaled = gains - level, GUESS_LENGTH * reach
+        scaling, times = _curvature(problem, state, xp.maximum(gains, level))
+        residual, scaled = gains - level, GUESS_LENGTH * scaling
         for count in self.products:
             guess = problem.feasible.project(
                 backend, moved + scaled * residual, scaled, problem.alive
             )
-            free = xp.where(problem.feasible.is_inside(guess), reach, 0.0)
+            free = xp.where(problem.feasible.is_inside(guess), scaling, 0.0)
             jump = xp.where(free > 0, 0.0, guess - moved)
             jump -= free * ratio(xp, xp.sum(jump, axis=-1), xp.sum(free, axis=-1))[..., None]
             moved, residual = _conjugate_gradients(
                 problem, times, free, moved + jump, residual - times(jump), count
             )
-        line = _Line(problem, state, moved - state.weights, reach)
+        line = _Line(problem, state, moved - state.weights, scaling)
         trial = _attempt(line, _Trial(state, xp.ones_like(state.value)))
         return backend.control.while_each(
             lambda x: x.length > 4.0**-BURST, _attempt, line, trial
@@ -93,11 +93,11 @@ class ConjugateNewton(Solver):
 
 
 def _attempt(line: _Line, trial: _Trial) -> _Trial:
-    problem, start, move, reach = line
+    problem, start, move, scaling = line
     backend, wanted = problem.backend, start.weights + trial.length[..., None] * move
     # A sum that rounds to under one would otherwise lift every zero into the support.
     wanted = problem.xp.where(wanted == 0, -backend.eps, wanted)
-    end = _state_at(problem, problem.feasible.project(backend, wanted, reach, problem.alive))
+    end = _state_at(problem, problem.feasible.project(backend, wanted, scaling, problem.alive))
     # Near the optimum the decrease is below rounding, but the slope at the step's end shows it.
     gains = _gains(problem, end.point)
     slope = backend.dot(
@@ -132,8 +132,10 @@ def _curvature(
     )
     lengths = backend.block_norms(rows)
     diagonal = problem.criterion.hessian_diagonal(lengths**2, gains)
-    reach = 1 / (diagonal + (1e-4 * backend.dot(state.weights, diagonal) + backend.tiny)[..., None])
-    root = xp.sqrt(reach)
+    scaling = 1 / (
+        diagonal + (1e-4 * backend.dot(state.weights, diagonal) + backend.tiny)[..., None]
+    )
+    root = xp.sqrt(scaling)
 
     def single(blocks: Array, scales: Array) -> Array:
         return xp.astype(blocks * scales[..., None, None], xp.float32)
@@ -157,28 +159,32 @@ def _curvature(
             size / root
         )
 
-    return reach, times
+    return scaling, times
 
 
 def _conjugate_gradients(
     problem: Problem,
     times: Callable[[Array], Array],
-    reach: Array,
+    scaling: Array,
     moved: Array,
     residual: Array,
     count: int,
 ) -> tuple[Array, Array]:
-    """Move the weights that have a reach, and keep their sum."""
+    """Move the weights whose scaling is not zero, and keep their sum."""
     xp, backend = problem.xp, problem.backend
 
     def dot(left: Array, right: Array) -> Array:
         return backend.dot(left, right)[..., None]
 
-    total, direction, earlier = xp.sum(reach, axis=-1, keepdims=True), 0 * moved, 0 * moved[..., :1]
+    total, direction, earlier = (
+        xp.sum(scaling, axis=-1, keepdims=True),
+        0 * moved,
+        0 * moved[..., :1],
+    )
     for _ in range(count):
-        residual = residual - ratio(xp, dot(reach, residual), total)
-        size = dot(residual, reach * residual)
-        direction, earlier = reach * residual + ratio(xp, size, earlier) * direction, size
+        residual = residual - ratio(xp, dot(scaling, residual), total)
+        size = dot(residual, scaling * residual)
+        direction, earlier = scaling * residual + ratio(xp, size, earlier) * direction, size
         bent = times(direction)
         length = ratio(xp, size, xp.maximum(dot(direction, bent), 0.0))
         moved, residual = moved + length * direction, residual - length * bent

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 from qlasso_backends import BURST, Array, Backend
 
 from .._core.arithmetic import normalised, ratio
+from .._core.box_qp import Quadratic
 from .._core.evaluation import design_value, on_simplex, point_of_design
 from .._core.information import (
     Information,
@@ -17,7 +18,6 @@ from .._core.information import (
     point_from,
     rounding_shift,
 )
-from .._core.interior import Quadratic
 from .._core.memory import require_factor
 from .._core.problem import Point, Problem, largest_support, point_at
 from .._tuning.costs import Method

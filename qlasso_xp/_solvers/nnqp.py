@@ -10,7 +10,7 @@ import numpy as np
 
 from qlasso_backends import Array, Backend
 
-from .._core.interior import Quadratic, minimise
+from .._core.box_qp import Quadratic, minimise
 from .._tuning.sizes import FEW_COORDINATES, SMALLEST_GUESS
 
 # Any outcome is a feasible descent, so a limit only defers work to the next Newton round.
@@ -27,7 +27,7 @@ class _Program(NamedTuple):
     """Lower ΔᵀHΔ − 2 pullᵀΔ over Δ ≥ floor."""
 
     hessian: Array
-    pull: Array
+    negative_gradient: Array
     floor: Array
     allowed: Array
     first_free: Array
@@ -42,35 +42,39 @@ class _Search(NamedTuple):
     solves: Array
 
 
-def _copies(backend: Backend, hessian: Array, pull: Array, level: Array, start: Array) -> Array:
+def _copies(
+    backend: Backend, hessian: Array, negative_gradient: Array, level: Array, start: Array
+) -> Array:
     """Mark the zero coordinates that repeat a positive or an earlier one.
 
     They would share its weight for good, and swell the support beyond what a design needs.
     """
     xp, slack, unused = backend.xp, 16 * backend.eps, start == 0
-    noise = slack * (xp.max(xp.abs(pull), axis=-1, keepdims=True) + level)
+    noise = slack * (xp.max(xp.abs(negative_gradient), axis=-1, keepdims=True) + level)
     if backend.on_host:
-        # Copies tie in their pull, which is quicker to see.
-        ranked = np.sort(np.where(unused, pull, -np.inf))
+        # Copies tie in their gradient, which is quicker to see.
+        ranked = np.sort(np.where(unused, negative_gradient, -np.inf))
         if not (ranked[..., 1:] - ranked[..., :-1] <= noise).any():
             return start < 0
-    order = backend.arange(pull.shape[-1])
+    order = backend.arange(negative_gradient.shape[-1])
     halves = (1 - slack) / 2 * backend.linalg.diagonal(hessian)
     alike = hessian >= halves[..., None] + halves[..., None, :]
-    # Neighbours on a fine grid are as close in the Hessian, but differ in their pull.
-    no_better = pull[..., None] <= (pull + noise)[..., None, :]
+    # Neighbours on a fine grid are as close in the Hessian, but differ in their gradient.
+    no_better = negative_gradient[..., None] <= (negative_gradient + noise)[..., None, :]
     first = ~unused[..., None, :] | (order < order[:, None])
     return unused & xp.any(alike & no_better & first, axis=-1)
 
 
-def likely_positive(hessian: Array, pull: Array, start: Array, allowed: Array) -> Array:
+def likely_positive(
+    hessian: Array, negative_gradient: Array, start: Array, allowed: Array
+) -> Array:
     """Guess which coordinates end up positive, on the host; the guess may be wrong.
 
     With more candidates than the rank and a small λ the QP is nearly a linear program. Active-set
     methods then gain one coordinate for each factorisation, and this needs about ten in all.
     """
     box = np.zeros(len(start)), np.where(allowed, np.inf, 0.0)
-    return minimise(Quadratic(hessian, pull, start), box, close=ROUGH) > 0
+    return minimise(Quadratic(hessian, negative_gradient, start), box, close=ROUGH) > 0
 
 
 def descend(
@@ -86,7 +90,7 @@ def descend(
 ) -> Array:
     """Return Δ with ``start + Δ ≥ 0`` that lowers ΔᵀHΔ − 2 pullᵀΔ, or zero if none is found.
 
-    The pull is ``slopes − level``. Coordinates that are not `allowed` end at zero. The diagonal is
+    The negative gradient is ``slopes − level``. Coordinates that are not `allowed` end at zero. The diagonal is
     raised by the share `damping`, in place.
 
     Solve on the free coordinates, drop all that turn negative, and repeat. That is fast but not
@@ -98,15 +102,18 @@ def descend(
     from a better guess, for one problem on the host.
     """
     xp, control, level = backend.xp, backend.control, level[..., None]
-    pull = slopes - level
-    allowed = allowed & ~_copies(backend, hessian, pull, level, start)
+    negative_gradient = slopes - level
+    allowed = allowed & ~_copies(backend, hessian, negative_gradient, level, start)
     diagonal = backend.linalg.diagonal(hessian)
     # Asking for half of what the best single coordinate would gain rules out idling.
-    free = allowed & ((start > 0) | (pull > 0))
-    rising = xp.where(free, xp.maximum(pull, 0.0), 0.0)
+    free = allowed & ((start > 0) | (negative_gradient > 0))
+    rising = xp.where(free, xp.maximum(negative_gradient, 0.0), 0.0)
     enough = xp.max(rising * (rising / diagonal), axis=-1) / (2 + 2 * damping)
     hessian = backend.linalg.add_diagonal(hessian, damping[..., None] * diagonal)
-    program, count = _Program(hessian, pull, -start, allowed, free, enough), xp.zeros_like(enough)
+    program, count = (
+        _Program(hessian, negative_gradient, -start, allowed, free, enough),
+        xp.zeros_like(enough),
+    )
     first = _Search(xp.zeros_like(start), free, count > 0, count > 0, count)
     iterate = partial(_iterate, backend)
 
@@ -117,13 +124,13 @@ def descend(
         tried = control.while_each(lambda x: going(x) & ~x.careful, iterate, program, first)
         if tried.done:
             return tried.change
-        first = first._replace(free=likely_positive(hessian, pull, start, allowed))
+        first = first._replace(free=likely_positive(hessian, negative_gradient, start, allowed))
     return control.while_each(going, iterate, program, first).change
 
 
 def _iterate(backend: Backend, program: _Program, search: _Search) -> _Search:
     held = backend.xp.where(search.free, 0.0, program.floor)
-    rhs = program.pull - backend.matvec(program.hessian, held)
+    rhs = program.negative_gradient - backend.matvec(program.hessian, held)
     solved = backend.linalg.masked_solve(program.hessian, rhs, search.free) + held
     search = search._replace(solves=search.solves + 1)
     steps = partial(_project, backend), partial(_pivot, backend)
@@ -134,8 +141,8 @@ def _pivot(backend: Backend, program: _Program, search: _Search, solved: Array) 
     """Drop every coordinate that falls below its floor, and end once none does."""
     select, negative, solves = backend.control.select, solved < program.floor, search.solves
     feasible = ~backend.xp.any(negative, axis=-1)
-    slack = program.pull - backend.matvec(program.hessian, solved)
-    lower = feasible & (backend.dot(solved, program.pull + slack) > program.enough)
+    slack = program.negative_gradient - backend.matvec(program.hessian, solved)
+    lower = feasible & (backend.dot(solved, program.negative_gradient + slack) > program.enough)
     retry = ~lower & (feasible | (solves >= MAX_SOLVES // 2))
     returning = program.allowed & (slack > 0) & (solves <= EXCHANGES)[..., None]
     free = select(retry, program.first_free, (search.free | returning) ^ negative)
@@ -164,9 +171,9 @@ def _best_length(
     def along(axis: Array) -> Array:
         return axis[..., None, :]
 
-    xp, (hessian, pull, floor, *_) = backend.xp, program
+    xp, (hessian, negative_gradient, floor, *_) = backend.xp, program
     powers = xp.astype(backend.arange(HALVINGS + 1), backend.dtype)
     lengths = xp.maximum(xp.where(powers < HALVINGS, 0.5**powers, 0.0), shortest)
     trials = xp.maximum(along(change) + lengths[..., None] * along(direction), along(floor))
-    values = backend.dot(trials, trials @ hessian - 2 * along(pull))
+    values = backend.dot(trials, trials @ hessian - 2 * along(negative_gradient))
     return backend.pick(lengths, xp.argmin(values, axis=-1, keepdims=True))

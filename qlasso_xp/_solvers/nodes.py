@@ -162,8 +162,8 @@ def _newton(
     level = ratio(xp, backend.dot(weights, gains), xp.sum(weights, axis=-1))[..., None]
     unit = xp.maximum(xp.abs(level), 0.1 / shared.runs)
     excess = (gains - level) / unit
-    reach = xp.minimum(branching.ENTERING * xp.abs(excess), xp.where(excess > 0, above, below))
-    index = backend.top_k(freedom + reach, size)
+    urgency = xp.minimum(branching.ENTERING * xp.abs(excess), xp.where(excess > 0, above, below))
+    index = backend.top_k(freedom + urgency, size)
 
     rows = at_slots(backend, shared.rows, index)
     flat = xp.reshape(rows, (*rows.shape[:-3], -1, rows.shape[-1]))

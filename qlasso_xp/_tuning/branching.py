@@ -31,3 +31,6 @@ EXCHANGES, FEWEST_EXCHANGES, REMOVED = 0.5, 4, 0.7
 PENALTY = 3.0
 # A node's designs are listed if they are at most so many, or a batch's at most so many in all.
 FEW_DESIGNS, BATCH_DESIGNS = 24, 3000
+
+# Screening needs a relaxation whose gap is this share of what the best known design loses.
+SCREENING_GAP = 0.01

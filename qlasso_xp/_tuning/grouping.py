@@ -1,4 +1,4 @@
-"""Which problems of a batch go together: in a chunk, in the books' place, and in a group."""
+"""Which problems of a batch go together: in a chunk, where their state is, and in a group."""
 
 import math
 from collections.abc import Iterator
@@ -35,7 +35,7 @@ ALONE = 3e7
 
 
 def leads_on_device(model: Model, method: Method, size: int) -> bool:
-    """Say whether a batch is large enough to keep its books, and all its steps, on the device."""
+    """Say whether a batch is large enough to keep its state, and all its steps, on the device."""
     if model.backend.on_host or model.backend.distributed or size < 2:
         return False
     newton = method is Method.NEWTON
@@ -44,7 +44,7 @@ def leads_on_device(model: Model, method: Method, size: int) -> bool:
     return size * (MEMBER_COST + step_cost(model, method, candidates)) >= calls * costs.DEVICE_CALL
 
 
-def chunk_size(model: Model, books: Backend) -> int:
+def chunk_size(model: Model, state_backend: Backend) -> int:
     """Return how many problems of a batch to have in flight at once."""
     stacked = isinstance(model.A, Stack) * 2 * model.m * model.q
     most = max(1, CHUNK_ELEMENTS // (model.p * (model.q * model.r + 2 + stacked)))
@@ -59,7 +59,9 @@ def shares_chunks(model: Model, size: int) -> bool:
     return model.backend.on_host and in_memory and size >= 8 * FEW_PROBLEMS
 
 
-def groups_of(model: Model, books: Backend, method: Method, supports: Array) -> Iterator[Array]:
+def groups_of(
+    model: Model, state_backend: Backend, method: Method, supports: Array
+) -> Iterator[Array]:
     """Yield the rows of each group: None for all, or an integer for one that goes on its own.
 
     A group is padded to its widest member, so it ends where the narrower ones save more than a
@@ -72,21 +74,21 @@ def groups_of(model: Model, books: Backend, method: Method, supports: Array) -> 
         * (columns * (700 + model.m / 2 + columns) + 48 * model.m)
         * (1 if model.q * model.r == 1 else 3)
     )
-    overhead = GROUP_COST * (1 if books.on_host else DEVICE_SPEED)
+    overhead = GROUP_COST * (1 if state_backend.on_host else DEVICE_SPEED)
     while len(order):
         widest = int(supports[order[0]])
         count = max(
             1,
             min(
                 len(order),
-                (GROUP_ELEMENTS if books.on_host else DEVICE_GROUP_ELEMENTS)
+                (GROUP_ELEMENTS if state_backend.on_host else DEVICE_GROUP_ELEMENTS)
                 // _elements(model, method, widest),
             ),
         )
         while (saved := (work[0] - work[:count]) * np.arange(count, 0, -1)).max() > overhead:
             count = int(saved.argmax())
         rows: Array
-        if books.on_host and (count <= 2 or _goes_alone(model, method, widest, work[0])):
+        if state_backend.on_host and (count <= 2 or _goes_alone(model, method, widest, work[0])):
             count, rows = 1, int(order[0])
         else:
             rows = None if count == len(supports) else np.sort(order[:count])

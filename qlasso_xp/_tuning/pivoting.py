@@ -35,9 +35,9 @@ def widest_to_pivot_on(model: Model) -> float:
     return capacity if capacity < min(model.m + 1, model.p) else math.inf
 
 
-def can_pivot(model: Model, books: Backend) -> bool:
+def can_pivot(model: Model, state_backend: Backend) -> bool:
     is_signed = model.is_lasso and model.q * model.r == 1
-    return is_signed and books.has_kernels and pivoting_capacity(model) > 0
+    return is_signed and state_backend.has_kernels and pivoting_capacity(model) > 0
 
 
 def pays_to_round(shape: tuple[int, ...]) -> bool:

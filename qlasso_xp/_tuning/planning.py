@@ -65,7 +65,7 @@ class Setting(NamedTuple):
     batched: bool
     group: int = 0  # how many move in lock step; 0 for one without a batch axis
     sharing: int = 1  # how many share the next pass
-    apart: bool = False  # whether the books are on the host and A is not
+    apart: bool = False  # whether the state is on the host and A is not
     n_iter: int = 0
 
 

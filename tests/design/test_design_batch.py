@@ -174,7 +174,7 @@ def test_a_store_is_never_copied_whole(kind, tmp_path, monkeypatch):
 
 
 def test_a_stream_serves_the_targets_device(lib):
-    X, Q = embeddings(600)
+    X, Q = embeddings(400, 8)
     found = qx.design_batch(qx.stream([X[:200], X[200:]]), 3, lib.array(Q), effort=0)
     assert type(found.indices) is type(lib.array(Q))
     np.testing.assert_array_equal(host(found.indices), qx.design_batch(X, 3, Q, effort=0).indices)

@@ -15,8 +15,8 @@ from ..._core.arithmetic import ratio
 
 SHOWN_DEPENDENCES = 6
 SHOWN_COLUMNS = 12
-# Entries under this share have less say in the columns' scales, down to this much.
-SMALL_ENTRY, LEAST_SAY = 0.01, 1e-5
+# Entries under this share have less weight in the columns' scales, down to this much.
+SMALL_ENTRY, LEAST_WEIGHT = 0.01, 1e-5
 
 
 def triangle_of(rows: Array) -> Array:
@@ -33,17 +33,19 @@ def column_scales(rows: Array, eps: float) -> Array:
     """Return powers of two that balance the columns, whatever each row was multiplied by.
 
     A fit of log|xᵢⱼ| by a row's term plus a column's is blind to both scalings. An entry that is
-    small in both its row and its column, as in the tail of a decay, has little say in it, and none
+    small in both its row and its column, as in the tail of a decay, has little weight in it, and none
     if it may be a zero's rounding error.
     """
     sizes = np.abs(rows)
     shares = ratio(np, sizes, np.minimum(sizes.max(axis=1, keepdims=True), sizes.max(axis=0)))
-    says = np.where(shares > 4 * eps, np.clip(shares / SMALL_ENTRY, LEAST_SAY, 1), 0.0)
-    logs, per_row = np.log2(np.where(says > 0, sizes, 1.0)), says.sum(axis=1, keepdims=True)
-    logs -= ratio(np, np.vecdot(says, logs)[:, None], per_row)
+    weights = np.where(shares > 4 * eps, np.clip(shares / SMALL_ENTRY, LEAST_WEIGHT, 1), 0.0)
+    logs, per_row = np.log2(np.where(weights > 0, sizes, 1.0)), weights.sum(axis=1, keepdims=True)
+    logs -= ratio(np, np.vecdot(weights, logs)[:, None], per_row)
     # The rows' terms are eliminated from the normal equations.
-    system = np.diag(says.sum(axis=0) * (1 + 1e-11) + 1e-11) - says.T @ ratio(np, says, per_row)
-    scales = np.exp2(np.linalg.solve(system, np.sum(says * logs, axis=0)))
+    system = np.diag(weights.sum(axis=0) * (1 + 1e-11) + 1e-11) - weights.T @ ratio(
+        np, weights, per_row
+    )
+    scales = np.exp2(np.linalg.solve(system, np.sum(weights * logs, axis=0)))
     scales *= unit_rows(np, sizes / scales).max(axis=0)
     return np.ldexp(1.0, np.frexp(scales)[1])
 

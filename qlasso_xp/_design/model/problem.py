@@ -59,7 +59,7 @@ class DesignProblem(NamedTuple):
         return self.value_of_rows(self.given_rows(used), counts[used])
 
     def value_of_rows(self, rows: Array, counts: Array) -> float:
-        """Likewise for rows of the user's, with unit noise, that need not be candidates."""
+        """Return the true value of any of the user's rows, which must have unit noise."""
         runs = rows * np.sqrt(counts)[:, None, None]
         if self.averaged is None:
             return self.original.value_of(self.original.coordinates(runs))

@@ -53,7 +53,7 @@ class Known(NamedTuple):
 
 
 class Counts(NamedTuple):
-    """Likewise, with one row each."""
+    """The number of runs and their limits as rows, each after any axis of a stack."""
 
     n: Array  # (1, 1)
     lower: Array  # (1, p)

@@ -231,8 +231,8 @@ class Space:
             *(rng.integers(0, 2, (BATCH, d)) * (1 - 1e-16) for _ in range(4)),
         ]
         for centre in centres:
-            reach = np.maximum(10 ** rng.uniform(-4, 0, (BATCH, 1)) - 1e-3, 0)
-            points = self.spread(centre + reach * (rng.random((BATCH, d)) - centre))[0]
+            radius = np.maximum(10 ** rng.uniform(-4, 0, (BATCH, 1)) - 1e-3, 0)
+            points = self.spread(centre + radius * (rng.random((BATCH, d)) - centre))[0]
             if (allowed := self.allows(points)).any():
                 return points[allowed]
         steps = next(

@@ -17,13 +17,8 @@ from ..._core.polytope import Polytope
 from ..._core.problem import Model
 from ..._tuning import effort
 from ..._tuning.costs import evaluation_cost, pass_cost
+from ..._tuning.programs import CLOSE, MOST_VERTICES, NEGLIGIBLE, UPDATES
 from ..model.problem import DesignProblem
-
-# Multiplicative updates of the mixture after each new design, and the share under which one goes.
-UPDATES = 25
-NEGLIGIBLE = 1e-9
-CLOSE = 1e-5
-MOST_VERTICES = 300
 
 
 class Relaxed(NamedTuple):
@@ -79,6 +74,6 @@ def mixtures(problem: DesignProblem, feasible: Polytope) -> Iterator[Relaxed]:
 
 
 def _dual(model: Model, weights: Array) -> tuple[Array, Array]:
-    """Also return the candidates' gains."""
+    """Return the dual of some weights, and the candidates' gains."""
     dual = model.criterion.dual(model, factorise(model, weights))
     return dual, model.scores(dual) ** 2 / model.lam

@@ -19,21 +19,19 @@ from ..._core.exchange import Side, exchange_gains, row_products
 from ..._core.posterior import root_after
 from ..._tuning import effort
 from ..._tuning.effort import LEAST_GAIN
+from ..._tuning.regions import (
+    COARSE,
+    COLD,
+    FIRST_PRIORS,
+    HELD,
+    HOT,
+    LINEAR_HEAT,
+    LINEAR_WALKS,
+    MOST_GREEDY_SWEEPS,
+)
 from ..read.clock import Clock
 from ..read.space import Space
 from .moves import changes_of
-
-# The first and the last temperature, in units of one factor's share of one run's worth.
-HOT, COLD = 0.6, 0.03
-# A linear criterion's first is this much higher. Its optima differ more, so it has this many walks.
-LINEAR_HEAT, LINEAR_WALKS = 2.5, 3
-# For this share of the cooling, a factor of many levels makes large changes only.
-COARSE = 0.85
-# A tabu search holds a changed factor for up to this share of the runs' number of steps.
-HELD = 0.35
-# The first sweeps see this much more of a prior, as random runs may be all but singular.
-FIRST_PRIORS = (1e6, 1e4, 1e2)
-MOST_GREEDY_SWEEPS = 30
 
 
 class Objective(NamedTuple):

@@ -91,7 +91,7 @@ class Search:
         return counts
 
     def walked(self, counts: Array) -> Array:
-        """Likewise by a tabu search, unless the design is good enough."""
+        """Improve a design by a tabu search, unless it is good enough."""
         if self.value(counts) <= self.good_enough:
             return counts
         used = int(np.count_nonzero(counts))

@@ -12,26 +12,21 @@ from qlasso_backends import Array, host_backend
 
 from ..._core.arithmetic import normalised, ratio
 from ..._core.posterior import covariance_root
+from ..._tuning.regions import (
+    DESCENTS,
+    FINE,
+    MERGING,
+    MOST_STEPS,
+    NEAR,
+    NUDGE,
+    ON_EDGE,
+    STRETCH,
+    TIDYING,
+)
 from ..read.clock import Clock
 from ..read.polytope import Polytope
 from ..read.space import Space
 from .coordinates import Objective
-
-MOST_STEPS = 300
-# Along an edge of `where` or of the limits, the descent starts again so often.
-DESCENTS = 5
-# A run within this share of a range from such an edge counts as on it.
-ON_EDGE = 0.02
-# The share of a range by which a run is moved to see the slope.
-NUDGE = 2e-6
-# L-BFGS's first step has unit length, so a range is given this length. It is a power of two.
-STRETCH = 64.0
-# A run's scale is at most this many times its distance from the low end.
-FINE = 16
-# Runs further apart than this, in shares of the ranges, are not worth trying to merge.
-NEAR = 0.5
-# Merging runs may cost this share of the criterion in all, and rounding their settings this.
-MERGING, TIDYING = 1e-5, 1e-8
 
 
 class Runs(NamedTuple):

@@ -122,7 +122,7 @@ class Proof:
         store.put(children(some(nodes, is_split), curvature[is_split]))
 
     def _relaxed(self, backend: Backend, nodes: Nodes, width: int) -> tuple[Nodes, Array]:
-        """Also return each count's curvature."""
+        """Raise the nodes' bounds on a backend, and return them with each count's curvature."""
         low, high, counts, prices, bound = nodes
         fractional = np.count_nonzero(np.minimum(counts - low, high - counts) > 0.02, axis=1)
         size = int(np.quantile(fractional, 0.9)) + branching.SPARE_PLACES

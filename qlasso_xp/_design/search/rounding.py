@@ -11,15 +11,10 @@ from qlasso_backends import Array
 
 from ..._core.programs import interruptibly, is_infeasible
 from ..._tuning.effort import DENSE_ROWS
+from ..._tuning.programs import PROGRAM_GAP, PROGRAM_NODES, PROGRAM_SECONDS
 from ..read.allowed_counts import Limits
 from ..read.clock import Clock
 
-# The integer program may stop once its distance from the fractions is within this of the least.
-PROGRAM_GAP = 0.25
-# Meeting constraints in whole numbers is NP-hard, so it also stops after this many nodes.
-PROGRAM_NODES = 20_000
-# Where a design is in hand already it has this long, as its nodes can be slow.
-PROGRAM_SECONDS = 20.0
 # HiGHS lets a row be missed by this much, which a design must not.
 SOLVER_TOLERANCE = 2e-6
 

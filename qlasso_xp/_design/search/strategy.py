@@ -8,6 +8,7 @@ import numpy as np
 from qlasso_backends import Array, host_backend
 
 from ..._tuning import branching
+from ..._tuning.branching import SCREENING_GAP
 from ..model.estimability import triangle_of
 from ..model.evening import evened_out
 from ..model.problem import DesignProblem
@@ -21,8 +22,6 @@ from .rounding import NoneFoundError
 
 # A true value this much above the search's shows that the slight prior has stood in for a run.
 MISLED = 1e-3
-# Screening needs a relaxation whose gap is this share of what the best known design loses.
-SCREENING_GAP = 0.01
 
 # Takes the search and a design, and returns a better one by the caller's own measure.
 Refinement = Callable[[Search, Array], Array]

@@ -32,7 +32,7 @@ class Quadratic(NamedTuple):
     """ΔᵀHΔ − 2 pullᵀΔ, at the point ``start + Δ``."""
 
     hessian: Array  # a matrix, or a diagonal
-    pull: Array
+    negative_gradient: Array
     start: Array
 
     def times(self, change: Array) -> Array:
@@ -53,21 +53,23 @@ def minimise(
     At the `deadline` it ends wherever it is, which may miss the rows.
     """
     quadratic = Quadratic(*(np.asarray(part, dtype=float) for part in quadratic))
-    hessian, pull, start = quadratic
+    hessian, negative_gradient, start = quadratic
     lower, upper = (np.asarray(limit, dtype=float) for limit in box)
     matrix, low, high = constraints or (np.zeros((0, len(start))), start[:0], start[:0])
     free, point = lower < upper, lower.copy()
     if not free.any():
         return point
     if not free.all():
-        pull = (pull - quadratic.times(np.where(free, 0.0, lower - start)))[free]
+        negative_gradient = (
+            negative_gradient - quadratic.times(np.where(free, 0.0, lower - start))
+        )[free]
         hessian = hessian[np.ix_(free, free)] if hessian.ndim == 2 else hessian[free]
         spent = matrix[:, ~free] @ lower[~free]
         matrix, low, high = matrix[:, free], low - spent, high - spent
     sizes = np.abs(matrix).max(axis=1)
     kept = (sizes > 0) & (np.isfinite(low) | np.isfinite(high))
     point[free] = _follow_path(
-        Quadratic(hessian, pull, start[free]),
+        Quadratic(hessian, negative_gradient, start[free]),
         matrix[kept] / sizes[kept, None],
         np.concatenate([lower[free], low[kept] / sizes[kept]]),
         np.concatenate([upper[free], high[kept] / sizes[kept]]),
@@ -91,11 +93,11 @@ def _follow_path(
     quadratic: Quadratic, matrix: Array, lower: Array, upper: Array, close: float, deadline: float
 ) -> Array:
     """The unknowns are the coordinates and then the rows' values, with a box around them all."""
-    hessian, pull, start = quadratic
+    hessian, negative_gradient, start = quadratic
     size, total = len(start), len(lower)
     curvatures = np.maximum(hessian if hessian.ndim == 1 else hessian.diagonal(), 1e-300)
-    slope_scale = np.abs(pull).mean() + 1e-12 * curvatures.mean() * start.mean()
-    longest = np.minimum(np.abs(pull) / curvatures, (upper - lower)[:size]).max()
+    slope_scale = np.abs(negative_gradient).mean() + 1e-12 * curvatures.mean() * start.mean()
+    longest = np.minimum(np.abs(negative_gradient) / curvatures, (upper - lower)[:size]).max()
     value_scale = start.mean() + longest / size
     lift = np.minimum(LIFT * value_scale, (upper - lower) / 4)
     values = np.clip(np.concatenate([start, matrix @ start]), lower + lift, upper - lift)
@@ -105,19 +107,19 @@ def _follow_path(
     owner, side = np.concatenate([floors, caps]), np.repeat([1.0, -1.0], [len(floors), len(caps)])
     limits = np.concatenate([lower[floors], upper[caps]])
     distances = side * (values[owner] - limits)
-    forces = slope_scale * np.minimum(1, 10 * value_scale / distances)
+    multipliers = slope_scale * np.minimum(1, 10 * value_scale / distances)
     prices, inequality = np.zeros(total - size), (lower < upper)[size:]
 
     for _ in range(MAX_STEPS):
-        mean, misses = np.mean(distances * forces), matrix @ values[:size] - values[size:]
+        mean, misses = np.mean(distances * multipliers), matrix @ values[:size] - values[size:]
         feasible = np.abs(misses).max(initial=0.0) <= MISS * max(value_scale * size, 1e-3)
         if (
             mean / (value_scale * slope_scale) <= close and feasible
         ) or time.monotonic() > deadline:
             break
-        barrier = np.bincount(owner, forces / distances, total)
+        barrier = np.bincount(owner, multipliers / distances, total)
         newton = _newton_system(hessian, matrix, barrier, inequality)
-        gradient = quadratic.times(values[:size] - start) - pull + prices @ matrix
+        gradient = quadratic.times(values[:size] - start) - negative_gradient + prices @ matrix
         gradient = np.concatenate([gradient, -prices])
 
         # The predictor aims at products of zero, and the corrector at what that showed possible.
@@ -125,19 +127,24 @@ def _follow_path(
         for predicting in (True, False):
             rhs = np.bincount(owner, side * products / distances, total) - gradient
             change, price_change = newton(rhs, misses)
-            nearer = side * change[owner]
-            stronger = (products - forces * nearer) / distances - forces
-            steepest = np.maximum(-nearer / distances, -stronger / forces).max()
+            distance_step = side * change[owner]
+            multiplier_step = (products - multipliers * distance_step) / distances - multipliers
+            steepest = np.maximum(-distance_step / distances, -multiplier_step / multipliers).max()
             length = STEP_SHARE / max(steepest, STEP_SHARE)
             if predicting:
-                predicted = np.mean((distances + length * nearer) * (forces + length * stronger))
-                products = mean * (predicted / mean) ** 3 - nearer * stronger
+                predicted = np.mean(
+                    (distances + length * distance_step) * (multipliers + length * multiplier_step)
+                )
+                products = mean * (predicted / mean) ** 3 - distance_step * multiplier_step
         if not np.isfinite(steepest):
             break
         values, prices = values + length * change, prices + length * price_change
-        distances, forces = distances + length * nearer, forces + length * stronger
+        distances, multipliers = (
+            distances + length * distance_step,
+            multipliers + length * multiplier_step,
+        )
 
-    reached = (forces * value_scale > distances * slope_scale) & np.isfinite(close)
+    reached = (multipliers * value_scale > distances * slope_scale) & np.isfinite(close)
     values[owner[reached]] = limits[reached]
     return np.clip(values[:size], lower[:size], upper[:size])
 
