@@ -52,7 +52,9 @@ class Shortlist(NamedTuple):
         """Return the products of vectors (..., k, m) with every row, as (..., k, N·q)."""
         backend, xp, (*batch, size, q, m) = self.backend, self.backend.xp, self.rows.shape
         if self.multiply is not None:
-            return xp.asarray(self.multiply(vectors[0, ...].mT).mT[None, ...], dtype=backend.dtype, copy=True)
+            return xp.asarray(
+                self.multiply(vectors[0, ...].mT).mT[None, ...], dtype=backend.dtype, copy=True
+            )
         flat = xp.reshape(self.rows, (*batch, size * q, m))
         return backend.asarray(xp.astype(vectors, flat.dtype, copy=False) @ flat.mT)
 

@@ -90,8 +90,8 @@ def descend(
 ) -> Array:
     """Return Δ with ``start + Δ ≥ 0`` that lowers ΔᵀHΔ − 2 pullᵀΔ, or zero if none is found.
 
-    The negative gradient is ``slopes − level``. Coordinates that are not `allowed` end at zero. The diagonal is
-    raised by the share `damping`, in place.
+    The negative gradient is ``slopes − level``. Coordinates that are not `allowed` end at
+    zero. The diagonal is raised by the share `damping`, in place.
 
     Solve on the free coordinates, drop all that turn negative, and repeat. That is fast but not
     monotone: if it ends too high, start again with projected steps, which are at least as good as

@@ -24,7 +24,7 @@ def dilute():
 
 @pytest.mark.usefixtures("route")
 def test_the_vertices_and_edges_of_a_thin_mixture():
-    design = qx.factor_design(dilute(), 24, target="D", effort=0.3)
+    design = qx.factor_design(dilute(), 24, target="D")
     runs = runs_of(design).to_numpy()
     assert np.all(runs[:, 1:] <= 0.1 * runs[:, :1] + 1e-11)
     assert runs.min() >= 0

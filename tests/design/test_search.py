@@ -39,6 +39,13 @@ def test_no_worse_than_the_best_peer_or_a_release(name, n):
         assert design.variance <= best * (1 + 1e-9 if name == "me2^11" else 1.01)
 
 
+def test_a_fine_grid_is_no_worse_than_its_coarse_part():
+    fine, coarse = (
+        qx.optimal_design(candidates(x), 20, prior_cov=None) for x in ("quad21^3", "quad3^3")
+    )
+    assert fine.variance <= min(coarse.variance * (1 + 1e-9), 1.52942)
+
+
 @pytest.mark.parametrize("proves", [True, False])
 @pytest.mark.parametrize("seed", range(48))
 def test_efficiency_never_overstates(seed, proves, monkeypatch):

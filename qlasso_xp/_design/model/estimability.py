@@ -33,8 +33,8 @@ def column_scales(rows: Array, eps: float) -> Array:
     """Return powers of two that balance the columns, whatever each row was multiplied by.
 
     A fit of log|xᵢⱼ| by a row's term plus a column's is blind to both scalings. An entry that is
-    small in both its row and its column, as in the tail of a decay, has little weight in it, and none
-    if it may be a zero's rounding error.
+    small in both its row and its column, as in the tail of a decay, has little weight in it, and
+    none if it may be a zero's rounding error.
     """
     sizes = np.abs(rows)
     shares = ratio(np, sizes, np.minimum(sizes.max(axis=1, keepdims=True), sizes.max(axis=0)))

@@ -105,19 +105,32 @@ class Search:
         cost = effort.EXCHANGE_COST * entries + effort.survey_cost(
             (size, q, min(m, size * q + r) if r else m), r, used, draws
         )
+        if self.clock.is_up or work < effort.LEAST_STEPS * used * (effort.STEP_COST + cost):
+            return counts
+        # Twice the support takes in the candidates that tie with it.
+        narrow = 2 * int(np.count_nonzero(self.relaxed.weights))
+        if effort.NARROWER * narrow <= size:
+            # Among near copies, as on a fine grid, a walk spends its steps on small changes.
+            index = self._first_shortlist(counts, narrow)
+            counts = self._walked_on(index, counts, effort.ON_THE_SUPPORT * work * rounds)
+            counts, work = self.swapped(counts, 1), work * (1 - effort.ON_THE_SUPPORT)
         for number in range(rounds):
-            if self.clock.is_up or work < effort.LEAST_STEPS * used * (effort.STEP_COST + cost):
-                break
-            index = (self._next_shortlist if number else self._first_shortlist)(counts, size)
-            rows, target = self._on_host(index)
-            if not self.limits.is_total_fixed:
-                rows = np.concatenate([rows, 0 * rows[..., :1, :, :]], axis=-3)
-            landscape = LinearLandscape(self._shortlist_of(rows, target))
-            found = self.walk(
-                landscape, self.limits.restrict(index), counts[index], work, self.good_enough
-            )
-            counts = self._spread(found, index)
+            if not self.clock.is_up:
+                index = (self._next_shortlist if number else self._first_shortlist)(counts, size)
+                counts = self._walked_on(index, counts, work)
         return counts
+
+    def _walked_on(self, index: Array, counts: Array, work: float) -> Array:
+        rows, target = self._on_host(index)
+        if not self.limits.is_total_fixed:
+            rows = np.concatenate([rows, 0 * rows[..., :1, :, :]], axis=-3)
+        landscape, limits = (
+            LinearLandscape(self._shortlist_of(rows, target)),
+            self.limits.restrict(index),
+        )
+        return self._spread(
+            self.walk(landscape, limits, counts[index], work, self.good_enough), index
+        )
 
     def walk(
         self, landscape: Landscape, limits: Limits, start: Array, work: float, good_enough: float

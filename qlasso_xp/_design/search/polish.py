@@ -45,10 +45,10 @@ Judge = Callable[[Runs], float]
 def polished(space: Space, objective: Objective, judge: Judge, runs: Runs, clock: Clock) -> Runs:
     """The steps see a slight prior, so what they find is kept on the `judge`'s true value."""
     for _ in range(2):
-        for _ in range(DESCENTS if space.is_cut else 1):
+        for number in range(DESCENTS if space.is_cut else 1):
             value = judge(runs)
-            runs = min(runs, _descended(space, objective, runs, clock), key=judge)
-            if not judge(runs) < value * (1 - TIDYING):
+            runs = min(runs, _descended(space, objective, runs, clock, number == 1), key=judge)
+            if number != 1 and not judge(runs) < value * (1 - TIDYING):
                 break
         before, runs = len(runs.points), _merged(space, judge, runs, clock)
         if len(runs.points) == before:
@@ -56,11 +56,12 @@ def polished(space: Space, objective: Objective, judge: Judge, runs: Runs, clock
     return _tidied(space, judge, runs)
 
 
-def _ways_inside(space: Space, points: Array) -> Array:
+def _ways_inside(space: Space, points: Array, is_tangent: bool) -> Array:
     """For each point on an edge of `where`, return a step that leads back over it; else zero.
 
     It changes one factor, or a pair in a blend, that is far from its bounds. The others are then
-    free to slide along the edge and into its corners, as in a reduced gradient method.
+    free to slide along the edge and into its corners, as in a reduced gradient method. Where the
+    edge `is_tangent` to a bound, the factor that is nearest to one serves better.
     """
     axes, widths = np.eye(len(space.low)), space.high - space.low
     pairs = itertools.combinations(space.parts, 2)
@@ -74,7 +75,10 @@ def _ways_inside(space: Space, points: Array) -> Array:
     margins = np.minimum(points - space.low, space.high - points)[:, None]
     room = np.min(np.where(ways == 0, 1.0, margins / (np.abs(ways) + (ways == 0))), axis=2)
     room *= (ahead & ~behind).reshape(room.shape)
-    return ways[room.argmax(axis=1)] * room.max(axis=1, keepdims=True)
+    chosen = (
+        np.where(room > 0, -room, -np.inf).argmax(axis=1) if is_tangent else room.argmax(axis=1)
+    )
+    return ways[chosen] * room.max(axis=1, keepdims=True)
 
 
 class _Coordinates(NamedTuple):
@@ -115,10 +119,12 @@ def _in_the_nearest_limits(space: Space, polytope: Polytope, start: Array) -> _C
     return _Coordinates(origin, np.isin(rows, space.free - space.first_range), points_of)
 
 
-def _descended(space: Space, objective: Objective, runs: Runs, clock: Clock) -> Runs:
+def _descended(
+    space: Space, objective: Objective, runs: Runs, clock: Clock, is_tangent: bool
+) -> Runs:
     (criterion, target, rows_of), (start, counts), host = objective, runs, host_backend()
     anchors = space.anchors(start) if space.is_cut else start
-    ways = None if space.where is None else _ways_inside(space, start)
+    ways = None if space.where is None else _ways_inside(space, start, is_tangent)
     origin, is_range, points_of = (
         _in_the_ranges(space, start)
         if space.polytope is None
