@@ -129,3 +129,13 @@ def test_what_version_0_3_added_opens():
     assert "3 settings of a region" in repr(mixture)
     assert nonlinear.to_frame()["x"].tolist() == [0.8, 8]
     assert "expected standard error" in repr(nonlinear)
+
+
+def test_what_version_0_4_added_opens():
+    batch, rows, streamed, result = stored_by("0.4")
+    assert batch.indices.tolist() == [[0, 0], [2, 2]]
+    np.testing.assert_allclose(batch.variance, 2 / 5)
+    assert qx.optimal_design(rows, 6).indices.tolist() == streamed.indices.tolist()
+    assert streamed.to_frame()["count"].to_dict() == {0: 3, 2: 3}
+    assert "proven optimal" in repr(streamed)
+    assert result.support.tolist() == [2]

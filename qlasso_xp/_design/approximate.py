@@ -93,7 +93,9 @@ def approximate_design(
         "min_counts": min_counts,
         "max_counts": max_counts,
     }
-    if isinstance(candidates, Stream) and not stacked:
+    if isinstance(candidates, Stream):
+        if stacked:
+            raise ValueError("stacked does not work with a stream; make a call for each problem")
         return approximate_stream(candidates, repeats, tol, approximate_design, **given)
     question = read_live(candidates, stacked, repeats, **given)
     backend, rows, letter, known, counts, labels, stacked = question

@@ -115,9 +115,19 @@ def design_batch(
         peaks = _peaks(backend, store)
         if not (backend.control.is_tracing(peaks) or np.isfinite(backend.to_host(peaks)).all()):
             refuse_cells(backend, values)
-        return _designs(
+        found = _designs(
             backend, store, known, targets, peaks, letter=letter, runs=runs, effort=effort
         )
+        is_known = not backend.control.is_tracing(*found)
+        if (
+            is_known
+            and not np.isfinite(backend.to_host(backend.control.constant(found.variance))).all()
+        ):
+            raise ValueError(
+                f"a variance overflows float{8 * backend.itemsize}; bring the candidates, the "
+                "targets, prior_cov and noise_var closer to one"
+            )
+    return found
 
 
 @compiled
@@ -140,7 +150,7 @@ def _designs(
     xp, m = backend.xp, store.shape[2]
     count = store.values.shape[0] if targets is None else targets.shape[0]
     wide = backend.in_float64() or backend
-    root, log_volume = _covariance_root(wide, known, m)
+    root, log_volume = _covariance_root(wide, known, m, backend.eps)
     own = {"targets": targets, "values": store.values, "peaks": peaks, "caps": store.caps}
     is_own = targets is not None, store.is_stacked, store.is_stacked, store.caps.shape[0] > 1
     own = {name: x for (name, x), flag in zip(own.items(), is_own, strict=True) if flag}
@@ -167,12 +177,12 @@ def _designs(
     return DesignBatch._make(map(xp.concat, zip(*parts, strict=True)))
 
 
-def _covariance_root(backend: Backend, known: Known, m: int) -> tuple[Array, Array]:
+def _covariance_root(backend: Backend, known: Known, m: int, eps: float) -> tuple[Array, Array]:
     """Return S with SSᵀ the covariance before the runs, and the mean logarithm of its diagonal."""
     xp, covariance = backend.xp, None if known.prior is None else backend.asarray(known.prior)
     if covariance is not None and covariance.shape == (1, 1) and not known.observed.shape[0]:
         return xp.sqrt(covariance), xp.log(covariance[0, 0]) / 2
-    prior = prior_of(backend, covariance, m)
+    prior = prior_of(backend, covariance, m, eps)
     observed = backend.asarray(known.observed) / xp.sqrt(backend.asarray(known.observed_noise))
     observed = observed if prior.change is None else observed @ prior.change
     root = orthonormalised(backend, xp.concat([observed, prior.rows]))[1]

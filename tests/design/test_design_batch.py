@@ -280,3 +280,17 @@ def test_the_variance_has_its_derivatives(library, dtype, m, letter):
 def test_bad_input(arguments, message):
     with pytest.raises(ValueError, match=message):
         qx.design_batch(**{"candidates": np.eye(3), "n": 2, "targets": np.ones((2, 3))} | arguments)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_singular_prior_in_float32(seed):
+    X, Q = embeddings(30, 4, seed=seed)
+    root = np.random.default_rng(seed).standard_normal((4, 1 + seed % 3))
+    found = qx.design_batch(X.astype(np.float32), 2, Q, prior_cov=root @ root.T)
+    plain = plain_variances(X @ root, found.indices, Q @ root)
+    np.testing.assert_allclose(found.variance, plain, rtol=1e-3, atol=1e-5)
+
+
+def test_an_overflow_is_an_error():
+    with pytest.raises(ValueError, match="overflows float32"):
+        qx.design_batch(np.eye(3, dtype=np.float32), 1, np.ones((2, 3)), prior_cov=1e40)

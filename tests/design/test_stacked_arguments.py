@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import design_oracle
@@ -89,3 +90,31 @@ def test_derivatives(library):
 def test_bad_input(stacked, given, message):
     with pytest.raises(ValueError, match=message):
         qx.approximate_design(EACH["candidates"][0], **{"n": 3} | given, stacked=stacked)
+
+
+@pytest.mark.parametrize("name", ["candidates", "target", "prior_cov", "observed", "max_counts"])
+def test_frames_are_matched_by_label(name):
+    each = {"n": EACH["n"], **{x: (EACH | SHORTER)[x] for x in ("candidates", name)}}
+    each[name] = EACH[name] if name == "max_counts" else each[name]
+    given, columns = {x: y[0] for x, y in each.items()}, list("abc")
+    plain = qx.approximate_design(**given | {name: each[name]}, stacked=(name,))
+    given["candidates"] = pd.DataFrame(given["candidates"], columns=columns)
+    if each[name].ndim == 3:
+        frames = [pd.DataFrame(x, columns=columns) for x in each[name]]
+        given[name] = [frames[0], *(x[columns[::-1]] for x in frames[1:])]
+    else:
+        given[name] = pd.DataFrame(
+            each[name], columns=None if name == "max_counts" else columns
+        ).iloc[:, ::-1]
+    np.testing.assert_allclose(
+        qx.approximate_design(**given, stacked=(name,)).variance, plain.variance
+    )
+
+
+def test_a_noise_for_each_response_serves_one_observed_run():
+    X, noise = EACH["candidates"][0].reshape(6, 2, 3), [[1, 2], [3, 4], [5, 1]]
+    found = qx.approximate_design(X, 5, noise_var=noise, observed=X[0], stacked=("noise_var",))
+    for k in range(3):
+        counts = 5 * found.weights[k] + np.eye(6)[0]
+        plain = design_oracle.values(X, counts, "A", np.eye(3), np.array([noise[k]]))
+        assert found.variance[k] == pytest.approx(plain[0])

@@ -38,7 +38,10 @@ def live_form(backend: Backend, rows: Array, model: Known, counts: Counts, lette
         "I": xp.reshape(rows, scaled.shape) / math.sqrt(p),
         "D": backend.zeros(1, m),
     }
-    wanted_rows, prior = wanted.get(letter, model.target), prior_of(backend, model.prior, m)
+    wanted_rows, prior = (
+        wanted.get(letter, model.target),
+        prior_of(backend, model.prior, m, backend.eps),
+    )
     if prior.change is not None:
         scaled, known, wanted_rows = (x @ prior.change for x in (scaled, known, wanted_rows))
     known = xp.concat(
@@ -114,7 +117,8 @@ class _Prior(NamedTuple):
     is_singular: Array = None
 
 
-def prior_of(backend: Backend, covariance: Array | None, m: int) -> _Prior:
+def prior_of(backend: Backend, covariance: Array | None, m: int, eps: float) -> _Prior:
+    """`eps` is the precision to which the covariance is known."""
     xp, linalg, identity = backend.xp, backend.linalg, backend.eye(m)
     if covariance is None:
         return _Prior(backend.zeros(0, m))
@@ -126,9 +130,7 @@ def prior_of(backend: Backend, covariance: Array | None, m: int) -> _Prior:
     asymmetry = xp.abs(given - covariance) - ASYMMETRY * deviations * deviations.mT
     is_sound = xp.all(asymmetry <= 0, axis=(-2, -1), keepdims=True)
     is_sound &= xp.any(variances > 0, axis=-2, keepdims=True)
-    rounding = 2 * m * backend.eps * variances + xp.where(
-        variances == 0, backend.tiny**0.5, 0 * variances
-    )
+    rounding = 2 * m * eps * variances + xp.where(variances == 0, backend.tiny**0.5, 0 * variances)
     lowered = linalg.cholesky(backend.control.constant(covariance) - identity * rounding)
     is_singular = ~xp.all(linalg.diagonal(lowered) > 0, axis=-1)
     flags = is_singular[..., None, None]

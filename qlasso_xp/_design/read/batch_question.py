@@ -21,7 +21,7 @@ from ..._api.checks import check_choice
 from ..._streams.reader import Reader
 from ..._streams.stream import Stream
 from .frames import columns_of
-from .live import Known, is_live, read_known
+from .live import Known, is_live, read_known, read_stack
 from .options import cap_for
 from .tables import Table, check_cells, on_host, read_small, read_table
 
@@ -97,6 +97,8 @@ def _read_store(candidates: Any, stacked: bool) -> Table:
         if stacked:
             raise ValueError("a stream is one set of candidates, so it cannot be stacked")
         return Table(candidates, None, candidates.columns)
+    if stacked and (frames := read_stack(candidates)) is not None:
+        return frames
     is_bare = is_array(candidates) and not sparse.issparse(candidates)
     table = Table(candidates) if is_bare else read_table("candidates", candidates)
     shape = shape_of("candidates", table.values)

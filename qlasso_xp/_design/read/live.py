@@ -24,9 +24,10 @@ from qlasso_backends import (
 from ..._api.checks import check_choice, check_number
 from ..._api.shortfall import warn
 from .allowed_counts import check_room, read_counts
+from .frames import columns_of, is_series
 from .options import cap_for
 from .question import Asked, Question, read_question
-from .tables import Table, read_table, warn_of_shards
+from .tables import Table, read_small, read_table, warn_of_shards
 
 # The arguments that may have a stack's axis.
 STACKABLE = (
@@ -88,7 +89,20 @@ def _seen(name: str, value: Any) -> Any:
     return np.broadcast_to({"min_counts": 0.0, "max_counts": math.inf}.get(name, 1.0), shape)
 
 
+def read_stack(values: Any) -> Table | None:
+    """Read a list of frames, in the order of the first one's columns; None for anything else."""
+    if not (isinstance(values, list | tuple) and values and columns_of(values[0]) is not None):
+        return None
+    first = read_table("candidates[0]", values[0])
+    parts = [read_small(f"candidates[{k}]", x, first.columns) for k, x in enumerate(values)]
+    if len({x.shape for x in parts}) > 1:
+        raise ValueError("candidates is not rectangular")
+    return first._replace(values=np.stack(parts).astype(first.values.dtype))
+
+
 def _read_candidates(values: Any, stacked: Any) -> Table:
+    if stacked and (table := read_stack(values)) is not None:
+        return table
     try:
         return read_table("candidates", values)
     except ValueError:
@@ -134,6 +148,20 @@ def _read_stacked(stacked: Any, given: dict[str, Any]) -> tuple[tuple[str, ...],
     return tuple(sizes), max(sizes.values(), default=0)
 
 
+def _by_label(name: str, stack: Any, table: Table) -> Array:
+    """Make an array of a stacked argument, whose frames are matched to the candidates."""
+    labels = table.columns if name in ("target", "prior_cov", "observed") else table.rows
+    labels = None if name == "observed_noise_var" else labels
+    if is_array(stack):
+        return stack
+    if columns_of(stack) is not None:
+        return read_small(name, stack, None if is_series(stack) else labels)
+    if columns_of(stack[0]) is None:
+        return np.asarray(stack, float)
+    axes = {"prior_cov": (0, -1), "target": (-1,), "observed": (-1,)}.get(name, (0,))
+    return np.stack([read_small(f"{name}[{k}]", x, labels, axes) for k, x in enumerate(stack)])
+
+
 def _for_the_checks(given: dict[str, Any], stacked: tuple[str, ...]) -> dict[str, Any]:
     """Of a stack they see the first problem. The solver marks any other that is unsound."""
     return {name: _seen(name, x[0, ...] if name in stacked else x) for name, x in given.items()}
@@ -162,6 +190,9 @@ def read_known(
     name = "noise_var" if given["observed_noise_var"] is None else "observed_noise_var"
     if rows and name in own:
         count = np.shape(seen["observed"])[0] if np.ndim(seen["observed"]) > 1 else 1
+        if name == "noise_var" and np.ndim(seen["observed"]) == 2 and noise.shape[-1] > 1:
+            # These rows are the responses of one run.
+            count = 1
         found = noise if name == "noise_var" else noise_of(name, None, count, rows // count)
         if name == "noise_var" and found.shape[-2] > 1:
             raise ValueError("noise_var differs between candidates, so give observed_noise_var")
@@ -184,12 +215,9 @@ def read_live(candidates: Any, stacked: Any, repeats: Any, **given: Any) -> Live
     candidates = joined_arrays("candidates", candidates)
     given = {name: joined_arrays(name, x) for name, x in given.items()}
     names, count = _read_stacked(stacked, {"candidates": candidates, **given})
-    given = {
-        name: np.asarray(x, float) if name in names and not is_array(x) else x
-        for name, x in given.items()
-    }
     live, is_stack = {name: x for name, x in given.items() if is_live(x)}, "candidates" in names
     table = _read_candidates(_seen("candidates", candidates), is_stack)
+    given |= {name: _by_label(name, given[name], table) for name in names if name in given}
     values = candidates if is_live(candidates) else table.values
     values = values.toarray() if sparse.issparse(values) else values
     shape = tuple(values.shape)
