@@ -12,7 +12,7 @@ from qlasso_backends import Array, backend_for, host_backend, never_traced_by_to
 from .._api.checks import check_choice, check_count
 from .._api.shortfall import warn
 from .._core.memory import require_factor, require_memory
-from .._tuning.effort import SENSOR_WORK, STEP_COST
+from .._tuning.effort import SENSOR_WORK, SINGLE_FEATURES, SINGLE_NOISE, STEP_COST
 from .model.distances import median_distance, nearest
 from .model.random_field import (
     OVERSAMPLING,
@@ -138,14 +138,18 @@ def imse_design(
 
         backend = backend_for({"points": table.values})
         with backend.scope():
-            features = table._replace(
-                values=backend.asarray(expansion.features[: len(places)]), columns=None
-            )
+            values = backend.asarray(expansion.features[: len(places)])
+            is_noisy = noise.min() >= SINGLE_NOISE * field.variances.max()
+            if is_noisy and expansion.features.size > SINGLE_FEATURES:
+                values = backend.xp.astype(values, backend.xp.float32)
+            features = table._replace(values=values, columns=None)
             refine = partial(_moved, field, sites, installed, brief)
             question = _question(features, expansion, sites.joined(installed))
             problem = build_problem(question, brief.limits)
             outcome = optimise(question, problem, brief, refine)
             design, chosen = design_of(question, problem, outcome), np.flatnonzero(outcome.counts)
+            if table.rows is None:
+                design = replace(design, weights=backend.asarray(outcome.weights))
             left = posterior_variances(field, sites.some(chosen).joined(installed))
     name = (
         f"{kernel}, theta = {_shown(field.kernel.theta, theta)}"

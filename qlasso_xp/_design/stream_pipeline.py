@@ -107,7 +107,7 @@ def plan_stream(
         counts=pool.rows.spread(outcome.counts, stream.shape[0]),
         variance=0.0 if is_zero else variance,
         efficiency=efficiency,
-        _about=(*design._about, ("stream", f"read in {pool.reader.passes} passes")),
+        _about=(*design._about, ("stream", f"passes made: {pool.reader.passes}")),
         _notes=notes,
     )
 

@@ -27,6 +27,8 @@ SPARE_CANDIDATES = 512
 SHORTLISTS = 3
 SWEEPS = 2
 NEGLIGIBLE = 1e-4
+# A sweep rates the exchanges of up to so many runs at once, in arrays of up to so many numbers.
+SWAP_BLOCK, SWAP_ELEMENTS = 32, 2**20
 # A relative gain below this is a tie, or rounding.
 LEAST_GAIN = 1e-9
 # Greedy selection adds one more run at a time for each so many that a candidate has been given.
@@ -63,6 +65,9 @@ PATIENCE, PATIENCE_PER_RUN = 10, 1.0
 BARRED, HELD = 1.0, 0.2
 # The factor by which the penalty on broken constraints rises or falls in a step.
 PENALTY_GROWTH = 1.3
+
+# So many features of a field are held in float32, if the noise is this share of its variance.
+SINGLE_FEATURES, SINGLE_NOISE = 2**22, 1e-3
 
 # A region is listed up to this many settings, and its ranges get a grid of about this many.
 MOST_LISTED = 100_000

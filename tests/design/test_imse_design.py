@@ -217,3 +217,15 @@ def test_the_labelling_recipe_in_rounds(d):
     assert used.max() == 1
     assert second.imse == pytest.approx(1 - explained.sum() / 300, rel=1e-6)
     assert f"theta = {2**0.5 / median:.6g}" in repr(second)
+
+
+def test_the_shortcuts_for_a_large_field_keep_its_quality(monkeypatch):
+    points = np.random.default_rng(0).standard_normal((1200, 6))
+    options = {"kernel": "gaussian", "theta": "auto", "noise_var": 0.1, "effort": 0.1}
+    plain = qx.imse_design(points, 60, **options)
+    monkeypatch.setattr("qlasso_xp._design.model.random_field.EXACT_POINTS", 500)
+    monkeypatch.setattr("qlasso_xp._design.imse.SINGLE_FEATURES", 0)
+    quick = qx.imse_design(points, 60, **options)
+    assert quick.weights.dtype == np.float64
+    assert quick.imse < 1.02 * plain.imse
+    assert quick.variance == pytest.approx(plain.variance, rel=0.05)

@@ -27,6 +27,8 @@ EXACT_POINTS = 2500
 LANDMARKS = 1000
 # Landmark eigenfunctions beyond the rank that the final ones are combined from.
 OVERSAMPLING = 48
+# More landmarks than `EXACT_POINTS` get so many steps of subspace iteration.
+SUBSPACE_STEPS = 2
 # A block of the kernel with this many rows stays in the cache.
 BLOCK = 48
 # The least residual variance, as a share of the field's. Without it a truncation that explains a
@@ -126,14 +128,25 @@ def landmarks(field: Field, count: int) -> tuple[Array, Array]:
 def _leading(symmetric: Array, count: int) -> tuple[Array, Array]:
     """Return the largest eigenpairs, without those that are lost in rounding."""
     size = len(symmetric)
-    values, vectors = eigh(symmetric, subset_by_index=(max(0, size - count), size - 1))
+    values = vectors = np.zeros(0)
+    if 2 * count < size:
+        values, vectors = eigh(symmetric, subset_by_index=(size - count, size - 1))
+    # LAPACK can find none in a range that cuts through equal eigenvalues.
     if not len(values):
-        # LAPACK can find none in a range that cuts through equal eigenvalues.
         values, vectors = (x[..., -count:] for x in np.linalg.eigh(symmetric))
     if not values[-1] > 0:
         raise ValueError("kernel must be positive semi-definite and not zero")
     real = np.flatnonzero(values > 1e-12 * values[-1])[::-1]
     return values[real], vectors[:, real]
+
+
+def _nearly_leading(symmetric: Array, count: int) -> tuple[Array, Array]:
+    """Return Ritz pairs from subspace iteration, which span nearly as much in far less time."""
+    basis = np.random.default_rng(0).standard_normal((len(symmetric), count + count // 8))
+    for _ in range(SUBSPACE_STEPS):
+        basis = np.linalg.qr(symmetric @ basis)[0]
+    values, vectors = _leading(basis.T @ symmetric @ basis, count)
+    return values, basis @ vectors
 
 
 def expand(field: Field, rank: int, others: Array) -> Expansion:
@@ -148,9 +161,11 @@ def expand(field: Field, rank: int, others: Array) -> Expansion:
     among = covariance(kernel, anchors, anchors)
     if np.abs(among - among.T).max() > 1e-6 * np.abs(among).max():
         raise ValueError("kernel must be symmetric")
-    values, vectors = _leading(
-        roots * among * roots.T, rank + OVERSAMPLING * (len(index) < measured)
-    )
+    if len(index) < measured:
+        leading = _nearly_leading if len(index) > EXACT_POINTS else _leading
+        values, vectors = leading(roots * among * roots.T, rank + OVERSAMPLING)
+    else:
+        values, vectors = _leading(roots * among * roots.T, rank)
     extension = roots * vectors / np.sqrt(values)
 
     points, p = np.concatenate([field.points, others]), len(field.points)

@@ -1,5 +1,8 @@
 """Selection and swaps by rank-one updates, which scale to thousands of runs."""
 
+import math
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import sparse
 
@@ -7,7 +10,7 @@ from qlasso_backends import Array
 
 from ..._core.arithmetic import ratio
 from ..._core.posterior import Shortlist, covariance_root
-from ..._tuning.effort import BULK, LEAST_GAIN
+from ..._tuning.effort import BULK, LEAST_GAIN, SWAP_BLOCK, SWAP_ELEMENTS
 from ..read.allowed_counts import Limits
 from ..read.clock import Clock
 
@@ -101,11 +104,24 @@ class Selection:
             self._change(best, self.room.most_to_add(counts, best, int(wanted)))
             clock.note("selection", f"{lacking - 1:,} runs to go")
 
+    def _worth_a_swap(self, least: float) -> Iterator[int]:
+        """Yield the runs that an exchange could improve. One product rates a block of them."""
+        backend, runs = self.backend, np.flatnonzero(self.counts > self.limits.lower)
+        *draws, _, size, q, _ = self.shortlist.rows.shape
+        width = min(len(runs), SWAP_BLOCK, SWAP_ELEMENTS // (math.prod(draws) * size * q * q))
+        for start in range(0, len(runs), width := max(width, 1)):
+            block = runs[start : start + width]
+            gains = self.posterior.exchange_gains(backend.integers(np.resize(block, width)[None]))
+            gains = backend.to_host(gains)[0, : len(block)]
+            is_better = (gains > least) & (self.counts < self.limits.upper)
+            is_better[np.arange(len(block)), block] = False
+            yield from block[is_better.any(axis=1)].tolist()
+
     def sweep(self, clock: Clock) -> None:
         """Replace each run in turn by the best allowed candidate for its place."""
         backend = self.backend
         least = LEAST_GAIN * backend.to_host(self.posterior.gain_unit)[0]
-        for run in np.flatnonzero(self.counts > self.limits.lower).tolist():
+        for run in self._worth_a_swap(least):
             if clock.is_up:
                 return
             without = self.counts.copy()
