@@ -33,6 +33,9 @@ def at_slots(backend: Backend, blocks: Array, slots: Array) -> Array:
     """Select from blocks (..., b or 1, N, k, l) by slots (b, s), which may repeat."""
     xp, (*draws, count, size, height, width) = backend.xp, blocks.shape
     index = backend.flat_index(slots, size) if count > 1 else xp.reshape(slots, (-1,))
+    if backend.on_host and count == 1:
+        # NumPy's `take` would first copy blocks that are not in C order.
+        return blocks[..., 0, :, :, :][..., slots, :, :]
     flat = xp.reshape(blocks, (*draws, count * size, height, width))
     return xp.reshape(xp.take(flat, index, axis=len(draws)), (*draws, *slots.shape, height, width))
 
@@ -137,7 +140,7 @@ class Posterior(NamedTuple):
         if self.tangent is not None:
             vectors.append(vectors[0] @ self.tangent @ self.tangent.mT @ self.covariance)
         # One product serves both, as it is bound by reading the rows.
-        products = self.shortlist.times(xp.concat(vectors, axis=-2))
+        products = self.shortlist.times(xp.concat(vectors, axis=-2) if vectors[1:] else vectors[0])
         products = xp.moveaxis(xp.reshape(products, (*batch, len(vectors), s, q, -1, q)), -3, -2)
         vectors = [xp.reshape(x, runs.shape) for x in vectors]
         own = [row_products(backend, x, runs) for x in vectors]

@@ -2,6 +2,9 @@
 
 # A default call spends this much on a proof, if screening leaves at most so many candidates.
 DEFAULT_WORK, FEW_SURVIVORS = 2e9, 400
+# It gives up at so many open nodes. Beyond so many parameters and runs it does not start, unless
+# the design is already proven this efficient.
+FEW_OPEN, FEW_PARAMETERS, NEARLY_PROVEN = 128, 14, 0.995
 # It finds the true value of at most so many designs that a slight prior flatters.
 FEW_TRUE_VALUES = 1000
 # A proof that was asked for gets this much before the tabu search, and this much in all, which is

@@ -40,7 +40,7 @@ DEVICE_SHORTLIST = 2**20
 
 # The tabu search's work, that for sensors, and what a step costs: once, for each walk, and for each
 # exchange.
-TABU_WORK = 2.4e10
+TABU_WORK = 2e10
 SENSOR_WORK = 8e9
 STEP_COST = 4e6
 WALK_COST = 5e5

@@ -16,6 +16,8 @@ from . import kernels
 THREADED_ORDER = 1000
 # NumPy solves a batch in one call, but only by LU. Beyond this order a call for each is quicker.
 BATCHED_ORDER = 56
+# Likewise for the inverse of a triangle.
+BATCHED_INVERSE = 12
 
 
 @cache
@@ -43,6 +45,15 @@ class HostLinalg(Linalg):
         if lower.flags.f_contiguous:
             return trtrs(lower, rhs, lower=True, trans=transpose)[0]
         return trtrs(lower.T, rhs, lower=False, trans=not transpose)[0]
+
+    def inverse_root(self, lower: Array) -> Array:
+        if lower.shape[-1] <= BATCHED_INVERSE and lower.size > 4 * lower.shape[-1] ** 2:
+            return super().inverse_root(lower)
+        trtri, roots = _lapack("trtri", self.backend.dtype), np.empty(lower.shape, lower.dtype)
+        for place in np.ndindex(lower.shape[:-2]):
+            inverse, failed = trtri(lower[place].T, lower=False)
+            roots[place] = np.nan if failed else inverse
+        return roots
 
     def definite_solve(self, matrix: Array, rhs: Array) -> Array:
         if matrix.ndim > 2 and matrix.shape[-1] > BATCHED_ORDER // 2:

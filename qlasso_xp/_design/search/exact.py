@@ -220,6 +220,8 @@ class Search:
         return Selection(self._shortlist(index), counts[index], self.limits.restrict(index))
 
     def _shortlist_of(self, rows: Array, target: Array) -> Shortlist:
+        # BLAS is quicker with each feature contiguous.
+        rows = np.moveaxis(np.ascontiguousarray(np.moveaxis(rows, -1, -3)), -3, -1)
         rows, target = rows[..., None, :, :, :], target[..., None, :, :]
         return Shortlist(host_backend(), self.problem.criterion, rows, target)
 

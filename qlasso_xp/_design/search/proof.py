@@ -56,6 +56,10 @@ class Proof:
             return
         (p, q, m), criterion = problem.shape, problem.criterion
         order = min(m, p * q + problem.target.shape[1]) if criterion.has_target else m
+        is_large = min(order, problem.limits.runs) > branching.FEW_PARAMETERS
+        if is_optional and is_large and relaxed.bound < branching.NEARLY_PROVEN * value:
+            return
+        self._most_open = branching.FEW_OPEN if is_optional else math.inf
         room = branching.FEW_SURVIVORS if is_optional else branching.MOST_SURVIVORS
         room = min(room, branching.MOST_PRODUCTS // (max(1, criterion.draws) * order**2))
         screened = screen(problem, relaxed.dual, self.cutoff, max(room, 1))
@@ -85,7 +89,7 @@ class Proof:
         while self._open is not None and (count := self._open.count(self.cutoff)):
             width = self._width(branching.BATCH_ELEMENTS)
             self._shared = self._shared._replace(cutoff=np.float64(self.cutoff))
-            if self.is_complete or self._clock.is_up:
+            if self.is_complete or self._clock.is_up or count > self._most_open:
                 return
             if self._work <= 0 or not self._open.has_room(2 * width):
                 self.obstacle = Obstacle.WORK if self._work <= 0 else Obstacle.MEMORY

@@ -95,7 +95,14 @@ class Strategy:
                 return
             found, before = self.counts if self.value < swapped else found, self.value
             self._offer(found := search.walked(found))
-            if self.value < before * PROVEN and not brief.goal and self._prove(share):
+            # A better design may leave few enough candidates for a proof that could not start.
+            is_unstarted = self._proof is not None and not self._proof.nodes
+            if (
+                self.value < before * PROVEN
+                and is_unstarted
+                and not brief.goal
+                and self._prove(share)
+            ):
                 return
         if self.problem.slight.any() and not self.problem.criterion.draws:
             self._without_the_slight_prior(question, found, is_thorough=is_thorough)
