@@ -15,7 +15,7 @@ from .._core.posterior import root_after
 from .._core.result import ConvergenceWarning, Status
 from .._streams.stream import Stream
 from .._tuning import streaming
-from .pipeline import design_of, optimise
+from .pipeline import Outcome, design_of, optimise
 from .read.clock import Clock, running_clock
 from .read.options import PROVEN, Brief, Controls, cap_for, read_goal
 from .read.question import Asked
@@ -25,6 +25,7 @@ from .report.design import Design
 from .stream_pool import StreamPool, refuse_per_candidate
 
 UNREAD = "The time ran out before one full pass over the stream, so nothing is proven."
+SAMPLED_MEAN = " The variance is a mean over the rows that were kept."
 OUTSIDE = "screening leaves more of the stream's candidates than a pool holds"
 
 
@@ -38,77 +39,73 @@ def plan_stream(
 ) -> Design:
     names = "init", "min_counts", "max_counts", "constraints"
     refuse_per_candidate(**{name: getattr(controls, name) for name in names})
-    amount, goal = (
-        check_number("effort", controls.effort, allow_zero=True),
-        read_goal(controls.prove),
-    )
-    seed, cap = (
-        check_count("seed", controls.seed, 0),
-        _cap(repeats, controls.max_counts, check_count),
-    )
+    amount = check_number("effort", controls.effort, allow_zero=True)
+    seed, goal = check_count("seed", controls.seed, 0), read_goal(controls.prove)
+    cap = _cap(repeats, controls.max_counts, check_count)
     pool = StreamPool(stream, asked, check_count("n", n), cap, clock)
-    close = streaming.CLOSE_FOR_A_PROOF if goal else streaming.CLOSE
-    while pool.can_go_on:
-        relaxation = Relaxation(
-            pool.problem, replace(clock, seconds=streaming.PASS_TIME * clock.seconds)
-        )
-        weights, dual, bound, *_ = relaxation.found
-        if pool.bound >= (1 - close) * pool.problem.units.variance(bound):
-            break
-        pool.grow_by_the_relaxation(dual, weights)
-        if pool.outside == math.inf:
-            break
+    _fill(pool, streaming.CLOSE_FOR_A_PROOF if goal else streaming.CLOSE, clock)
 
-    def searched(init: Array | None, goal: float) -> Any:
+    def searched(init: Array | None, goal: float) -> Outcome:
         brief = Brief(pool.problem.limits, init, amount, seed, clock, goal)
         return optimise(pool.question, pool.problem, brief)
 
     outcome = searched(None, 0.0)
     for _ in range(streaming.DESIGN_PASSES if amount else 0):
-        is_loose = (
-            pool.bound < streaming.LOOSE * outcome.variance and pool.outside < outcome.variance
-        )
-        if not (is_loose and pool.can_go_on):
+        before = outcome.variance
+        if not (pool.bound < streaming.LOOSE * before and pool.outside < before and pool.can_go_on):
             break
-        before, outcome = outcome.variance, searched(pool.grow_by_the_design(outcome.counts), 0.0)
+        outcome = searched(pool.grow_by_the_design(outcome.counts), 0.0)
         if outcome.variance > before * (1 - streaming.CLOSE):
             break
     if goal and not outcome.diagnostics.is_best:
         outcome = searched(outcome.counts, goal)
+    return _design_of(pool, _against_the_stream(pool, outcome, goal), stream.shape[0])
 
+
+def _fill(pool: StreamPool, gap: float, clock: Clock) -> None:
+    """Make passes until the stream's bound is within a gap of the pool's."""
+    hurried = replace(clock, seconds=streaming.PASS_TIME * clock.seconds)
+    while pool.can_go_on and pool.outside != math.inf:
+        relaxed = Relaxation(pool.problem, hurried).found
+        # A wide problem's relaxation is rough, and further passes could not make up for that.
+        wanted = (1 - max(gap, relaxed.gap)) * pool.problem.units.variance(relaxed.bound)
+        if pool.bound >= wanted:
+            return
+        pool.grow_by_the_relaxation(relaxed.dual, relaxed.weights)
+
+
+def _against_the_stream(pool: StreamPool, outcome: Outcome, goal: float) -> Outcome:
+    """Replace what is proven within the pool by what is proven of the whole stream."""
     variance, diagnostics = outcome.variance, outcome.diagnostics
     inside = min(np.fmax(pool.outside, 0.0), outcome.efficiency * variance)
-    efficiency = float(
-        np.minimum(np.maximum(pool.bound, inside) / variance, 1.0)
-        if variance
-        else 1 + 0 * pool.bound
-    )
+    efficiency = _efficiency(np.maximum(pool.bound, inside), variance)
     is_late = diagnostics.is_late or (pool.is_late and not efficiency >= PROVEN)
-    diagnostics = diagnostics._replace(
-        is_best=diagnostics.is_best and efficiency >= PROVEN, is_late=is_late
-    )
+    is_best = diagnostics.is_best and efficiency >= PROVEN
+    diagnostics = diagnostics._replace(is_best=is_best, is_late=is_late)
     if efficiency < goal and not (diagnostics.obstacle or is_late):
         warn(f"the proof is not complete, as {OUTSIDE}", ConvergenceWarning)
         diagnostics = diagnostics._replace(obstacle=OUTSIDE)
     if diagnostics.reducible_share == 1:
         diagnostics = diagnostics._replace(efficiency=efficiency)
-    design = design_of(pool.question, pool.problem, outcome._replace(diagnostics=diagnostics))
-    notes = design._notes
-    if pool.reader.first is None:
-        notes = (
-            UNREAD
-            + " The variance is a mean over the rows that were kept."
-            * (pool.question.letter == "I"),
-        )
-    is_zero = pool.question.prior.is_singular and not pool.problem.criterion.has_target
+    return outcome._replace(efficiency=efficiency, diagnostics=diagnostics)
+
+
+def _efficiency(bound: float, variance: float) -> float:
+    """The bound is NaN until a whole pass has been made, and then so is this."""
+    return float(np.minimum(bound / variance, 1.0) if variance else 1 + 0 * bound)
+
+
+def _design_of(pool: StreamPool, outcome: Outcome, size: int) -> Design:
+    question, design = pool.question, design_of(pool.question, pool.problem, outcome)
+    unread = UNREAD + SAMPLED_MEAN * (question.letter == "I")
+    is_zero = question.prior.is_singular and not question.criterion.has_target
     return replace(
         design,
-        weights=pool.rows.spread(outcome.weights, stream.shape[0]),
-        counts=pool.rows.spread(outcome.counts, stream.shape[0]),
-        variance=0.0 if is_zero else variance,
-        efficiency=efficiency,
-        _about=(*design._about, ("stream", f"passes made: {pool.reader.passes}")),
-        _notes=notes,
+        weights=pool.rows.spread(outcome.weights, size),
+        counts=pool.rows.spread(outcome.counts, size),
+        variance=0.0 if is_zero else design.variance,
+        _about=(*design._about, ("passes", str(pool.reader.passes))),
+        _notes=(unread,) if pool.reader.first is None else design._notes,
     )
 
 
@@ -147,7 +144,7 @@ def approximate_stream(
                 tol=min(tol, 1e-8),
             )
             variance = problem.units.variance(problem.value(runs * found.weights))
-            efficiency = min(pool.bound / variance, 1.0) if variance else 1 + 0 * pool.bound
+            efficiency = _efficiency(pool.bound, variance)
             is_stalled = abs(variance - last) <= 1e-3 * tol * variance
             if efficiency >= 1 - tol or is_stalled or not pool.can_go_on:
                 break
