@@ -4,7 +4,6 @@ import os
 import pickle
 
 import dask.array
-import h5py
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -38,6 +37,7 @@ def npy_files(folder):
 
 
 def in_hdf5(folder):
+    h5py = pytest.importorskip("h5py")
     with h5py.File(folder / "rows.h5", "w") as file:
         file.create_dataset("rows", data=X, chunks=(700, 2))
     return h5py.File(folder / "rows.h5", "r")["rows"]
