@@ -31,7 +31,7 @@ settings.register_profile("quick", max_examples=60, **_seeded)
 settings.register_profile("long", max_examples=3000, **_seeded)
 settings.load_profile("quick")
 
-# By default one in so many of a test's cases runs, and at least so many. CI runs the rest too.
+# By default one in so many of a test's cases runs, and at least so many.
 SAMPLED, FEWEST_CASES = 4, 4
 
 
@@ -63,7 +63,7 @@ def pytest_collection_modifyitems(config, items):
 
     if config.getoption("--stand-ins"):
         items[:] = filter(is_for_a_device, items)
-    elif (cases := config.getoption("--cases")) != "all" and "[" not in "".join(config.args):
+    if (cases := config.getoption("--cases")) != "all" and "[" not in "".join(config.args):
         families = defaultdict(list)
         for item in items:
             families[item.nodeid.partition("[")[0]].append(item.nodeid)

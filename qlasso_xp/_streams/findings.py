@@ -103,9 +103,9 @@ class Findings(NamedTuple):
 
 
 @lru_cache(maxsize=4)
-def _position_weights(backend: Backend, count: int) -> Array:
+def _position_weights(count: int) -> Array:
     """They let a checksum notice rows that have changed places."""
-    return backend.asarray(1 + np.sin(np.arange(count) ** 2.0) / 2)
+    return 1 + np.sin(np.arange(count) ** 2.0) / 2
 
 
 def checksum_of(block: Block) -> Checksum:
@@ -113,7 +113,7 @@ def checksum_of(block: Block) -> Checksum:
     wide = backend.in_float64() or backend
     with wide.scope():
         flat = wide.xp.reshape(wide.asarray(block.values), (count, -1))
-        sums = wide.to_host(_position_weights(wide, count) @ flat)
+        sums = wide.to_host(wide.asarray(_position_weights(count)) @ flat)
     if not np.isfinite(sums).all():
         block.refuse()
     return Checksum(block.place(0), sums, 32 * backend.eps * math.sqrt(count) + count * wide.eps)
