@@ -45,7 +45,7 @@ def _constrained(args: Namespace) -> None:
     header(
         "The constrained problems of OptimalDesign",
         "problem",
-        "bound over the relaxed optimum",
+        "our bound over the relaxed optimum",
         "variance over od_RC's",
         "efficiency",
         "time (s)",

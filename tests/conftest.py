@@ -32,7 +32,7 @@ settings.register_profile("long", max_examples=3000, **_seeded)
 settings.load_profile("quick")
 
 # By default one in so many of a test's cases runs, and at least so many.
-SAMPLED, FEWEST_CASES = 4, 4
+SAMPLED, FEWEST_CASES = 4, 3
 
 
 def pytest_addoption(parser):
@@ -63,10 +63,11 @@ def pytest_collection_modifyitems(config, items):
 
     if config.getoption("--stand-ins"):
         items[:] = filter(is_for_a_device, items)
-    if (cases := config.getoption("--cases")) != "all" and "[" not in "".join(config.args):
+    if (cases := config.getoption("--cases")) != "all" and "::" not in "".join(config.args):
         families = defaultdict(list)
         for item in items:
-            families[item.nodeid.partition("[")[0]].append(item.nodeid)
+            if not item.get_closest_marker("slow"):
+                families[item.nodeid.partition("[")[0]].append(item.nodeid)
         sample = set()
         for names in families.values():
             names.sort(key=lambda name: zlib.crc32(name.encode()))

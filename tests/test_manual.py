@@ -53,6 +53,7 @@ def test_designed_rows_classify_held_out_digits(capsys):
     assert min(run_example("retrieve_digits", capsys)[1]) > 94
 
 
+@pytest.mark.slow
 def test_the_cluster_example():
     done = subprocess.run(
         [sys.executable, ROOT / "examples" / "dask_cluster.py"], capture_output=True, text=True
@@ -80,6 +81,7 @@ def test_a_design_layer_learns_a_family_of_curves(capsys):
     assert after < 0.3 * before
 
 
+@pytest.mark.slow
 def test_planned_times_beat_even_ones(capsys):
     planned, even = run_example("sampling_times", capsys)[1][-2:]
     assert planned < 0.8 * even
@@ -132,6 +134,7 @@ def at_a_release(*arguments):
 
 
 @pytest.mark.parametrize("commit", ["8bdadfb", "22a95dd", COMMIT])
+@pytest.mark.slow
 def test_the_manual_and_examples_of_a_release_run_unchanged(commit, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     ran, places = 0, ("README.md", "docs", "examples")

@@ -40,7 +40,7 @@ DEVICE_SHORTLIST = 2**20
 
 # The tabu search's work, that for sensors, and what a step costs: once, for each walk, and for each
 # exchange.
-TABU_WORK = 2e10
+TABU_WORK = 2.4e10
 SENSOR_WORK = 8e9
 STEP_COST = 4e6
 WALK_COST = 5e5
@@ -57,6 +57,8 @@ NARROWER, ON_THE_SUPPORT = 4, 0.15
 # It ends early once so many walks have reached the best design on their own, and more for more
 # runs.
 CONFIRMATIONS = 6
+# It also ends once this share of its work has passed without a better design.
+IN_VAIN = 0.6
 # The share of the runs that a restart redraws, and the restarts in vain before all of them are.
 REDRAWN, RESTARTS = 0.2, 4
 # A walk restarts after so many steps without a better design, and so many more for each run.

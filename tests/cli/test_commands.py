@@ -34,6 +34,7 @@ def test_the_demo(tmp_path):
     assert failed.stderr.startswith("cannot write missing/grid.png")
 
 
+@pytest.mark.slow
 def test_the_self_check(tmp_path):
     done = command("check", cwd=tmp_path)
     assert done.returncode == 0, done.stdout

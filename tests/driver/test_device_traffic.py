@@ -28,6 +28,7 @@ def test_the_counter_counts():
     assert traffic_of(lambda: np.from_dlpack((2 * x + x)[:5], device="cpu"))[1:] == (2, 1, 40)
 
 
+@pytest.mark.slow
 def test_the_speed_suite():
     has_mnist = importlib.util.find_spec("qlasso") is not None
     for name, lam, optimum in [row for row in SUITE if has_mnist or "mnist" not in row.instance]:

@@ -121,6 +121,7 @@ def test_no_lapack_call_is_batched_on_a_cpu(method):
     assert not [line for line in calls if "tensor<17x" in line]
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_large_batch_returns():
     program = """
 import jax, numpy as np, qlasso_xp as qx

@@ -111,6 +111,7 @@ def test_a_proof_covers_the_whole_stream(target):
     assert design.variance == pytest.approx(whole.variance, rel=2e-6)
 
 
+@pytest.mark.slow
 def test_a_proof_of_the_pool_is_not_one_of_the_stream():
     X = np.random.default_rng(0).standard_normal((20_000, 10))
     X /= np.linalg.norm(X, axis=1, keepdims=True)

@@ -166,12 +166,15 @@ def tabu_search(
     per_exchange = effort.EXCHANGE_COST * limits.rows.matrix.nnz / len(start)
 
     best, ended, step = Found(start, np.inf), [], 0
-    while work > 0 and best.value > good_enough and not clock.is_up:
+    patience = effort.IN_VAIN * work
+    end = work - patience
+    while work > max(end, 0) and best.value > good_enough and not clock.is_up:
         used = walks.slots()
         values, gains, units = landscape.survey(used, walks.counts[walks.rows[:, None], used])
         values = walks.record(values)
         if values[leader := values.argmin()] < best.value * (1 - LEAST_GAIN):
             best = Found(walks.counts[leader].copy(), float(values[leader]))
+            end = work - patience
         walks.exchange(step, used, gains, units)
         ended += walks.restart_the_idle()
         if sum(value <= best.value * (1 + 1e-7) for value in ended) >= max(
