@@ -32,10 +32,10 @@ def root_after(backend: Backend, information: Array) -> Array:
 def at_slots(backend: Backend, blocks: Array, slots: Array) -> Array:
     """Select from blocks (..., b or 1, N, k, l) by slots (b, s), which may repeat."""
     xp, (*draws, count, size, height, width) = backend.xp, blocks.shape
-    index = backend.flat_index(slots, size) if count > 1 else xp.reshape(slots, (-1,))
     if backend.on_host and count == 1:
         # NumPy's `take` would first copy blocks that are not in C order.
         return blocks[..., 0, :, :, :][..., slots, :, :]
+    index = backend.flat_index(slots, size) if count > 1 else xp.reshape(slots, (-1,))
     flat = xp.reshape(blocks, (*draws, count * size, height, width))
     return xp.reshape(xp.take(flat, index, axis=len(draws)), (*draws, *slots.shape, height, width))
 
