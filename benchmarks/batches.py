@@ -12,7 +12,7 @@ import numpy as np
 import qlasso_xp as qx
 
 from .instances import Matrix, load, mnist, unit_batch, unit_columns
-from .measure import duality_gap, header, host, require, row, timed
+from .measure import duality_gap, header, host, in_turns, require, row, timed
 from .release import release
 
 GAUSSIAN = [(10, 200, 2048), (64, 256, 2048), (30, 2000, 1024)]
@@ -107,10 +107,10 @@ def _compiled(args: Namespace) -> None:
         inputs = *jax.device_put((A, targets)), 0.1
         programs = [jax.jit(library.solve_batch) for library in (qx, release())]
         _check(f"{m} × {p}", [A] * 32, targets, 0.1, np.asarray(programs[0](*inputs).coef))
-        ours, old = _best_of_turns(
-            [lambda f=f, x=inputs: jax.block_until_ready(f(*x)) for f in programs]
-        )
-        ratios.append(old / ours)
+        calls = [lambda f=f, x=inputs: jax.block_until_ready(f(*x)) for f in programs]
+        calls[1]()
+        (ours, _), (_, ratio), _ = in_turns(calls, 2.0)
+        ratios.append(ratio)
         row([f"Gaussian {m} × {p:,}", 1e3 * ours / 32, ratios[-1]])
     print(f"\nGeometric mean {geometric_mean(ratios):.3g}.")
 

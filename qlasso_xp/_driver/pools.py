@@ -116,7 +116,7 @@ class Source:
         """Lay the values of some candidates out over a pool, in its place."""
         state_backend = self.state_backend
         if pool.index.shape[-1] == p:
-            return pool.model.backend.asarray(on_all(state_backend, index, values, p))
+            return pool.model.backend.asarray(on_all(state_backend, index, p, values)[0])
         return pool.model.backend.asarray(values_at(state_backend, index, values, pool.index, p))
 
     def pools_of_designs(

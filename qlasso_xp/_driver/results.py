@@ -97,31 +97,18 @@ def _levels(source: Source, model: Model, task: Task, ends: Ends) -> Array:
 
 def assemble(source: Source, data: Inputs, chunks: Sequence[Solved], scale: Array) -> Result:
     """Lay the results out where their supports are, and move each field to the device once."""
-    backend, state_backend, xp, p = (
-        source.backend,
-        source.state_backend,
-        source.state_backend.xp,
-        data.A.shape[1],
-    )
-    batch = tuple(data.lam.shape)
+    backend, state_backend = source.backend, source.state_backend
+    xp, p, batch = state_backend.xp, data.A.shape[1], tuple(data.lam.shape)
     ends, figures = joined(state_backend, [chunk[:2] for chunk in chunks], p)
     (index, coef, dual, _), shares = ends.iterate, weights_on_support(state_backend, ends.iterate)
-    weights, used = (
-        on_all(state_backend, index, shares, p),
-        on_all(state_backend, index, shares > 0, p),
+    coef, weights, used = on_all(
+        state_backend, index, p, coef * scale[..., None, None, None], shares, shares > 0
     )
     if (empty := ends.support == 0).any():
         empty = state_backend.flags(empty)[..., None]
         weights, used = xp.where(empty, 1 / p, weights), used | empty
-    fields = (
-        xp.reshape(
-            on_all(state_backend, index, coef * scale[..., None, None, None], p),
-            (*batch, *data.coef_shape),
-        ),
-        weights,
-        xp.reshape(dual * scale[..., None, None], data.target.shape),
-        *figures,
-    )
+    dual = xp.reshape(dual * scale[..., None, None], data.target.shape)
+    fields = xp.reshape(coef, (*batch, *data.coef_shape)), weights, dual, *figures
     counters = (
         map(backend.integers, (ends.n_iter, ends.status.astype(int)))
         if batch

@@ -27,19 +27,25 @@ def values_at(state_backend: Backend, index: Array, values: Array, wanted: Array
     return xp.reshape(found, (*wanted.shape, *rest))
 
 
-def on_all(state_backend: Backend, index: Array, values: Array, p: int) -> Array:
-    """Lay values out over all p candidates."""
+def on_all(state_backend: Backend, index: Array, p: int, *arrays: Array) -> list[Array]:
+    """Lay the values of each array out over all p candidates."""
     if index.ndim == 1:
-        return state_backend.scatter(values, index, p)
-    xp, size, rest = state_backend.xp, index.shape[0], values.shape[2:]
+        return [state_backend.scatter(values, index, p) for values in arrays]
+    xp, size, device = state_backend.xp, index.shape[0], state_backend.device
     if not index.shape[1]:
-        return xp.zeros((size, p, *rest), dtype=values.dtype, device=state_backend.device)
+        return [xp.zeros((size, p, *x.shape[2:]), dtype=x.dtype, device=device) for x in arrays]
     # The padding goes to one spare place at the end.
     places = xp.where(xp.reshape(index, (-1,)) < p, state_backend.flat_index(index, p), size * p)
-    order = xp.argsort(places)
-    values = state_backend.take(xp.reshape(values, (-1, *rest)), order)
-    laid_out = state_backend.scatter(values, state_backend.take(places, order), size * p + 1)
-    return xp.reshape(laid_out[:-1, ...], (size, p, *rest))
+    order = xp.argsort(places, stable=True)
+    places = state_backend.take(places, order)
+
+    def laid_out(values: Array) -> Array:
+        rest = values.shape[2:]
+        values = state_backend.take(xp.reshape(values, (-1, *rest)), order)
+        values = state_backend.scatter(values, places, size * p + 1)
+        return xp.reshape(values[:-1, ...], (size, p, *rest))
+
+    return list(map(laid_out, arrays))
 
 
 def largest(

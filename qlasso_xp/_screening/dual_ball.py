@@ -35,6 +35,9 @@ def ball_of(state_backend: Backend, model: Model, gap: DualityGap, lam: Array) -
 
 def outside_ball(backend: Backend, ball: Ball, squared_norms: Array, scores: Array) -> Array:
     def test(squared_norms: Array, scores: Array, radius: Array, level: Array, lam: Array) -> Array:
-        return scores + radius * backend.xp.sqrt(squared_norms + lam) < level
+        highest = backend.xp.sqrt(squared_norms + lam)
+        highest *= radius
+        highest += scores
+        return highest < level
 
     return backend.elementwise(test, (squared_norms, scores), *ball)

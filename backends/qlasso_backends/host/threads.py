@@ -24,12 +24,16 @@ Jobs = SimpleQueue[Callable[[], None]]
 _this_thread = local()
 
 
+def is_sharing() -> bool:
+    return getattr(_this_thread, "shares", False)
+
+
 def share(task: Callable[[slice], None], count: int, width: int, multiplications: float) -> None:
     """Call `task` on runs of `range(count)` that are at most `width` long.
 
     They are shared among as many threads as are useful and as BLAS was allowed.
     """
-    if getattr(_this_thread, "shares", False):
+    if is_sharing():
         for run in _even_runs(count, width, 1):
             task(run)
         return

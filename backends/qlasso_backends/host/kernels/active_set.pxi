@@ -26,7 +26,7 @@ cdef class ActiveSet:
         cdef size slots = capacity + most_offered
         self.m, self.capacity, self.width, self.count = m, capacity, (most_offered + 8) // 8 * 8, 0
         self.factor, self.dual, self.columns = Factor(capacity), np.empty(m), np.empty((slots, m))
-        self.gram, self.solved = np.zeros((2, slots, self.width))
+        self.gram, self.solved = np.empty((2, slots, self.width))
         self.signs, self.sizes, self.changes, self.slopes, self.squares = np.empty((5, slots))
         self.slots, self.labels, self.places = np.empty((3, slots), np.intp)
         self.reduced, self.outside, self.step = np.empty((3, slots + self.width))
@@ -81,7 +81,7 @@ cdef class ActiveSet:
             self.slots[row] = n + best
             self.hessian_row(n + best, offered, used, row)
             subtract_rows(&self.solved[0, 0], row, width, used, &self.solved[0, best], width,
-                            &self.solved[row, 0])
+                          &self.solved[row, 0])
             for k in range(offered):
                 self.solved[row, k] *= 1 / pivot
             self.eliminate(row, offered, half)
@@ -135,8 +135,7 @@ cdef class ActiveSet:
                     memmove(&self.slots[i], &self.slots[i] + 1,
                             (self.factor.order - i) * sizeof(size))
         subtract_rows(&self.columns[0, 0], self.count + offered, self.m, self.m, &self.changes[0],
-                      1,
-                        &self.dual[0])
+                      1, &self.dual[0])
         return self.compact(self.count + offered)
 
     cdef int subtract_fit(self, double* vector) except -1 nogil:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...shapes import Array
-from ..threads import share
+from ..threads import is_sharing, share
 from . import compiled
 from .coarse import CoarseCopy
 
@@ -82,8 +82,9 @@ class Pivots:
             while done < run.stop:
                 done = kernel.run(*own, done, *found)
 
-        if count == 1:
-            solve(slice(0, 1))
+        # Between two calls a thread waits for the GIL, so one that has its share makes just one.
+        if count == 1 or is_sharing():
+            solve(slice(0, count))
         else:
             size = A.shape[2] if pools is None else pools.shape[1]
             share(solve, count, -(-count // 8), count * (PROBLEM_WORK + READS * m * size))

@@ -22,4 +22,4 @@ def few_products(const double[:, ::1] rows, const double[:, ::1] vectors, double
         for start in range(0, rows.shape[0], 4):
             for k in range(vectors.shape[0]):
                 products(&rows[start, 0], min(4, rows.shape[0] - start), m, m, &vectors[k, 0],
-                           &out[k, start])
+                         &out[k, start])
