@@ -7,7 +7,9 @@ the criterion has any, and then the batch's, which has length one for what its d
 from collections.abc import Callable
 from typing import NamedTuple
 
-from qlasso_backends import Array, Backend
+import numpy as np
+
+from qlasso_backends import Array, Backend, host_backend
 
 from .criteria import Criterion
 from .exchange import Side, addition_gains, exchange_gains, row_products
@@ -73,13 +75,10 @@ class Shortlist(NamedTuple):
     def posterior(self, root: Array) -> "Posterior":
         backend, criterion, rows, target, _ = self
         tangent = criterion.tangent_target(backend, root, target)
-        each = Side(
-            self.squares(root) + backend.eye(rows.shape[-2]),
-            None if tangent is None else self.squares(root @ (root.mT @ tangent)),
-        )
-        return Posterior(
-            self, root @ root.mT, tangent, each, criterion.value(backend, root, target)
-        )
+        dual = None if tangent is None else root @ (root.mT @ tangent)
+        leverages = self.squares(root) + backend.eye(rows.shape[-2])
+        each = Side(leverages, None if dual is None else self.squares(dual))
+        return Posterior(self, root @ root.mT, dual, each, criterion.value(backend, root, target))
 
     def after(self, slots: Array, counts: Array) -> "Posterior":
         """Return the posterior of designs with some counts (b, s) of the candidates in `slots`."""
@@ -92,7 +91,7 @@ class Shortlist(NamedTuple):
 class Posterior(NamedTuple):
     shortlist: Shortlist
     covariance: Array
-    tangent: Array | None
+    dual: Array  # the covariance times the tangent target; None without one
     each: Side
     value: Array  # which `moved` leaves as it was
 
@@ -105,44 +104,74 @@ class Posterior(NamedTuple):
 
     def exchange_gains(self, slots: Array) -> Array:
         """Return the gain from replacing a run of each slot by each candidate, as (b, s, N)."""
-        _, own, between = self._products(slots)
-        removed = own._replace(pivot=self.shortlist.backend.eye(own.pivot.shape[-1]) - own.pivot)
-        return exchange_gains(*self.shortlist[:2], removed, self.each, between)
+        backend, runs = self.shortlist.backend, self.shortlist.runs(slots)
+        xp, (*batch, s, q, _) = backend.xp, runs.shape
+        spread, relevant = self._projected(runs)
+        between = Side._make(
+            x if x is None else xp.moveaxis(xp.reshape(x, (*batch, s, q, -1, q)), -3, -2)
+            for x in self._with_every_row(spread, relevant)
+        )
+        kept = backend.eye(q) - row_products(backend, xp.reshape(spread, runs.shape), runs)
+        if relevant is not None:
+            relevant = xp.reshape(relevant, (*batch, s, q, -1))
+            relevant = row_products(backend, relevant, relevant)
+        return exchange_gains(*self.shortlist[:2], Side(kept, relevant), self.each, between)
 
-    def moved(self, candidates: Array, runs: float) -> tuple["Posterior", Array]:
-        """Add runs of one candidate to each design, or remove one with −1, by an update of rank q.
+    def moved(self, candidates: Array, runs: Array) -> tuple["Posterior", Array]:
+        """Add runs (b, k) of k candidates, or remove them, by Woodbury's identity.
 
         Also return the pivots, whose distance from the identity tells how many digits that cost.
         """
-        backend, xp = self.shortlist.backend, self.shortlist.backend.xp
-        spread, own, between = self._products(candidates[:, None])
-        q = spread.shape[-2]
-        pivot = backend.eye(q) + runs * own.pivot
-        # For q = 1, broadcasting multiplies the blocks far faster.
-        product = xp.multiply if q == 1 else xp.matmul
-        core = runs * (1 / pivot if q == 1 else xp.linalg.inv(pivot))
-        cross, relevance = between.pivot[..., 0, :, :, :], None
-        share = product(cross.mT, core)
-        if self.tangent is not None:
-            left = between.relevance[..., 0, :, :, :] - product(own.relevance, share.mT) / 2
-            half = product(share, left)
-            relevance = self.each.relevance - half - half.mT
-        covariance = product(spread.mT, -(core @ spread))[..., 0, :, :]
-        covariance += self.covariance
-        each = Side(self.each.pivot - product(share, cross), relevance)
-        return self._replace(covariance=covariance, each=each), pivot
+        backend, rows = self.shortlist.backend, self.shortlist.runs(candidates)
+        xp, (*batch, k, q, m) = backend.xp, rows.shape
+        spread, relevant = self._projected(rows)
+        cross, relevances = self._with_every_row(spread, relevant)
+        runs = xp.reshape(xp.broadcast_to(runs[..., None], (*runs.shape, q)), (-1, k * q, 1))
+        pivot = backend.eye(k * q) + runs * (spread @ xp.reshape(rows, (*batch, k * q, m)).mT)
+        core = -runs.mT * (1 / pivot if k * q == 1 else xp.linalg.inv(pivot))
+        # Over one term, broadcasting is far quicker than a product.
+        product = xp.multiply if k * q == 1 else xp.matmul
+        share, change = product(core, cross), product(core, spread).mT
 
-    def _products(self, slots: Array) -> tuple[Array, Side, Side]:
-        """Return RC for the slots' rows R, their own leverages, and those with every candidate."""
+        def blocks(other: Array) -> Array:
+            halves = (xp.reshape(x.mT, (*batch, -1, q, k * q)) for x in (share, other))
+            return row_products(backend, *halves)
+
+        covariance, dual, relevance = product(change, spread), None, None
+        covariance += self.covariance
+        if relevant is not None:
+            dual = product(change, relevant)
+            dual += self.dual
+            half = blocks(relevances + product(relevant @ relevant.mT / 2, share))
+            relevance = self.each.relevance + half + half.mT
+        each = Side(self.each.pivot + blocks(cross), relevance)
+        return self._replace(covariance=covariance, dual=dual, each=each), pivot
+
+    def among(self, slots: Array) -> "Posterior":
+        """Return on the host the posterior of some candidates' own responses, for slots (b, s).
+
+        It rates and makes their moves at a cost that depends on neither m nor the shortlist.
+        """
         backend, runs = self.shortlist.backend, self.shortlist.runs(slots)
         xp, (*batch, s, q, m) = backend.xp, runs.shape
-        vectors = [xp.reshape(runs, (*batch, s * q, m)) @ self.covariance]
-        if self.tangent is not None:
-            vectors.append(vectors[0] @ self.tangent @ self.tangent.mT @ self.covariance)
+        spread, dual = self._projected(runs)
+        each = Side._make(x if x is None else at_slots(backend, x, slots) for x in self.each)
+        covariance = spread @ xp.reshape(runs, (*batch, s * q, m)).mT
+        parts = (covariance + covariance.mT) / 2, dual, each, self.value
+        rows = np.broadcast_to(np.eye(s * q).reshape(s, q, -1), (*batch, s, q, s * q))
+        shortlist = Shortlist(host_backend(), self.shortlist.criterion, rows, None)
+        return Posterior(shortlist, *backend.fetch(parts))
+
+    def _projected(self, runs: Array) -> tuple[Array, Array | None]:
+        """Return RC and RCT for the rows R of some runs (..., s, q, m)."""
+        rows = self.shortlist.backend.xp.reshape(runs, (*runs.shape[:-3], -1, runs.shape[-1]))
+        return rows @ self.covariance, None if self.dual is None else rows @ self.dual
+
+    def _with_every_row(self, spread: Array, relevant: Array | None) -> Side:
+        """Return the leverages and relevances between those rows and the shortlist's."""
+        if relevant is None:
+            return Side(self.shortlist.times(spread), None)
         # One product serves both, as it is bound by reading the rows.
-        products = self.shortlist.times(xp.concat(vectors, axis=-2) if vectors[1:] else vectors[0])
-        products = xp.moveaxis(xp.reshape(products, (*batch, len(vectors), s, q, -1, q)), -3, -2)
-        vectors = [xp.reshape(x, runs.shape) for x in vectors]
-        own = [row_products(backend, x, runs) for x in vectors]
-        between = [products[..., k, :, :, :, :] for k in range(len(vectors))]
-        return vectors[0], Side(*[*own, None][:2]), Side(*[*between, None][:2])
+        vectors = self.shortlist.backend.xp.concat([spread, relevant @ self.dual.mT], axis=-2)
+        products, half = self.shortlist.times(vectors), spread.shape[-2]
+        return Side(products[..., :half, :], products[..., half:, :])

@@ -134,13 +134,12 @@ def imse_design(
         field = field_on(
             places, _read_kernel(kernel, theta, table, places), _read_measure(measure, table)
         )
-        expansion = _expansion(field, rank, brief.limits.runs, installed)
+        expansion = _expansion(field, rank, brief.limits.runs, installed, noise.min())
 
         backend = backend_for({"points": table.values})
         with backend.scope():
             values = backend.asarray(expansion.features[: len(places)])
-            is_noisy = noise.min() >= SINGLE_NOISE * field.variances.max()
-            if is_noisy and expansion.features.size > SINGLE_FEATURES:
+            if expansion.features.itemsize < backend.itemsize:
                 values = backend.xp.astype(values, backend.xp.float32)
             features = table._replace(values=values, columns=None)
             refine = partial(_moved, field, sites, installed, brief)
@@ -188,9 +187,8 @@ def _question(features: Table, expansion: Expansion, every: Sensors) -> Question
     """The paper's model: coefficients with a standard normal prior, and K = Λ^½."""
     p, deviations = features.values.shape[0], np.sqrt(expansion.residual + every.noise)
     target, prior = np.diag(np.sqrt(expansion.eigenvalues)), Prior(np.ones(()), False, "")
-    return Question(
-        features, target, prior, deviations[:p], expansion.features[p:], deviations[p:, None]
-    )
+    observed = expansion.features[p:].astype(float)
+    return Question(features, target, prior, deviations[:p], observed, deviations[p:, None])
 
 
 def _moved(
@@ -216,12 +214,13 @@ def _moved(
     return min(counts, host_backend().scatter(found, index, len(counts)), key=error)
 
 
-def _expansion(field: Field, rank: Any, runs: int, installed: Sensors) -> Expansion:
+def _expansion(field: Field, rank: Any, runs: int, installed: Sensors, noise: float) -> Expansion:
     p, sensors = len(field.points), runs + len(installed.points)
     rank = min(p, sensors if rank is None else check_count("rank", rank))
     require_factor(host_backend(), landmark_count(p, rank), f"rank={rank}", "lower the rank")
     require_memory(host_backend(), p * (3 * rank + OVERSAMPLING), "the features", "lower the rank")
-    expansion = expand(field, rank, installed.points)
+    is_single = noise >= SINGLE_NOISE * field.variances.max() and p * rank > SINGLE_FEATURES
+    expansion = expand(field, rank, installed.points, np.float32 if is_single else np.float64)
     if (correlation := neighbour_correlation(field)) < UNCORRELATED:
         remedy = "check the kernel's length scale against the points' units"
         if isinstance(field.kernel, NamedKernel):

@@ -1,5 +1,7 @@
 """How much work an exact design gets. It is counted in multiplications, so that results repeat."""
 
+import math
+
 # Up to this much work, a relaxation is solved to its full tolerance.
 CHEAP_RELAXATION = 2e10
 # Beyond, it stops at this gap, and later goes on to this share of what rounding has lost.
@@ -28,7 +30,12 @@ SHORTLISTS = 3
 SWEEPS = 2
 NEGLIGIBLE = 1e-4
 # A sweep rates the exchanges of up to so many runs at once, in arrays of up to so many numbers.
-SWAP_BLOCK, SWAP_ELEMENTS = 32, 2**20
+SWAP_BLOCK, SWAP_ELEMENTS = 64, 2**20
+# From so many numbers in a shortlist, moves are made on a working set: of so many candidates for
+# greedy steps, and so many for each run of a block for swaps.
+LARGE_SHORTLIST, WORKING_SET, OFFERS_PER_RUN = 2**19, 128, 3
+# Greedy steps draw up a new one once the best gain is this share of the least that it began with.
+STALE_GAIN = 0.8
 # A relative gain below this is a tie, or rounding.
 LEAST_GAIN = 1e-9
 # Greedy selection adds one more run at a time for each so many that a candidate has been given.
@@ -88,6 +95,17 @@ LIGHT_STEP, LIGHT_SWEEPS, TABU_WALKS, STEPS_PER_SWEEP = 1e7, 0.25, 4, 0.12
 
 # The change of coordinates is cubic in the number of parameters, and beyond this takes minutes.
 MOST_PARAMETERS = 4096
+
+
+def needs_a_working_set(shape: tuple[int, ...]) -> bool:
+    """Judge a shortlist by the shape (..., N, q, m) of its rows."""
+    *draws, size, q, _ = shape
+    is_far_smaller = math.prod(shape) > 16 * math.prod(draws) * (WORKING_SET * q) ** 2
+    return math.prod(shape) >= LARGE_SHORTLIST and size > 2 * WORKING_SET and is_far_smaller
+
+
+def swap_block(shape: tuple[int, ...]) -> int:
+    return max(1, min(SWAP_BLOCK, SWAP_ELEMENTS // (math.prod(shape[:-1]) * shape[-2])))
 
 
 def survey_cost(shape: tuple[int, ...], r: int, slots: int, draws: int) -> float:

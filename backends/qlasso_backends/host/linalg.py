@@ -1,5 +1,6 @@
 """LAPACK, called without the checks of NumPy's and SciPy's wrappers."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -18,6 +19,9 @@ THREADED_ORDER = 1000
 BATCHED_ORDER = 56
 # Likewise for the inverse of a triangle.
 BATCHED_INVERSE = 12
+# From this order on, the Gram matrix's factor is several times quicker than a QR. It squares the
+# condition number, so it is kept only if the reciprocal of that is above this.
+GRAM_ORDER, WELL_CONDITIONED = 256, 3e-4
 
 
 @cache
@@ -94,6 +98,13 @@ class HostLinalg(Linalg):
         return products
 
     def triangle(self, tall: Array) -> Array:
+        if tall.ndim == 2 and len(tall) >= tall.shape[1] >= GRAM_ORDER and tall.itemsize == 8:
+            lower = self.cholesky(tall.T @ tall)
+            if _lapack("trcon", lower.dtype)(lower, uplo="L")[0] > WELL_CONDITIONED:
+                return lower.T
+        elif tall.ndim > 2 and math.prod(tall.shape[:-2]) == 1:
+            found = self.triangle(tall.reshape(tall.shape[-2:]))
+            return found.reshape(*tall.shape[:-2], *found.shape)
         return np.linalg.qr(tall, mode="r")
 
     def diagonal(self, matrix: Array) -> Array:

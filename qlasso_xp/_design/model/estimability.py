@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg.lapack import dtrcon
 
-from qlasso_backends import Array
+from qlasso_backends import Array, host_backend
 
 from ..._core.arithmetic import ratio
 
@@ -21,7 +21,7 @@ SMALL_ENTRY, LEAST_WEIGHT = 0.01, 1e-5
 
 def triangle_of(rows: Array) -> Array:
     """Return at most m rows that measure just what these do."""
-    return np.linalg.qr(rows, mode="r")
+    return host_backend().linalg.triangle(rows)
 
 
 def unit_rows(xp: Any, rows: Array) -> Array:

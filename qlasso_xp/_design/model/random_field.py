@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh
+from scipy.linalg import eigh, lu
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
@@ -27,8 +27,8 @@ EXACT_POINTS = 2500
 LANDMARKS = 1000
 # Landmark eigenfunctions beyond the rank that the final ones are combined from.
 OVERSAMPLING = 48
-# More landmarks than `EXACT_POINTS` get so many steps of subspace iteration.
-SUBSPACE_STEPS = 2
+# Eigenvalues under this share of the largest are lost in rounding, by the features' item size.
+RESOLVED = {4: 1e-8, 8: 1e-12}
 # A block of the kernel with this many rows stays in the cache.
 BLOCK = 48
 # The least residual variance, as a share of the field's. Without it a truncation that explains a
@@ -44,7 +44,9 @@ class NamedKernel:
     def __call__(self, left: Array, right: Array) -> Array:
         left, right = left * self.theta, right * self.theta
         if self.name == "gaussian":
-            return np.exp(squared_distances(left, right) / -2)
+            exponents = squared_distances(left, right)
+            exponents *= -0.5
+            return np.exp(exponents, out=exponents)
         # A root would turn a product's rounding errors into noticeable distances.
         return PROFILES[self.name](cdist(left, right))
 
@@ -125,8 +127,14 @@ def landmarks(field: Field, count: int) -> tuple[Array, Array]:
     return index, repeats / count
 
 
-def _leading(symmetric: Array, count: int) -> tuple[Array, Array]:
-    """Return the largest eigenpairs, without those that are lost in rounding."""
+def _resolved(values: Array, least: float) -> Array:
+    """Return the places of the rising eigenvalues that are not lost in rounding, largest first."""
+    if not values[-1] > 0:
+        raise ValueError("kernel must be positive semi-definite and not zero")
+    return np.flatnonzero(values > least * values[-1])[::-1]
+
+
+def _leading(symmetric: Array, count: int, least: float) -> tuple[Array, Array]:
     size = len(symmetric)
     values = vectors = np.zeros(0)
     if 2 * count < size:
@@ -134,22 +142,23 @@ def _leading(symmetric: Array, count: int) -> tuple[Array, Array]:
     # LAPACK can find none in a range that cuts through equal eigenvalues.
     if not len(values):
         values, vectors = (x[..., -count:] for x in np.linalg.eigh(symmetric))
-    if not values[-1] > 0:
-        raise ValueError("kernel must be positive semi-definite and not zero")
-    real = np.flatnonzero(values > 1e-12 * values[-1])[::-1]
-    return values[real], vectors[:, real]
+    kept = _resolved(values, least)
+    return values[kept], vectors[:, kept]
 
 
-def _nearly_leading(symmetric: Array, count: int) -> tuple[Array, Array]:
-    """Return Ritz pairs from subspace iteration, which span nearly as much in far less time."""
-    basis = np.random.default_rng(0).standard_normal((len(symmetric), count + count // 8))
-    for _ in range(SUBSPACE_STEPS):
-        basis = np.linalg.qr(symmetric @ basis)[0]
-    values, vectors = _leading(basis.T @ symmetric @ basis, count)
-    return values, basis @ vectors
+def _nearly_leading(symmetric: Array, count: int, least: float, dtype: Any) -> tuple[Array, Array]:
+    """Return Ritz pairs after a step of subspace iteration from some of the matrix's columns."""
+    size = min(len(symmetric), count + count // 16)
+    rounded = symmetric.astype(dtype, copy=False)
+    basis = rounded[np.random.default_rng(0).permutation(len(symmetric))[:size]].T
+    # Any basis of the span will do, and an LU factor keeps the columns apart for less than a QR.
+    basis = lu(rounded @ lu(basis, permute_l=True)[0], permute_l=True)[0].astype(float)
+    values, vectors = eigh(basis.T @ (symmetric @ basis), basis.T @ basis)
+    kept = _resolved(values, least)[:count]
+    return values[kept], basis @ vectors[:, kept]
 
 
-def expand(field: Field, rank: int, others: Array) -> Expansion:
+def expand(field: Field, rank: int, others: Array, dtype: Any = np.float64) -> Expansion:
     """Diagonalise on landmarks, extend to all points (Nyström), and diagonalise again there.
 
     The rows of the points `others` follow the field's own. The extension never explains more than
@@ -159,33 +168,35 @@ def expand(field: Field, rank: int, others: Array) -> Expansion:
     index, weights = landmarks(field, landmark_count(measured, rank))
     anchors, roots = field.points[index], np.sqrt(weights)[:, None]
     among = covariance(kernel, anchors, anchors)
-    if np.abs(among - among.T).max() > 1e-6 * np.abs(among).max():
+    is_named, least = isinstance(kernel, NamedKernel), RESOLVED[np.dtype(dtype).itemsize]
+    if not is_named and np.abs(among - among.T).max() > 1e-6 * np.abs(among).max():
         raise ValueError("kernel must be symmetric")
-    if len(index) < measured:
-        leading = _nearly_leading if len(index) > EXACT_POINTS else _leading
-        values, vectors = leading(roots * among * roots.T, rank + OVERSAMPLING)
+    among *= roots
+    among *= roots.T
+    count = rank + OVERSAMPLING * (len(index) < measured)
+    if EXACT_POINTS < len(index) < measured:
+        values, vectors = _nearly_leading(among, count, least, dtype)
     else:
-        values, vectors = _leading(roots * among * roots.T, rank)
-    extension = roots * vectors / np.sqrt(values)
+        values, vectors = _leading(among, count, least)
+    extension = (roots * vectors / np.sqrt(values)).astype(dtype)
 
     points, p = np.concatenate([field.points, others]), len(field.points)
-    features = np.empty((len(points), len(values)))
+    features = np.empty((len(points), len(values)), dtype)
 
     def extend(run: slice) -> None:
-        np.matmul(covariance(kernel, points[run], anchors), extension, out=features[run])
+        block = covariance(kernel, points[run], anchors).astype(dtype, copy=False)
+        np.matmul(block, extension, out=features[run])
 
-    if isinstance(kernel, NamedKernel):
+    if is_named:
         width = BLOCK if points.shape[1] < MANY_COORDINATES else 16 * BLOCK
         host_backend().in_threads(extend, len(points), width, len(points) * extension.size)
     else:
         # The user's own need not be safe in threads.
         for run in column_ranges(len(points), BLOCK):
             extend(run)
-    runs = column_ranges(p, 64 * BLOCK)
-    values, vectors = _leading(
-        sum((features[run].T * field.measure[run]) @ features[run] for run in runs), rank
-    )
-    features = features @ vectors
+    blocks = (features[x] * np.sqrt(field.measure[x, None]) for x in column_ranges(p, 64 * BLOCK))
+    values, vectors = _leading(sum(x.T @ x for x in blocks), rank, least)
+    features = features @ vectors.astype(dtype)
     variance = np.concatenate([field.variances, variances(kernel, others)])
     residual = variance - np.vecdot(features, features)
     if residual.min() < -1e-3 * variance.max():

@@ -70,10 +70,10 @@ def _can_stay_as_it_is(question: Question, backend: Backend, A: Array, runs: flo
         return False
     if m > MANY_FEATURES and not isinstance(question.target, str):
         return True
-    if question.deviations.ndim or math.prod(A.shape) <= views.SMALL:
+    if math.prod(A.shape) <= views.SMALL:
         return False
     (mean_square,) = backend.read(_mean_square(backend, A))
-    outweighs = runs * mean_square * (prior.root / question.deviations) ** 2
+    outweighs = runs * mean_square * (prior.root / question.deviations.min()) ** 2
     # A dense copy of a sparse matrix may not fit, so that is spared as long as float64 allows.
     return bool(outweighs <= (WELL_CONDITIONED**2 if sparse.issparse(A) else WELL_CONDITIONED))
 

@@ -239,7 +239,11 @@ class Search:
             return Shortlist(wide, criterion, rows, wide.asarray(problem.target[None]))
 
         def multiply(matrix: Array) -> Array:
-            return backend.to_host(_product(backend, part, backend.asarray(matrix)))
+            # A compiled product serves one shape, so the widths are rounded up.
+            width = matrix.shape[1]
+            spare = (1 << (width - 1).bit_length()) - width if width < m else 0
+            padded = backend.asarray(np.pad(matrix, ((0, 0), (0, spare))))
+            return backend.to_host(_product(backend, part, padded))[:, :width]
 
         rows = backend.to_host(rows)
         return Shortlist(host_backend(), criterion, rows, problem.target[None], multiply)

@@ -1,16 +1,13 @@
-"""Selection and swaps by rank-one updates, which scale to thousands of runs."""
-
-import math
-from collections.abc import Iterator
+"""Selection and swaps by updates of low rank, which scale to thousands of runs."""
 
 import numpy as np
 from scipy import sparse
 
-from qlasso_backends import Array
+from qlasso_backends import Array, column_ranges, host_backend
 
 from ..._core.arithmetic import ratio
-from ..._core.posterior import Shortlist, covariance_root
-from ..._tuning.effort import BULK, LEAST_GAIN, SWAP_BLOCK, SWAP_ELEMENTS
+from ..._core.posterior import Posterior, Shortlist, covariance_root
+from ..._tuning import effort
 from ..read.allowed_counts import Limits
 from ..read.clock import Clock
 
@@ -65,12 +62,17 @@ class Room:
 
 
 class Selection:
-    """One design on a shortlist, improved run by run within its limits."""
+    """One design on a shortlist, improved run by run within its limits.
+
+    Updating a large shortlist for each run would be bound by memory, or by a device's calls. So the
+    moves are made within a working set on the host, and the shortlist gets them in one update.
+    """
 
     def __init__(self, shortlist: Shortlist, counts: Array, limits: Limits) -> None:
         self.shortlist, self.backend, self.counts = shortlist, shortlist.backend, counts.copy()
         self.limits, self.room = limits, Room(limits)
-        self.posterior = shortlist.posterior(self._root())
+        self._is_large = effort.needs_a_working_set(shortlist.rows.shape)
+        self._refresh()
 
     def _root(self) -> Array:
         backend, used = self.backend, np.flatnonzero(self.counts)
@@ -81,56 +83,114 @@ class Selection:
     def value(self) -> float:
         """Return the value without the rounding errors that updates have gathered."""
         backend, criterion, _, target, _ = self.shortlist
-        return backend.read(criterion.value(backend, self._root(), target)[0])[0]
+        value = (
+            self._whole.value if self._is_fresh else criterion.value(backend, self._root(), target)
+        )
+        return backend.read(value[0])[0]
+
+    def _refresh(self) -> None:
+        self._whole, self._is_fresh = self.shortlist.posterior(self._root()), True
+        self._work_on_all()
+
+    def _work_on_all(self) -> None:
+        self._part, self._index = self._whole, np.arange(len(self.counts))
+        self._applied = self.counts.copy()
+
+    def _work_on(self, index: Array) -> None:
+        self._part, self._index = self._whole.among(self.backend.integers(index[None])), index
+
+    def _apply(self) -> None:
+        """Give the whole shortlist the moves of the working set."""
+        changed = np.flatnonzero(self.counts != self._applied)
+        if self._part.shortlist is self.shortlist:
+            self._whole = self._part
+        elif len(changed):
+            runs = (self.counts - self._applied)[changed]
+            if (moved := _moved(self._whole, changed, runs)) is None:
+                return self._refresh()
+            self._whole = moved
+        return self._work_on_all()
 
     def _change(self, candidate: int, runs: int) -> None:
         self.counts[candidate] += runs
-        self.posterior, pivot = self.posterior.moved(self.backend.integers([candidate]), runs)
-        pivot = self.backend.to_host(pivot)
-        factors = pivot if pivot.shape[-1] == 1 else np.linalg.eigvalsh(pivot)
-        if not 1 / LARGEST_UPDATE < factors.min() <= factors.max() < LARGEST_UPDATE:
-            self.posterior = self.shortlist.posterior(self._root())
+        self._is_fresh, index = False, self._index
+        if (moved := _moved(self._part, index.searchsorted([candidate]), [runs])) is not None:
+            self._part = moved
+            return
+        self._refresh()
+        if len(index) < len(self.counts):
+            self._work_on(index)
+
+    def _allowed(self, gains: Array, counts: Array) -> Array:
+        """Spread the working set's gains over the shortlist, with −∞ for what may not be added."""
+        spread = np.full(len(counts), -np.inf)
+        spread[self._index] = self._part.shortlist.backend.to_host(gains)
+        return np.where(self.room.to_add(counts), spread, -np.inf)
 
     def add_greedily(self, clock: Clock) -> None:
         """Add the best allowed candidate, until the total is reached or none is allowed."""
-        counts, start = self.counts, self.counts.copy()
+        counts, start, floor = self.counts, self.counts.copy(), np.inf
         while (lacking := self.limits.runs - counts.sum()) > 0 and not clock.is_up:
-            gains = self.backend.to_host(self.posterior.addition_gains())[0]
-            gains = np.where(self.room.to_add(counts), gains, -np.inf)
-            if not gains[best := int(gains.argmax())] > -np.inf:
-                return
+            gains = self._allowed(self._part.addition_gains()[0, :], counts)
+            if self._is_large and not gains.max() > floor:
+                self._apply()
+                gains = self._allowed(self._part.addition_gains()[0, :], counts)
+                self._work_on(host_backend().top_k(gains, effort.WORKING_SET))
+                floor = effort.STALE_GAIN * gains[self._index].min()
+            if not gains[best := self._index[gains[self._index].argmax()]] > -np.inf:
+                break
             # A candidate that is chosen again and again, as a nearly free one is, comes in bulk.
-            wanted = min(lacking, (counts[best] - start[best]) // BULK)
+            wanted = min(lacking, (counts[best] - start[best]) // effort.BULK)
             self._change(best, self.room.most_to_add(counts, best, int(wanted)))
             clock.note("selection", f"{lacking - 1:,} runs to go")
+        self._apply()
 
-    def _worth_a_swap(self, least: float) -> Iterator[int]:
-        """Yield the runs that an exchange could improve. One product rates a block of them."""
-        backend, runs = self.backend, np.flatnonzero(self.counts > self.limits.lower)
-        *draws, _, size, q, _ = self.shortlist.rows.shape
-        width = min(len(runs), SWAP_BLOCK, SWAP_ELEMENTS // (math.prod(draws) * size * q * q))
-        for start in range(0, len(runs), width := max(width, 1)):
-            block = runs[start : start + width]
-            gains = self.posterior.exchange_gains(backend.integers(np.resize(block, width)[None]))
-            gains = backend.to_host(gains)[0, : len(block)]
-            is_better = (gains > least) & (self.counts < self.limits.upper)
-            is_better[np.arange(len(block)), block] = False
-            yield from block[is_better.any(axis=1)].tolist()
+    def _replacements(self, run: int, gains: Array) -> Array:
+        without = self.counts.copy()
+        without[run] -= 1
+        gains = self._allowed(gains, without)
+        gains[run] = -np.inf
+        return gains
 
     def sweep(self, clock: Clock) -> None:
         """Replace each run in turn by the best allowed candidate for its place."""
-        backend = self.backend
-        least = LEAST_GAIN * backend.to_host(self.posterior.gain_unit)[0]
-        for run in self._worth_a_swap(least):
+        backend, runs = self.backend, np.flatnonzero(self.counts > self.limits.lower)
+        least = effort.LEAST_GAIN * backend.to_host(self._whole.gain_unit)[0]
+        width = min(len(runs), effort.swap_block(self.shortlist.rows.shape))
+        for block in (runs[span] for span in column_ranges(len(runs), width)):
+            # One product rates a block of runs, of which most have no better candidate.
+            rated = self._whole.exchange_gains(backend.integers(np.resize(block, width)[None]))
+            rated = np.where(self.counts < self.limits.upper, backend.to_host(rated)[0], -np.inf)
+            rated[np.arange(len(block)), block] = -np.inf
+            places = np.flatnonzero(rated[: len(block)].max(axis=1) > least)
+            if self._is_large and len(places):
+                rated = np.array([self._replacements(block[k], rated[k]) for k in places])
+                offers = host_backend().top_k(rated, effort.OFFERS_PER_RUN)
+                self._work_on(np.union1d(block[places], offers))
+            for run in block[places].tolist():
+                if not clock.is_up:
+                    self._swap(run, least)
+                    clock.note("swaps", "")
+            self._apply()
             if clock.is_up:
                 return
-            without = self.counts.copy()
-            without[run] -= 1
-            gains = backend.to_host(self.posterior.exchange_gains(backend.integers([[run]])))
-            gains = np.where(self.room.to_add(without), gains[0, 0], -np.inf)
-            gains[run] = -np.inf
-            if gains[best := int(gains.argmax())] > least:
-                # Adding first keeps a design with no spare run from becoming singular in between.
-                self._change(best, +1)
-                self._change(run, -1)
-            clock.note("swaps", "")
+
+    def _swap(self, run: int, least: float) -> None:
+        slot = self._part.shortlist.backend.integers(self._index.searchsorted([[run]]))
+        gains = self._replacements(run, self._part.exchange_gains(slot)[0, 0, :])
+        if gains[best := int(gains.argmax())] > least:
+            # Adding first keeps a design with no spare run from becoming singular in between.
+            self._change(best, +1)
+            self._change(run, -1)
+
+
+def _moved(posterior: Posterior, candidates: Array, runs: Array) -> Posterior | None:
+    """Return None if an update would cancel too many digits."""
+    backend = posterior.shortlist.backend
+    moved, pivot = posterior.moved(
+        backend.integers([candidates]), backend.asarray(np.array([runs]))
+    )
+    pivot = backend.to_host(pivot)
+    is_scalar = pivot.shape[-1] == 1 or not np.isfinite(pivot).all()
+    factors = pivot if is_scalar else np.linalg.eigvals(pivot).real
+    return moved if 1 / LARGEST_UPDATE < factors.min() <= factors.max() < LARGEST_UPDATE else None
