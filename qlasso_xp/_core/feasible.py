@@ -58,6 +58,30 @@ class FeasibleSet(ABC):
         raise NotImplementedError("the simplex has a faster method of its own")
 
 
+def largest_sum(
+    backend: Backend, gains: Array, low: Array, high: Array, runs: Array
+) -> tuple[Array, Array]:
+    """Return the largest g·v over counts within limits, and the gain at which the runs give out."""
+    spare = runs - backend.xp.sum(low, axis=-1, keepdims=True)
+    level = _marginal_gain(backend, gains, high - low, spare)
+    return _dual_sum(backend, gains, low, high, runs, level), level
+
+
+def _marginal_gain(backend: Backend, gains: Array, room: Array, spare: Array) -> Array:
+    order = backend.xp.argsort(-gains, stable=False)
+    filled = backend.xp.cumulative_sum(backend.pick(room, order), axis=-1)
+    last = backend.count(filled[..., :-1] < spare)
+    return backend.pick(gains, backend.pick(order, last[..., None]))
+
+
+def _dual_sum(
+    backend: Backend, gains: Array, low: Array, high: Array, runs: Array, level: Array
+) -> Array:
+    """By duality, nt + Σ (gᵢ − t)·(the limit on vᵢ) bounds g·v at any level t."""
+    excess = gains - level
+    return runs * level[..., 0] + backend.dot(excess, backend.xp.where(excess > 0, high, low))
+
+
 def project_on_box(
     backend: Backend, values: Array, scaling: Array, lower: Array, upper: Array, wanted: Array = 1
 ) -> Array:
@@ -128,19 +152,16 @@ class Bounds(FeasibleSet):
         return Bounds(backend, backend.asarray(self.lower), backend.asarray(self.upper), self.runs)
 
     def largest_sum(self, gains: Array) -> Array:
-        """Bound Σ wᵢgᵢ by t + Σ (gᵢ − t)·(the limit on wᵢ), at the t where the runs give out."""
+        """Return the largest Σ wᵢgᵢ. Only the best few gains can set the level."""
         backend, xp = self.backend, self.backend.xp
         room, spare = self.upper - self.lower, self.runs - xp.sum(self.lower)
         open_gains = xp.where(room > 0, gains, xp.min(gains))
-        best = backend.top_k(
-            ratio(xp, open_gains, xp.max(xp.abs(gains))), min(math.ceil(self.runs), gains.shape[0])
+        ranks = ratio(xp, open_gains, xp.max(xp.abs(gains)))
+        best = backend.top_k(ranks, min(math.ceil(self.runs), gains.shape[0]))
+        level = _marginal_gain(
+            backend, backend.pick(open_gains, best), backend.pick(room, best), spare
         )
-        best = backend.pick(best, xp.argsort(-backend.pick(open_gains, best), stable=False))
-        rooms = backend.pick(room, best)
-        needed = xp.cumulative_sum(rooms) - rooms < spare
-        level = xp.min(xp.where(needed, backend.pick(open_gains, best), xp.max(gains)))
-        limits = xp.where(gains > level, self.upper, self.lower)
-        return level + backend.dot(limits, gains - level) / self.runs
+        return _dual_sum(backend, gains, self.lower, self.upper, self.runs, level) / self.runs
 
     def price(self, backend: Backend, scores: Array) -> tuple[Array, Array]:
         xp = backend.xp

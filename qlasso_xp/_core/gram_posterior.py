@@ -16,9 +16,7 @@ from .information import shifted_cholesky
 
 def rows_at(backend: Backend, matrices: Array, index: Array) -> Array:
     """Select rows of (b, N, k) by an index (b, s), which may repeat."""
-    xp, (count, size, width) = backend.xp, matrices.shape
-    flat = xp.take(xp.reshape(matrices, (-1, width)), backend.flat_index(index, size), axis=0)
-    return xp.reshape(flat, (count, -1, width))
+    return backend.blocks_at(matrices[..., None], index)[..., 0]
 
 
 class GramShortlist(NamedTuple):

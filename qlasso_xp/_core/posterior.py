@@ -31,15 +31,11 @@ def root_after(backend: Backend, information: Array) -> Array:
     return linalg.inverse_root(linalg.cholesky(linalg.add_diagonal(information, 1 + shift)))
 
 
-def at_slots(backend: Backend, blocks: Array, slots: Array) -> Array:
-    """Select from blocks (..., b or 1, N, k, l) by slots (b, s), which may repeat."""
-    xp, (*draws, count, size, height, width) = backend.xp, blocks.shape
-    if backend.on_host and count == 1:
-        # NumPy's `take` would first copy blocks that are not in C order.
-        return blocks[..., 0, :, :, :][..., slots, :, :]
-    index = backend.flat_index(slots, size) if count > 1 else xp.reshape(slots, (-1,))
-    flat = xp.reshape(blocks, (*draws, count * size, height, width))
-    return xp.reshape(xp.take(flat, index, axis=len(draws)), (*draws, *slots.shape, height, width))
+def root_with(backend: Backend, rows: Array, counts: Array) -> Array:
+    """Return `root_after` some counts (..., N) of candidates (..., N, q, m)."""
+    runs = rows * backend.xp.sqrt(counts)[..., None, None]
+    runs = backend.xp.reshape(runs, (*runs.shape[:-3], -1, runs.shape[-1]))
+    return root_after(backend, runs.mT @ runs)
 
 
 class Shortlist(NamedTuple):
@@ -51,7 +47,7 @@ class Shortlist(NamedTuple):
     multiply: Callable[[Array], Array] | None = None
 
     def runs(self, slots: Array) -> Array:
-        return self.backend.asarray(at_slots(self.backend, self.rows, slots))
+        return self.backend.asarray(self.backend.blocks_at(self.rows, slots))
 
     def times(self, vectors: Array) -> Array:
         """Return the products of vectors (..., k, m) with every row, as (..., k, N·q)."""
@@ -82,10 +78,7 @@ class Shortlist(NamedTuple):
 
     def after(self, slots: Array, counts: Array) -> "Posterior":
         """Return the posterior of designs with some counts (b, s) of the candidates in `slots`."""
-        xp = self.backend.xp
-        runs = self.runs(slots) * xp.sqrt(counts)[..., None, None]
-        runs = xp.reshape(runs, (*runs.shape[:-3], -1, runs.shape[-1]))
-        return self.posterior(root_after(self.backend, runs.mT @ runs))
+        return self.posterior(root_with(self.backend, self.runs(slots), counts))
 
 
 class Posterior(NamedTuple):
@@ -155,7 +148,7 @@ class Posterior(NamedTuple):
         backend, runs = self.shortlist.backend, self.shortlist.runs(slots)
         xp, (*batch, s, q, m) = backend.xp, runs.shape
         spread, dual = self._projected(runs)
-        each = Side._make(x if x is None else at_slots(backend, x, slots) for x in self.each)
+        each = Side._make(x if x is None else backend.blocks_at(x, slots) for x in self.each)
         covariance = spread @ xp.reshape(runs, (*batch, s * q, m)).mT
         parts = (covariance + covariance.mT) / 2, dual, each, self.value
         rows = np.broadcast_to(np.eye(s * q).reshape(s, q, -1), (*batch, s, q, s * q))

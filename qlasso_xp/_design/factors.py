@@ -20,11 +20,10 @@ from .model.standard_form import build_problem, root_of_moments
 from .model.terms import check_every_term, warn_of_other_totals
 from .pipeline import plan
 from .read.allowed_counts import Limits
-from .read.clock import Clock
 from .read.earlier_runs import is_one_row, read_earlier_runs, read_other_settings
 from .read.frames import columns_of, is_series, row_labels
-from .read.options import Controls, cap_for, read_brief
-from .read.question import Asked, Question, read_question
+from .read.options import Controls, read_brief, read_controls
+from .read.question import OVER_THE_REGION, Asked, Question, read_question
 from .read.region import Region
 from .read.settings import Factor, Settings, read_candidate_settings
 from .read.space import Space
@@ -32,7 +31,6 @@ from .read.tables import Table, check_cells
 from .region_pipeline import RegionModel, check_options, listed_points, plan_region
 from .report.design import Design, with_settings
 from .report.observed import as_runs
-from .report.summary import OVER_THE_REGION
 
 
 @never_traced_by_torch
@@ -91,25 +89,18 @@ def factor_design(
     >>> qx.factor_design({"celsius": [150, 170, 190, 210, 230]}, 6, target="D").counts
     array([2, 0, 2, 0, 2])
     """
-    controls = Controls(
-        seed, init, effort, time_limit, progress, min_counts, max_counts, constraints, prove
-    )
+    limits = repeats, init, min_counts, max_counts, constraints
+    reading = read_controls(seed, effort, time_limit, progress, prove, *limits)
     observed = as_runs(observed)
     observed = observed if observed is not None and len(observed) else None
     asked = Asked(target, prior_cov, noise_var, observed, observed_noise_var)
-    with controls.clock() as clock, host_backend().scope():
+    with reading as controls, host_backend().scope():
         if isinstance(settings, Region):
-            cap = check_options(controls, repeats, noise_var=noise_var)
-            return _over_a_region(settings._space(), n, model, asked, cap, controls, clock)
+            check_options(controls, noise_var=noise_var)
+            return _over_a_region(settings._space(), n, model, asked, controls)
         given = read_candidate_settings(settings)
         coding = _coding(model, given, _most_terms(asked, len(given)))
-        brief = read_brief(
-            Table(given.columns[0].cells, given.rows),
-            n,
-            cap_for(len(given), repeats),
-            controls,
-            clock,
-        )
+        brief = read_brief(Table(given.columns[0].cells, given.rows), n, controls)
         rows = coding.rows_of(coding.factors, len(given))
         design = plan(_question(coding, rows, given, coding.factors, asked), brief)
     return with_settings(design, given, coding.factors, f"{model}, with {len(coding.names)} terms")
@@ -164,9 +155,7 @@ def _question(
     return question._replace(accuracy=accuracy)
 
 
-def _over_a_region(
-    space: Space, n: Any, model: Any, asked: Asked, cap: float, controls: Controls, clock: Clock
-) -> Design:
+def _over_a_region(space: Space, n: Any, model: Any, asked: Asked, controls: Controls) -> Design:
     listed = listed_points(space, asked.target, is_quadratic=model in MODELS)
     known = space.settings(space.outline(listed) if listed is None or space.has_ranges else listed)
     if model in MODELS and len(space.fixed) < len(space.names):
@@ -205,15 +194,8 @@ def _over_a_region(
             question = question._replace(target=mean, wording=OVER_THE_REGION)
         return question, build_problem(question, limits, whitens=True)
 
-    design, points = plan_region(
-        space,
-        listed,
-        RegionModel(ask, rows, len(coding.names), quadrature),
-        n,
-        cap,
-        controls,
-        clock,
-    )
+    over = RegionModel(ask, rows, len(coding.names), quadrature)
+    design, points = plan_region(space, listed, over, n, controls)
     kind = f"Scheffé's {model}" if space.mixture and model in MODELS else model
     return with_settings(
         design, space.settings(points), coding.factors, f"{kind}, with {len(coding.names)} terms"

@@ -28,12 +28,12 @@ from .model.random_field import (
 )
 from .model.standard_form import build_problem
 from .pipeline import design_of, optimise
-from .read.options import Brief, Controls, read_brief
+from .read.options import Brief, read_brief, read_controls
 from .read.question import Prior, Question, is_empty, read_noise
 from .read.tables import Table, on_host, read_small, read_table
 from .report.design import Design
 from .report.observed import as_runs
-from .report.summary import Diagnostics
+from .report.summary import Diagnostics, facts_of_a_field
 from .search.exact import Search
 from .search.sensors import SensorLandscape, Sensors, nearby_sites, posterior_variances
 
@@ -115,10 +115,8 @@ def imse_design(
     >>> sites[qx.imse_design(sites, 3, theta=5).counts > 0].round(2)
     array([0.15, 0.5 , 0.85])
     """
-    controls = Controls(
-        seed, init, effort, time_limit, progress, min_counts, max_counts, constraints
-    )
-    with controls.clock() as clock:
+    limits = False, init, min_counts, max_counts, constraints
+    with read_controls(seed, effort, time_limit, progress, False, *limits) as controls:
         table = read_table("points", points)
         if table.values.ndim not in (1, 2) or 0 in table.values.shape:
             raise ValueError(
@@ -128,9 +126,7 @@ def imse_design(
         noise = read_noise("noise_var", noise_var, table.rows, places.shape[:1], allow_zero=True)
         sites = Sensors(places, np.broadcast_to(noise, len(places)))
         installed, taken = _read_installed(as_runs(observed), table, sites)
-        brief = read_brief(
-            table, n, 1.0 * (_read_allowed(allowed, table) & ~taken), controls, clock
-        )
+        brief = read_brief(table, n, controls, _read_allowed(allowed, table) & ~taken)
         field = field_on(
             places, _read_kernel(kernel, theta, table, places), _read_measure(measure, table)
         )
@@ -150,11 +146,7 @@ def imse_design(
             if table.rows is None:
                 design = replace(design, weights=backend.asarray(outcome.weights))
             left = posterior_variances(field, sites.some(chosen).joined(installed))
-    name = (
-        f"{kernel}, theta = {_shown(field.kernel.theta, theta)}"
-        if isinstance(field.kernel, NamedKernel)
-        else "your own"
-    )
+    facts = facts_of_a_field(len(expansion.eigenvalues), field.kernel, theta, len(installed.points))
     return replace(
         design,
         imse=float(field.measure @ left),
@@ -162,24 +154,8 @@ def imse_design(
         _is_best=False,
         _rows=places[chosen].reshape(len(chosen), *table.values.shape[1:]),
         _columns=table.columns,
-        _about=(
-            (
-                "criterion",
-                f"the integrated variance of the field's {len(expansion.eigenvalues)} "
-                "leading modes",
-            ),
-            ("kernel", name),
-            *[("observed", f"{len(installed[0]):,} installed sensors")] * bool(len(installed[0])),
-        ),
+        _about=facts,
         _notes=Diagnostics(outcome.diagnostics.is_late).notes(),
-    )
-
-
-def _shown(theta: Array, given: Any) -> str:
-    return (
-        f"{float(theta):.6g}, from the median distance"
-        if isinstance(given, str)
-        else str(theta.tolist())
     )
 
 

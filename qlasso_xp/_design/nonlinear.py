@@ -6,16 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from qlasso_backends import Array, backend_for, host_backend, is_array, never_traced_by_torch
+from qlasso_backends import backend_for, host_backend, is_array, never_traced_by_torch
 
 from .._api.shortfall import warn
 from .._tuning.regions import GRID_PAIRS, GRID_POINTS
 from .model.jacobians import NonlinearModel
 from .model.local_question import LocalQuestions
 from .pipeline import plan
-from .read.allowed_counts import Limits
 from .read.frames import columns_of
-from .read.options import Controls, cap_for, read_brief
+from .read.options import read_brief, read_controls
 from .read.parameters import read_parameters
 from .read.question import Asked
 from .read.region import Region
@@ -24,7 +23,7 @@ from .read.tables import Table
 from .region_pipeline import RegionModel, check_options, listed_points, plan_region
 from .report.design import Design, with_settings
 from .report.observed import as_runs
-from .report.summary import OVER_THE_REGION, facts_of_a_model
+from .report.summary import facts_of_a_model
 
 
 @never_traced_by_torch
@@ -97,9 +96,8 @@ def model_design(
             "model must be a function model(run, theta), and come first; got "
             f"{type(model).__name__}"
         )
-    controls = Controls(
-        seed, init, effort, time_limit, progress, min_counts, max_counts, constraints, prove
-    )
+    limits = repeats, init, min_counts, max_counts, constraints
+    reading = read_controls(seed, effort, time_limit, progress, prove, *limits)
     asked = Asked(target, prior_cov, noise_var, as_runs(observed), observed_noise_var)
     parameters = read_parameters(params, draws, draw_weights)
     arrays = {
@@ -108,54 +106,33 @@ def model_design(
         if is_array(x) and not isinstance(x, np.ndarray)
     }
     backend = backend_for(dict(list(arrays.items())[:1]))
-    with controls.clock() as clock, host_backend().scope(), backend.scope():
+    with reading as controls, host_backend().scope(), backend.scope():
         if isinstance(settings, Region):
-            cap, space = check_options(controls, repeats), settings._space()
+            check_options(controls)
+            space = settings._space()
             most = int(np.clip(GRID_PAIRS // len(parameters.values), GRID_POINTS // 4, GRID_POINTS))
             listed = listed_points(space, target, most_points=most)
             factors = space.factors(space.outline(listed))
             questions = LocalQuestions(
-                NonlinearModel(model, parameters, "dict"), factors, asked, backend
+                NonlinearModel(model, parameters, "dict"), factors, asked, backend, space
             )
-
             is_mean = isinstance(target, str) and target == "I"
             nodes = space.quadrature(4 * most) if is_mean else None
-            mean_over = nodes and (space.factors(nodes.points), nodes.shares, OVER_THE_REGION)
-
-            def ask(points: Array, limits: Limits) -> Any:
-                return questions.ask(
-                    space.factors(points),
-                    None,
-                    limits,
-                    mean_over,
-                    is_region=True,
-                    accuracy=space.accuracy,
-                )
-
             over = RegionModel(
-                ask, lambda x: questions.rows(space.factors(x)), len(parameters.names), nodes
+                lambda points, limits: questions.ask(space.factors(points), None, limits, nodes),
+                lambda points: questions.rows(space.factors(points)),
+                len(parameters.names),
+                nodes,
             )
-            design, points = plan_region(space, listed, over, n, cap, controls, clock)
+            design, points = plan_region(space, listed, over, n, controls)
             given, rows = space.settings(points), over.rows(points)
         else:
             given = read_candidate_settings(settings)
             factors = [given.factor(name) for name in given.names()]
-            form = "dict" if columns_of(settings) is not None else "row"
-            form = (
-                "number"
-                if len(getattr(settings, "shape", None) or np.shape(settings)) == 1
-                else form
-            )
             questions = LocalQuestions(
-                NonlinearModel(model, parameters, form), factors, asked, backend
+                NonlinearModel(model, parameters, _form_of(settings)), factors, asked, backend
             )
-            brief = read_brief(
-                Table(factors[0].cells, given.rows),
-                n,
-                cap_for(len(given), repeats),
-                controls,
-                clock,
-            )
+            brief = read_brief(Table(factors[0].cells, given.rows), n, controls)
             question, problem = questions.ask(factors, given.rows, brief.limits)
             design = plan(question, brief, problem)
             rows = questions.candidate_rows[:, np.flatnonzero(design.counts)]
@@ -172,6 +149,12 @@ def model_design(
     design = replace(design, _about=(*design._about, *facts_of_a_model(parameters, errors)))
     method = "JAX" if questions.model.is_automatic else "central differences"
     return with_settings(design, given, factors, f"{name}, differentiated by {method}")
+
+
+def _form_of(settings: Any) -> str:
+    if len(getattr(settings, "shape", None) or np.shape(settings)) == 1:
+        return "number"
+    return "row" if columns_of(settings) is None else "dict"
 
 
 def _warn_of_pairs(factors: list[Factor]) -> None:

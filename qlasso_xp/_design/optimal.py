@@ -6,9 +6,9 @@ from qlasso_backends import backend_for, host_backend, never_traced_by_torch
 
 from .._streams.stream import Stream
 from .pipeline import plan
-from .read.options import Controls, cap_for, read_brief
+from .read.options import read_brief, read_controls
 from .read.question import DEFAULT_PRIOR, Asked, read_question
-from .read.tables import read_table, warn_of_shards
+from .read.tables import candidates_shape, read_table, warn_of_shards
 from .report.design import Design
 from .report.observed import as_runs
 from .stream_pipeline import plan_stream
@@ -93,24 +93,15 @@ def optimal_design(
     >>> qx.optimal_design(line, 6, prior_cov=None).counts
     array([3, 0, 0, 0, 3])
     """
-    controls = Controls(
-        seed, init, effort, time_limit, progress, min_counts, max_counts, constraints, prove
-    )
-    with controls.clock() as clock:
+    limits = repeats, init, min_counts, max_counts, constraints
+    asked = Asked(target, prior_cov, noise_var, as_runs(observed), observed_noise_var)
+    with read_controls(seed, effort, time_limit, progress, prove, *limits) as controls:
         if isinstance(candidates, Stream):
-            asked = Asked(target, prior_cov, noise_var, as_runs(observed), observed_noise_var)
             with host_backend().scope():
-                return plan_stream(candidates, n, asked, repeats, controls, clock)
+                return plan_stream(candidates, n, asked, controls)
         warn_of_shards(candidates)
         table = read_table("candidates", candidates)
-        shape = tuple(table.values.shape)
-        if len(shape) not in (2, 3) or 0 in shape:
-            raise ValueError(
-                f"candidates must have shape (p, m) or (p, q, m), not empty; got {shape}"
-            )
+        candidates_shape(table.values)
         with backend_for({"candidates": table.values}).scope():
-            brief = read_brief(table, n, cap_for(shape[0], repeats), controls, clock)
-            question = read_question(
-                table, target, prior_cov, noise_var, as_runs(observed), observed_noise_var
-            )
-            return plan(question, brief)
+            brief = read_brief(table, n, controls)
+            return plan(read_question(table, *asked), brief)

@@ -9,16 +9,15 @@ import numpy as np
 
 from qlasso_backends import Array, host_backend
 
-from .._api.checks import check_count, check_number
+from .._api.checks import check_count
 from .._tuning import effort
 from .._tuning.regions import CLOSING, SAMPLE, SAMPLE_PER_TERM, SPREAD_POINTS, THIN
 from .model.problem import DesignProblem
 from .pipeline import check_enough_runs, optimise
-from .read.allowed_counts import Limits
-from .read.clock import Clock
+from .read.allowed_counts import Limits, read_cap
 from .read.earlier_runs import read_earlier_runs, read_other_settings
 from .read.frames import columns_of, is_series
-from .read.options import Controls, cap_for, is_design, read_brief, read_goal
+from .read.options import Controls, is_design, read_brief
 from .read.question import Question
 from .read.space import Quadrature, Space
 from .read.tables import Table
@@ -70,47 +69,34 @@ def _names_in(target: Any) -> set[Any]:
     return {column.name for column in columns or ()}
 
 
-def check_options(controls: Controls, repeats: Any, **per_candidate: Any) -> float:
-    """Refuse what needs a list of candidates, and return the most runs of one setting."""
+def check_options(controls: Controls, **per_candidate: Any) -> None:
+    """Refuse what needs a list of candidates."""
     if controls.constraints is not None:
         raise ValueError(f"constraints need a list of candidates; {HOW_TO_LIST}")
     if controls.min_counts is not None and (np.ndim(controls.min_counts) or controls.min_counts):
         raise ValueError(f"min_counts needs a list of candidates; {HOW_TO_LIST}")
     init = controls.init
-    init = (
-        None if is_design(init) or (columns_of(init) is not None and not is_series(init)) else init
-    )
+    if is_design(init) or (columns_of(init) is not None and not is_series(init)):
+        init = None
     for name, value in {"max_counts": controls.max_counts, "init": init, **per_candidate}.items():
         if np.ndim(value) or (name == "init" and value is not None):
             raise ValueError(
                 f"{name} cannot have a value for each candidate, as a region has no list of them; "
                 f"{HOW_TO_LIST}"
             )
-    most = controls.max_counts
-    return min(
-        float(cap_for(1, repeats)[0]),
-        math.inf if most in (None, math.inf) else check_count("max_counts", most),
-    )
 
 
 def plan_region(
-    space: Space,
-    listed: Array | None,
-    model: RegionModel,
-    n: Any,
-    cap: float,
-    controls: Controls,
-    clock: Clock,
+    space: Space, listed: Array | None, model: RegionModel, n: Any, controls: Controls
 ) -> tuple[Design, Array]:
     """Return the design, and the distinct points that are its candidates."""
+    (amount, seed, clock, *_), cap = controls, read_cap(controls.repeats, controls.max_counts)
     init = _read_init(space, controls.init, n, cap)
     if n is None and init is None:
         raise ValueError("a design over a region needs n, as there are no constraints to decide it")
     n = check_count("n", int(init.counts.sum()) if init is not None and n is None else n)
-    amount = check_number("effort", controls.effort, allow_zero=True)
-    seed = check_count("seed", controls.seed, 0)
     size = max(SAMPLE, SAMPLE_PER_TERM * model.terms, 2 * n * (cap < n))
-    if listed is None and read_goal(controls.prove):
+    if listed is None and controls.goal:
         raise ValueError(
             "prove needs a region that can be listed, and this one has too many settings; use "
             "fewer factors or levels, or leave prove out"
@@ -119,13 +105,7 @@ def plan_region(
     if pool is None:
         on_faces = [space.limited.on_faces[: size // 2]] if space.limited else []
         pool = np.unique(np.concatenate([space.sample(size), *on_faces]), axis=0)
-    brief = read_brief(
-        Table(pool),
-        n,
-        np.full(len(pool), cap),
-        controls._replace(init=None, max_counts=None),
-        clock,
-    )
+    brief = read_brief(Table(pool), n, controls._replace(init=None))
     question, problem = model.ask(pool, brief.limits)
     if not question.prior.exists:
         check_enough_runs(problem)
@@ -154,9 +134,8 @@ def plan_region(
                 Runs.of(coordinate_exchange(space, objective, pool, n, cap, amount, rng, hurried))
             )
     if moves and problem.change is not None and not clock.is_up:
-        found = [polished(space, objective, judge, runs, clock) for runs in found] + found[
-            : init is not None
-        ]
+        moved = [polished(space, objective, judge, runs, clock) for runs in found]
+        found = moved if init is None else [*moved, init]
     found = found or [Runs.of(np.resize(pool, (n, pool.shape[1])))]
     value, best = min(((judge(runs), runs) for runs in found), key=lambda pair: pair[0])
     if value == math.inf:

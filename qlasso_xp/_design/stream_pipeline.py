@@ -16,8 +16,9 @@ from .._core.result import ConvergenceWarning, Status
 from .._streams.stream import Stream
 from .._tuning import streaming
 from .pipeline import Outcome, design_of, optimise
-from .read.clock import Clock, running_clock
-from .read.options import PROVEN, Brief, Controls, cap_for, read_goal
+from .read.allowed_counts import read_cap
+from .read.clock import Clock
+from .read.options import PROVEN, Controls
 from .read.question import Asked
 from .relax.relaxation import Relaxation
 from .report.approximate import ApproximateDesign
@@ -29,24 +30,15 @@ SAMPLED_MEAN = " The variance is a mean over the rows that were kept."
 OUTSIDE = "screening leaves more of the stream's candidates than a pool holds"
 
 
-def _cap(repeats: Any, max_counts: Any, check: Callable[[str, Any], float]) -> float:
-    most = math.inf if max_counts in (None, math.inf) else check("max_counts", max_counts)
-    return min(float(cap_for(1, repeats)[0]), most)
-
-
-def plan_stream(
-    stream: Stream, n: Any, asked: Asked, repeats: Any, controls: Controls, clock: Clock
-) -> Design:
+def plan_stream(stream: Stream, n: Any, asked: Asked, controls: Controls) -> Design:
     names = "init", "min_counts", "max_counts", "constraints"
     refuse_per_candidate(**{name: getattr(controls, name) for name in names})
-    amount = check_number("effort", controls.effort, allow_zero=True)
-    seed, goal = check_count("seed", controls.seed, 0), read_goal(controls.prove)
-    cap = _cap(repeats, controls.max_counts, check_count)
+    (amount, _, clock, goal, *_), cap = controls, read_cap(controls.repeats, controls.max_counts)
     pool = StreamPool(stream, asked, check_count("n", n), cap, clock)
     _fill(pool, streaming.CLOSE_FOR_A_PROOF if goal else streaming.CLOSE, clock)
 
     def searched(init: Array | None, goal: float) -> Outcome:
-        brief = Brief(pool.problem.limits, init, amount, seed, clock, goal)
+        brief = controls.brief(pool.problem.limits, init)._replace(goal=goal)
         return optimise(pool.question, pool.problem, brief)
 
     outcome = searched(None, 0.0)
@@ -120,10 +112,10 @@ def approximate_stream(
     for name, value in given.items():
         refuse_gradients(name, value, "a design on a stream")
     refuse_per_candidate(min_counts=given["min_counts"], max_counts=given["max_counts"])
-    runs, cap = check_number("n", given["n"]), _cap(repeats, given["max_counts"], check_number)
+    runs, cap = check_number("n", given["n"]), read_cap(repeats, given["max_counts"], check_number)
     asked, host = Asked._make(given[name] for name in Asked._fields), host_backend()
-    with running_clock(None, False) as clock, host.scope():
-        pool = StreamPool(stream, asked, runs, cap, clock)
+    with host.scope():
+        pool = StreamPool(stream, asked, runs, cap, Clock())
         default = 1e-8 if pool.reader.itemsize == 8 else 1e-4
         tol = default if tol is None else check_number("tol", tol, allow_zero=True)
         last = math.inf
@@ -148,9 +140,8 @@ def approximate_stream(
             is_stalled = abs(variance - last) <= 1e-3 * tol * variance
             if efficiency >= 1 - tol or is_stalled or not pool.can_go_on:
                 break
-            used, last = np.flatnonzero(found.weights), variance if pool.reader.passes else last
-            rows = problem.rows(used) * np.sqrt(runs * found.weights[used])[:, None, None]
-            rows = rows.reshape(-1, rows.shape[-1])
+            last = variance if pool.reader.passes else last
+            rows = problem.runs(runs * found.weights).reshape(-1, problem.shape[2])
             # All but a trace of the slight prior is taken out again.
             root = root_after(host, rows.T @ rows - np.diag(problem.slight * (1 - 1e-4)))
             dual = problem.criterion.unit_dual(host, root, problem.target)

@@ -8,8 +8,7 @@ import numpy as np
 
 from qlasso_backends import Array, host_backend
 
-from .._core.posterior import covariance_root
-from .._solvers.nodes import largest_sum
+from .._core.feasible import largest_sum
 from .._streams.findings import Findings, Ranking
 from .._streams.leaders import Rows, union
 from .._streams.reader import Reader
@@ -20,9 +19,8 @@ from .model.problem import DesignProblem
 from .model.standard_form import NotEstimableError, accuracy_of, build_problem, candidates_of
 from .read.allowed_counts import Limits
 from .read.clock import Clock
-from .read.question import Asked, Question, read_question
+from .read.question import CRITERIA, Asked, Question, read_question
 from .read.tables import Table, read_small
-from .report.summary import CRITERIA
 
 
 def refuse_per_candidate(**arguments: Any) -> None:
@@ -176,10 +174,12 @@ class StreamPool:
 
     def grow_by_the_design(self, counts: Array) -> Array:
         """Take in what one more run would gain most from, and return the counts in the new pool."""
-        problem, host, used = self.problem, host_backend(), np.flatnonzero(counts)
-        root = covariance_root(host, problem.rows(used) * np.sqrt(counts[used])[:, None, None])
-        dual = self._matrix(problem.criterion.unit_dual(host, root, problem.target))
-        leverage = self._matrix(root) if problem.criterion.has_target else None
+        host, used, (dual, root) = (
+            host_backend(),
+            np.flatnonzero(counts),
+            self.problem.duals_of(counts),
+        )
+        dual, leverage = self._matrix(dual), None if root is None else self._matrix(root)
         # The bound on what is outside needs the leaders of its own pass.
         self._kept, index = self.rows, self.rows.index[used]
         self._take_in(self._search([Ranking(dual, self._size // 4, leverage, 1.0)]))

@@ -13,7 +13,8 @@ from qlasso_backends import Array, Backend
 
 from .._core.arithmetic import clip, compiled, inner, ratio
 from .._core.criteria import Criterion
-from .._core.posterior import at_slots, root_after
+from .._core.feasible import largest_sum
+from .._core.posterior import root_after
 from .._tuning import branching
 
 # The relative error in a bound, beyond what `Subproblem.outer` allows for.
@@ -53,18 +54,6 @@ class _State(NamedTuple):
     nodes: Nodes
     curvature: Array  # the Hessian's diagonal
     left: Array  # how many more steps may be taken
-
-
-def largest_sum(
-    backend: Backend, gains: Array, low: Array, high: Array, runs: Array
-) -> tuple[Array, Array]:
-    """Return the largest g·v over counts within limits, and the gain at which the runs give out."""
-    xp, order = backend.xp, backend.xp.argsort(-gains, stable=False)
-    filled = xp.cumulative_sum(backend.pick(high - low, order), axis=-1)
-    last = backend.count(filled[..., :-1] < runs - xp.sum(low, axis=-1, keepdims=True))
-    level = backend.pick(gains, backend.pick(order, last[..., None]))
-    excess = gains - level
-    return runs * level[..., 0] + backend.dot(excess, xp.where(excess > 0, high, low)), level
 
 
 def tightened(
@@ -165,7 +154,7 @@ def _newton(
     urgency = xp.minimum(branching.ENTERING * xp.abs(excess), xp.where(excess > 0, above, below))
     index = backend.top_k(freedom + urgency, size)
 
-    rows = at_slots(backend, shared.rows, index)
+    rows = backend.blocks_at(shared.rows, index)
     flat = xp.reshape(rows, (*rows.shape[:-3], -1, rows.shape[-1]))
     halves, aims = flat @ root, xp.reshape(flat @ dual, (*rows.shape[:-1], -1))
     hessian = criterion.summed(backend, criterion.hessian_of(backend, halves @ halves.mT, aims))
@@ -179,7 +168,7 @@ def _newton(
             xp.where(prices > 0, shared.most, shared.least),
         )
         penalty = branching.PENALTY * unit * xp.astype((prices != 0) | (limit != used), unit.dtype)
-        columns = at_slots(backend, shared.matrix.mT[None, :, None, :], index)[..., 0, :]
+        columns = backend.blocks_at(shared.matrix.mT[None, :, None, :], index)[..., 0, :]
         hessian = hessian + (columns * penalty[..., None, :]) @ columns.mT
         slopes = slopes - backend.matvec(columns, penalty * (used - limit))
     # The model overlooks that removing one over its leverage of a run leaves a singular design.

@@ -262,6 +262,14 @@ class Backend:
         chosen = xp.reshape(xp.take(index, place) == every, (-1,) + (1,) * (values.ndim - 1))
         return xp.where(chosen, xp.take(values, place, axis=0), array)
 
+    def blocks_at(self, blocks: Array, slots: Array) -> Array:
+        """Select from blocks (..., b or 1, N, k, l) by slots (b, s), which may repeat."""
+        xp, (*draws, count, size, height, width) = self.xp, blocks.shape
+        index = self.flat_index(slots, size) if count > 1 else xp.reshape(slots, (-1,))
+        flat = xp.reshape(blocks, (*draws, count * size, height, width))
+        found = xp.take(flat, index, axis=len(draws))
+        return xp.reshape(found, (*draws, *slots.shape, height, width))
+
     def scatter(self, values: Array, index: Array, size: int) -> Array:
         """Undo `take` into `size` entries, of which the others are zero."""
         xp, rest = self.xp, values.shape[index.ndim :]

@@ -182,6 +182,12 @@ class NumpyBackend(Backend):
             return values.take(index, axis=-1)
         return self.take(values, index)
 
+    def blocks_at(self, blocks: Array, slots: Array) -> Array:
+        if blocks.shape[-4] > 1:
+            return super().blocks_at(blocks, slots)
+        # NumPy's `take` would first copy blocks that are not in C order.
+        return blocks[..., 0, :, :, :][..., slots, :, :]
+
     def with_members(self, tree: Tree, rows: Array, others: Tree) -> Tree:
         return map_arrays(lambda array, other: self.put(array.copy(), rows, other), tree, others)
 

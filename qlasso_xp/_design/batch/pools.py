@@ -7,7 +7,7 @@ from qlasso_backends import Array, Backend
 from ..._core.arithmetic import inner
 from ..._core.criteria import Criterion
 from ..._core.gram_posterior import GramShortlist
-from ..._core.posterior import Posterior, Shortlist, root_after
+from ..._core.posterior import Posterior, Shortlist, root_with
 from ..._tuning import batches
 
 
@@ -44,20 +44,16 @@ class CovariancePool(NamedTuple):
 
     def relaxed(self, counts: Array) -> tuple[Array, Array, Array]:
         backend, criterion, rows, target, _ = self.shortlist
-        xp = backend.xp
-        runs = xp.reshape(
-            rows * xp.sqrt(counts)[..., None, None], (rows.shape[0], -1, rows.shape[-1])
-        )
-        root = root_after(backend, runs.mT @ runs)
-        value, dual = (
-            criterion.value(backend, root, target),
-            criterion.unit_dual(backend, root, target),
-        )
-        return value, value[:, None] * xp.linalg.trace(self.shortlist.squares(dual)), dual
+        root = root_with(backend, rows, counts)
+        value = criterion.value(backend, root, target)
+        dual = criterion.unit_dual(backend, root, target)
+        return value, value[:, None] * backend.xp.linalg.trace(self.shortlist.squares(dual)), dual
 
     def dual(self, state: Slotted) -> Array:
-        backend, size = self.shortlist.backend, self.shortlist.rows.shape[1]
-        return self.relaxed(counts_of(backend, state.slots, size))[2]
+        backend, criterion, _, target, _ = self.shortlist
+        ones = backend.full(tuple(state.slots.shape), 1)
+        root = root_with(backend, self.shortlist.runs(state.slots), ones)
+        return criterion.unit_dual(backend, root, target)
 
     def relaxed_dual(self, dual: Array) -> Array:
         return dual

@@ -8,8 +8,7 @@ from qlasso_backends import Array, Backend
 
 from ..._core.arithmetic import clip, inner, ratio
 from ..._core.criteria import Criterion
-from ..._core.feasible import project_on_box
-from ..._solvers.nodes import largest_sum
+from ..._core.feasible import largest_sum, project_on_box
 from ..._solvers.spectral_steps import Evaluated, first_descent, spectral_step
 from ..._tuning import batches
 from .moves import Offer, add_greedily, walk
@@ -126,9 +125,8 @@ def _bound(
     sizes = times(batch.peaks, xp.abs(batch.root)) @ xp.abs(dual)
     rounding = (m + 8) * backend.eps * xp.sqrt(q * backend.dot(sizes, sizes) / xp.min(store.noise))
     caps = xp.minimum(store.caps_at(backend, index), float(runs))
-    largest = largest_sum(backend, (xp.maximum(scores, 0.0) + rounding) ** 2, 0 * caps, caps, runs)[
-        0
-    ]
+    gains = (xp.maximum(scores, 0.0) + rounding) ** 2
+    largest = largest_sum(backend, gains, 0 * caps, caps, runs)[0]
     if criterion.has_target:
         terms = xp.abs(dual) * xp.abs(batch.target)
         error = (m + 8) * backend.eps * xp.sum(terms, axis=(-2, -1))

@@ -8,7 +8,6 @@ import numpy as np
 
 from qlasso_backends import Array, Backend, as_numpy, backend_for, column_ranges
 
-from ..._core.gram_posterior import rows_at
 from ..._streams.reader import Reader
 from ..._tuning import batches
 
@@ -60,13 +59,13 @@ class Store(NamedTuple):
 
     def given(self, backend: Backend, index: Array) -> Array:
         """Return the rows (b, s, q, m) of some candidates (b, s), over their noise's deviation."""
-        xp, (p, q, m), flat = backend.xp, self.shape, backend.xp.reshape(index, (-1,))
+        xp, (_, q, m), flat = backend.xp, self.shape, backend.xp.reshape(index, (-1,))
         if isinstance(self.values, Reader):
             distinct, places = np.unique(backend.to_host(flat), return_inverse=True)
             rows = backend.asarray(self.values.take(distinct))
             rows = xp.take(rows, backend.integers(places), axis=0)
         elif self.is_stacked:
-            rows = rows_at(backend, xp.reshape(self.values, (-1, p, q * m)), index)
+            rows = backend.blocks_at(self.values, index)
         else:
             rows = self.values[flat] if backend.on_host else xp.take(self.values, flat, axis=0)
         noise = self.noise

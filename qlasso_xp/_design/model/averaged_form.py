@@ -14,7 +14,7 @@ from ..read.allowed_counts import Limits
 from .estimability import triangle_of, unit_rows
 from .original import Original
 from .problem import DesignProblem
-from .solvers_view import SLIGHTEST_PRIOR
+from .solvers_view import with_a_ridge
 
 
 class Draws(NamedTuple):
@@ -27,23 +27,21 @@ class Draws(NamedTuple):
 
 
 def _balanced(rows: Array) -> tuple[Array, Array]:
+    """Scale each draw's columns, and pad its rows to at least as many."""
     scales = np.abs(rows).max(axis=-2, keepdims=True)
     scales = np.where(scales > 0, scales, 1.0)
-    return rows / scales, scales
+    return np.pad(rows / scales, ((0, 0), (0, rows.shape[-1]), (0, 0))), scales
 
 
 def weakest_directions(rows: Array) -> Array:
     """Return for each draw's rows (S, k, m) their least singular value over their largest."""
-    rows = np.concatenate([rows, np.zeros((len(rows), rows.shape[-1], rows.shape[-1]))], axis=1)
     values = np.linalg.svd(triangle_of(unit_rows(np, _balanced(rows)[0])), compute_uv=False)
     return values[:, -1] / np.maximum(values[:, 0], 1e-300)
 
 
 def covariance_factors(rows: Array, resolution: float) -> tuple[Array, Array]:
     """Return for each draw's rows F with FFᵀ the covariance, and which parameters it lacks."""
-    rows, scales = _balanced(
-        np.concatenate([rows, np.zeros((len(rows), *rows.shape[-1:] * 2))], axis=1)
-    )
+    rows, scales = _balanced(rows)
     _, values, directions = np.linalg.svd(triangle_of(rows))
     is_null = values <= resolution * values[:, :1]
     factors = directions.mT / np.where(is_null, np.inf, values)[:, None]
@@ -56,14 +54,10 @@ def averaged_problem(
     """`original` is the model of the `typical` draw. Every draw must measure every direction."""
     (count, p, q, m), known, shares = draws.rows.shape, draws.known, draws.shares
     even = draws.rows * np.sqrt(limits.even_counts())[:, None, None]
-    whitener = covariance_factors(np.concatenate([even.reshape(count, -1, m), known], axis=1), 0.0)[
-        0
-    ]
-    # In the right singular vectors of what is known, the prior is diagonal.
-    known = np.concatenate([known @ whitener, np.zeros((count, m, m))], axis=1)
-    _, roots, directions = np.linalg.svd(known, full_matrices=False)
-    balance = np.maximum(roots, math.sqrt(SLIGHTEST_PRIOR))
-    change = whitener @ (directions.mT / balance[:, None])
+    every = np.concatenate([even.reshape(count, -1, m), known], axis=1)
+    whitener = covariance_factors(every, 0.0)[0]
+    roots, balance, last = with_a_ridge(known @ whitener)
+    change = whitener @ last
 
     criterion: Criterion
     if draws.target is None:

@@ -13,7 +13,7 @@ import numpy as np
 from qlasso_backends import Array, Backend, host_backend, responses
 
 from .candidates import Candidates
-from .estimability import column_scales, triangle_of, unit_rows
+from .estimability import column_scales, has_part_in, triangle_of, unit_rows
 
 # Beyond this condition number, a plain product would lose too many digits.
 ILL_CONDITIONED = 1e5
@@ -47,6 +47,10 @@ class Basis(NamedTuple):
 
     def in_null(self, rows: Array) -> Array:
         return rows / self.scales @ self.null
+
+    def misses(self, rows: Array) -> Array:
+        """Mark the linear combinations that depend on β."""
+        return has_part_in(rows / self.scales, self.null, self.resolution)
 
 
 class Sample(NamedTuple):
@@ -95,6 +99,13 @@ def find_basis(
     if size < p and len(observed):
         basis = _basis_of(np.concatenate([rows, observed]), scales, eps)
     return basis, sample
+
+
+def basis_on_the_host(rows: Array, observed: Array, accuracy: float) -> Basis:
+    """Return the basis of rows (p, m) or (p, q, m) that are known to a relative `accuracy`."""
+    host = host_backend()
+    candidates = Candidates(host, host.passes.adopt(np.moveaxis(rows, -1, 0)), np.ones(()))
+    return find_basis(candidates, observed, observed[:0], max(host.eps, accuracy))[0]
 
 
 def least_reach(m: int, eps: float) -> float:

@@ -4,18 +4,26 @@ from typing import Any
 
 import numpy as np
 
-from qlasso_backends import Array, Backend, host_backend
+from qlasso_backends import Array, Backend
 
 from ..read.allowed_counts import Limits
 from ..read.earlier_runs import read_earlier_runs, read_other_settings
 from ..read.frames import columns_of, is_series
-from ..read.question import Asked, Question, is_empty, read_noise, read_question
+from ..read.question import (
+    CRITERIA,
+    OVER_THE_REGION,
+    Asked,
+    Question,
+    is_empty,
+    read_noise,
+    read_question,
+)
 from ..read.settings import Factor, Settings
+from ..read.space import Quadrature, Space
 from ..read.tables import Table
 from .averaged_form import Draws, averaged_problem, covariance_factors, weakest_directions
-from .basis import find_basis
-from .candidates import Candidates
-from .estimability import explain_dependence, has_part_in, triangle_of
+from .basis import basis_on_the_host
+from .estimability import explain_dependence, triangle_of
 from .jacobians import Linearised, NonlinearModel
 from .problem import DesignProblem
 from .standard_form import build_problem
@@ -26,9 +34,15 @@ class LocalQuestions:
     """`like` are the candidates' factors, which other settings must agree with."""
 
     def __init__(
-        self, model: NonlinearModel, like: list[Factor], asked: Asked, backend: Backend
+        self,
+        model: NonlinearModel,
+        like: list[Factor],
+        asked: Asked,
+        backend: Backend,
+        region: Space | None = None,
     ) -> None:
         self.model, self._like, self._asked, self._backend = model, like, asked, backend
+        self._region = region
         self._names = [factor.name for factor in like]
         self.candidate_rows: Array = None
         self._known: Array = None
@@ -48,7 +62,8 @@ class LocalQuestions:
         rows = found.slopes / self._deviations(found, factors)[..., None]
         return rows if len(rows) > 1 else rows[0]
 
-    def _read_noise(self, labels: Any, p: int, q: int, is_region: bool) -> Array:
+    def _read_noise(self, labels: Any, p: int, q: int) -> Array:
+        is_region = self._region is not None
         if callable(self._asked.noise_var):
             return np.ones(())
         if is_region and np.shape(self._asked.noise_var) not in ((), (q,)):
@@ -87,22 +102,19 @@ class LocalQuestions:
             deviations = self._deviations(found, factors)
         return (found.slopes / deviations[..., None])[:, runs].reshape(count, -1, m)
 
-    def _target(
-        self, slopes: Array, mean_over: tuple[list[Factor], Array, str] | None
-    ) -> tuple[Any, str]:
+    def _target(self, slopes: Array, nodes: Quadrature | None) -> tuple[Any, str]:
         """Return a letter, coefficients or rows (S, k, m), and any wording of its own."""
         parameters, (count, p, _, m) = self.model.parameters, slopes.shape
         target = parameters.in_order("target", self._asked.target)
         if callable(target):
             return self.model.gradients(target), "the variance of a function of the parameters"
         if isinstance(target, str) and target == "I":
-            wording = "I, the mean variance of predictions at the candidates"
-            shares = np.full(p, 1 / p)
-            if mean_over is not None:
-                slopes, shares, wording = self.model.linearised(mean_over[0]).slopes, *mean_over[1:]
-            return triangle_of(
-                (slopes * np.sqrt(shares)[:, None, None]).reshape(count, -1, m)
-            ), wording
+            wording, shares = CRITERIA["I"], np.full(p, 1 / p)
+            if nodes is not None and self._region is not None:
+                wording, shares = OVER_THE_REGION, nodes.shares
+                slopes = self.model.linearised(self._region.factors(nodes.points)).slopes
+            rows = (slopes * np.sqrt(shares)[:, None, None]).reshape(count, -1, m)
+            return triangle_of(rows), wording
         columns = None if isinstance(target, str) or is_series(target) else columns_of(target)
         if columns is not None and {column.name for column in columns} != set(parameters.names):
             places = self._factors(read_other_settings("target", target, self._names))
@@ -110,22 +122,15 @@ class LocalQuestions:
         return target, ""
 
     def ask(
-        self,
-        factors: list[Factor],
-        labels: Any,
-        limits: Limits,
-        mean_over: tuple[list[Factor], Array, str] | None = None,
-        *,
-        is_region: bool = False,
-        accuracy: float = 0.0,
+        self, factors: list[Factor], labels: Any, limits: Limits, nodes: Quadrature | None = None
     ) -> tuple[Question, DesignProblem]:
         parameters, found = self.model.parameters, self.model.linearised(factors)
         count, p, q, m = found.slopes.shape
-        self._noise = self._read_noise(labels, p, q, is_region)
+        self._noise = self._read_noise(labels, p, q)
         deviations = self._deviations(found, factors)
         self.candidate_rows = rows = found.slopes / deviations[..., None]
         observed = self._observed(factors, m)
-        target, wording = self._target(found.slopes, mean_over)
+        target, wording = self._target(found.slopes, nodes)
         by_draw = isinstance(target, np.ndarray) and target.ndim == 3
         centred = parameters.values - parameters.shares @ parameters.values
         typical = int(np.argmin(np.sum((centred / (centred.std(axis=0) + 1e-300)) ** 2, axis=1)))
@@ -139,7 +144,7 @@ class LocalQuestions:
             deviations=np.array(deviations[typical]),
             observed=observed[typical],
             observed_deviations=np.ones((observed.shape[1], 1)),
-            accuracy=max(accuracy, self.model.accuracy),
+            accuracy=max(self._region.accuracy if self._region else 0.0, self.model.accuracy),
             wording=wording,
         )
         prior = question.prior.rows(m)[: m * question.prior.exists]
@@ -147,49 +152,27 @@ class LocalQuestions:
             [observed, np.broadcast_to(prior, (count, *prior.shape))], axis=1
         )
         if not question.prior.exists:
-            self._check_identifiable(
-                found.slopes,
-                observed,
-                question,
-                always=count > 1 or isinstance(question.target, str),
-            )
+            self._check_identifiable(found.slopes, observed, question)
         problem = build_problem(question, limits, whitens=True)
         if count == 1:
             return question, problem
-        named: Array = {"A": np.eye(m), "D": None}.get(question.letter, question.target)
-        target = (
-            target
-            if by_draw
-            else None
-            if named is None
-            else np.broadcast_to(named, (count, *named.shape))
-        )
+        if not by_draw:
+            named: Array = {"A": np.eye(m), "D": None}.get(question.letter, question.target)
+            target = None if named is None else np.broadcast_to(named, (count, *named.shape))
         draws = Draws(rows, self._known, target, parameters.shares)
         averaged = averaged_problem(draws, self._backend, limits, typical, problem.original)
         if question.prior.is_singular:
             averaged = averaged._replace(reduction=averaged.reduction._replace(log_volume=-np.inf))
         return question, averaged
 
-    def _check_identifiable(
-        self, slopes: Array, observed: Array, question: Question, *, always: bool
-    ) -> None:
+    def _check_identifiable(self, slopes: Array, observed: Array, question: Question) -> None:
         """One guess may have a target that can be estimated although some parameters cannot."""
-        host, (count, _, _, m) = host_backend(), slopes.shape
-        worst = int(
-            weakest_directions(
-                np.concatenate([slopes.reshape(count, -1, m), observed], axis=1)
-            ).argmin()
-        )
-        candidates = Candidates(
-            host, host.passes.adopt(slopes[worst].transpose(2, 0, 1)), np.ones(())
-        )
-        basis, _ = find_basis(
-            candidates, observed[worst], observed[worst, :0], max(host.eps, question.accuracy)
-        )
-        if basis.null.size and (
-            always
-            or has_part_in(question.target / basis.scales, basis.null, basis.resolution).any()
-        ):
+        count, _, _, m = slopes.shape
+        every = np.concatenate([slopes.reshape(count, -1, m), observed], axis=1)
+        worst = int(weakest_directions(every).argmin())
+        basis = basis_on_the_host(slopes[worst], observed[worst], question.accuracy)
+        needs_all = count > 1 or isinstance(question.target, str)
+        if basis.null.size and (needs_all or basis.misses(question.target).any()):
             cause = explain_dependence(
                 basis.null, self.model.parameters.names, basis.resolution, noun="the effect of"
             )

@@ -10,11 +10,12 @@ from qlasso_backends import Array, Backend, host_backend, responses
 
 from ..._core.criteria import Criterion, Reduction, Units
 from ..._core.feasible import SIMPLEX
+from ..._core.posterior import covariance_root
 from ..._core.problem import Model
 from ..._driver.sweeps import scores_of, survey
 from ..read.allowed_counts import Limits
 from .candidates import fetch_rows
-from .original import Original
+from .original import MANY_FEATURES, Original, fewest_coordinates
 
 
 class DesignProblem(NamedTuple):
@@ -82,6 +83,28 @@ class DesignProblem(NamedTuple):
             return rows
         return np.ascontiguousarray(np.moveaxis(rows.reshape(len(index), q, draws, m), 2, 0))
 
+    def runs(self, counts: Array) -> Array:
+        """Return such rows that say as much as a design does."""
+        used = np.flatnonzero(counts)
+        return self.rows(used) * np.sqrt(counts[used])[:, None, None]
+
+    def reduced(self, rows: Array) -> tuple[Array, Array, Array | None]:
+        """Return some rows and the target in as few coordinates as will do, and any new basis."""
+        if self.criterion.has_target:
+            return fewest_coordinates(rows, self.targets)
+        return rows, self.targets, None
+
+    def duals_of(self, counts: Array) -> tuple[Array, Array | None]:
+        """Return Y and any S such that one more run gains about ‖RY‖²/(1 + ‖RS‖²)."""
+        rows, target, basis = self.runs(counts), self.targets, None
+        if self.shape[2] > MANY_FEATURES:
+            rows, target, basis = self.reduced(rows)
+        root = covariance_root(host_backend(), rows)
+        dual = self.criterion.unit_dual(host_backend(), root, target)
+        if basis is not None:
+            return basis @ dual, None
+        return dual, root if self.criterion.has_target else None
+
     def given_rows(self, index: Array) -> Array:
         """Fetch them in the user's coordinates."""
         if self.raw is not None:
@@ -105,29 +128,36 @@ class DesignProblem(NamedTuple):
         alignment = max(float(self.criterion.alignment(model, dual)), 0.0)
         return float(self.criterion.numerator(model.m, alignment))
 
-    def squared_norms(self) -> Array:
-        """Return upper bounds on ‖Rᵢ‖², on the host."""
-        norms = np.asarray(self.backend.to_host(survey(self.backend, self.A)[0]), float)
-        return norms * self.row_scale**2 * (1 + self.A.shape[0] * self.backend.eps)
+    def _surveyed(self, dual: Array | None) -> tuple[Array, Array]:
+        """Return from one pass upper bounds on ‖Rᵢ‖², and ‖RᵢY‖ if there is a dual."""
+        backend, (dual, unit) = self.backend, (None, 0.0) if dual is None else self._unit(dual)
+        norms, _, scores = backend.fetch(survey(backend, self.A, dual, draws=self.criterion.draws))
+        norms = norms.astype(float) * self.row_scale**2 * (1 + self.A.shape[0] * backend.eps)
+        return norms, None if dual is None else scores.astype(float) * unit
 
     def largest_gains(self, dual: Array) -> Array:
         """Return upper bounds on ‖RᵢY‖²."""
+        squared_norms, scores = self._surveyed(dual)
         rounding = (self.shape[2] + 4) * self.backend.eps * np.linalg.norm(dual)
-        return (self.scores(dual) + rounding * np.sqrt(self.squared_norms())) ** 2
+        return (scores + rounding * np.sqrt(squared_norms)) ** 2
 
     def few_runs_bound(self) -> float:
         """Bound the value of runs that are too few to measure every direction; else return zero."""
         (p, q, m), (_, upper, _, _, runs, *_) = self.shape, self.limits
         if runs * q >= m:
             return 0.0
-        norms = self.squared_norms() * (upper > 0)
+        norms = self._surveyed(None)[0] * (upper > 0)
         longest = host_backend().top_k(norms, min(runs, p))
         norms = np.sort(np.repeat(norms[longest], upper[longest]))[-runs:]
         return self.criterion.few_runs_bound(self.targets, norms, q) * (1 - 1e-10)
 
     def scores(self, dual: Array) -> Array:
         """Return ‖RᵢY‖ for the rows of every candidate, on the host."""
-        backend, peak = self.backend, np.abs(dual).max() or 1.0
-        dual = backend.asarray(dual.reshape(-1, dual.shape[-1]) / peak)
-        scores = backend.to_host(scores_of(backend, self.A, dual, draws=self.criterion.draws))
-        return np.asarray(scores, dtype=float) * (peak * self.row_scale)
+        dual, unit = self._unit(dual)
+        scores = scores_of(self.backend, self.A, dual, draws=self.criterion.draws)
+        return self.backend.to_host(scores).astype(float) * unit
+
+    def _unit(self, dual: Array) -> tuple[Array, float]:
+        """Return a dual on the backend, scaled against overflow, and the unit of its scores."""
+        peak = np.abs(dual).max() or 1.0
+        return self.backend.asarray(dual.reshape(-1, dual.shape[-1]) / peak), peak * self.row_scale

@@ -51,37 +51,36 @@ def solvers_view(
         )
         rows = original.runs(counts * even).reshape(-1, rank)
         whitener = whitener_of(np.concatenate([rows, known]), None)
-        if (
-            size > SMALL
-            and not len(known)
-            and (view := _as_they_are(original, basis, sample, whitener, even, runs))
-        ):
+        may_stay = size > SMALL and not len(known)
+        if may_stay and (view := _as_they_are(original, basis, sample, whitener, even, runs)):
             return view
         stored = size * (not backend.passes.is_on_disk(candidates.A))
         require_memory(backend, 2 * stored, "the whitened candidates", "use fewer")
-        # In the right singular vectors of what is known, the prior is diagonal.
-        roots, directions = np.zeros(rank), np.eye(rank)
-        if len(known):
-            filler = np.zeros((max(0, rank - len(known)), rank))
-            _, roots, directions = np.linalg.svd(
-                np.concatenate([whitener(known), filler]), full_matrices=False
-            )
-        balance = np.maximum(roots, math.sqrt(SLIGHTEST_PRIOR))
-        last = directions.T / balance
+        roots, balance, last = with_a_ridge(whitener(known))
         A, squared_norms = transformed(candidates, Change(basis, whitener, last), balance, work)
         if (wider := sample.joined_by(squared_norms * even, OUTLYING, 4 * rank)) is None:
             break
         sample = wider
     log_unit = 2 * (whitener.log_determinant + np.log(balance).sum()) / rank
-    return View(
-        work,
-        A,
-        1 / runs,
-        lambda rows: whitener(rows) @ last,
-        log_unit,
-        1 - (roots / balance) ** 2,
-        sample,
-    )
+    slight = 1 - (roots / balance) ** 2
+    return View(work, A, 1 / runs, lambda rows: whitener(rows) @ last, log_unit, slight, sample)
+
+
+def with_a_ridge(known: Array) -> tuple[Array, Array, Array]:
+    """Diagonalise what is known, from its rows (..., k, m) in white coordinates.
+
+    Return the roots of its precisions, those raised to the ridge's, and the change of coordinates
+    that makes the raised prior a standard normal one.
+    """
+    *batch, count, m = known.shape
+    roots, directions = np.zeros((*batch, m)), np.eye(m)
+    if count:
+        filler = np.zeros((*batch, max(0, m - count), m))
+        _, roots, directions = np.linalg.svd(
+            np.concatenate([known, filler], axis=-2), full_matrices=False
+        )
+    raised = np.maximum(roots, math.sqrt(SLIGHTEST_PRIOR))
+    return roots, raised, directions.mT / raised[..., None, :]
 
 
 def _as_they_are(
@@ -92,14 +91,10 @@ def _as_they_are(
         return None
     to_theta = np.linalg.inv(basis.span) * basis.scales
     values = np.linalg.svd(whitener.triangle @ whitener.turn.T @ to_theta, compute_uv=False)
-    if (
-        not 1e-6
-        < values[-1] * deviation
-        <= values[0] * deviation
-        < min(1e6, NEARLY_WHITE * values[-1] * deviation)
-    ):
+    least, most = values[-1] * deviation, values[0] * deviation
+    if not 1e-6 < least <= most < min(1e6, NEARLY_WHITE * least):
         return None
-    squared_norms = backend.to_host(survey(backend, A)[0]) * even / (deviation * values[-1]) ** 2
+    squared_norms = backend.to_host(survey(backend, A)[0]) * even / least**2
     if squared_norms.max() > OUTLYING:
         return None
     root = math.sqrt(SLIGHTEST_PRIOR) * values[0]

@@ -21,7 +21,7 @@ from ..read.question import Question
 from . import solvers_view as views
 from .basis import Basis, find_basis
 from .candidates import Candidates
-from .estimability import explain_dependence, has_part_in, triangle_of
+from .estimability import explain_dependence, triangle_of
 from .original import MANY_FEATURES, Original
 from .problem import DesignProblem
 from .row_span import RowSpan, in_the_rows_span
@@ -149,7 +149,7 @@ def _without_the_null(question: Question, basis: Basis) -> tuple[Array, Array, R
     wanted = np.eye(m) if question.letter == "A" else np.zeros((0, m))
     wanted = wanted if isinstance(question.target, str) else question.target
     in_span, in_null = basis.in_span(wanted), basis.in_null(wanted)
-    outside = has_part_in(wanted / basis.scales, basis.null, resolution)
+    outside = basis.misses(wanted)
     in_null[~outside] = 0
     log_volume = -math.inf if question.prior.is_singular else 2 * basis.log_volume / m
     reduction = Reduction(log_volume=log_volume, share=rank / m)

@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from qlasso_backends import Array, host_backend
+from qlasso_backends import Array
 
 from ..._api.shortfall import warn
 from ..read.settings import Factor, Settings
 from ..read.tables import Table, label_at
-from .basis import find_basis
-from .candidates import Candidates
+from .basis import basis_on_the_host
 from .estimability import explain_dependence, split_directions
 
 # Shares that were copied from a table sum to a constant within about this.
@@ -18,12 +17,11 @@ NOTED_SHARE = 0.006
 
 
 def check_every_term(table: Table, observed: Array, factors: list[Factor], accuracy: float) -> None:
-    host, (p, m) = host_backend(), table.values.shape
+    p, m = table.values.shape
     some = table.values[np.random.default_rng(0).permutation(p)[: 2 * m]]
     if not split_directions(some, max(1e-9, 100 * accuracy))[1].size:
         return
-    candidates = Candidates(host, table.values.T, np.ones(()))
-    basis, _ = find_basis(candidates, observed, observed[:0], max(host.eps, accuracy))
+    basis = basis_on_the_host(table.values, observed, accuracy)
     if not basis.null.size:
         return
     cause = explain_dependence(basis.null, table.column_names(), basis.resolution, noun="term")

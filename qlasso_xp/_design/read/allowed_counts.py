@@ -1,7 +1,7 @@
 """The counts that an exact design may have, checked to be neither impossible nor unbounded."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,6 +70,15 @@ class Limits(NamedTuple):
             anchor=np.arange(len(index)),
         )
 
+    def with_blank(self) -> "Limits":
+        """If the total is free, append a candidate that holds the unused runs."""
+        if self.is_total_fixed:
+            return self
+        matrix = sparse.hstack([self.rows.matrix, sparse.csc_array((len(self.names), 1))])
+        lower, upper = np.r_[self.lower, 0], np.r_[self.upper, self.runs - 1]
+        rows = self.rows._replace(matrix=sparse.csc_array(matrix))
+        return self._replace(lower=lower, upper=upper, rows=rows)
+
     def widened(self) -> tuple[Array, Array]:
         """Return the rows' least and largest values, with room for rounding."""
         _, low, high = self.rows
@@ -94,24 +103,54 @@ class Limits(NamedTuple):
         return self.names[broken[0]] if len(broken) else None
 
 
+class CountBounds(NamedTuple):
+    lower: Array
+    upper: Array
+    cap: Array  # what `upper` would be without `max_counts`
+
+    def check_total(self, n: float, slack: float = 0.0) -> None:
+        """Raise unless the counts can make up n runs, within a relative `slack`."""
+        least, most = self.lower.sum(), self.upper.sum()
+        if n > self.cap.sum() * (1 + slack):
+            raise ValueError(
+                f"n={n:g} is more than the {np.count_nonzero(self.upper)} candidates, and none may "
+                "be repeated"
+            )
+        if not least * (1 - slack) <= n <= most * (1 + slack):
+            cause = f"min_counts asks for {least:g}" if n < least else f"max_counts allows {most:g}"
+            raise ValueError(f"the constraints are infeasible: {cause} runs in all, but n={n:g}")
+
+
+def read_cap(repeats: Any, most: Any = None, check: Callable[..., float] = check_count) -> float:
+    """Return the most runs of any one candidate, where `max_counts` is one number."""
+    if not isinstance(repeats, bool | np.bool_):
+        raise TypeError(f"repeats must be True or False, got {repeats!r}")
+    most = math.inf if most in (None, math.inf) else check("max_counts", most)
+    return most if repeats else min(most, 1.0)
+
+
+def read_bounds(
+    table: Table, cap: Array, min_counts: Any, max_counts: Any, *, whole: bool = True
+) -> CountBounds:
+    lower, upper = np.zeros(len(cap)), cap
+    if min_counts is not None:
+        lower = read_counts("min_counts", min_counts, table, whole=whole)
+    if max_counts is not None:
+        most = read_counts("max_counts", max_counts, table, open_ended=True, whole=whole)
+        upper = np.minimum(cap, most)
+    if len(crossed := np.flatnonzero(lower > upper)):
+        label, k = label_at(table.rows, int(crossed[0])), crossed[0]
+        raise ValueError(
+            f"the constraints are infeasible: min_counts asks for {lower[k]:g} runs of candidate "
+            f"{label!r}, which may have at most {upper[k]:g}"
+        )
+    return CountBounds(lower, upper, cap)
+
+
 def read_limits(
-    table: Table,
-    n: Any,
-    cap: Array,
-    min_counts: Any,
-    max_counts: Any,
-    constraints: Any,
-    clock: Clock,
+    table: Table, n: Any, bounds: CountBounds, constraints: Any, clock: Clock
 ) -> Limits:
-    """`cap` is each candidate's largest count before `max_counts`, and may be infinite."""
-    p = len(cap)
-    lower = read_counts("min_counts", 0 if min_counts is None else min_counts, table)
-    upper = (
-        cap
-        if max_counts is None
-        else np.minimum(cap, read_counts("max_counts", max_counts, table, open_ended=True))
-    )
-    _check_crossing(table, lower, upper)
+    (lower, upper, _), p = bounds, len(bounds.cap)
     given, names = _read_constraints(constraints, table, p)
     if n is None and not names and not np.isfinite(upper.sum()):
         raise ValueError(
@@ -121,7 +160,7 @@ def read_limits(
     fixed = n is not None or not names
     runs = int(upper.sum()) if n is None and fixed else 0 if n is None else check_count("n", n)
     if fixed:
-        _check_total(runs, lower, upper, by_cap=bool(runs > cap.sum()))
+        bounds.check_total(runs)
     most = affordable(lower, upper, given)
     rows = scaled(given, most > 0)
     anchor: Array = np.arange(0)
@@ -146,24 +185,6 @@ def read_limits(
     return Limits(
         lower.astype(int), np.minimum(most, runs).astype(int), rows, names, runs, fixed, anchor
     )
-
-
-def _check_crossing(table: Table, lower: Array, upper: Array) -> None:
-    if len(crossed := np.flatnonzero(lower > upper)):
-        label, k = label_at(table.rows, int(crossed[0])), crossed[0]
-        raise ValueError(
-            f"the constraints are infeasible: min_counts asks for {lower[k]:g} runs of candidate "
-            f"{label!r}, which may have at most {upper[k]:g}"
-        )
-
-
-def check_room(
-    table: Table, n: float, lower: Array, upper: Array, cap: Array, slack: float
-) -> None:
-    """Raise unless counts that may be fractions can make up n runs, within a relative `slack`."""
-    _check_crossing(table, lower, upper)
-    if not lower.sum() * (1 - slack) <= n <= upper.sum() * (1 + slack):
-        _check_total(n, lower, upper, by_cap=bool(n > cap.sum()))
 
 
 def read_counts(
@@ -199,29 +220,9 @@ def _without_infinity(value: Any) -> Any:
     return MOST_RUNS if isinstance(value, float | np.floating) and value == math.inf else value
 
 
-def _check_total(n: float, lower: Array, upper: Array, *, by_cap: bool) -> None:
-    if by_cap:
-        raise ValueError(
-            f"n={n:g} is more than the {np.count_nonzero(upper)} candidates, and none may be "
-            "repeated"
-        )
-    if not lower.sum() <= n <= upper.sum():
-        cause = (
-            f"min_counts asks for {lower.sum():g}"
-            if n < lower.sum()
-            else f"max_counts allows {upper.sum():g}"
-        )
-        raise ValueError(f"the constraints are infeasible: {cause} runs in all, but n={n:g}")
-
-
 def _read_constraints(constraints: Any, table: Table, p: int) -> tuple[Rows, list[str]]:
-    listed = (
-        constraints
-        if isinstance(constraints, Sequence)
-        else []
-        if constraints is None
-        else [constraints]
-    )
+    constraints = [] if constraints is None else constraints
+    listed = constraints if isinstance(constraints, Sequence) else [constraints]
     blocks, lows, highs = [sparse.csr_array((0, p))], [np.zeros(0)], [np.zeros(0)]
     names: list[str] = []
     for number, constraint in enumerate(listed):

@@ -20,10 +20,10 @@ from qlasso_backends import (
 from ..._api.checks import check_choice
 from ..._streams.reader import Reader
 from ..._streams.stream import Stream
+from .allowed_counts import read_cap
 from .frames import columns_of
 from .live import Known, is_live, read_known, read_stack
-from .options import cap_for
-from .tables import Table, check_cells, on_host, read_small, read_table
+from .tables import Table, candidates_shape, check_cells, on_host, read_small, read_table
 
 NEEDS_A_PRIOR = (
     "design_batch needs a prior_cov, or observed rows that determine every parameter; for a design "
@@ -81,7 +81,7 @@ def read_batch(
                 refuse_cells(
                     backend, targets[:, 0, :] if targets.shape[1] == 1 else targets, "targets"
                 )
-        caps = _read_caps(backend, max_counts, one, (count, p), n, float(cap_for(1, repeats)[0]))
+        caps = _read_caps(backend, max_counts, one, (count, p), n, read_cap(repeats))
         if isinstance(values, Stream):
             values = Reader(values)
         elif not (backend.on_host or is_on_a_device(values)):
@@ -101,10 +101,7 @@ def _read_store(candidates: Any, stacked: bool) -> Table:
         return frames
     is_bare = is_array(candidates) and not sparse.issparse(candidates)
     table = Table(candidates) if is_bare else read_table("candidates", candidates)
-    shape = shape_of("candidates", table.values)
-    if len(shape) - stacked not in (2, 3) or 0 in shape:
-        wanted = "(b, p, m) or (b, p, q, m)" if stacked else "(p, m) or (p, q, m)"
-        raise ValueError(f"candidates must have shape {wanted}, not empty; got {shape}")
+    candidates_shape(table.values, stacked)
     return table
 
 

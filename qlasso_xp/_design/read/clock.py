@@ -2,11 +2,9 @@
 
 import math
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
-from ..._driver.report import Note, progress_notes
+from ..._driver.report import Note
 
 # What must be done may overrun the limit by the first, and gets the second however late it starts.
 # That leaves a second of the three that users are promised for scoring the design.
@@ -15,9 +13,9 @@ GRACE_SECONDS, LEAST_SECONDS = 2.0, 0.3
 
 @dataclass(frozen=True)
 class Clock:
-    started: float
-    seconds: float
-    note: Note
+    started: float = 0.0
+    seconds: float = math.inf
+    note: Note = lambda stage, detail: None
 
     def deadline(self, share: float = 1.0) -> float:
         """Return the moment at which a share of the time is used up."""
@@ -34,10 +32,3 @@ class Clock:
     @property
     def is_up(self) -> bool:
         return time.monotonic() > self.deadline()
-
-
-@contextmanager
-def running_clock(time_limit: float | None, progress: bool) -> Iterator[Clock]:
-    started, seconds = time.monotonic(), math.inf if time_limit is None else time_limit
-    with progress_notes(progress) as note:
-        yield Clock(started, seconds, note)

@@ -23,24 +23,13 @@ from qlasso_backends import (
 
 from ..._api.checks import check_choice, check_number
 from ..._api.shortfall import warn
-from .allowed_counts import check_room, read_counts
+from .allowed_counts import read_bounds, read_cap
 from .frames import columns_of, is_series
-from .options import cap_for
 from .question import Asked, Question, read_question
-from .tables import Table, read_small, read_table, warn_of_shards
+from .tables import Table, candidates_shape, read_small, read_table, warn_of_shards
 
 # The arguments that may have a stack's axis.
-STACKABLE = (
-    "candidates",
-    "n",
-    "target",
-    "prior_cov",
-    "noise_var",
-    "observed",
-    "observed_noise_var",
-    "min_counts",
-    "max_counts",
-)
+STACKABLE = ("candidates", "n", *Asked._fields, "min_counts", "max_counts")
 
 
 class Known(NamedTuple):
@@ -220,11 +209,7 @@ def read_live(candidates: Any, stacked: Any, repeats: Any, **given: Any) -> Live
     given |= {name: _by_label(name, given[name], table) for name in names if name in given}
     values = candidates if is_live(candidates) else table.values
     values = values.toarray() if sparse.issparse(values) else values
-    shape = tuple(values.shape)
-    if len(shape) - is_stack not in (2, 3) or 0 in shape:
-        wanted = "(b, p, m) or (b, p, q, m)" if is_stack else "(p, m) or (p, q, m)"
-        hint = "; for a batch of them, pass stacked=True" * (len(shape) == 4 and not is_stack)
-        raise ValueError(f"candidates must have shape {wanted}, not empty; got {shape}{hint}")
+    shape = candidates_shape(values, is_stack)
     on_devices = {
         name: given[name] for name in given if name in names and is_on_a_device(given[name])
     }
@@ -240,7 +225,7 @@ def read_live(candidates: Any, stacked: Any, repeats: Any, **given: Any) -> Live
     with backend.scope():
         with in_problem(0 if set(names) - {"candidates"} else None):
             known, question = read_known(backend, one, given, names)
-            counts = _read_counts(backend, one, given, names, cap_for(p, repeats))
+            counts = _read_counts(backend, one, given, names, np.full(p, read_cap(repeats)))
         if not count and names:
             _warn_of_pooling(shape[0], len(shape), given)
         rows = backend.xp.reshape(backend.asarray(values), (*shape[: int(is_stack)], p, -1, m))
@@ -265,14 +250,10 @@ def _read_counts(
 ) -> Counts:
     given = {name: given[name] for name in ("n", "min_counts", "max_counts")}
     xp, seen, p = backend.xp, _for_the_checks(given, stacked), len(cap)
-    n, lower, upper = check_number("n", seen["n"]), np.zeros(p), cap
-    if given["min_counts"] is not None:
-        lower = read_counts("min_counts", seen["min_counts"], table, whole=False)
-    if given["max_counts"] is not None:
-        most = read_counts("max_counts", seen["max_counts"], table, open_ended=True, whole=False)
-        upper = np.minimum(upper, most)
+    n = check_number("n", seen["n"])
+    bounds = read_bounds(table, cap, seen["min_counts"], seen["max_counts"], whole=False)
     if not any(is_live(x) and backend.control.is_tracing(x) for x in given.values()):
-        check_room(table, n, lower, upper, cap, slack=8 * backend.eps)
+        bounds.check_total(n, slack=8 * backend.eps)
 
     def chosen(name: str, checked: Array, size: int) -> Array:
         values = backend.asarray(
@@ -281,5 +262,5 @@ def _read_counts(
         batch = values.shape[: int(name in stacked)]
         return xp.broadcast_to(xp.reshape(values, (*batch, 1, -1)), (*batch, 1, size))
 
-    upper = xp.minimum(chosen("max_counts", upper, p), backend.asarray(cap))
-    return Counts(chosen("n", n, 1), chosen("min_counts", lower, p), upper)
+    upper = xp.minimum(chosen("max_counts", bounds.upper, p), backend.asarray(cap))
+    return Counts(chosen("n", n, 1), chosen("min_counts", bounds.lower, p), upper)

@@ -2,7 +2,9 @@
 
 import math
 import numbers
-from contextlib import AbstractContextManager
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,8 +12,9 @@ import numpy as np
 from qlasso_backends import Array
 
 from ..._api.checks import check_count, check_number
-from .allowed_counts import Limits, read_counts, read_limits
-from .clock import Clock, running_clock
+from ..._driver.report import progress_notes
+from .allowed_counts import Limits, read_bounds, read_cap, read_counts, read_limits
+from .clock import Clock
 from .tables import Table
 
 # A design that is proven this efficient is called optimal.
@@ -19,26 +22,34 @@ PROVEN = 1 - 1e-6
 
 
 class Controls(NamedTuple):
-    """As the user gave them."""
+    """A search's options. The last five wait for the candidates, and are as the user gave them."""
 
-    seed: Any
+    amount: float
+    seed: int
+    clock: Clock
+    goal: float  # the efficiency to prove, or zero
+    repeats: Any
     init: Any
-    effort: Any
-    time_limit: Any
-    progress: Any
     min_counts: Any
     max_counts: Any
     constraints: Any
-    prove: Any = False
 
-    def clock(self) -> AbstractContextManager[Clock]:
-        limit = self.time_limit
-        limit = (
-            None
-            if limit is None or limit == math.inf
-            else check_number("time_limit", limit, allow_zero=True)
-        )
-        return running_clock(limit, bool(self.progress))
+    def brief(self, limits: Limits, init: Array | None) -> "Brief":
+        return Brief(limits, init, self.amount, self.seed, self.clock, self.goal)
+
+
+@contextmanager
+def read_controls(
+    seed: Any, effort: Any, time_limit: Any, progress: Any, prove: Any, *others: Any
+) -> Iterator[Controls]:
+    """Start the clock. The `others` are the last fields of `Controls`."""
+    seconds = math.inf
+    if time_limit is not None and time_limit != math.inf:
+        seconds = check_number("time_limit", time_limit, allow_zero=True)
+    amount, seed = check_number("effort", effort, allow_zero=True), check_count("seed", seed, 0)
+    with progress_notes(bool(progress)) as note:
+        clock = Clock(time.monotonic(), seconds, note)
+        yield Controls(amount, seed, clock, _read_goal(prove), *others)
 
 
 class Brief(NamedTuple):
@@ -52,7 +63,8 @@ class Brief(NamedTuple):
     goal: float  # the efficiency to prove, or zero
 
 
-def read_brief(table: Table, n: Any, cap: Array, controls: Controls, clock: Clock) -> Brief:
+def read_brief(table: Table, n: Any, controls: Controls, is_open: Array = True) -> Brief:
+    """Only the candidates that are marked as open may have runs."""
     init = controls.init.counts if is_design(controls.init) else controls.init
     if init is not None:
         if np.isscalar(init) or len(getattr(init, "shape", ())) > 1:
@@ -60,17 +72,15 @@ def read_brief(table: Table, n: Any, cap: Array, controls: Controls, clock: Cloc
             raise ValueError(f"init must be a Design or hold one count per candidate, got {found}")
         init = read_counts("init", init, table).astype(int)
         n = int(init.sum()) if n is None and controls.constraints is None else n
-    limits = read_limits(
-        table, n, cap, controls.min_counts, controls.max_counts, controls.constraints, clock
-    )
+    cap = np.where(is_open, np.full(table.values.shape[0], read_cap(controls.repeats)), 0.0)
+    bounds = read_bounds(table, cap, controls.min_counts, controls.max_counts)
+    limits = read_limits(table, n, bounds, controls.constraints, controls.clock)
     if init is not None and (broken := limits.broken_by(init)) is not None:
         raise ValueError(f"init has {init.sum()} runs, and breaks {broken}")
-    amount = check_number("effort", controls.effort, allow_zero=True)
-    seed = check_count("seed", controls.seed, least=0)
-    return Brief(limits, init, amount, seed, clock, read_goal(controls.prove))
+    return controls.brief(limits, init)
 
 
-def read_goal(prove: Any) -> float:
+def _read_goal(prove: Any) -> float:
     if isinstance(prove, bool | np.bool_):
         return PROVEN * bool(prove)
     if not isinstance(prove, numbers.Real):
@@ -82,9 +92,3 @@ def read_goal(prove: Any) -> float:
 
 def is_design(value: Any) -> bool:
     return hasattr(type(value), "_run_by_run")
-
-
-def cap_for(p: int, repeats: Any) -> Array:
-    if not isinstance(repeats, bool | np.bool_):
-        raise TypeError(f"repeats must be True or False, got {repeats!r}")
-    return np.full(p, math.inf if repeats else 1.0)

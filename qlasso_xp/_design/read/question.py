@@ -14,6 +14,14 @@ from ..._core.memory import require_factor
 from .frames import is_pandas
 from .tables import Table, label_at, on_host, read_small
 
+CRITERIA = {
+    "A": "A, the summed variance of the parameters",
+    "I": "I, the mean variance of predictions at the candidates",
+    "D": "D, the generalised variance det(covariance)^(1/m)",
+    "c": "c, the variance of one linear combination",
+    "L": "L, the summed variance of predictions at the target's rows",
+}
+OVER_THE_REGION = "I, the mean variance of predictions over the region"
 SHOWN_NAMES = 100
 EPS = float(np.finfo(float).eps)
 # A covariance may have been computed in float32.

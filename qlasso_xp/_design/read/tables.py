@@ -142,6 +142,16 @@ def read_table(name: str, value: Any) -> Table:
     return Table(value)
 
 
+def candidates_shape(values: Array, is_stack: bool | None = None) -> tuple[int, ...]:
+    """Check it; `is_stack` is None for a function that takes no stacks."""
+    shape = shape_of("candidates", values)
+    if len(shape) - bool(is_stack) not in (2, 3) or 0 in shape:
+        wanted = "(b, p, m) or (b, p, q, m)" if is_stack else "(p, m) or (p, q, m)"
+        hint = "; for a batch of them, pass stacked=True" * (len(shape) == 4 and is_stack is False)
+        raise ValueError(f"candidates must have shape {wanted}, not empty; got {shape}{hint}")
+    return shape
+
+
 def warn_of_shards(candidates: Any) -> None:
     """A list of tables is read as candidates with several responses, which may not be meant."""
     parts = candidates if isinstance(candidates, list | tuple) else ()

@@ -1,26 +1,19 @@
 """What a printed design says about itself."""
 
 import textwrap
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qlasso_backends import Array
 
 from ..._tuning.effort import ROUGH_GAP
+from ..model.random_field import Kernel, NamedKernel
 from ..read.parameters import Parameters
-from ..read.question import Question
+from ..read.question import CRITERIA, Question
 from ..read.settings import Factor
 from ..read.space import Space
 
-CRITERIA = {
-    "A": "A, the summed variance of the parameters",
-    "I": "I, the mean variance of predictions at the candidates",
-    "D": "D, the generalised variance det(covariance)^(1/m)",
-    "c": "c, the variance of one linear combination",
-    "L": "L, the summed variance of predictions at the target's rows",
-}
-OVER_THE_REGION = "I, the mean variance of predictions over the region"
 # A bound below this is explained, if there are fewer than so many runs for each parameter.
 LOOSE = 0.95
 FEW_RUNS = 3
@@ -70,6 +63,19 @@ def facts_of_a_model(parameters: Parameters, errors: Array) -> tuple[tuple[str, 
         for name, mean, error in zip(names, means, errors, strict=True)
     ]
     return ("parameters", source), *(("", line) for line in lines)
+
+
+def facts_of_a_field(
+    rank: int, kernel: Kernel, theta: Any, installed: int
+) -> tuple[tuple[str, str], ...]:
+    name = "your own"
+    if isinstance(kernel, NamedKernel) and isinstance(theta, str):
+        name = f"{kernel.name}, theta = {float(kernel.theta):.6g}, from the median distance"
+    elif isinstance(kernel, NamedKernel):
+        name = f"{kernel.name}, theta = {kernel.theta.tolist()}"
+    criterion = f"the integrated variance of the field's {rank} leading modes"
+    facts = ("criterion", criterion), ("kernel", name)
+    return (*facts, ("observed", f"{installed:,} installed sensors")) if installed else facts
 
 
 def notes_on_a_region(space: Space, listed: Array | None) -> list[str]:

@@ -1,18 +1,16 @@
 """From the relaxation to an exact design: round, swap, and then search."""
 
 import math
+from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from qlasso_backends import Array, Backend, host_backend
 
 from ..._core.arithmetic import compiled
 from ..._core.posterior import Shortlist, covariance_root
-from ..._core.programs import Rows
 from ..._driver.pools import gathered
 from ..._tuning import effort
-from ..model.original import MANY_FEATURES, fewest_coordinates
 from ..model.problem import DesignProblem
 from ..read.allowed_counts import Limits
 from ..read.clock import Clock
@@ -30,7 +28,6 @@ class Search:
         self.clock = clock
         self.amount, self.rng, self.p = amount, np.random.default_rng(seed), problem.shape[0]
         self.good_enough = relaxed.bound / effort.EFFICIENT
-        self._ranks: Array | None = None
         # A greedy choice and one sweep of swaps are worth more than all that follows them.
         self._grace = clock.with_grace()
 
@@ -38,7 +35,7 @@ class Search:
         limits, weights = self.limits, self.relaxed.weights
         if not limits.names:
             return apportion(weights, limits)
-        promising = self._best(self._relaxed_ranks(), effort.SPARE_CANDIDATES)
+        promising = self._best(self._relaxed_ranks, effort.SPARE_CANDIDATES)
         counts = round_under_constraints(weights, limits, promising, self.clock)
         if limits.is_total_fixed:
             return counts
@@ -65,10 +62,8 @@ class Search:
 
     def value(self, counts: Array) -> float:
         """Return a design's value as the solvers see it."""
-        used = np.flatnonzero(counts)
-        rows, target = self._on_host(used)
-        root = covariance_root(host_backend(), rows * np.sqrt(counts[used])[:, None, None])
-        return float(self.problem.criterion.value(host_backend(), root, target))
+        host, (rows, target, _) = host_backend(), self.problem.reduced(self.problem.runs(counts))
+        return float(self.problem.criterion.value(host, covariance_root(host, rows), target))
 
     def swapped(self, counts: Array, shortlists: int = effort.SHORTLISTS) -> Array:
         """Return a design that is no worse than a feasible start."""
@@ -121,36 +116,21 @@ class Search:
         return counts
 
     def _walked_on(self, index: Array, counts: Array, work: float) -> Array:
-        rows, target = self._on_host(index)
-        if not self.limits.is_total_fixed:
-            rows = np.concatenate([rows, 0 * rows[..., :1, :, :]], axis=-3)
-        landscape, limits = (
-            LinearLandscape(self._shortlist_of(rows, target)),
-            self.limits.restrict(index),
-        )
-        return self._spread(
-            self.walk(landscape, limits, counts[index], work, self.good_enough), index
-        )
+        limits = self.limits.restrict(index)
+        landscape = LinearLandscape(self._on_host(index, with_blank=not limits.is_total_fixed))
+        found = self.walk(landscape, limits, counts[index], work, self.good_enough)
+        return self._spread(found, index)
 
     def walk(
         self, landscape: Landscape, limits: Limits, start: Array, work: float, good_enough: float
     ) -> Array:
         """Search a shortlist, whose landscape ends with a blank if the total is free."""
-        size = len(start)
-        if not limits.is_total_fixed:
-            blank = sparse.csc_array((len(limits.names), 1))
-            rows = Rows(
-                sparse.csc_array(sparse.hstack([limits.rows.matrix, blank])), *limits.rows[1:]
-            )
-            limits = limits._replace(
-                lower=np.r_[limits.lower, 0], upper=np.r_[limits.upper, limits.runs - 1], rows=rows
-            )
-            start = np.r_[start, limits.runs - start.sum()]
+        padded = start if limits.is_total_fixed else np.r_[start, limits.runs - start.sum()]
+        limits, rng, clock = limits.with_blank(), self.rng, self.clock
         # Threads gain nothing on such small products.
         with host_backend().passes.step_scope(0):
-            return tabu_search(
-                landscape, limits, start, work, good_enough, self.rng, self.clock
-            ).counts[:size]
+            found = tabu_search(landscape, limits, padded, work, good_enough, rng, clock)
+        return found[: len(start)]
 
     # Shortlists
 
@@ -161,25 +141,18 @@ class Search:
         return host_backend().scatter(counts, index, self.p)
 
     def _priced(self, scores: Array) -> Array:
-        ranks = (
-            self.limits.feasible_set(self.clock.deadline()).price(host_backend(), scores)[0]
-            if self.limits.names
-            else scores
-        )
+        ranks = scores
+        if self.limits.names:
+            ranks = self.limits.feasible_set(self.clock.deadline()).price(host_backend(), scores)[0]
         # Ties are broken at random, so that the next shortlist differs.
         ranks = ranks / (ranks.max() or 1.0) + 1e-6 * self.rng.random(self.p)
         return np.where(self.limits.upper > 0, ranks, -np.inf)
 
+    @cached_property
     def _relaxed_ranks(self) -> Array:
-        if self._ranks is None:
-            weights = self.relaxed.weights
-            self._ranks = self._priced(self.problem.scores(self.relaxed.dual))
-            self._ranks += (
-                (weights > 0)
-                * np.ptp(weights).astype(bool)
-                * (1 + weights / (weights.max() or 1.0))
-            )
-        return self._ranks
+        """The support comes first, by weight, unless all the weights are equal."""
+        weights, ranks = self.relaxed.weights, self._priced(self.problem.scores(self.relaxed.dual))
+        return ranks + (weights > 0) * (1 + weights / weights.max()) if np.ptp(weights) else ranks
 
     def _best(self, ranks: Array, size: int) -> Array:
         return host_backend().top_k(ranks, min(size, self.p))
@@ -187,39 +160,26 @@ class Search:
     def _first_shortlist(self, counts: Array, size: int) -> Array:
         if size >= self.p:
             return np.arange(self.p)
-        return np.union1d(self._best(self._relaxed_ranks(), size), np.flatnonzero(counts))
+        return np.union1d(self._best(self._relaxed_ranks, size), np.flatnonzero(counts))
 
     def _next_shortlist(self, counts: Array, size: int) -> Array:
         """Take the design, what it would gain most from, and the relaxation's heaviest."""
         if size >= self.p:
             return np.arange(self.p)
-        problem, used = self.problem, np.flatnonzero(counts)
-        rows = problem.rows(used) * np.sqrt(counts[used])[:, None, None]
-        host, criterion = host_backend(), problem.criterion
-        target, basis = problem.targets, None
-        if problem.shape[2] > MANY_FEATURES and criterion.has_target:
-            rows, target, basis = fewest_coordinates(rows, target)
-        root = covariance_root(host, rows)
-        dual = criterion.unit_dual(host, root, target)
-        scores = problem.scores(dual if basis is None else basis @ dual)
-        if basis is None and criterion.has_target:
-            # A whole run gains less than its slope, by its leverage.
-            scores /= np.sqrt(1 + problem.scores(root) ** 2 / max(1, criterion.draws))
+        problem, (dual, root) = self.problem, self.problem.duals_of(counts)
+        scores = problem.scores(dual)
+        if root is not None:
+            scores /= np.sqrt(1 + problem.scores(root) ** 2 / max(1, problem.criterion.draws))
         fresh = self._best(self._priced(scores), size // 2)
         return np.union1d(fresh, self._first_shortlist(counts, size // 2))
-
-    def _on_host(self, index: Array) -> tuple[Array, Array]:
-        rows, target = self.problem.rows(index), self.problem.targets
-        return (
-            fewest_coordinates(rows, target)[:2]
-            if self.problem.criterion.has_target
-            else (rows, target)
-        )
 
     def _selection(self, index: Array, counts: Array) -> Selection:
         return Selection(self._shortlist(index), counts[index], self.limits.restrict(index))
 
-    def _shortlist_of(self, rows: Array, target: Array) -> Shortlist:
+    def _on_host(self, index: Array, *, with_blank: bool = False) -> Shortlist:
+        rows, target, _ = self.problem.reduced(self.problem.rows(index))
+        if with_blank:
+            rows = np.concatenate([rows, 0 * rows[..., :1, :, :]], axis=-3)
         # BLAS is quicker with each feature contiguous.
         rows = np.moveaxis(np.ascontiguousarray(np.moveaxis(rows, -1, -3)), -3, -1)
         rows, target = rows[..., None, :, :, :], target[..., None, :, :]
@@ -231,7 +191,7 @@ class Search:
         backend, criterion = problem.backend, problem.criterion
         is_few = len(index) * q * m < effort.DEVICE_SHORTLIST or len(index) * q < m
         if is_few or criterion.draws:
-            return self._shortlist_of(*self._on_host(index))
+            return self._on_host(index)
         part = gathered(backend, problem.A, None, backend.integers(index))[0]
         part = backend.passes.dense(part) * problem.row_scale
         rows = backend.xp.reshape(part.T, (1, len(index), q, m))

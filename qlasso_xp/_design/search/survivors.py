@@ -10,9 +10,9 @@ import numpy as np
 
 from qlasso_backends import Array, host_backend
 
+from ..._core.feasible import largest_sum
 from ..._core.polytope import Polytope
-from ..._solvers.nodes import ROUNDING, Nodes, Subproblem, largest_sum, tightened
-from ..model.original import fewest_coordinates
+from ..._solvers.nodes import ROUNDING, Nodes, Subproblem, tightened
 from ..model.problem import DesignProblem
 from ..relax.vertices import Relaxed
 
@@ -61,9 +61,7 @@ class Survivors:
         keys = np.hstack([_up_to_sign(problem.given_rows(index)), matrix.T])
         _, first, owners = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         self._owners, matrix = owners.ravel(), matrix[:, first]
-        rows, target = problem.exact_rows(index[first]), problem.targets
-        if problem.criterion.has_target:
-            rows, target, _ = fewest_coordinates(rows, target)
+        rows, target, _ = problem.reduced(problem.exact_rows(index[first]))
         counts = limits.runs * relaxed.weights[index]
         low, high, counts = (np.bincount(self._owners, x) for x in (low, high, counts))
         if not limits.is_total_fixed:

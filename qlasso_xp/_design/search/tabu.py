@@ -49,11 +49,6 @@ class LinearLandscape(NamedTuple):
         return effort.survey_cost(rows.shape[-3:], r, slots, criterion.draws)
 
 
-class Found(NamedTuple):
-    counts: Array
-    value: float
-
-
 class _Walks:
     def __init__(
         self, limits: Limits, starts: Array, spare: int | None, rng: np.random.Generator
@@ -81,10 +76,8 @@ class _Walks:
             factor = np.where(broken, effort.PENALTY_GROWTH, 1 / effort.PENALTY_GROWTH)
             self.penalty = np.clip(self.penalty * factor, 1e-3 / self.runs, 1e12)
         lower = values < self.stretch_values * (1 - LEAST_GAIN)
-        self.stretch_values, self.idle = (
-            np.minimum(values, self.stretch_values),
-            np.where(lower, 0, self.idle + 1),
-        )
+        self.stretch_values = np.minimum(values, self.stretch_values)
+        self.idle = np.where(lower, 0, self.idle + 1)
         self.failures[values < self.own_values * (1 - LEAST_GAIN)] = 0
         best = values <= self.own_values * (1 + LEAST_GAIN)
         self.own[best], self.own_values[best] = self.counts[best], values[best]
@@ -118,10 +111,8 @@ class _Walks:
 
     def restart_the_idle(self) -> list[float]:
         """Return the best values of the walks that now start from anywhere."""
-        ended = []
-        for walk in np.flatnonzero(
-            self.idle > effort.PATIENCE + effort.PATIENCE_PER_RUN * self.runs
-        ).tolist():
+        ended, patience = [], effort.PATIENCE + effort.PATIENCE_PER_RUN * self.runs
+        for walk in np.flatnonzero(self.idle > patience).tolist():
             self.failures[walk] += 1
             anew = self.failures[walk] > effort.RESTARTS or self.own_values[walk] == np.inf
             if anew:
@@ -150,7 +141,7 @@ def tabu_search(
     good_enough: float,
     rng: np.random.Generator,
     clock: Clock,
-) -> Found:
+) -> Array:
     """Return the best feasible design that is found from a feasible start.
 
     If the total is not fixed, the last candidate must be a blank one that holds the unused runs.
@@ -165,21 +156,20 @@ def tabu_search(
         walks.redraw(walk, 1.0 if walk % 2 else effort.REDRAWN)
     per_exchange = effort.EXCHANGE_COST * limits.rows.matrix.nnz / len(start)
 
-    best, ended, step = Found(start, np.inf), [], 0
+    best, least, ended, step = start, np.inf, [], 0
+    confirmations = max(effort.CONFIRMATIONS, slots - effort.CONFIRMATIONS)
     patience = effort.IN_VAIN * work
     end = work - patience
-    while work > max(end, 0) and best.value > good_enough and not clock.is_up:
+    while work > max(end, 0) and least > good_enough and not clock.is_up:
         used = walks.slots()
         values, gains, units = landscape.survey(used, walks.counts[walks.rows[:, None], used])
         values = walks.record(values)
-        if values[leader := values.argmin()] < best.value * (1 - LEAST_GAIN):
-            best = Found(walks.counts[leader].copy(), float(values[leader]))
+        if values[leader := values.argmin()] < least * (1 - LEAST_GAIN):
+            best, least = walks.counts[leader].copy(), float(values[leader])
             end = work - patience
         walks.exchange(step, used, gains, units)
         ended += walks.restart_the_idle()
-        if sum(value <= best.value * (1 + 1e-7) for value in ended) >= max(
-            effort.CONFIRMATIONS, slots - effort.CONFIRMATIONS
-        ):
+        if sum(value <= least * (1 + 1e-7) for value in ended) >= confirmations:
             break
         work -= effort.STEP_COST + count * landscape.cost(used.shape[1]) + per_exchange * gains.size
         step += 1
