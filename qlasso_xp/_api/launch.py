@@ -96,11 +96,9 @@ class EagerSolve:
         self.task, self._squared_norms = Task(target, lam), squared_norms
 
     def solve(self, guess: Array | None, reporter: Reporter) -> tuple[Result, Shortfall]:
-        backend, state_backend, (p, q, r) = (
-            self.data.backend,
-            self.source.state_backend,
-            self.data.block_shape,
-        )
+        backend = self.data.backend
+        state_backend = self.source.state_backend
+        p, q, r = self.data.block_shape
         require_memory(backend, p * q * r, f"coef, of shape {(p, q, r)},", "use fewer targets")
         guess = backend.to_host(guess) if guess is not None and state_backend.on_host else guess
         if self.batched:

@@ -52,8 +52,8 @@ class _Averaged(Criterion):
         xp, p, q = model.xp, model.p, model.q
         halves = model.backend.linalg.solve_lower(information.lower, model.passes.by_draws(model.A))
         halves = xp.permute_dims(xp.reshape(halves, (self.draws, -1, p, q)), (2, 0, 1, 3))
-        aims = xp.permute_dims(xp.reshape(correlations, (p, q, self.draws, -1)), (0, 2, 1, 3))
-        features = xp.reshape(halves * aims if q == 1 else halves @ aims, (p, -1))
+        by_draw = xp.permute_dims(xp.reshape(correlations, (p, q, self.draws, -1)), (0, 2, 1, 3))
+        features = xp.reshape(halves * by_draw if q == 1 else halves @ by_draw, (p, -1))
         return self.curvature * (features @ features.T)
 
 

@@ -139,10 +139,8 @@ def _follow_path(
         if not np.isfinite(steepest):
             break
         values, prices = values + length * change, prices + length * price_change
-        distances, multipliers = (
-            distances + length * distance_step,
-            multipliers + length * multiplier_step,
-        )
+        distances = distances + length * distance_step
+        multipliers = multipliers + length * multiplier_step
 
     reached = (multipliers * value_scale > distances * slope_scale) & np.isfinite(close)
     values[owner[reached]] = limits[reached]

@@ -177,9 +177,9 @@ def optimum_tangents(
         perturbation = (
             perturbation + moved.combine(blocks(weights) * V) + model.combine(blocks(weights) * dV)
         )
-    aim = xp.zeros_like(dual) if dtarget is None else dtarget
+    target_change = xp.zeros_like(dual) if dtarget is None else dtarget
     half = criterion.curvature / 2
-    gain_change = gain_changes(dV + model.correlate(inverse(aim - half * perturbation)))
+    gain_change = gain_changes(dV + model.correlate(inverse(target_change - half * perturbation)))
 
     def centred(values: Array) -> Array:
         return xp.where(free, values - backend.dot(shares, values)[..., None], 0.0)
@@ -195,7 +195,9 @@ def optimum_tangents(
         return backend.control.at_size(backend.count(free), sizes, on_some)
 
     response = backend.control.symmetric_solve(system, solve, centred(gain_change))
-    return Optimum(carried + response, inner(backend, dual, 2 * aim - perturbation), None, None)
+    return Optimum(
+        carried + response, inner(backend, dual, 2 * target_change - perturbation), None, None
+    )
 
 
 @compiled

@@ -80,9 +80,8 @@ def result_tangents(
             _each(trusted, 2) * change.Z, xp.where(inside, _each(trusted, 3) * change.X, rhs.X)
         )
 
-    perturbation = (xp.zeros_like(Z) if dK is None else xp.reshape(dK, Z.shape)) - _each(
-        dlam, 2
-    ) * Z
+    target_change = xp.zeros_like(Z) if dK is None else xp.reshape(dK, Z.shape)
+    perturbation = target_change - _each(dlam, 2) * Z
     # Reverse mode needs every part of the right side to depend on the tangents, even a zero.
     rhs = _Change(perturbation, xp.broadcast_to(0 * perturbation[..., None, :1, :1], coef.shape))
     if dA is not None:

@@ -24,7 +24,7 @@ class GramShortlist(NamedTuple):
     rows: Array  # (b, N, m), with unit noise under a standard normal prior
     target: Array  # (b, m, r)
     gram: Array
-    aims: Array  # rows · target
+    correlations: Array  # rows · target
 
     @classmethod
     def of(cls, backend: Backend, rows: Array, target: Array) -> "GramShortlist":
@@ -33,15 +33,15 @@ class GramShortlist(NamedTuple):
     def after(self, slots: Array) -> "GramPosterior":
         """Return the posterior under one run of each slot (b, s)."""
         backend, xp, linalg = self.backend, self.backend.xp, self.backend.linalg
-        cross, aims = (rows_at(backend, x, slots) for x in (self.gram, self.aims))
+        cross, correlations = (rows_at(backend, x, slots) for x in (self.gram, self.correlations))
         own = rows_at(backend, cross.mT, slots) + backend.eye(slots.shape[1])
         root = linalg.inverse_root(shifted_cholesky(backend, own))
-        halves, explained = root.mT @ cross, root.mT @ aims
+        halves, explained = root.mT @ cross, root.mT @ correlations
         return GramPosterior(
             slots,
             root @ xp.concat([root.mT, halves, explained], axis=-1),
             1 + linalg.diagonal(self.gram) - xp.sum(halves * halves, axis=-2),
-            self.aims - halves.mT @ explained,
+            self.correlations - halves.mT @ explained,
             inner(backend, self.target, self.target) - inner(backend, explained, explained),
         )
 
@@ -56,30 +56,35 @@ class GramShortlist(NamedTuple):
     def exchange_gains(self, posterior: "GramPosterior") -> Array:
         backend, (inverse, shares, coef) = self.backend, posterior.parts()
         removed = _side(backend.linalg.diagonal(inverse), backend.dot(coef, coef))
-        between = _side(shares, _products(coef, posterior.aims))
+        between = _side(shares, _products(coef, posterior.correlations))
         return exchange_gains(backend, LINEAR, removed, self._added(posterior), between)
 
     def _added(self, posterior: "GramPosterior") -> Side:
         pivots = self.backend.xp.maximum(posterior.pivots, 1.0)
-        return _side(pivots, self.backend.dot(posterior.aims, posterior.aims))
+        return _side(pivots, self.backend.dot(posterior.correlations, posterior.correlations))
 
     def replaced(
         self, posterior: "GramPosterior", slot: Array, candidate: Array
     ) -> "GramPosterior":
         """Give each design's slot to another candidate, by two updates of rank one."""
-        backend, xp, (slots, solved, pivots, aims, value) = self.backend, self.backend.xp, posterior
-        s, size, slot, candidate = (
-            slots.shape[1],
-            pivots.shape[1],
-            slot[:, None],
-            candidate[:, None],
+        backend, xp, (slots, solved, pivots, correlations, value) = (
+            self.backend,
+            self.backend.xp,
+            posterior,
         )
+        s = slots.shape[1]
+        size = pivots.shape[1]
+        slot = slot[:, None]
+        candidate = candidate[:, None]
         is_slot = backend.arange(s) == slot
         old = rows_at(backend, solved, slot)[:, 0, :]
         kept = backend.pick(old, slot)
         column, shares, coef = old[:, :s], old[:, s : s + size], old[:, s + size :]
         freed = shares / kept
-        pivots, aims = pivots + freed * shares, aims + freed[..., None] * coef[:, None, :]
+        pivots, correlations = (
+            pivots + freed * shares,
+            correlations + freed[..., None] * coef[:, None, :],
+        )
 
         gram = rows_at(backend, self.gram, candidate)[:, 0, :]
         cross = xp.where(is_slot, 0.0, backend.pick(gram, slots))
@@ -88,28 +93,32 @@ class GramShortlist(NamedTuple):
         weights = xp.take_along_axis(
             solved, xp.broadcast_to(s + candidate[..., None], (*slots.shape, 1)), axis=-1
         )
-        turn = xp.where(is_slot, 1.0, column * backend.pick(freed, candidate) - weights[..., 0])
+        bordering = xp.where(
+            is_slot, 1.0, column * backend.pick(freed, candidate) - weights[..., 0]
+        )
         pivot = xp.maximum(backend.pick(pivots, candidate), 1.0)
-        aim = rows_at(backend, aims, candidate)[:, 0, :]
-        new = xp.concat([turn, leverages, aim], axis=-1)
-        change = xp.stack([turn / pivot, -column / kept], axis=-1) @ xp.stack([new, old], axis=-2)
+        correlation = rows_at(backend, correlations, candidate)[:, 0, :]
+        new = xp.concat([bordering, leverages, correlation], axis=-1)
+        change = xp.stack([bordering / pivot, -column / kept], axis=-1) @ xp.stack(
+            [new, old], axis=-2
+        )
         change += solved
         return GramPosterior(
             xp.where(is_slot, candidate, slots),
             change,
             pivots - leverages * (leverages / pivot),
-            aims - (leverages / pivot)[..., None] * aim[:, None, :],
-            value + backend.dot(coef, coef / kept) - backend.dot(aim, aim / pivot),
+            correlations - (leverages / pivot)[..., None] * correlation[:, None, :],
+            value + backend.dot(coef, coef / kept) - backend.dot(correlation, correlation / pivot),
         )
 
     def relaxed(self, counts: Array) -> tuple[Array, Array, Array]:
         """Return the value of counts (b, N), their gains, and what `relaxed_dual` needs."""
         backend, roots = self.backend, self.backend.xp.sqrt(counts)[..., None]
         system = backend.linalg.add_diagonal(roots * self.gram * roots.mT, 1.0)
-        coef = roots * backend.linalg.definite_solve(system, roots * self.aims)
-        aims = self.aims - self.gram @ coef
-        value = inner(backend, self.target, self.target) - inner(backend, self.aims, coef)
-        return value, backend.dot(aims, aims), coef
+        coef = roots * backend.linalg.definite_solve(system, roots * self.correlations)
+        correlations = self.correlations - self.gram @ coef
+        value = inner(backend, self.target, self.target) - inner(backend, self.correlations, coef)
+        return value, backend.dot(correlations, correlations), coef
 
     def relaxed_dual(self, coef: Array) -> Array:
         return self.target - self.rows.mT @ coef
@@ -120,9 +129,11 @@ class GramShortlist(NamedTuple):
 
 class GramPosterior(NamedTuple):
     slots: Array
-    solved: Array  # K⁻¹ times the identity, the runs' rows of the Gram matrix, and their aims
+    solved: (
+        Array  # K⁻¹ times the identity, the runs' rows of the Gram matrix, and their correlations
+    )
     pivots: Array  # one plus each candidate's leverage
-    aims: Array  # each candidate's row times CK
+    correlations: Array  # each candidate's row times CK
     value: Array
 
     def parts(self) -> tuple[Array, Array, Array]:

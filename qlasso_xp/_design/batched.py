@@ -215,10 +215,12 @@ def _chunk(
     peak = xp.where(peak > 0, peak, 1.0)
     target = target / peak
 
-    seen = constant(target)
-    seen = backend.asarray(wide.linalg.triangle(seen.mT).mT if seen.shape[-1] > m else seen)
+    searched = constant(target)
+    searched = backend.asarray(
+        wide.linalg.triangle(searched.mT).mT if searched.shape[-1] > m else searched
+    )
     fixed = store.fixed(backend)
-    batch = Batch(fixed, backend.asarray(constant(root)), seen, peaks)
+    batch = Batch(fixed, backend.asarray(constant(root)), searched, peaks)
     chosen, bound = search(backend, criterion, batch, runs, effort)
     chosen = xp.sort(chosen, axis=-1)
 

@@ -8,9 +8,8 @@ import numpy as np
 
 from qlasso_backends import Array, host_backend, never_traced_by_torch
 
-from .._tuning import effort
+from .._tuning import regions
 from .._tuning.effort import MOST_PARAMETERS
-from .._tuning.regions import QUADRATURE
 from .model.coding import MODELS, MOST_CELLS, Coding
 from .model.estimability import triangle_of
 from .model.formulas import formula_coding
@@ -166,8 +165,8 @@ def _over_a_region(space: Space, n: Any, model: Any, asked: Asked, controls: Con
     quadrature = None
     if isinstance(asked.target, str) and asked.target == "I" and not is_product:
         is_whole = listed is not None and not space.has_ranges
-        most = max(QUADRATURE // len(coding.names), effort.MOST_LISTED // 8)
-        quadrature = space.quadrature(effort.MOST_LISTED if is_whole else most)
+        most = max(regions.QUADRATURE // len(coding.names), regions.MOST_LISTED // 8)
+        quadrature = space.quadrature(regions.MOST_LISTED if is_whole else most)
     used = {factor.name for factor in coding.factors}
 
     def plain_rows(points: Array) -> Array:

@@ -12,10 +12,10 @@ from qlasso_backends import Array, backend_for, host_backend, never_traced_by_to
 from .._api.checks import check_choice, check_count
 from .._api.shortfall import warn
 from .._core.memory import require_factor, require_memory
-from .._tuning.effort import SENSOR_WORK, SINGLE_FEATURES, SINGLE_NOISE, STEP_COST
+from .._tuning.effort import SENSOR_WORK, STEP_COST
+from .._tuning.fields import OVERSAMPLING, SINGLE_FEATURES, SINGLE_NOISE
 from .model.distances import median_distance, nearest
 from .model.random_field import (
-    OVERSAMPLING,
     PROFILES,
     Expansion,
     Field,

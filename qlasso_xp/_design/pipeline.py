@@ -10,7 +10,7 @@ from qlasso_backends import Array, backend_for
 
 from .._api.shortfall import warn
 from .._core.result import ConvergenceWarning
-from .model.original import MANY_FEATURES
+from .._tuning.whitening import MANY_FEATURES
 from .model.problem import DesignProblem
 from .model.standard_form import build_problem
 from .read.options import PROVEN, Brief

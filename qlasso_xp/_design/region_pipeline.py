@@ -10,8 +10,7 @@ import numpy as np
 from qlasso_backends import Array, host_backend
 
 from .._api.checks import check_count
-from .._tuning import effort
-from .._tuning.regions import CLOSING, SAMPLE, SAMPLE_PER_TERM, SPREAD_POINTS, THIN
+from .._tuning import effort, regions
 from .model.problem import DesignProblem
 from .pipeline import check_enough_runs, optimise
 from .read.allowed_counts import Limits, read_cap
@@ -41,24 +40,28 @@ class RegionModel(NamedTuple):
 
 
 def listed_points(
-    space: Space, target: Any, *, is_quadratic: bool = False, most_points: int = effort.GRID_POINTS
+    space: Space,
+    target: Any,
+    *,
+    is_quadratic: bool = False,
+    most_points: int = regions.LINEAR_GRID_POINTS,
 ) -> Array | None:
     """Return every setting, with a grid for the ranges, or None if they are too many."""
     least_steps = 3 if is_quadratic else 7
     if space.grid_size(least_steps) > (
-        effort.MOST_LISTED if not space.has_ranges else 5 * most_points
+        regions.MOST_LISTED if not space.has_ranges else 5 * most_points
     ):
         return None
     # A grid has the midpoint, and if it can the thirds, where many optima are.
     choices = (3, 5, 7, *range(13, 2000, 6)) if space.has_ranges else ()
     steps = max([least_steps, *(x for x in choices if space.grid_size(x) <= most_points)])
-    points = space.grid(steps, 0 if is_quadratic else CLOSING.get(len(space.free), 0))
+    points = space.grid(steps, 0 if is_quadratic else regions.CLOSING.get(len(space.free), 0))
     if space.has_ranges and set(space.names) <= _names_in(target):
         # The best place to predict at a setting can be that very setting.
         places = space.points_of(read_other_settings("target", target, space.names), strict=False)
         points = np.unique(np.concatenate([points, places]), axis=0)
-    if not len(points) or (space.has_ranges and space.is_cut and len(points) < THIN):
-        points = np.unique(np.concatenate([points, space.sample(4 * THIN)]), axis=0)
+    if not len(points) or (space.has_ranges and space.is_cut and len(points) < regions.THIN):
+        points = np.unique(np.concatenate([points, space.sample(4 * regions.THIN)]), axis=0)
     return points
 
 
@@ -95,7 +98,7 @@ def plan_region(
     if n is None and init is None:
         raise ValueError("a design over a region needs n, as there are no constraints to decide it")
     n = check_count("n", int(init.counts.sum()) if init is not None and n is None else n)
-    size = max(SAMPLE, SAMPLE_PER_TERM * model.terms, 2 * n * (cap < n))
+    size = max(regions.SAMPLE, regions.SAMPLE_PER_TERM * model.terms, 2 * n * (cap < n))
     if listed is None and controls.goal:
         raise ValueError(
             "prove needs a region that can be listed, and this one has too many settings; use "
@@ -113,7 +116,9 @@ def plan_region(
     def judge(runs: Runs) -> float:
         return problem.value_of_rows(model.rows(runs.points), runs.counts)
 
-    objective = Objective(problem.criterion, problem.targets, lambda x: problem.seen(model.rows(x)))
+    objective = Objective(
+        problem.criterion, problem.targets, lambda x: problem.whitened(model.rows(x))
+    )
     found, bound = [] if init is None else [init], math.nan
     diagnostics = Diagnostics()
     searches, moves = init is None or amount > 0, space.has_ranges and cap >= n and amount > 0
@@ -125,7 +130,7 @@ def plan_region(
         bound = on_list.variance * on_list.efficiency
         if searches or brief.goal:
             found.append(Runs.of(pool[counts > 0], counts[counts > 0]))
-        is_open = len(pool) > effort.FEW_LISTED and on_list.efficiency < effort.EFFICIENT
+        is_open = len(pool) > regions.FEW_LISTED and on_list.efficiency < effort.EFFICIENT
         searches = searches and is_open and amount > 0 and not hurried.is_up
     if searches and problem.change is not None:
         rng = np.random.default_rng(seed)
@@ -190,7 +195,7 @@ def _note_on_sampling(model: RegionModel, problem: DesignProblem, runs: Runs) ->
     if model.quadrature is None or not model.quadrature.is_sample or problem.change is None:
         return ()
     original, points = problem.original, model.quadrature.points
-    rows = model.rows(np.concatenate([runs.points, points[:SPREAD_POINTS]]))
+    rows = model.rows(np.concatenate([runs.points, points[: regions.SPREAD_POINTS]]))
     rows = original.coordinates(rows[problem.typical] if problem.criterion.draws else rows)
     made, wanted = np.split(rows, [len(runs.points)])
     variances = original.variances(

@@ -142,8 +142,8 @@ def approximate_stream(
                 break
             last = variance if pool.reader.passes else last
             rows = problem.runs(runs * found.weights).reshape(-1, problem.shape[2])
-            # All but a trace of the slight prior is taken out again.
-            root = root_after(host, rows.T @ rows - np.diag(problem.slight * (1 - 1e-4)))
+            # All but a trace of the ridge is taken out again.
+            root = root_after(host, rows.T @ rows - np.diag(problem.ridge_shares * (1 - 1e-4)))
             dual = problem.criterion.unit_dual(host, root, problem.target)
             pool.grow_by_the_relaxation(dual, found.weights)
     status = Status.CONVERGED if efficiency >= 1 - tol else Status.PRECISION_LIMIT

@@ -131,10 +131,10 @@ class StreamPool:
         new = [*found.leaders, found.strata]
         self.rows, self._last = union([self._kept, *self._last, *new]), new
 
-    def _matrix(self, seen: Array) -> Array:
+    def _matrix(self, matrix: Array) -> Array:
         """Take a matrix from the pool's coordinates to the user's."""
         change = self.problem.change
-        return np.zeros((self._stream.shape[-1], 1)) if change is None else change @ seen
+        return np.zeros((self._stream.shape[-1], 1)) if change is None else change @ matrix
 
     def grow_by_the_relaxation(self, dual: Array, weights: Array) -> None:
         """Take in the candidates with the largest gains, and bound the stream's designs."""
@@ -160,7 +160,7 @@ class StreamPool:
 
         gains, numerator = at_most(0), problem.numerator(dual)
         largest, (level,) = largest_sum(host, gains, 0 * gains, 0 * gains + self._cap, self._runs)
-        spread = (1 - problem.slight) @ np.sum(dual**2, axis=1) + largest
+        spread = (1 - problem.ridge_shares) @ np.sum(dual**2, axis=1) + largest
         bound = numerator / spread if spread > 0 else 0.0
         if has_few_runs:
             norms = np.repeat(at_most(1), math.ceil(self._cap))[: problem.limits.runs]
@@ -174,11 +174,9 @@ class StreamPool:
 
     def grow_by_the_design(self, counts: Array) -> Array:
         """Take in what one more run would gain most from, and return the counts in the new pool."""
-        host, used, (dual, root) = (
-            host_backend(),
-            np.flatnonzero(counts),
-            self.problem.duals_of(counts),
-        )
+        host = host_backend()
+        used = np.flatnonzero(counts)
+        dual, root = self.problem.duals_of(counts)
         dual, leverage = self._matrix(dual), None if root is None else self._matrix(root)
         # The bound on what is outside needs the leaders of its own pass.
         self._kept, index = self.rows, self.rows.index[used]

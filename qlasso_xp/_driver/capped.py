@@ -104,9 +104,9 @@ def _above_underflow(backend: Backend, rows: Array) -> Array:
 def _near_optimum(problem: Capped, tol: float, *, is_rough: bool) -> Optimum:
     model, one = problem.model, problem.model.lam
     backend, xp = model.backend, model.xp
-    aim = max(TIGHTER * tol, 8 * backend.eps) * one
+    inner_tol = max(TIGHTER * tol, 8 * backend.eps) * one
     if (size := capped_pool_size(model.m, model.p, model.q, model.r)) == model.p and not is_rough:
-        return minimise(problem, one, aim)[0]
+        return minimise(problem, one, inner_tol)[0]
 
     # The start fills the candidates in the order of their gains under an even design.
     room, spare = problem.upper - problem.lower, 1 - xp.sum(problem.lower, axis=-1, keepdims=True)
@@ -126,11 +126,11 @@ def _near_optimum(problem: Capped, tol: float, *, is_rough: bool) -> Optimum:
         return (last.gap > tol / 4) & (last.idle < PATIENCE) & (last.count < most)
 
     body = partial(_round, size, is_rough)
-    return backend.control.while_each(going, body, (problem, aim), first).now
+    return backend.control.while_each(going, body, (problem, inner_tol), first).now
 
 
 def _round(size: int, is_rough: bool, given: Sequence[Array], last: _Round) -> _Round:
-    (problem, aim), (weights, value, bound, side) = given, last.now
+    (problem, inner_tol), (weights, value, bound, side) = given, last.now
     model, (_, known, lower, upper) = problem.model, problem
     backend, xp = model.backend, model.xp
     index = _pool(problem, last, size)
@@ -142,14 +142,16 @@ def _round(size: int, is_rough: bool, given: Sequence[Array], last: _Round) -> _
         model.restrict(index), known, backend.take(lower, index), backend.take(upper, index)
     )
     total, start = 1 - xp.sum(held, axis=-1), backend.take(weights, index)
-    found, level = descend(pool, start, total, aim) if is_rough else minimise(pool, total, aim)
+    found, level = (
+        descend(pool, start, total, inner_tol) if is_rough else minimise(pool, total, inner_tol)
+    )
 
     weights = held + backend.scatter(found.weights, index, model.p)
     side = xp.where(inside, backend.scatter(found.side, index, model.p), side)
     now = evaluate(problem, weights)
     proven, gap = proven_bound(problem, now, level)
     gap = gap / gain_scale(backend, now, level)
-    has_gained = (now.value < value * (1 - aim)) | (gap < 0.99 * last.gap)
+    has_gained = (now.value < value * (1 - inner_tol)) | (gap < 0.99 * last.gap)
     optimum = Optimum(weights, now.value, xp.where(proven > bound, proven, bound), side)
     idle = xp.where(has_gained, 0.0, last.idle + 1)
     return _Round(optimum, level, now.gains, xp.minimum(gap, last.gap), idle, last.count + 1)

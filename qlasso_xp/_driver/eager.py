@@ -102,10 +102,8 @@ def _certified(source: Source, cohort: Cohort, options: Options) -> tuple[Certif
         status = np.where(status == RUNNING, Status.PRECISION_LIMIT, status)
     elif not choice.settled and choice.method is not Method.NEWTON:
         stalled = (status == Status.PRECISION_LIMIT) & (tally.n_iter < options.max_iter)
-        if (
-            stalled := stalled
-            & (standing.gap > CLEAR_OF_NOISE * state_backend.to_host(check.gap.noise))
-        ).any():
+        stalled &= standing.gap > CLEAR_OF_NOISE * state_backend.to_host(check.gap.noise)
+        if stalled.any():
             choice = back_to_newton(choice, problem, standing.worst())
             status = np.where(stalled, RUNNING, status)[()]
             history = history._replace(status=0 * history.status + RUNNING)
@@ -131,12 +129,10 @@ def _after_a_pass(
     source: Source, cohort: Cohort, outcomes: Sequence[Outcome], choice: Choice, options: Options
 ) -> Cohort:
     """Join the members that left their pools, and score the candidates for them."""
-    backend, state_backend, problem, p = (
-        source.backend,
-        source.state_backend,
-        cohort.problem,
-        cohort.problem.p,
-    )
+    backend = source.backend
+    state_backend = source.state_backend
+    problem = cohort.problem
+    p = cohort.problem.p
     parts, earlier = [outcome.members for outcome in outcomes], cohort.members.tally.number
     members = in_order(state_backend, parts, [part.tally.number for part in parts], p)
     size = members.tally.number.size

@@ -108,18 +108,14 @@ def solve_pool(
     report: Callable[[Progress], None],
 ) -> Iterator[Outcome]:
     """Yield the members as they leave."""
-    state_backend, place, (_, members, entering, choice, setting, plan) = (
-        source.state_backend,
-        pool.backend,
-        group,
-    )
+    state_backend = source.state_backend
+    place = pool.backend
+    _, members, entering, choice, setting, plan = group
     worst = first = entering.worst()
     # Sizing refuses what cannot fit, before any of it is made.
     solver, taken = _solver(group, options, pool, worst), 0
-    position, history = (
-        steps.enter(pool, coef, solver=solver),
-        new_history(state_backend, pool.lam.shape),
-    )
+    position = steps.enter(pool, coef, solver=solver)
+    history = new_history(state_backend, pool.lam.shape)
     lanes = _Lanes(members, index, history, entering, entering, pool, position)
 
     while True:

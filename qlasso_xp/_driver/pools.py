@@ -78,10 +78,8 @@ class Source:
             index = state_backend.xp.broadcast_to(state_backend.arange(p), (*batch, p))
         if isinstance(A, Stack):
             rows = np.arange(batch[0]) if rows is None else rows
-            A, wanted = (
-                backend.stacks.side_by_side(A),
-                index + state_backend.integers(p * rows)[..., None],
-            )
+            A = backend.stacks.side_by_side(A)
+            wanted = index + state_backend.integers(p * rows)[..., None]
             norms = None if norms is None else backend.xp.reshape(norms, (-1,))
         if place is not backend:
             A, norms, wanted = self._on_the_host(A, norms, wanted)

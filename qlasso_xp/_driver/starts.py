@@ -21,20 +21,16 @@ from .supports import largest
 def cold_start(source: Source, model: Model, task: Task) -> Iterate:
     """X = 0, whose dual is the target."""
     state_backend, (target, lam), batch = source.state_backend, task, tuple(task.lam.shape)
-    index, coef = (
-        state_backend.integers(np.zeros((*batch, 0))),
-        state_backend.zeros(*batch, 0, model.q, model.r),
-    )
+    index = state_backend.integers(np.zeros((*batch, 0)))
+    coef = state_backend.zeros(*batch, 0, model.q, model.r)
     return Iterate(index, coef, target, summary_at_zero(state_backend, target, lam))
 
 
 def warm_start(source: Source, model: Model, task: Task, guess: Array, setting: Setting) -> Iterate:
     """Start from weights (..., p) or coefficients (..., p, q, r)."""
-    state_backend, xp, from_weights = (
-        source.state_backend,
-        source.state_backend.xp,
-        guess.ndim == task.lam.ndim + 1,
-    )
+    state_backend = source.state_backend
+    xp = source.state_backend.xp
+    from_weights = guess.ndim == task.lam.ndim + 1
     sizes = guess if from_weights else state_backend.block_norms(guess)
     support = np.maximum(state_backend.to_host(state_backend.count(sizes)), 1)
     if model.is_lasso and uses_pool(model, setting):

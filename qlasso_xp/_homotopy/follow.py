@@ -85,10 +85,8 @@ class _Walker:
         while True:
             start, slope, outside, direction = segment
             members, signs = active.members, active.signs
-            places, (offset, rate) = (
-                pool.index.searchsorted(members),
-                pool.products(outside, direction),
-            )
+            places = pool.index.searchsorted(members)
+            offset, rate = pool.products(outside, direction)
 
             # Column j has the correlation offset + α·rate, which can only reach α·sign(offset).
             sides = np.sign(offset)

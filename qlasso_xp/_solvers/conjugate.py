@@ -144,16 +144,18 @@ def _curvature(
     rows = xp.reshape(
         single(rows, ratio(xp, xp.ones_like(lengths), lengths)), (*batch, -1, problem.m)
     )
-    aims = single(
+    unit_correlations = single(
         state.point.correlations,
         lengths * root * xp.sqrt(problem.criterion.curvature / problem.lam[..., None]),
     )
-    flat = xp.reshape(aims, (*batch, problem.p, -1))
+    flat = xp.reshape(unit_correlations, (*batch, problem.p, -1))
 
     def times(change: Array) -> Array:
         change = change / root
         size = xp.max(xp.abs(change), axis=-1, keepdims=True)
-        weighted = aims * xp.astype(ratio(xp, change, size), xp.float32)[..., None, None]
+        weighted = (
+            unit_correlations * xp.astype(ratio(xp, change, size), xp.float32)[..., None, None]
+        )
         back = rows @ (rows.mT @ xp.reshape(weighted, (*batch, -1, problem.r)))
         return xp.astype(backend.dot(xp.reshape(back, flat.shape), flat), backend.dtype) * (
             size / root
@@ -176,11 +178,9 @@ def _conjugate_gradients(
     def dot(left: Array, right: Array) -> Array:
         return backend.dot(left, right)[..., None]
 
-    total, direction, earlier = (
-        xp.sum(scaling, axis=-1, keepdims=True),
-        0 * moved,
-        0 * moved[..., :1],
-    )
+    total = xp.sum(scaling, axis=-1, keepdims=True)
+    direction = 0 * moved
+    earlier = 0 * moved[..., :1]
     for _ in range(count):
         residual = residual - ratio(xp, dot(scaling, residual), total)
         size = dot(residual, scaling * residual)

@@ -110,10 +110,8 @@ def descend(
     rising = xp.where(free, xp.maximum(negative_gradient, 0.0), 0.0)
     enough = xp.max(rising * (rising / diagonal), axis=-1) / (2 + 2 * damping)
     hessian = backend.linalg.add_diagonal(hessian, damping[..., None] * diagonal)
-    program, count = (
-        _Program(hessian, negative_gradient, -start, allowed, free, enough),
-        xp.zeros_like(enough),
-    )
+    program = _Program(hessian, negative_gradient, -start, allowed, free, enough)
+    count = xp.zeros_like(enough)
     first = _Search(xp.zeros_like(start), free, count > 0, count > 0, count)
     iterate = partial(_iterate, backend)
 

@@ -156,8 +156,10 @@ def _newton(
 
     rows = backend.blocks_at(shared.rows, index)
     flat = xp.reshape(rows, (*rows.shape[:-3], -1, rows.shape[-1]))
-    halves, aims = flat @ root, xp.reshape(flat @ dual, (*rows.shape[:-1], -1))
-    hessian = criterion.summed(backend, criterion.hessian_of(backend, halves @ halves.mT, aims))
+    halves, correlations = flat @ root, xp.reshape(flat @ dual, (*rows.shape[:-1], -1))
+    hessian = criterion.summed(
+        backend, criterion.hessian_of(backend, halves @ halves.mT, correlations)
+    )
     curvature, slopes = 1.0 * backend.linalg.diagonal(hessian), backend.pick(gains, index)
     if has_rows := shared.matrix.shape[0]:
         # The constraints that bind enter as in an augmented Lagrangian.

@@ -81,10 +81,8 @@ class Reader:
 
         for found in self._map(current):
             parts.append(found)
-            done, waiting = (
-                done + found.rows_read,
-                waiting + sum(len(x.index) for x in found.leaders),
-            )
+            done = done + found.rows_read
+            waiting = waiting + sum(len(x.index) for x in found.leaders)
             if waiting > rankings[0].size or len(parts) > streaming.MOST_UNMERGED:
                 parts, waiting = [merged(query, *parts)], 0
                 query = query.above(parts[0])

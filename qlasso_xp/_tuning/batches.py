@@ -47,10 +47,8 @@ def chunk_size(
     is_slow: bool,
 ) -> int:
     """Return how many designs to have in flight at once; a slow store is dear to read."""
-    (p, q, m), size = (
-        shape,
-        min(shape[0], 2 * (runs + POOL)) // (1 + (shape[0] > 2 * (runs + POOL))) + runs,
-    )
+    p, q, m = shape
+    size = min(shape[0], 2 * (runs + POOL)) // (1 + (shape[0] > 2 * (runs + POOL))) + runs
     each = size * q * (m + r + size + 4 * runs * q) + is_stacked * p * q * (m + r)
     each += 4 * m * m * (q > 1 or runs >= m or r >= m)
     return max(1, CHUNK[is_slow or not backend.on_host] // each)

@@ -5,7 +5,7 @@ DEFAULT_WORK, FEW_SURVIVORS = 2e9, 400
 # It gives up at so many open nodes. Beyond so many parameters and runs it does not start, unless
 # the design is already proven this efficient.
 FEW_OPEN, FEW_PARAMETERS, NEARLY_PROVEN = 128, 14, 0.995
-# It finds the true value of at most so many designs that a slight prior flatters.
+# It finds the true value of at most so many designs that a ridge flatters.
 FEW_TRUE_VALUES = 1000
 # A proof that was asked for gets this much before the tabu search, and this much in all, which is
 # about five minutes' worth. A time limit takes the place of the second.

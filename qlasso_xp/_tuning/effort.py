@@ -75,23 +75,6 @@ BARRED, HELD = 1.0, 0.2
 # The factor by which the penalty on broken constraints rises or falls in a step.
 PENALTY_GROWTH = 1.3
 
-# So many features of a field are held in float32, if the noise is this share of its variance.
-SINGLE_FEATURES, SINGLE_NOISE = 2**22, 1e-3
-
-# A region is listed up to this many settings, and its ranges get a grid of about this many.
-MOST_LISTED = 100_000
-GRID_POINTS = 4000
-# Beyond this many listed settings, coordinate exchange has a try too.
-FEW_LISTED = 5000
-# It anneals for so many sweeps for each factor or pair of changes, within this much work.
-SWEEPS_PER_FACTOR = 12
-ANNEALING_WORK = 2e11
-# It has as many walks as make a visit to a run this much work, and rows of so many numbers at once.
-VISIT_COST = 4e5
-SWEEP_ELEMENTS = 2**21
-# Up to this much work for all the runs, it makes this share of the sweeps, and then a tabu search
-# of so many walks, with this many steps for each visit that the sweeps would have made.
-LIGHT_STEP, LIGHT_SWEEPS, TABU_WALKS, STEPS_PER_SWEEP = 1e7, 0.25, 4, 0.12
 
 # The change of coordinates is cubic in the number of parameters, and beyond this takes minutes.
 MOST_PARAMETERS = 4096

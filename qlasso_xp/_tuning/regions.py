@@ -38,8 +38,28 @@ CLOSING = {1: 90, 2: 14}
 # The spread of the predictions' variances is judged on so many points.
 SPREAD_POINTS = 256
 
-# A grid has up to this many points, and fewer where their product with the draws exceeds this.
+# A nonlinear model's grid has up to so many points, and so many pairs of a point and a draw.
 GRID_POINTS, GRID_PAIRS = 2000, 2**18
 
 # The mean over a region is taken on rows of about this many numbers in all.
 QUADRATURE = 2**21
+
+# A factor with more levels than this is offered some of them at a time.
+MOST_LEVELS = 9
+# A change that `where` forbids is cut back by so many bisections.
+HALVINGS = 8
+
+# A region is listed up to this many settings, and its ranges get a grid of about this many.
+MOST_LISTED = 100_000
+LINEAR_GRID_POINTS = 4000
+# Beyond this many listed settings, coordinate exchange has a try too.
+FEW_LISTED = 5000
+# It anneals for so many sweeps for each factor or pair of changes, within this much work.
+SWEEPS_PER_FACTOR = 12
+ANNEALING_WORK = 2e11
+# It has as many walks as make a visit to a run this much work, and rows of so many numbers at once.
+VISIT_COST = 4e5
+SWEEP_ELEMENTS = 2**21
+# Up to this much work for all the runs, it makes this share of the sweeps, and then a tabu search
+# of so many walks, with this many steps for each visit that the sweeps would have made.
+LIGHT_STEP, LIGHT_SWEEPS, TABU_WALKS, STEPS_PER_SWEEP = 1e7, 0.25, 4, 0.12

@@ -49,6 +49,16 @@ def test_ctrl_c_in_the_middle_of_a_threaded_pass(before, monkeypatch):
     assert state() == before
 
 
+def test_ctrl_c_in_the_middle_of_a_proof(before, monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("qlasso_xp._design.search.proof.relax_nodes", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        qx.optimal_design(np.random.default_rng(0).standard_normal((60, 6)), 9, prove=True)
+    assert state() == before
+
+
 def test_a_callback_keeps_the_users_floating_point_settings():
     seen = []
     with np.errstate(all="raise"):

@@ -85,7 +85,7 @@ def test_a_prior_covers_what_the_candidates_do_not_span(shape):
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.usefixtures("relaxation_alone")
 def test_a_wide_support_on_every_library(lib, pools_on_device, monkeypatch, dtype, repeats):
-    monkeypatch.setattr("qlasso_xp._design.model.solvers_view.SMALL", 0)
+    monkeypatch.setattr("qlasso_xp._tuning.whitening.SMALL", 0)
     monkeypatch.setattr("qlasso_xp._tuning.effort.DEVICE_SHORTLIST", 0)
     monkeypatch.setattr("qlasso_xp._tuning.handover.ROUNDS", 10**6)
     monkeypatch.setattr("qlasso_xp._tuning.handover.LEAST_SUPPORT", 2)

@@ -187,7 +187,7 @@ KINDS = ["ranges", "levels", "many levels", "where", "limits", "mixture"]
 )
 @pytest.mark.parametrize("kind", KINDS)
 def test_regions_of_every_size(kind, d, n, model, repeats, effort, monkeypatch):
-    monkeypatch.setattr("qlasso_xp._design.search.polish.MOST_STEPS", 3)
+    monkeypatch.setattr("qlasso_xp._tuning.regions.MOST_STEPS", 3)
     design = qx.factor_design(
         of_size(kind, d), n, model, target="A", repeats=repeats, effort=effort
     )

@@ -104,7 +104,7 @@ def test_a_target_with_repeated_rows_needs_runs_for_its_rank_only():
 def test_many_nearly_white_rows_are_used_without_a_copy(monkeypatch, target):
     X = 3 * np.random.default_rng(0).standard_normal((3000, 3)) * [1, 2, 1]
     copied = qx.optimal_design(X, 300, target=target, prior_cov=None, noise_var=5)
-    monkeypatch.setattr("qlasso_xp._design.model.solvers_view.SMALL", 0)
+    monkeypatch.setattr("qlasso_xp._tuning.whitening.SMALL", 0)
     monkeypatch.setattr("qlasso_xp._design.model.solvers_view.transformed", None)
     design = qx.optimal_design(X, 300, target=target, prior_cov=None, noise_var=5)
     assert design.variance == pytest.approx(rational_value(X, design.counts, target, noise=5))

@@ -5,12 +5,14 @@ import time
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import design_oracle
 import qlasso_xp as qx
 from benchmarks.classical import BEST_PEER, candidates, least_squares_value
 from benchmarks.greedy import greedy_rows, mean_variance
 from benchmarks.instances import embeddings
+from libraries import host
 from qlasso_backends.host.passes import HostPasses
 
 # The classical problems on which version 0.3 beat every peer by over 0.1%.
@@ -184,3 +186,49 @@ def test_a_wide_model_is_solved_in_its_rows_span(target, scales, monkeypatch):
     assert design.variance == pytest.approx(best, rel=1e-6)
     assert 0 < design.efficiency <= 1
     assert design.to_frame().shape[1] == 702
+
+
+@pytest.fixture
+def small_working_sets(monkeypatch):
+    """Move on working sets of a few candidates, and leave out what would mend the swaps' work."""
+    monkeypatch.setattr("qlasso_xp._tuning.effort.needs_a_working_set", lambda shape: True)
+    for name, value in {"WORKING_SET": 8, "SWAP_BLOCK": 4, "TABU_WORK": 0, "SWEEPS": 8}.items():
+        monkeypatch.setattr(f"qlasso_xp._tuning.effort.{name}", value)
+    monkeypatch.setattr("qlasso_xp._tuning.effort.DEVICE_SHORTLIST", 0)
+    monkeypatch.setattr("qlasso_xp._tuning.effort.EFFICIENT", 1.0)
+
+
+@pytest.mark.parametrize(
+    ("target", "q", "prior", "has_budget"),
+    [("A", 1, 1.0, False), ("D", 2, 1.0, False), ("I", 1, None, False), ("A", 1, 1.0, True)],
+)
+def test_working_sets_leave_no_exchange_that_helps(
+    lib, target, q, prior, has_budget, small_working_sets, relaxation_alone
+):
+    rng, one = np.random.default_rng(1), np.eye(120, dtype=int)
+    X, costs = rng.standard_normal((120, q, 10)), rng.uniform(1, 3, 120)
+    options = {"constraints": qx.budget(costs, 22)} if has_budget else {}
+    design = qx.optimal_design(
+        lib.array(X), 12, target=target, prior_cov=prior, repeats=False, **options
+    )
+    counts, known = host(design.counts), np.eye(10) * (prior is not None)
+    others = (counts + one[counts == 0] - one[counts > 0, None]).reshape(-1, 120)
+    others = others[others @ costs <= 22] if has_budget else others
+    assert (counts.sum(), counts.max()) == (12, 1)
+    assert costs @ counts <= 22 or not has_budget
+    assert design.variance == pytest.approx(design_oracle.values(X, counts, target, known)[0])
+    assert design_oracle.values(X, others, target, known).min() >= design.variance * (1 - 1e-8)
+
+
+@pytest.mark.parametrize("storage", ["dense", "sparse", "mapped"])
+@pytest.mark.parametrize("target", "AID")
+def test_many_candidates_with_a_noise_each(target, storage, tmp_path):
+    rng = np.random.default_rng(0)
+    X, noise = rng.standard_normal((90_000, 12)), rng.uniform(0.5, 20, 90_000)
+    X *= rng.random(X.shape) < 0.5
+    np.save(tmp_path / "X.npy", X)
+    given = {"dense": X, "sparse": sparse.csr_array(X), "mapped": np.load(tmp_path / "X.npy", "r")}
+    design = qx.optimal_design(given[storage], 60, target=target, noise_var=noise, effort=0.1)
+    value = design_oracle.values(X, design.counts, target, np.eye(12), noise)[0]
+    assert design.variance == pytest.approx(value, rel=1e-9)
+    assert 0.97 < design.efficiency <= 1

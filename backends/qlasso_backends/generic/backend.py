@@ -143,7 +143,8 @@ class Backend:
     def fetch(self, tree: Tree) -> Tree:
         """Bring nested tuples of arrays to the host, the small ones of a dtype in one transfer."""
         xp, arrays = self.xp, arrays_in(tree)
-        found = {id(x): x for x in arrays if isinstance(x, np.ndarray | np.generic | float | int)}
+        on_host = np.ndarray | np.generic | float | int | None
+        found = {id(x): x for x in arrays if isinstance(x, on_host)}
         groups: dict[Any, list[Array]] = {}
         for x in arrays:
             if id(x) not in found:

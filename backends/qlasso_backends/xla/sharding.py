@@ -71,7 +71,7 @@ class MeshBackend(JaxBackend):
         return super().to_host(array)
 
     def fetch(self, tree: Tree) -> Tree:
-        return super().fetch(map_arrays(self.to_host, tree))
+        return super().fetch(map_arrays(lambda x: x if x is None else self.to_host(x), tree))
 
     def layout(self, array: Array) -> PartitionSpec:
         """Return how an array is to be split."""

@@ -9,7 +9,7 @@ from ..._tuning import batches
 from .pools import Pool
 
 
-class Offer(NamedTuple):
+class PoolIndex(NamedTuple):
     """A pool's candidates. The design's own come first, and one may be there more than once."""
 
     index: Array  # (b, N) in the store, or −1 for a run that is yet to be chosen
@@ -25,13 +25,13 @@ class _Walk(NamedTuple):
     best: Any
 
 
-def _is(offer: Offer, backend: Backend, place: Array) -> Array:
+def _is(members: PoolIndex, backend: Backend, place: Array) -> Array:
     """Mark the candidate at a place (b,), wherever it is in the pool."""
-    return offer.index == backend.pick(offer.index, place[:, None])
+    return members.index == backend.pick(members.index, place[:, None])
 
 
 def add_greedily(
-    backend: Backend, pool: Pool, offer: Offer, state: Any, first: Array, count: int
+    backend: Backend, pool: Pool, members: PoolIndex, state: Any, first: Array, count: int
 ) -> Any:
     """Fill up to so many slots, from the `first` on."""
     xp, runs = backend.xp, state.slots.shape[1]
@@ -41,21 +41,23 @@ def add_greedily(
         best = xp.argmax(xp.where(room >= 1, pool.addition_gains(state), -xp.inf), axis=-1)
         last = xp.minimum(slot, runs - 1) + 0 * best
         best = xp.where(slot < runs, best, state.slots[:, -1])
-        room = xp.where(_is(offer, backend, best), room - 1, room)
+        room = xp.where(_is(members, backend, best), room - 1, room)
         return pool.replaced(state, last, best), room, slot + 1
 
-    return backend.control.repeat(count, step, (state, offer.room, first))[0]
+    return backend.control.repeat(count, step, (state, members.room, first))[0]
 
 
-def walk(backend: Backend, pool: Pool, offer: Offer, state: Any, seed: Array, steps: int) -> Any:
+def walk(
+    backend: Backend, pool: Pool, members: PoolIndex, state: Any, seed: Array, steps: int
+) -> Any:
     """Take the best exchange that is not barred, even uphill, and return the best state met."""
     xp, runs = backend.xp, state.slots.shape[1]
     slots = backend.arange(runs)
 
     def step(now: _Walk) -> _Walk:
         state, room, barred, held, number, best = now
-        own = backend.pick(offer.index, state.slots)
-        is_closed = (own[..., None] == offer.index[:, None, :]) | (held > number)[..., None]
+        own = backend.pick(members.index, state.slots)
+        is_closed = (own[..., None] == members.index[:, None, :]) | (held > number)[..., None]
         is_closed |= ((room < 1) | (barred > number))[:, None, :]
         slot, added, gain = best_exchange(
             backend, xp.where(is_closed, -xp.inf, pool.exchange_gains(state))
@@ -63,7 +65,7 @@ def walk(backend: Backend, pool: Pool, offer: Offer, state: Any, seed: Array, st
         removed = backend.pick(state.slots, slot[:, None])[:, 0]
         # A design with no exchange left waits for its bars to lapse.
         added = xp.where(gain > -xp.inf, added, removed)
-        goes, comes = _is(offer, backend, removed), _is(offer, backend, added)
+        goes, comes = _is(members, backend, removed), _is(members, backend, added)
         room = room + xp.astype(goes, room.dtype) - xp.astype(comes, room.dtype)
         # The tenures vary as if at random, so that a walk does not cycle.
         draw = (number + 31 * seed) ** 2 % 101
@@ -78,8 +80,8 @@ def walk(backend: Backend, pool: Pool, offer: Offer, state: Any, seed: Array, st
     zeros = xp.zeros_like
     first = _Walk(
         state,
-        offer.room,
-        zeros(offer.index),
+        members.room,
+        zeros(members.index),
         zeros(state.slots),
         0 * seed,
         (state.slots, state.value),

@@ -72,14 +72,14 @@ Pool = GramShortlist | CovariancePool
 
 
 class Scaling(NamedTuple):
-    """From the prior's standard coordinates to a pool's: turn, and then multiply by factors."""
+    """From the prior's standard coordinates to a pool's: rotate, and then multiply by factors."""
 
-    turn: Array | None
+    rotation: Array | None
     factors: Array  # (b, 1, m) or (b, 1, 1)
 
     def of_dual(self, dual: Array) -> Array:
         dual = self.factors.mT * dual
-        return dual if self.turn is None else self.turn @ dual
+        return dual if self.rotation is None else self.rotation @ dual
 
 
 def pool_of(
@@ -96,25 +96,23 @@ def pool_of(
     Where runs outweigh that by more than the dtype can hold, the search sees a firmer prior.
     """
     xp, (count, size, q, m), most = backend.xp, rows.shape, batches.STRONGEST[backend.itemsize]
-    flat, turn = xp.reshape(rows, (count, -1, m)), None
+    flat, rotation = xp.reshape(rows, (count, -1, m)), None
     by_runs = criterion.is_linear and q == 1 and runs < m
     if m > batches.FEW_PARAMETERS or runs * q < m:
         squares = xp.max(backend.dot(flat, flat), axis=-1)[:, None, None]
     else:
-        values, turn = backend.linalg.singular_directions(flat)
-        flat, target, squares = (
-            flat @ turn,
-            turn.mT @ target,
-            values[:, None, :] ** 2 * (runs / size),
-        )
+        values, rotation = backend.linalg.singular_directions(flat)
+        flat = flat @ rotation
+        target = rotation.mT @ target
+        squares = values[:, None, :] ** 2 * (runs / size)
     factors = xp.sqrt(most / xp.maximum(squares, most))
     flat *= factors
     target = target * factors.mT
-    if is_searched and criterion.has_target and turn is not None:
+    if is_searched and criterion.has_target and rotation is not None:
         # Under the firmer prior, a direction must not seem cheap to leave unmeasured.
         penalty = batches.UNMEASURED / most * inner(backend, target, target)[:, None, None]
         target = xp.concat([target, backend.eye(m) * xp.sqrt(penalty * (1 - factors**2))], axis=-1)
     if by_runs:
-        return GramShortlist.of(backend, flat, target), Scaling(turn, factors)
+        return GramShortlist.of(backend, flat, target), Scaling(rotation, factors)
     shortlist = Shortlist(backend, criterion, xp.reshape(flat, rows.shape), target)
-    return CovariancePool(shortlist), Scaling(turn, factors)
+    return CovariancePool(shortlist), Scaling(rotation, factors)

@@ -11,7 +11,7 @@ from ..._core.criteria import Criterion
 from ..._core.feasible import largest_sum, project_on_box
 from ..._solvers.spectral_steps import Evaluated, first_descent, spectral_step
 from ..._tuning import batches
-from .moves import Offer, add_greedily, walk
+from .moves import PoolIndex, add_greedily, walk
 from .pools import Pool, Scaling, counts_of, pool_of
 from .store import Store
 
@@ -41,7 +41,7 @@ def _pooled(
     size: int,
     *,
     is_searched: bool,
-) -> tuple[Pool, Scaling, Offer, Any]:
+) -> tuple[Pool, Scaling, PoolIndex, Any]:
     xp, store, (count, runs), p = backend.xp, batch.store, last.chosen.shape, batch.store.shape[0]
     fresh = xp.broadcast_to(backend.arange(p), (count, p)) if size == p else None
     if fresh is None:
@@ -51,9 +51,9 @@ def _pooled(
     rows = times(store.given(backend, real), batch.root)
     rows *= xp.astype(index >= 0, backend.dtype)[..., None, None]
     used = xp.sum(xp.astype(last.chosen[..., None] == index[:, None, :], backend.dtype), axis=1)
-    offer = Offer(index, xp.where(index >= 0, store.caps_at(backend, real) - used, 0.0))
+    members = PoolIndex(index, xp.where(index >= 0, store.caps_at(backend, real) - used, 0.0))
     pool, scaling = pool_of(backend, criterion, rows, batch.target, runs, is_searched=is_searched)
-    return pool, scaling, offer, pool.after(xp.broadcast_to(backend.arange(runs), (count, runs)))
+    return pool, scaling, members, pool.after(xp.broadcast_to(backend.arange(runs), (count, runs)))
 
 
 def search(
@@ -64,14 +64,14 @@ def search(
     size, additions, walks, steps = batches.schedule(p, runs, effort)
 
     def round_of(is_greedy: bool, last: _Round) -> _Round:
-        pool, scaling, offer, state = _pooled(
+        pool, scaling, members, state = _pooled(
             backend, criterion, batch, last, size, is_searched=True
         )
         if is_greedy:
-            state = add_greedily(backend, pool, offer, state, additions * last.number, additions)
+            state = add_greedily(backend, pool, members, state, additions * last.number, additions)
         else:
-            state = walk(backend, pool, offer, state, last.number, steps)
-        chosen = backend.pick(offer.index, state.slots)
+            state = walk(backend, pool, members, state, last.number, steps)
+        chosen = backend.pick(members.index, state.slots)
         return _Round(chosen, scaling.of_dual(pool.dual(state))[..., :r], last.number + 1)
 
     every = xp.broadcast_to(backend.arange(runs), (count, runs))
@@ -92,16 +92,16 @@ def _bound(
     batch: Batch,
     pool: Pool,
     scaling: Scaling,
-    offer: Offer,
+    members: PoolIndex,
     state: Any,
 ) -> Array:
     """Take a few steps of the pool's relaxation, and bound every design at its dual."""
     xp, store, (p, q, m), runs = backend.xp, batch.store, batch.store.shape, state.slots.shape[1]
-    counts = counts_of(backend, state.slots, size := offer.index.shape[1])
+    counts = counts_of(backend, state.slots, size := members.index.shape[1])
     # A candidate's room goes to its first place in the pool.
     is_earlier = backend.arange(size)[:, None] < backend.arange(size)
-    is_again = xp.any((offer.index[..., None] == offer.index[:, None, :]) & is_earlier, axis=1)
-    upper = counts + xp.where(is_again, 0.0, clip(xp, offer.room, 0.0, float(runs)))
+    is_again = xp.any((members.index[..., None] == members.index[:, None, :]) & is_earlier, axis=1)
+    upper = counts + xp.where(is_again, 0.0, clip(xp, members.room, 0.0, float(runs)))
 
     def evaluated(counts: Array) -> Evaluated:
         value, gains, dual = pool.relaxed(counts)
@@ -118,8 +118,8 @@ def _bound(
     first = first._replace(gains=first.gains + backend.tiny**0.5)
     descent = first_descent(backend, criterion, first, pool.leverages(state))
     steps = batches.RELAXED_STEPS[m > batches.FEW_PARAMETERS]
-    seen = pool.relaxed_dual(backend.control.repeat(steps, step, descent).design.dual)
-    dual = scaling.of_dual(seen)
+    pool_dual = pool.relaxed_dual(backend.control.repeat(steps, step, descent).design.dual)
+    dual = scaling.of_dual(pool_dual)
 
     index, scores = store.best(backend, times(dual.mT, batch.root.mT).mT, min(p, runs))
     sizes = times(batch.peaks, xp.abs(batch.root)) @ xp.abs(dual)
@@ -132,6 +132,6 @@ def _bound(
         error = (m + 8) * backend.eps * xp.sum(terms, axis=(-2, -1))
         alignment = xp.maximum(inner(backend, dual, batch.target) - error, 0.0)
     else:
-        alignment = criterion.value(backend, scaling.factors.mT * seen, batch.target)
+        alignment = criterion.value(backend, scaling.factors.mT * pool_dual, batch.target)
     spread = (inner(backend, dual, dual) + largest) * (1 + (m + runs + 8) * backend.eps)
     return ratio(xp, criterion.numerator(m, alignment), spread)

@@ -12,13 +12,12 @@ import numpy as np
 
 from qlasso_backends import Array, Backend, host_backend, responses
 
+from ..._tuning.whitening import SAMPLE, SAMPLE_PER_COLUMN
 from .candidates import Candidates
 from .estimability import column_scales, has_part_in, triangle_of, unit_rows
 
 # Beyond this condition number, a plain product would lose too many digits.
 ILL_CONDITIONED = 1e5
-# A sample has at least this many rows, and this many for each column.
-SAMPLE, SAMPLE_PER_COLUMN = 2048, 4
 
 
 class Basis(NamedTuple):

@@ -8,10 +8,8 @@ from qlasso_backends import Array, Backend, column_ranges, host_backend, respons
 
 from ..._core.arithmetic import compiled
 from ..._driver.pools import gathered
+from ..._tuning.whitening import BLOCK
 from .estimability import unit_rows
-
-# The numbers in a block of candidates that is held in float64.
-BLOCK = 2**19
 
 
 def fetch_rows(backend: Backend, A: Array, index: Array) -> Array:

@@ -108,10 +108,8 @@ class Differences:
         slopes = cache(partial(self._tried, inputs, thetas, k))
 
         def error(power: int) -> float:
-            size, apart = (
-                np.abs(slopes(power)).max(),
-                np.abs(slopes(power) - slopes(power + 1)).max(),
-            )
+            size = np.abs(slopes(power)).max()
+            apart = np.abs(slopes(power) - slopes(power + 1)).max()
             return float(apart / size) if size > 0 and np.isfinite(apart) else np.inf
 
         errors = {self._powers[k]: error(self._powers[k])}

@@ -6,11 +6,7 @@ from scipy.spatial.distance import cdist, pdist
 
 from qlasso_backends import Array, column_ranges
 
-# From this many coordinates on, a tree is slower than looking at every point.
-MANY_COORDINATES = 16
-BLOCK_ELEMENTS = 2**22
-# A median distance is that among so many points.
-MEDIAN_POINTS = 1500
+from ..._tuning.fields import DISTANCE_BLOCK, MANY_COORDINATES, MEDIAN_POINTS
 
 
 def squared_distances(left: Array, right: Array) -> Array:
@@ -29,7 +25,7 @@ def nearest(points: Array, queries: Array, count: int) -> Array:
     if points.shape[1] < MANY_COORDINATES:
         return KDTree(points, balanced_tree=False).query(queries, np.arange(1, count + 1))[1]
     found = []
-    for run in column_ranges(len(queries), max(1, BLOCK_ELEMENTS // len(points))):
+    for run in column_ranges(len(queries), max(1, DISTANCE_BLOCK // len(points))):
         squares = squared_distances(queries[run], points)
         places = squares.argpartition(count - 1)[:, :count]
         found.append(

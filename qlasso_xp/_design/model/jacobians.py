@@ -109,14 +109,10 @@ class NonlinearModel:
         """Call the model on plain numbers, on which a wrong index is an error, unlike in JAX."""
         numbers = np.array([x.cells[0] for x in factors if x.is_number], float)
         labels = tuple(x.cells[:1].tolist()[0] for x in factors if not x.is_number)
+        layout = [(x.name, x.is_number) for x in factors]
         try:
             with full_precision():
-                found = self._call(
-                    [(x.name, x.is_number) for x in factors],
-                    labels,
-                    numbers,
-                    self.parameters.values[0],
-                )
+                found = self._call(layout, labels, numbers, self.parameters.values[0])
         except Exception as error:
             return error
         if isinstance(found, Mapping | str | None):
@@ -137,9 +133,8 @@ class NonlinearModel:
         if self._whole is None:
             self._whole, error = set(), self._try_once(factors)
             whole = [x.name for x in factors if x.cells.dtype.kind in "iu" and self._form == "dict"]
-            for names in [*({x} for x in whole), set(whole)] * isinstance(
-                error, IndexError | TypeError
-            ):
+            trials = [*({x} for x in whole), set(whole)]
+            for names in trials if isinstance(error, IndexError | TypeError) else ():
                 if self._try_once(relabelled(names)) is None:
                     self._whole, error = names, None
                     break
@@ -222,9 +217,8 @@ class NonlinearModel:
         """Return the derivatives of a function of the parameters alone, as (S, k, m)."""
         thetas = self.parameters.values
         nothing = np.zeros((len(thetas), 1))
-        slopes = Derivatives(lambda _, x: function(self.parameters.theta(x)), nothing, thetas)(
-            nothing, thetas
-        )[1]
+        derivatives = Derivatives(lambda _, x: function(self.parameters.theta(x)), nothing, thetas)
+        slopes = derivatives(nothing, thetas)[1]
         if not (is_fine := np.isfinite(slopes).all(axis=(1, 2))).all():
             raise ValueError(
                 "the target's derivative is NaN or infinite for "

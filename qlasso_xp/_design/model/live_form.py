@@ -38,10 +38,8 @@ def live_form(backend: Backend, rows: Array, model: Known, counts: Counts, lette
         "I": xp.reshape(rows, scaled.shape) / math.sqrt(p),
         "D": backend.zeros(1, m),
     }
-    wanted_rows, prior = (
-        wanted.get(letter, model.target),
-        prior_of(backend, model.prior, m, backend.eps),
-    )
+    wanted_rows = wanted.get(letter, model.target)
+    prior = prior_of(backend, model.prior, m, backend.eps)
     if prior.change is not None:
         scaled, known, wanted_rows = (x @ prior.change for x in (scaled, known, wanted_rows))
     known = xp.concat(

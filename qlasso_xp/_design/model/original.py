@@ -1,4 +1,4 @@
-"""The user's own model, with no slight prior: what a design's runs really measure, and how well."""
+"""The user's own model, with no ridge: what a design's runs really measure, and how well."""
 
 import math
 from typing import NamedTuple
@@ -12,9 +12,6 @@ from .basis import Basis
 from .candidates import Candidates
 from .estimability import has_part_in, split_directions, unit_rows
 from .whitening import Whitener, whitener_of
-
-# Beyond this many features, square matrices are avoided where the target allows.
-MANY_FEATURES = 2048
 
 
 def fewest_coordinates(rows: Array, target: Array) -> tuple[Array, Array, Array | None]:

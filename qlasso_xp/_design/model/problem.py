@@ -13,9 +13,10 @@ from ..._core.feasible import SIMPLEX
 from ..._core.posterior import covariance_root
 from ..._core.problem import Model
 from ..._driver.sweeps import scores_of, survey
+from ..._tuning.whitening import MANY_FEATURES
 from ..read.allowed_counts import Limits
 from .candidates import fetch_rows
-from .original import MANY_FEATURES, Original, fewest_coordinates
+from .original import Original, fewest_coordinates
 
 
 class DesignProblem(NamedTuple):
@@ -29,7 +30,9 @@ class DesignProblem(NamedTuple):
     limits: Limits
     reduction: Reduction
     original: Original  # of a mean over draws, that of a typical one
-    slight: Array  # for each coordinate, the share of the solvers' prior that is not really there
+    ridge_shares: (
+        Array  # for each coordinate, the share of the solvers' prior that is not really there
+    )
     # For whitened candidates: takes other rows of the user's, with unit noise, to those of `rows`.
     change: Array = None
     # For a mean over draws: the true value of runs (S, n, q, m) in the user's coordinates.
@@ -66,7 +69,7 @@ class DesignProblem(NamedTuple):
             return self.original.value_of(self.original.coordinates(runs))
         return self.averaged(runs)
 
-    def seen(self, rows: Array) -> Array:
+    def whitened(self, rows: Array) -> Array:
         """Return such rows (..., N, q, m) as the search sees them."""
         flat = rows.reshape(*self.change.shape[:-2], -1, rows.shape[-1])
         return (flat @ self.change).reshape(*rows.shape[:-1], -1)
@@ -114,7 +117,7 @@ class DesignProblem(NamedTuple):
     def exact_rows(self, index: Array) -> Array:
         """Like `rows`, without the rounding of a change of variables that is stored in float32."""
         is_rounded = self.change is not None and self.backend.itemsize < 8
-        return self.seen(self.given_rows(index)) if is_rounded else self.rows(index)
+        return self.whitened(self.given_rows(index)) if is_rounded else self.rows(index)
 
     def host_model(self, index: Array) -> Model:
         """Return the solvers' model of some candidates, in float64 on the host."""

@@ -11,7 +11,8 @@ from scipy.spatial.distance import cdist
 
 from qlasso_backends import Array, column_ranges, host_backend
 
-from .distances import MANY_COORDINATES, nearest, squared_distances
+from ..._tuning.fields import EXACT_POINTS, KERNEL_BLOCK, LANDMARKS, MANY_COORDINATES, OVERSAMPLING
+from .distances import nearest, squared_distances
 
 Kernel = Callable[[Array, Array], Array]
 
@@ -22,15 +23,8 @@ PROFILES: dict[str, Callable[[Array], Array]] = {
     "matern52": lambda t: (1 + t + t * t / 3) * np.exp(-t),
     "gaussian": lambda t: np.exp(-t * t / 2),
 }
-# Up to this many points the expansion is exact; beyond, it comes from fewer landmarks.
-EXACT_POINTS = 2500
-LANDMARKS = 1000
-# Landmark eigenfunctions beyond the rank that the final ones are combined from.
-OVERSAMPLING = 48
 # Eigenvalues under this share of the largest are lost in rounding, by the features' item size.
 RESOLVED = {4: 1e-8, 8: 1e-12}
-# A block of the kernel with this many rows stays in the cache.
-BLOCK = 48
 # The least residual variance, as a share of the field's. Without it a truncation that explains a
 # point fully would make one sensor there infinitely informative.
 NUGGET = 1e-6
@@ -86,7 +80,7 @@ def covariance(kernel: Kernel, left: Array, right: Array) -> Array:
 def variances(kernel: Kernel, points: Array) -> Array:
     if isinstance(kernel, NamedKernel) or not len(points):
         return np.ones(len(points))
-    blocks = (points[run] for run in column_ranges(len(points), 2 * BLOCK))
+    blocks = (points[run] for run in column_ranges(len(points), 2 * KERNEL_BLOCK))
     return np.concatenate([covariance(kernel, block, block).diagonal() for block in blocks])
 
 
@@ -103,7 +97,7 @@ def neighbour_correlation(field: Field) -> float:
     )
     if len(distinct) < 2:
         return 1.0
-    sample = distinct[:: -(-len(distinct) // BLOCK)]
+    sample = distinct[:: -(-len(distinct) // KERNEL_BLOCK)]
     others = distinct[nearest(field.scaled[distinct], field.scaled[sample], 2)[:, 1]]
     between = covariance(field.kernel, field.points[sample], field.points[others]).diagonal()
     scales = np.sqrt(np.abs(field.variances[sample] * field.variances[others]))
@@ -188,13 +182,15 @@ def expand(field: Field, rank: int, others: Array, dtype: Any = np.float64) -> E
         np.matmul(block, extension, out=features[run])
 
     if is_named:
-        width = BLOCK if points.shape[1] < MANY_COORDINATES else 16 * BLOCK
+        width = KERNEL_BLOCK if points.shape[1] < MANY_COORDINATES else 16 * KERNEL_BLOCK
         host_backend().in_threads(extend, len(points), width, len(points) * extension.size)
     else:
         # The user's own need not be safe in threads.
-        for run in column_ranges(len(points), BLOCK):
+        for run in column_ranges(len(points), KERNEL_BLOCK):
             extend(run)
-    blocks = (features[x] * np.sqrt(field.measure[x, None]) for x in column_ranges(p, 64 * BLOCK))
+    blocks = (
+        features[x] * np.sqrt(field.measure[x, None]) for x in column_ranges(p, 64 * KERNEL_BLOCK)
+    )
     values, vectors = _leading(sum(x.T @ x for x in blocks), rank, least)
     features = features @ vectors.astype(dtype)
     variance = np.concatenate([field.variances, variances(kernel, others)])

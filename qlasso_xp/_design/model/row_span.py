@@ -11,11 +11,9 @@ import numpy as np
 from scipy.linalg import qr
 
 from ..._core.criteria import Reduction
+from ..._tuning.whitening import FEW_PARAMETERS
 from ..read.question import Question
 from ..read.tables import Table, on_host
-
-# Up to this many parameters, the general change of coordinates takes a fraction of a second.
-FEW_PARAMETERS = 500
 
 
 class RowSpan(NamedTuple):

@@ -10,21 +10,15 @@ from qlasso_backends import Array, Backend, host_backend
 
 from ..._core.memory import require_memory
 from ..._driver.sweeps import survey
+from ..._tuning import whitening
+from ..._tuning.whitening import MOST_SAMPLES, NEARLY_WHITE, OUTLYING
 from .basis import Basis, Sample
 from .original import Original
 from .transform import Change, transformed
 from .whitening import Whitener, whitener_of
 
 # The least prior precision that the solvers see, as a share of what the runs can give.
-SLIGHTEST_PRIOR = 1e-8
-# Up to this many numbers, candidates are always whitened, and in float64.
-SMALL = 2**20
-# More of them need no copy if nothing is known beforehand, and their condition number is under
-# this.
-NEARLY_WHITE = 10
-# A sample misleads if a candidate outside it says this many times more than all are thought to.
-OUTLYING = 10
-MOST_SAMPLES = 6
+RIDGE = 1e-8
 
 
 class View(NamedTuple):
@@ -33,7 +27,7 @@ class View(NamedTuple):
     lam: float
     of_rows: Callable[[Array], Array]  # takes rows in α to these coordinates
     log_unit: float  # what that adds to the logarithm of a determinant's value
-    slight: Array  # the share of each coordinate's prior that is the slight one
+    ridge_shares: Array  # the share of each coordinate's prior that is the ridge
     sample: Sample
 
 
@@ -43,7 +37,7 @@ def solvers_view(
     """Start from coordinates in which the counts `even` would leave a unit covariance."""
     candidates, known = original.candidates, np.concatenate([original.observed, original.prior])
     backend, size, rank = candidates.backend, math.prod(candidates.A.shape), original.m
-    work = candidates.wide if size <= SMALL else backend
+    work = candidates.wide if size <= whitening.SMALL else backend
     work = work if work.on_host == backend.on_host else backend
     for _ in range(MOST_SAMPLES):
         counts = host_backend().scatter(
@@ -51,7 +45,7 @@ def solvers_view(
         )
         rows = original.runs(counts * even).reshape(-1, rank)
         whitener = whitener_of(np.concatenate([rows, known]), None)
-        may_stay = size > SMALL and not len(known)
+        may_stay = size > whitening.SMALL and not len(known)
         if may_stay and (view := _as_they_are(original, basis, sample, whitener, even, runs)):
             return view
         stored = size * (not backend.passes.is_on_disk(candidates.A))
@@ -62,8 +56,8 @@ def solvers_view(
             break
         sample = wider
     log_unit = 2 * (whitener.log_determinant + np.log(balance).sum()) / rank
-    slight = 1 - (roots / balance) ** 2
-    return View(work, A, 1 / runs, lambda rows: whitener(rows) @ last, log_unit, slight, sample)
+    ridged = 1 - (roots / balance) ** 2
+    return View(work, A, 1 / runs, lambda rows: whitener(rows) @ last, log_unit, ridged, sample)
 
 
 def with_a_ridge(known: Array) -> tuple[Array, Array, Array]:
@@ -79,7 +73,7 @@ def with_a_ridge(known: Array) -> tuple[Array, Array, Array]:
         _, roots, directions = np.linalg.svd(
             np.concatenate([known, filler], axis=-2), full_matrices=False
         )
-    raised = np.maximum(roots, math.sqrt(SLIGHTEST_PRIOR))
+    raised = np.maximum(roots, math.sqrt(RIDGE))
     return roots, raised, directions.mT / raised[..., None, :]
 
 
@@ -90,14 +84,14 @@ def _as_they_are(
     if deviation.ndim or basis.null.size or basis.is_ill:
         return None
     to_theta = np.linalg.inv(basis.span) * basis.scales
-    values = np.linalg.svd(whitener.triangle @ whitener.turn.T @ to_theta, compute_uv=False)
+    values = np.linalg.svd(whitener.triangle @ whitener.rotation.T @ to_theta, compute_uv=False)
     least, most = values[-1] * deviation, values[0] * deviation
     if not 1e-6 < least <= most < min(1e6, NEARLY_WHITE * least):
         return None
     squared_norms = backend.to_host(survey(backend, A)[0]) * even / least**2
     if squared_norms.max() > OUTLYING:
         return None
-    root = math.sqrt(SLIGHTEST_PRIOR) * values[0]
+    root = math.sqrt(RIDGE) * values[0]
     log_unit = 2 * (math.log(root) - np.linalg.slogdet(to_theta)[1] / m)
     lam = float(deviation * root) ** 2 / runs
     return View(backend, A, lam, lambda rows: rows @ to_theta / root, log_unit, np.ones(m), sample)

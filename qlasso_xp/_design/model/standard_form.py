@@ -1,8 +1,8 @@
 """The change of variables from a linear model, in the user's units, to the paper's (A, K, λ).
 
 Directions that no row measures are set aside: their variance is a constant. Where the prior is
-vague or absent, the solvers and the search see a slight one in its place. A prior only lowers
-variances, so their bound holds; the variance that is reported is computed without it.
+vague or absent, the solvers and the search see a ridge, which is a very weak prior. That only
+lowers variances, so their bound holds; the variance that is reported is computed without it.
 """
 
 import math
@@ -16,19 +16,18 @@ from qlasso_backends import Array, Backend, ComputedColumns, backend_for, host_b
 from ..._core.arithmetic import compiled
 from ..._core.criteria import LINEAR, Reduction
 from ..._core.memory import require_factor, require_memory
+from ..._tuning import whitening
+from ..._tuning.whitening import MANY_FEATURES, WELL_CONDITIONED
 from ..read.allowed_counts import Limits
 from ..read.question import Question
-from . import solvers_view as views
 from .basis import Basis, find_basis
 from .candidates import Candidates
 from .estimability import explain_dependence, triangle_of
-from .original import MANY_FEATURES, Original
+from .original import Original
 from .problem import DesignProblem
 from .row_span import RowSpan, in_the_rows_span
+from .solvers_view import solvers_view
 from .transform import moment_rows
-
-# Many candidates are used as they are if the runs cannot outweigh the prior by more than this.
-WELL_CONDITIONED = 1e4
 
 
 class NotEstimableError(ValueError):
@@ -70,7 +69,7 @@ def _can_stay_as_it_is(question: Question, backend: Backend, A: Array, runs: flo
         return False
     if m > MANY_FEATURES and not isinstance(question.target, str):
         return True
-    if math.prod(A.shape) <= views.SMALL:
+    if math.prod(A.shape) <= whitening.SMALL:
         return False
     (mean_square,) = backend.read(_mean_square(backend, A))
     outweighs = runs * mean_square * (prior.root / question.deviations.min()) ** 2
@@ -123,23 +122,23 @@ def _whitened(question: Question, candidates: Candidates, limits: Limits) -> Des
     if not basis.span.size:
         return _nothing_to_learn(backend, limits, question.criterion.units(reduction).constant)
 
-    seen = views.solvers_view(original, basis, sample, limits.even_counts(), limits.runs)
+    view = solvers_view(original, basis, sample, limits.even_counts(), limits.runs)
     if isinstance(question.target, str) and question.target == "I":
-        wanted = moment_rows(candidates, basis, seen.sample)
-    target, scaling = _unit_target(question, _compressed(seen.of_rows(wanted)))
+        wanted = moment_rows(candidates, basis, view.sample)
+    target, scaling = _unit_target(question, _compressed(view.of_rows(wanted)))
     wanted = wanted * math.exp(-scaling.log_scale / 2)
-    original = original._replace(target=wanted, log_unit=seen.log_unit)
+    original = original._replace(target=wanted, log_unit=view.log_unit)
     return DesignProblem(
-        seen.backend,
-        seen.A,
+        view.backend,
+        view.A,
         question.criterion,
         target,
-        seen.lam,
+        view.lam,
         limits,
-        reduction.then(scaling._replace(log_volume=-seen.log_unit)),
+        reduction.then(scaling._replace(log_volume=-view.log_unit)),
         original,
-        seen.slight,
-        seen.of_rows(basis.in_span(np.eye(m))),
+        view.ridge_shares,
+        view.of_rows(basis.in_span(np.eye(m))),
     )
 
 

@@ -24,7 +24,7 @@ class Change(NamedTuple):
         """Return one matrix where that is accurate, and else one for each step."""
         basis, whitener = self.basis, self.whitener
         pivots = np.abs(whitener.triangle.diagonal())
-        steps = basis.scales, basis.span, whitener.turn, whitener.inverse @ self.last
+        steps = basis.scales, basis.span, whitener.rotation, whitener.inverse @ self.last
         if basis.condition * pivots.max() <= ILL_CONDITIONED * pivots.min():
             return (backend.asarray(steps[1] @ steps[2] @ steps[3] / basis.scales[:, None]),)
         return tuple(map(backend.asarray, steps))
@@ -74,7 +74,7 @@ def moment_rows(candidates: Candidates, basis: Basis, sample: Sample) -> Array:
     wide, p = candidates.wide, candidates.A.shape[1]
     rows = basis.in_span(candidates.some(sample.index)) * np.sqrt(sample.shares(p))[:, None, None]
     whitener = whitener_of(rows.reshape(-1, rows.shape[2]), basis.resolution)
-    root, rank = whitener.triangle @ whitener.turn.T, len(whitener.triangle)
+    root, rank = whitener.triangle @ whitener.rotation.T, len(whitener.triangle)
     if not rank:
         return np.zeros((1, rows.shape[2]))
     if len(rows) == p:
@@ -92,8 +92,8 @@ def moment_rows(candidates: Candidates, basis: Basis, sample: Sample) -> Array:
 def _changed(backend: Backend, rows: Array, matrices: tuple[Array, ...], graded: bool) -> Array:
     if len(matrices) == 1:
         return rows @ matrices[0]
-    scales, span, turn, last = matrices
-    rows = product(backend, rows / scales, span, exact=True) @ turn
+    scales, span, rotation, last = matrices
+    rows = product(backend, rows / scales, span, exact=True) @ rotation
     return (without_rounding(backend.xp, rows) if graded else rows) @ last
 
 

@@ -1,6 +1,6 @@
 """Coordinates in which some rows are orthonormal, even if their lengths differ by any factor.
 
-A long row's rounding errors can dwarf a short row. So the coordinates are then turned until the
+A long row's rounding errors can dwarf a short row. So the coordinates are then rotated until the
 longest rows use the first few alone, and what is left of a row beyond its own is set to zero.
 """
 
@@ -20,8 +20,8 @@ ROUNDING = 2e-11
 
 
 class Whitener(NamedTuple):
-    turn: Array  # (m, rank), orthonormal
-    triangle: Array  # the rows' own, in the turned coordinates
+    rotation: Array  # (m, rank), orthonormal
+    triangle: Array  # the rows' own, in the rotated coordinates
     inverse: Array
     null: Array  # (m, m − rank), what the rows do not measure
     is_graded: bool
@@ -31,8 +31,8 @@ class Whitener(NamedTuple):
         return float(np.log(np.abs(self.triangle.diagonal())).sum())
 
     def __call__(self, rows: Array) -> Array:
-        turned = rows @ self.turn
-        return (without_rounding(np, turned) if self.is_graded else turned) @ self.inverse
+        rotated = rows @ self.rotation
+        return (without_rounding(np, rotated) if self.is_graded else rotated) @ self.inverse
 
 
 def without_rounding(xp: Any, rows: Array) -> Array:
@@ -44,17 +44,17 @@ def without_rounding(xp: Any, rows: Array) -> Array:
 def whitener_of(rows: Array, resolution: float | None) -> Whitener:
     """Without a `resolution`, the rows are known to measure every direction."""
     m = rows.shape[1]
-    turn, null = np.eye(m), np.zeros((m, 0))
+    rotation, null = np.eye(m), np.zeros((m, 0))
     if resolution is not None and (split := split_directions(rows, resolution))[1].size:
-        (turn, null), rows = split, rows @ split[0]
-    if not turn.size:
-        return Whitener(turn, turn[:0], turn[:0], null, False)
+        (rotation, null), rows = split, rows @ split[0]
+    if not rotation.size:
+        return Whitener(rotation, rotation[:0], rotation[:0], null, False)
     triangle = triangle_of(rows)
     if is_graded := bool(np.abs(triangle).max() > GRADED * np.abs(triangle.diagonal()).min()):
-        stairs, turned, _ = qr(rows.T, mode="economic", pivoting=True)
-        turn, triangle = turn @ stairs, triangle_of(without_rounding(np, turned.T))
+        stairs, rotated, _ = qr(rows.T, mode="economic", pivoting=True)
+        rotation, triangle = rotation @ stairs, triangle_of(without_rounding(np, rotated.T))
         # A direction that only rounding had measured is left as good as unknown.
         lost = np.flatnonzero(triangle.diagonal() == 0)
-        triangle[lost, lost] = ROUNDING * np.abs(triangle_of(turned.T).diagonal()[lost]) + 1e-150
+        triangle[lost, lost] = ROUNDING * np.abs(triangle_of(rotated.T).diagonal()[lost]) + 1e-150
     inverse = solve_triangular(triangle, np.eye(len(triangle)), check_finite=False)
-    return Whitener(turn, triangle, inverse, null, is_graded)
+    return Whitener(rotation, triangle, inverse, null, is_graded)

@@ -9,11 +9,8 @@ from scipy import sparse
 from qlasso_backends import Array
 
 from ..._core.programs import Rows, UnboundedError, UnsolvedError, maximise
+from ..._tuning.programs import MOST_PROBES, SAMPLE, SAMPLE_PER_ROW
 
-# A feasible design is first looked for among this many candidates.
-SAMPLE, SAMPLE_PER_ROW = 2000, 8
-# The rows to blame are looked for with at most this many linear programs.
-MOST_PROBES = 200
 # Beyond this many runs, the constraints are taken to set no limit.
 MOST_RUNS = 10**9
 

@@ -8,17 +8,12 @@ import numpy as np
 
 from qlasso_backends import Array
 
+from ..._tuning.sampling import MOST_ON_FACES, PROGRAMS, STARTS, TRIED, WALKERS
 from .linear_limits import Limit, extreme_point, limit_text
 from .polytope import Polytope
-from .walks import WALKERS
 
 if TYPE_CHECKING:
     from .space import Space
-
-# Up to so many points on the faces join a grid.
-MOST_ON_FACES = 4000
-# Vertices are looked for from so many of so many random points, or from so many programs.
-STARTS, TRIED, PROGRAMS = 256, 2**14, 24
 
 
 class LimitedPart:

@@ -66,7 +66,7 @@ def is_live(value: Any) -> bool:
     return backend_for({"value": value}).control.records(value)
 
 
-def _seen(name: str, value: Any) -> Any:
+def _concrete(name: str, value: Any) -> Any:
     """Return what the checks are to see: the values, or under a trace harmless ones."""
     if not is_live(value):
         return value
@@ -153,14 +153,14 @@ def _by_label(name: str, stack: Any, table: Table) -> Array:
 
 def _for_the_checks(given: dict[str, Any], stacked: tuple[str, ...]) -> dict[str, Any]:
     """Of a stack they see the first problem. The solver marks any other that is unsound."""
-    return {name: _seen(name, x[0, ...] if name in stacked else x) for name, x in given.items()}
+    return {name: _concrete(name, x[0, ...] if name in stacked else x) for name, x in given.items()}
 
 
 def read_known(
     backend: Backend, table: Table, given: dict[str, Any], stacked: tuple[str, ...] = ()
 ) -> tuple[Known, Question]:
-    seen, xp, (p, *q, m) = _for_the_checks(given, stacked), backend.xp, table.values.shape
-    question = read_question(table, *(seen[name] for name in Asked._fields))
+    concrete, xp, (p, *q, m) = _for_the_checks(given, stacked), backend.xp, table.values.shape
+    question = read_question(table, *(concrete[name] for name in Asked._fields))
     own = {name for name, x in given.items() if is_live(x) or name in stacked}
 
     def chosen(name: str, checked: Array, *shape: int) -> Array:
@@ -169,7 +169,7 @@ def read_known(
 
     def noise_of(name: str, checked: Array, count: int, width: int) -> Array:
         """A vector has a value for each of `count` candidates, or else for each response."""
-        shape = tuple(np.shape(seen[name]) if name in own else checked.shape)
+        shape = tuple(np.shape(concrete[name]) if name in own else checked.shape)
         return chosen(
             name, checked, *((count, 1) if shape == (count,) else (-1, width) if shape else (1, 1))
         )
@@ -178,8 +178,8 @@ def read_known(
     observed_noise, rows = backend.asarray(question.observed_deviations**2), len(question.observed)
     name = "noise_var" if given["observed_noise_var"] is None else "observed_noise_var"
     if rows and name in own:
-        count = np.shape(seen["observed"])[0] if np.ndim(seen["observed"]) > 1 else 1
-        if name == "noise_var" and np.ndim(seen["observed"]) == 2 and noise.shape[-1] > 1:
+        count = np.shape(concrete["observed"])[0] if np.ndim(concrete["observed"]) > 1 else 1
+        if name == "noise_var" and np.ndim(concrete["observed"]) == 2 and noise.shape[-1] > 1:
             # These rows are the responses of one run.
             count = 1
         found = noise if name == "noise_var" else noise_of(name, None, count, rows // count)
@@ -189,7 +189,7 @@ def read_known(
         observed_noise = xp.reshape(found, (*found.shape[:-2], -1, 1))
     root, prior = question.prior.root, None
     if question.prior.exists:
-        axes = np.ndim(seen["prior_cov"]) if "prior_cov" in own else root.ndim
+        axes = np.ndim(concrete["prior_cov"]) if "prior_cov" in own else root.ndim
         shape = [(1, 1), (1, m), (m, m)][axes]
         prior = chosen("prior_cov", root @ root.T if root.ndim else root**2, *shape)
         prior = prior * backend.eye(m) if axes == 1 else prior
@@ -205,7 +205,7 @@ def read_live(candidates: Any, stacked: Any, repeats: Any, **given: Any) -> Live
     given = {name: joined_arrays(name, x) for name, x in given.items()}
     names, count = _read_stacked(stacked, {"candidates": candidates, **given})
     live, is_stack = {name: x for name, x in given.items() if is_live(x)}, "candidates" in names
-    table = _read_candidates(_seen("candidates", candidates), is_stack)
+    table = _read_candidates(_concrete("candidates", candidates), is_stack)
     given |= {name: _by_label(name, given[name], table) for name in names if name in given}
     values = candidates if is_live(candidates) else table.values
     values = values.toarray() if sparse.issparse(values) else values
@@ -214,10 +214,8 @@ def read_live(candidates: Any, stacked: Any, repeats: Any, **given: Any) -> Live
         name: given[name] for name in given if name in names and is_on_a_device(given[name])
     }
     backend = backend_for({"candidates": values}, live | on_devices)
-    is_traced, (p, *q, m) = (
-        backend.control.is_tracing(values, *live.values()),
-        shape[int(is_stack) :],
-    )
+    is_traced = backend.control.is_tracing(values, *live.values())
+    p, *q, m = shape[int(is_stack) :]
 
     # An observed row's noise cannot be looked up among candidates that vary, or are unknown.
     is_opaque = names or is_traced or live.keys() & {"noise_var", "observed"}
@@ -249,9 +247,9 @@ def _read_counts(
     backend: Backend, table: Table, given: dict[str, Any], stacked: tuple[str, ...], cap: Array
 ) -> Counts:
     given = {name: given[name] for name in ("n", "min_counts", "max_counts")}
-    xp, seen, p = backend.xp, _for_the_checks(given, stacked), len(cap)
-    n = check_number("n", seen["n"])
-    bounds = read_bounds(table, cap, seen["min_counts"], seen["max_counts"], whole=False)
+    xp, concrete, p = backend.xp, _for_the_checks(given, stacked), len(cap)
+    n = check_number("n", concrete["n"])
+    bounds = read_bounds(table, cap, concrete["min_counts"], concrete["max_counts"], whole=False)
     if not any(is_live(x) and backend.control.is_tracing(x) for x in given.values()):
         bounds.check_total(n, slack=8 * backend.eps)
 

@@ -9,9 +9,7 @@ import numpy as np
 from qlasso_backends import Array, host_backend
 
 from ..._core.feasible import Bounds
-
-# The corners are listed for up to so many components, and the midpoints of up to so many corners.
-MOST_CORNERED, MOST_PAIRED = 10, 40
+from ..._tuning.sampling import MOST_CORNERED, MOST_PAIRED
 
 
 class Blends(NamedTuple):
@@ -49,14 +47,10 @@ class Blends(NamedTuple):
         points = [self.lower + self.spare * counts / parts]
         if np.any(self.lower + self.spare > self.upper) and size <= MOST_CORNERED:
             ends = np.array(list(itertools.product(*zip(self.lower, self.upper, strict=True))))
-            corners = (
-                ends[:, None] + (self.total - ends.sum(axis=1))[:, None, None] * np.eye(size)
-            ).reshape(-1, size)
-            corners = _distinct(
-                corners[
-                    np.all((corners > self.lower - 1e-13) & (corners < self.upper + 1e-13), axis=1)
-                ]
-            )
+            lacking = (self.total - ends.sum(axis=1))[:, None, None] * np.eye(size)
+            corners = (ends[:, None] + lacking).reshape(-1, size)
+            is_inside = (corners > self.lower - 1e-13) & (corners < self.upper + 1e-13)
+            corners = _distinct(corners[is_inside.all(axis=1)])
             points += [corners, corners.mean(axis=0, keepdims=True)]
             if len(corners) <= MOST_PAIRED:
                 points.append(((corners[:, None] + corners) / 2).reshape(-1, size))

@@ -12,12 +12,12 @@ import numpy as np
 from qlasso_backends import Array
 
 from ..._core.arithmetic import ratio
+from ..._tuning.sampling import MOST_VERTICES
 
 # A condition may be missed by this share of its terms' size, which is for rounding.
 ROUNDING = 1e-12
 # A condition is independent of some others if this much of its unit normal is outside their span.
 INDEPENDENT = 1e-7
-MOST_VERTICES = 1000
 
 
 class Chart(NamedTuple):

@@ -176,9 +176,8 @@ def _read_prior(prior_cov: Any, table: Table) -> Prior:
     text = "a variance for each parameter" if prior.ndim == 1 else "a covariance matrix"
     prior = np.diag(prior) if prior.ndim == 1 else prior
     scales = np.sqrt(np.abs(np.diag(prior)))
-    if (
-        lopsided := np.argwhere(np.abs(prior - prior.T) > INPUT_ROUNDING * np.outer(scales, scales))
-    ).size:
+    lopsided = np.argwhere(np.abs(prior - prior.T) > INPUT_ROUNDING * np.outer(scales, scales))
+    if lopsided.size:
         row, column = (labels[k] for k in lopsided[0])
         raise ValueError(f"prior_cov is not symmetric at row {row!r}, column {column!r}")
     prior = (prior + prior.T) / 2

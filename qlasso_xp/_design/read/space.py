@@ -9,20 +9,14 @@ import numpy as np
 
 from qlasso_backends import Array
 
+from ..._tuning.sampling import ANCHORS, BATCH, HALVINGS, MOST_TRIED, NEAREST, WALKERS
 from .frames import Column
 from .limited_part import LimitedPart
 from .linear_limits import Limit
 from .mixtures import Blends
 from .settings import Factor, Settings
 from .tables import label_at
-from .walks import WALKERS, walked
-
-# Allowed settings are looked for among this many, in batches of this many.
-MOST_TRIED, BATCH = 2**17, 2**14
-# A grid can also close in on each range's low end, down to this share of the range.
-NEAREST = 1e-9
-HALVINGS = 44
-ANCHORS = 32
+from .walks import walked
 
 
 def _uniform_numbers(d: int, evenly: bool) -> Callable[[int], Array]:
@@ -68,9 +62,8 @@ class Space:
             for name, x in levels.items()
         ]
         self.sizes, self.first_range = [len(x) for x in self.levels], len(levels)
-        self.low, self.high = np.array(
-            [*((0, x - 1) for x in self.sizes), *ranges.values()], float
-        ).T
+        ends = [*((0, size - 1) for size in self.sizes), *ranges.values()]
+        self.low, self.high = np.array(ends, float).T
         self.parts = np.array([self.axes.index(name) for name in mixture if name in ranges], int)
         self.free = np.setdiff1d(np.arange(len(levels), len(self.names)), self.parts)
         total = 1 - math.fsum(levels[name][0] for name in mixture if name in levels)
@@ -224,12 +217,8 @@ class Space:
         rng, d = np.random.default_rng(0), len(self.names)
         if self.limited and len(points := self.limited.inner_points()):
             return points
-        centres: list[Array] = [
-            0,
-            1 - 1e-16,
-            0.5,
-            *(rng.integers(0, 2, (BATCH, d)) * (1 - 1e-16) for _ in range(4)),
-        ]
+        corners = [rng.integers(0, 2, (BATCH, d)) * (1 - 1e-16) for _ in range(4)]
+        centres: list[Array] = [0, 1 - 1e-16, 0.5, *corners]
         for centre in centres:
             radius = np.maximum(10 ** rng.uniform(-4, 0, (BATCH, 1)) - 1e-3, 0)
             points = self.spread(centre + radius * (rng.random((BATCH, d)) - centre))[0]
@@ -246,6 +235,10 @@ class Space:
             )
         return points
 
+    def _gauss_nodes(self, k: int, count: int) -> tuple[Array, Array]:
+        places, weights = np.polynomial.legendre.leggauss(count)
+        return self.low[k] + (places + 1) / 2 * (self.high[k] - self.low[k]), weights / 2
+
     def quadrature(self, most: int) -> Quadrature:
         """Return about `most` points for the mean over the region."""
         combinations, ranges = math.prod(self.sizes), len(self.free)
@@ -259,35 +252,23 @@ class Space:
         elif nodes < 5 or self.is_cut or len(self.parts):
             points = self.sample(most, evenly=True)
         else:
-            places, shares = np.polynomial.legendre.leggauss(nodes)
-            free = [
-                self.low[k] + (places + 1) / 2 * (self.high[k] - self.low[k]) for k in self.free
-            ]
-            products = self._crossed([shares] * ranges, np.zeros((1, 0)))[:, self.free].prod(axis=1)
-            return Quadrature(
-                self._crossed(free, np.zeros((1, 0))), products / products.sum(), False
-            )
+            rules, no_blend = [self._gauss_nodes(k, nodes) for k in self.free], np.zeros((1, 0))
+            points = self._crossed([places for places, _ in rules], no_blend)
+            shares = self._crossed([own for _, own in rules], no_blend)[:, self.free].prod(axis=1)
+            return Quadrature(points, shares / shares.sum(), False)
         is_sample = self.has_ranges or not nodes
         return Quadrature(points, np.full(len(points), 1 / len(points)), is_sample)
 
     def marginals(self) -> list[tuple[Factor, Array]]:
         """Return each factor's values and shares, exact for a product of two quadratics."""
-        places, shares = np.polynomial.legendre.leggauss(3)
         found = []
         for name in self.names:
             k = self.axes.index(name)
-            is_range = k >= self.first_range
-            cells = (
-                self.low[k] + (places + 1) / 2 * (self.high[k] - self.low[k])
-                if is_range
-                else self.levels[k]
-            )
-            found.append(
-                (
-                    Factor(name, cells, name not in self.categories),
-                    shares / 2 if is_range else np.full(len(cells), 1 / len(cells)),
-                )
-            )
+            if k >= self.first_range:
+                cells, own = self._gauss_nodes(k, 3)
+            else:
+                cells, own = self.levels[k], np.full(self.sizes[k], 1 / self.sizes[k])
+            found.append((Factor(name, cells, name not in self.categories), own))
         return found
 
     # Staying inside
@@ -307,16 +288,11 @@ class Space:
         """For each allowed point, return one with its levels that is well inside, and in view."""
         first, others = self.first_range, np.repeat(points[:, None], len(self._inner), axis=1)
         others[:, :, first:] = self._inner[:, first:]
-        between = self.bounded(
-            (
-                points[:, None]
-                + np.linspace(0.1, 1, 10)[:, None, None, None] * (others - points[:, None])
-            ).reshape(-1, points.shape[1])
-        )
-        in_view = self.allows(between).reshape(10, *others.shape[:2]).all(axis=0)
-        means = points + np.sum(
-            (others - points[:, None]) * in_view[..., None], axis=1
-        ) / np.maximum(in_view.sum(axis=1, keepdims=True), 1)
+        ways = others - points[:, None]
+        between = points[:, None] + np.linspace(0.1, 1, 10)[:, None, None, None] * ways
+        is_allowed = self.allows(self.bounded(between.reshape(-1, points.shape[1])))
+        in_view = is_allowed.reshape(10, *others.shape[:2], 1).all(axis=0)
+        means = points + np.sum(ways * in_view, axis=1) / np.maximum(in_view.sum(axis=1), 1)
         return np.where(self.allows(means := self.bounded(means))[:, None], means, points)
 
     def pulled_in(self, points: Array, anchors: Array, halvings: int = HALVINGS) -> Array:

@@ -6,13 +6,10 @@ import numpy as np
 
 from qlasso_backends import Array
 
+from ..._tuning.sampling import MOST_WALK_STEPS, SETTLING, THINNING, WALKERS
+
 if TYPE_CHECKING:
     from .space import Space
-
-# So many points walk at once, and settle in so many steps for each factor.
-WALKERS, SETTLING = 2048, 30
-# Between two samples of a walker there are so many steps for each factor, up to so many in all.
-THINNING, MOST_STEPS = 3, 400
 
 
 def walked(space: "Space", starts: Array, count: int) -> Array:
@@ -35,7 +32,9 @@ def walked(space: "Space", starts: Array, count: int) -> Array:
         take(points + change * rng.uniform(0, 3 / d, (walkers, 1)))
 
     samples = []
-    for number in range(SETTLING * d + min(THINNING * d * ((count - 1) // walkers), MOST_STEPS)):
+    for number in range(
+        SETTLING * d + min(THINNING * d * ((count - 1) // walkers), MOST_WALK_STEPS)
+    ):
         step(number)
         if number >= SETTLING * d - 1 and (number + 1) % (THINNING * d) == 0:
             samples.append(points.copy())

@@ -212,7 +212,7 @@ def _measuring_everything(
     problem: DesignProblem, index: Array, choose: Callable[[Array, int], Array]
 ) -> Array:
     """Add candidates, chosen by their reach into what is unmeasured, until none is of use."""
-    while problem.slight.any():
+    while problem.ridge_shares.any():
         null = problem.original.unmeasured(np.bincount(index, minlength=problem.shape[0]))
         if not null.size:
             break

@@ -167,23 +167,17 @@ class Design:
         shown = [(str(name), x) for name, x in zip(names, cells, strict=True)]
         if len(shown) > SHOWN_COLUMNS and self._settings is None:
             # Long rows of bare numbers say nothing to a reader.
-            shown = [*shown[:SHOWN_COLUMNS], ("...", ["..."] * len(counts))] * (
-                self._columns is not None
-            )
-        columns = [
-            [
-                name,
-                *(
-                    f"{x:.6g}" if isinstance(x, float | np.floating) else str(x)
-                    for x in column[:SHOWN_RUNS]
-                ),
-            ]
-            for name, column in (*shown, ("count", counts))
-        ]
+            rest = ("...", ["..."] * len(counts))
+            shown = [] if self._columns is None else [*shown[:SHOWN_COLUMNS], rest]
+        columns = [[name, *map(_text, x[:SHOWN_RUNS])] for name, x in (*shown, ("count", counts))]
         first = ["candidate", *map(str, labels[:SHOWN_RUNS])]
         padded = [[x.ljust(max(map(len, first))) for x in first]]
         padded += [[x.rjust(max(map(len, column))) for x in column] for column in columns]
         return ["  " + "  ".join(line) for line in zip(*padded, strict=True)]
+
+
+def _text(cell: Any) -> str:
+    return f"{cell:.6g}" if isinstance(cell, float | np.floating) else str(cell)
 
 
 def with_settings(design: Design, given: Settings, factors: list[Factor], model: str) -> Design:

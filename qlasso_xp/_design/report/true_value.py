@@ -4,7 +4,8 @@ import numpy as np
 
 from qlasso_backends import Array, responses
 
-from ..model.original import MANY_FEATURES, Original
+from ..._tuning.whitening import MANY_FEATURES
+from ..model.original import Original
 
 # Predictions are kept for at most this many candidates, and this many multiplications.
 MOST_PREDICTIONS = 10_000

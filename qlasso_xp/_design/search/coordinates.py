@@ -17,18 +17,8 @@ from qlasso_backends import Array, host_backend
 from ..._core.criteria import Criterion
 from ..._core.exchange import Side, exchange_gains, row_products
 from ..._core.posterior import root_after
-from ..._tuning import effort
+from ..._tuning import effort, regions
 from ..._tuning.effort import LEAST_GAIN
-from ..._tuning.regions import (
-    COARSE,
-    COLD,
-    FIRST_PRIORS,
-    HELD,
-    HOT,
-    LINEAR_HEAT,
-    LINEAR_WALKS,
-    MOST_GREEDY_SWEEPS,
-)
 from ..read.clock import Clock
 from ..read.space import Space
 from .moves import changes_of
@@ -90,15 +80,13 @@ class _Walks:
             covariance, _, tangent = self.survey(rows=rows[..., 0, :, :])
             if self.clock.is_up:
                 return
-            spread = (
-                rows.reshape(*covariance.shape[:-2], -1, rows.shape[-1]) @ covariance
-            ).reshape(rows.shape)
+            spread = _times(rows, covariance)
             tangent = None if tangent is None else tangent[..., None, :, :]
             gains = _gains(criterion, rows, spread, tangent) + odds
             gains[np.take_along_axis(held, changed, axis=2) > step] = -np.inf
             run, chosen = np.divmod(gains.reshape(count, -1).argmax(axis=1), gains.shape[2])
             held[walks, run, changed[walks, run, chosen]] = (
-                step + 2 + self.rng.random(count) * HELD * n
+                step + 2 + self.rng.random(count) * regions.HELD * n
             )
             self.runs[run, walks] = points[walks, run, chosen]
             (new,), (odds[walks, run],) = self._offers(self.runs[None, run, walks])
@@ -126,16 +114,14 @@ class _Walks:
         units, before = criterion.gain_unit(m, values)[:, None], self.runs.copy()
         done = 0
         width = max(
-            1, int(effort.SWEEP_ELEMENTS / (covariance.size / m * 8 * len(self.space.names)))
+            1, int(regions.SWEEP_ELEMENTS / (covariance.size / m * 8 * len(self.space.names)))
         )
         while done < n and not self.clock.is_up:
             points, odds = self._offers(self.runs[done : done + width], fine=fine)
             odds += units * (temperature * self.rng.gumbel(size=odds.shape) - LEAST_GAIN)
             stay = units[:, 0] * temperature * self.rng.gumbel(size=odds.shape[:2])
             for k, rows in enumerate(np.moveaxis(self._rows(points), -5, 0)):
-                spread = (rows.reshape(*covariance.shape[:-2], -1, m) @ covariance).reshape(
-                    rows.shape
-                )
+                spread = _times(rows, covariance)
                 gains = _gains(criterion, rows, spread, tangent) + odds[k]
                 gains[:, 0] = stay[k]
                 if (chosen := self._best_allowed(gains, points[k])).any():
@@ -143,6 +129,12 @@ class _Walks:
                     covariance -= _update(rows, spread, chosen)
             done += width
         return bool(np.any(before != self.runs))
+
+
+def _times(rows: Array, covariance: Array) -> Array:
+    """Multiply each walk's rows by its covariance, in one product."""
+    flat = rows.reshape(*covariance.shape[:-2], -1, rows.shape[-1])
+    return (flat @ covariance).reshape(rows.shape)
 
 
 def _gains(criterion: Criterion, rows: Array, spread: Array, tangent: Array | None) -> Array:
@@ -155,23 +147,17 @@ def _gains(criterion: Criterion, rows: Array, spread: Array, tangent: Array | No
 
     removed, added, between = relevances = blocks(spread, rows)
     if tangent is not None:
-        aims = spread.reshape(*spread.shape[:-3], -1, spread.shape[-1]) @ tangent
-        relevances = blocks(*[aims.reshape(*spread.shape[:-1], -1)] * 2)
+        correlations = spread.reshape(*spread.shape[:-3], -1, spread.shape[-1]) @ tangent
+        relevances = blocks(*[correlations.reshape(*spread.shape[:-1], -1)] * 2)
     sides = map(Side, (noise - removed, noise + added, between), relevances)
     return exchange_gains(host, criterion, *sides)[..., 0, :]
 
 
 def _update(rows: Array, spread: Array, chosen: Array) -> Array:
     """Return by how much the covariances fall when the first blocks give way to the chosen."""
-    places = (
-        ...,
-        np.arange(len(chosen))[:, None],
-        np.stack([chosen, 0 * chosen], axis=1),
-        slice(None),
-        slice(None),
-    )
-    q = rows.shape[-2]
-    pair, spread = (x[places].reshape(*rows.shape[:-3], 2 * q, -1) for x in (rows, spread))
+    walks, slots = np.arange(len(chosen))[:, None], np.stack([chosen, 0 * chosen], axis=1)
+    *batch, _, q, m = rows.shape
+    pair, spread = (x[..., walks, slots, :, :].reshape(*batch, 2 * q, m) for x in (rows, spread))
     pivots = spread @ pair.mT + np.diag(np.repeat([1.0, -1.0], q))
     return spread.mT @ (np.linalg.inv(pivots) * (chosen > 0)[:, None, None] @ spread)
 
@@ -190,38 +176,35 @@ def coordinate_exchange(
     shape, d = objective.rows(pool[:1]).shape, len(space.names)
     changes = changes_of(space, pool[:1, None], pool, rng).shape[2]
     per_visit = changes * math.prod(shape) * (shape[-1] + effort.EXCHANGE_COST)
-    least = LINEAR_WALKS if objective.criterion.has_target else 1
-    count = int(np.clip(effort.VISIT_COST / per_visit, least, effort.MOST_WALKS))
+    least = regions.LINEAR_WALKS if objective.criterion.has_target else 1
+    count = int(np.clip(regions.VISIT_COST / per_visit, least, effort.MOST_WALKS))
     starts = [np.resize(rng.permutation(len(pool)), n) for _ in range(count)]
     walks = _Walks(space, objective, pool[np.transpose(starts)], pool, cap, rng, clock.with_grace())
     # Without these sweeps the runs may not estimate the target at all.
-    for prior in FIRST_PRIORS:
+    for prior in regions.FIRST_PRIORS:
         walks.sweep(0.0, prior)
     walks.clock = clock
     sweeps = amount * min(
-        effort.SWEEPS_PER_FACTOR * max(d, 6, changes / 3),
-        effort.ANNEALING_WORK / (n * count * per_visit),
+        regions.SWEEPS_PER_FACTOR * max(d, 6, changes / 3),
+        regions.ANNEALING_WORK / (n * count * per_visit),
     )
-    steps = (
-        int(sweeps * effort.STEPS_PER_SWEEP * n)
-        if n * per_visit < effort.LIGHT_STEP and cap >= n and not space.has_ranges
-        else 0
-    )
-    sweeps *= effort.LIGHT_SWEEPS if steps else 1
-    hot = HOT * (LINEAR_HEAT if objective.criterion.has_target else 1)
+    is_light = n * per_visit < regions.LIGHT_STEP and cap >= n and not space.has_ranges
+    steps = int(sweeps * regions.STEPS_PER_SWEEP * n) if is_light else 0
+    sweeps *= regions.LIGHT_SWEEPS if steps else 1
+    hot = regions.HOT * (regions.LINEAR_HEAT if objective.criterion.has_target else 1)
     started, cooled = clock.share_used(), 0.0
     for number in range(int(sweeps)):
         # Under a time limit the cooling keeps up with the clock.
         cooled = max(number / sweeps, (clock.share_used() - started) / max(0.8 - started, 1e-9))
         if cooled >= 1:
             break
-        walks.sweep(hot * (COLD / hot) ** cooled / (n * d), fine=cooled > COARSE)
+        walks.sweep(hot * (regions.COLD / hot) ** cooled / (n * d), fine=cooled > regions.COARSE)
         clock.note("coordinate exchange", f"{cooled:.0%}")
-    for _ in range(MOST_GREEDY_SWEEPS if amount and not space.has_ranges else 3):
+    for _ in range(regions.MOST_GREEDY_SWEEPS if amount and not space.has_ranges else 3):
         if not walks.sweep(0.0):
             break
     if steps:
-        walks.runs = walks.runs[:, np.argsort(walks.survey()[1])[: effort.TABU_WALKS]]
+        walks.runs = walks.runs[:, np.argsort(walks.survey()[1])[: regions.TABU_WALKS]]
         walks.tabu(steps)
     walks.survey()
     return walks.best

@@ -4,12 +4,8 @@ import numpy as np
 
 from qlasso_backends import Array
 
+from ..._tuning.regions import HALVINGS, MOST_LEVELS
 from ..read.space import Space
-
-# A factor with more levels than this is offered some of them at a time.
-MOST_LEVELS = 9
-# A change that `where` forbids is cut back by so many bisections.
-HALVINGS = 8
 
 
 def changes_of(
@@ -81,9 +77,8 @@ def _rescale_the_rest(space: Space, points: Array, owners: Array) -> None:
     own = np.sum(above * is_own, axis=-1, keepdims=True)
     scales = (space.blends.spare - own) / (above.sum(axis=-1, keepdims=True) - own)
     shares = lower + np.where(is_own, above, above * scales) - 1e-12
-    points[:, :, changed[:, None], space.parts] = space.blends.nearest(
-        shares.reshape(-1, len(lower))
-    ).reshape(shares.shape)
+    blends = space.blends.nearest(shares.reshape(-1, len(lower)))
+    points[:, :, changed[:, None], space.parts] = blends.reshape(shares.shape)
 
 
 def _transfers(space: Space, runs: Array, rng: np.random.Generator) -> Array:

@@ -12,17 +12,7 @@ from qlasso_backends import Array, host_backend
 
 from ..._core.arithmetic import normalised, ratio
 from ..._core.posterior import covariance_root
-from ..._tuning.regions import (
-    DESCENTS,
-    FINE,
-    MERGING,
-    MOST_STEPS,
-    NEAR,
-    NUDGE,
-    ON_EDGE,
-    STRETCH,
-    TIDYING,
-)
+from ..._tuning import regions
 from ..read.clock import Clock
 from ..read.polytope import Polytope
 from ..read.space import Space
@@ -43,12 +33,12 @@ Judge = Callable[[Runs], float]
 
 
 def polished(space: Space, objective: Objective, judge: Judge, runs: Runs, clock: Clock) -> Runs:
-    """The steps see a slight prior, so what they find is kept on the `judge`'s true value."""
+    """The steps see a ridge, so what they find is kept on the `judge`'s true value."""
     for _ in range(2):
-        for number in range(DESCENTS if space.is_cut else 1):
+        for number in range(regions.DESCENTS if space.is_cut else 1):
             value = judge(runs)
             runs = min(runs, _descended(space, objective, runs, clock, number == 1), key=judge)
-            if number != 1 and not judge(runs) < value * (1 - TIDYING):
+            if number != 1 and not judge(runs) < value * (1 - regions.TIDYING):
                 break
         before, runs = len(runs.points), _merged(space, judge, runs, clock)
         if len(runs.points) == before:
@@ -70,7 +60,7 @@ def _ways_inside(space: Space, points: Array, is_tangent: bool) -> Array:
     ways = np.concatenate([steps, np.negative(steps)])
     ahead, behind = (
         space.allows(space.bounded((points[:, None] + x * ways).reshape(-1, len(axes))))
-        for x in (ON_EDGE, -ON_EDGE)
+        for x in (regions.ON_EDGE, -regions.ON_EDGE)
     )
     margins = np.minimum(points - space.low, space.high - points)[:, None]
     room = np.min(np.where(ways == 0, 1.0, margins / (np.abs(ways) + (ways == 0))), axis=2)
@@ -132,11 +122,13 @@ def _descended(
     )
     # Near its low end a range may have a far finer scale, which a run's own distance shows.
     units = np.where(
-        is_range & (origin > 0), np.minimum(np.exp2(np.ceil(np.log2(FINE * origin + 1e-300))), 1), 1
+        is_range & (origin > 0),
+        np.minimum(np.exp2(np.ceil(np.log2(regions.FINE * origin + 1e-300))), 1),
+        1,
     )
-    steps = NUDGE * np.eye(origin.shape[1])
-    nudges = np.concatenate([0 * steps[:1], steps, -steps])[:, None] * units
-    stretch = STRETCH / units
+    axes = regions.NUDGE * np.eye(origin.shape[1])
+    nudges = np.concatenate([0 * axes[:1], axes, -axes])[:, None] * units
+    stretch = regions.STRETCH / units
 
     def placed(shares: Array) -> Array:
         flat = points_of(shares).reshape(-1, start.shape[1])
@@ -151,17 +143,14 @@ def _descended(
         shares = np.clip(flat.reshape(len(start), -1) / stretch + nudges, 0, 1)
         rows = rows_of(placed(shares))
         root = covariance_root(host, rows[..., : len(start), :, :] * np.sqrt(counts)[:, None, None])
-        products = rows.reshape(*root.shape[:-2], -1, root.shape[-1]) @ criterion.unit_dual(
-            host, root, target
-        )
-        gains = np.sum(
-            products.reshape(max(1, criterion.draws), *shares.shape[:2], -1) ** 2, axis=(0, 3)
-        )
+        dual = criterion.unit_dual(host, root, target)
+        products = rows.reshape(*root.shape[:-2], -1, root.shape[-1]) @ dual
+        products = products.reshape(max(1, criterion.draws), *shares.shape[:2], -1)
+        gains = np.sum(products**2, axis=(0, 3))
         lengths = np.split((shares[1:] - shares[0]).sum(axis=2), 2)
         slopes = counts * _slopes(np.split(gains[0] - gains[1:], 2), lengths)
-        return float(np.log(criterion.value(host, root, target) or 1.0)), (
-            slopes.T / stretch
-        ).ravel()
+        value = criterion.value(host, root, target)
+        return float(np.log(value or 1.0)), (slopes.T / stretch).ravel()
 
     def watch(_: Array) -> None:
         clock.note("moving the runs", "")
@@ -170,13 +159,8 @@ def _descended(
 
     if clock.is_up:
         return runs
-    options = {
-        "maxiter": MOST_STEPS,
-        "maxfun": 2 * MOST_STEPS,
-        "ftol": 1e-13,
-        "gtol": 1e-8,
-        "maxcor": 20,
-    }
+    steps = regions.MOST_STEPS
+    options = {"maxiter": steps, "maxfun": 2 * steps, "ftol": 1e-13, "gtol": 1e-8, "maxcor": 20}
     found = minimize(
         value_and_slopes,
         (stretch * origin).ravel(),
@@ -203,12 +187,12 @@ def _slopes(changes: list[Array], lengths: list[Array]) -> Array:
 
 def _merged(space: Space, judge: Judge, runs: Runs, clock: Clock) -> Runs:
     """Join runs with their nearest neighbours, the closest first, where that costs little."""
-    most, refused = judge(runs) * (1 + MERGING), set()
+    most, refused = judge(runs) * (1 + regions.MERGING), set()
     units = np.r_[np.full(space.first_range, 0.01), (space.high - space.low)[space.first_range :]]
     while len(runs.points) > 1 and not clock.is_up:
         points, counts = runs
         distances, nearest = (x[:, 1] for x in KDTree(points / units).query(points / units, 2))
-        for k in np.argsort(distances)[: np.count_nonzero(distances < NEAR)]:
+        for k in np.argsort(distances)[: np.count_nonzero(distances < regions.NEAR)]:
             pair = sorted([k, nearest[k]])
             if (key := points[pair].tobytes()) in refused:
                 continue
@@ -229,7 +213,7 @@ def _merged(space: Space, judge: Judge, runs: Runs, clock: Clock) -> Runs:
 
 def _tidied(space: Space, judge: Judge, runs: Runs) -> Runs:
     """Round to the fewest digits that cost next to nothing."""
-    most, widths = judge(runs) * (1 + TIDYING), space.high - space.low
+    most, widths = judge(runs) * (1 + regions.TIDYING), space.high - space.low
     for digits in range(2, 14):
         points = runs.points.copy()
         for k in range(space.first_range, len(widths)):

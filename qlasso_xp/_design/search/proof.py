@@ -1,6 +1,6 @@
 """Branch and bound over the counts, with batches of nodes in lock step.
 
-Bounds are under the solvers' slight prior, which only lowers them. A design that seems better than
+Bounds are under the solvers' ridge, which only lowers them. A design that seems better than
 the best known one is judged by its true value.
 """
 
@@ -190,10 +190,8 @@ class Proof:
                 self._unexplored = min(self._unexplored, max(float(values[k]), bound))
                 return
             merged = bases[owners[k]] + np.bincount(slots[k], minlength=bases.shape[1])
-            counts, self._true_values_left = (
-                self._survivors.design(merged),
-                self._true_values_left - 1,
-            )
+            counts = self._survivors.design(merged)
+            self._true_values_left = self._true_values_left - 1
             self._work -= branching.TRUE_VALUE_COST + 100 * len(counts)
             if (
                 problem.limits.broken_by(counts) is None

@@ -17,15 +17,12 @@ from qlasso_backends import Array, column_ranges, host_backend
 from ..._core.criteria import LINEAR
 from ..._core.exchange import Side, exchange_gains
 from ..._tuning.effort import EXCHANGE_COST, WALK_COST
+from ..._tuning.fields import QUADRATURE, SITES, VARIANCE_BLOCK
 from ..model.distances import nearest
 from ..model.random_field import Field, covariance, landmarks, variances
 
-# The search integrates over this many points, and moves sensors among this many sites.
-QUADRATURE = 2500
-SITES = 2048
 # The relative rise of a variance that keeps coincident exact sensors apart.
 JITTER = 1e-10
-BLOCK = 2048
 
 
 class Sensors(NamedTuple):
@@ -57,7 +54,7 @@ def posterior_variances(field: Field, sensors: Sensors) -> Array:
     own = covariance(field.kernel, sensors.points, sensors.points)
     left = field.variances.copy()
     whitener = _whitener(own + np.diag(sensors.noise), field.measure @ left)
-    for run in column_ranges(len(field.points), BLOCK):
+    for run in column_ranges(len(field.points), VARIANCE_BLOCK):
         explained = whitener @ covariance(field.kernel, sensors.points, field.points[run])
         left[run] -= np.sum(explained**2, axis=0)
     return np.maximum(left, 0)
@@ -85,9 +82,8 @@ class SensorLandscape:
         self._variances = own + JITTER * np.maximum(own, self._prior) + self._every.noise
         self._values = np.empty((len(self._every.points), len(index)))
         for run in column_ranges(len(self._values), 128):
-            self._values[run] = covariance(
-                field.kernel, self._every.points[run], field.points[index]
-            ) * np.sqrt(masses)
+            block = covariance(field.kernel, self._every.points[run], field.points[index])
+            self._values[run] = block * np.sqrt(masses)
         self._squares = np.vecdot(self._values, self._values)
 
         @cache

@@ -7,8 +7,7 @@ import numpy as np
 
 from qlasso_backends import Array, host_backend
 
-from ..._tuning import branching
-from ..._tuning.branching import SCREENING_GAP
+from ..._tuning import branching, effort
 from ..model.estimability import triangle_of
 from ..model.evening import evened_out
 from ..model.problem import DesignProblem
@@ -20,7 +19,7 @@ from .exact import Search
 from .proof import Obstacle, Proof
 from .rounding import NoneFoundError
 
-# A true value this much above the search's shows that the slight prior has stood in for a run.
+# A true value this much above the search's shows that the ridge has stood in for a run.
 MISLED = 1e-3
 
 # Takes the search and a design, and returns a better one by the caller's own measure.
@@ -85,9 +84,8 @@ class Strategy:
 
     def _improve(self, question: Question | None, *, is_thorough: bool) -> None:
         search, brief = self.search, self.brief
-        self._offer(
-            found := search.swapped(self.counts) if is_thorough else search.swapped(self.counts, 1)
-        )
+        found = search.swapped(self.counts, effort.SHORTLISTS if is_thorough else 1)
+        self._offer(found)
         if is_thorough:
             share = search.amount * (branching.FIRST_WORK if brief.goal else branching.DEFAULT_WORK)
             swapped = self.value
@@ -97,28 +95,26 @@ class Strategy:
             self._offer(found := search.walked(found))
             # A better design may leave few enough candidates for a proof that could not start.
             is_unstarted = self._proof is not None and not self._proof.nodes
-            if (
-                self.value < before * PROVEN
-                and is_unstarted
-                and not brief.goal
-                and self._prove(share)
-            ):
+            is_better = self.value < before * PROVEN
+            if is_better and is_unstarted and not brief.goal and self._prove(share):
                 return
-        if self.problem.slight.any() and not self.problem.criterion.draws:
-            self._without_the_slight_prior(question, found, is_thorough=is_thorough)
+        if self.problem.ridge_shares.any() and not self.problem.criterion.draws:
+            self._without_the_ridge(question, found, is_thorough=is_thorough)
 
-    def _without_the_slight_prior(
+    def _without_the_ridge(
         self, question: Question | None, found: Array, *, is_thorough: bool
     ) -> None:
-        """Search again if the design that seemed best leans on that prior."""
-        problem, search, seen = self.problem, self.search, self.search.value(found)
-        if self.value > seen * (1 + MISLED) and problem.criterion.has_target:
+        """Search again if the design that seemed best leans on the ridge."""
+        problem, search, ridged = self.problem, self.search, self.search.value(found)
+        if self.value > ridged * (1 + MISLED) and problem.criterion.has_target:
             # Penalise unmeasured directions, each by a hundred times the value.
-            every = np.diag(10 * math.sqrt(seen) * problem.slight)
+            every = np.diag(10 * math.sqrt(ridged) * problem.ridge_shares)
             target = triangle_of(np.concatenate([problem.target, every], axis=1).T).T
             search.problem = problem._replace(target=target)
             self._offer(search.walked(search.swapped(found)))
-        if self.value > seen * (1 + MISLED) and (evened := evened_out(question, problem.original)):
+        if self.value > ridged * (1 + MISLED) and (
+            evened := evened_out(question, problem.original)
+        ):
             other = Strategy(build_problem(evened, problem.limits), self.brief._replace(goal=0.0))
             other._start()
             other._improve(None, is_thorough=is_thorough)
@@ -137,7 +133,7 @@ class Strategy:
         # A better design screens more, which is worth a new start.
         if self._proof is None or self.value < self._proof.value * PROVEN:
             if brief.goal and self.value < math.inf:
-                self.relaxation.tighten(self.value, SCREENING_GAP)
+                self.relaxation.tighten(self.value, branching.SCREENING_GAP)
             relaxed = self.relaxation.found._replace(bound=self.bound)
             self._proof = Proof(
                 self.problem,

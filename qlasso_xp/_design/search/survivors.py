@@ -66,10 +66,8 @@ class Survivors:
         low, high, counts = (np.bincount(self._owners, x) for x in (low, high, counts))
         if not limits.is_total_fixed:
             rows = np.concatenate([rows, 0 * rows[..., :1, :, :]], axis=-3)
-            matrix, counts = (
-                np.pad(matrix, ((0, 0), (0, 1))),
-                np.r_[counts, limits.runs - counts.sum()],
-            )
+            matrix = np.pad(matrix, ((0, 0), (0, 1)))
+            counts = np.r_[counts, limits.runs - counts.sum()]
             low, high = np.r_[low, 0], np.r_[high, limits.runs - 1]
         high, m = np.minimum(high, limits.runs), rows.shape[-1]
         outer = rows.mT @ rows

@@ -124,17 +124,21 @@ class Selection:
     def _allowed(self, gains: Array, counts: Array) -> Array:
         """Spread the working set's gains over the shortlist, with −∞ for what may not be added."""
         spread = np.full(len(counts), -np.inf)
-        spread[self._index] = self._part.shortlist.backend.to_host(gains)
+        spread[self._index] = gains
         return np.where(self.room.to_add(counts), spread, -np.inf)
+
+    def _additions(self) -> Array:
+        gains = self._part.shortlist.backend.to_host(self._part.addition_gains())
+        return self._allowed(gains[0], self.counts)
 
     def add_greedily(self, clock: Clock) -> None:
         """Add the best allowed candidate, until the total is reached or none is allowed."""
         counts, start, floor = self.counts, self.counts.copy(), np.inf
         while (lacking := self.limits.runs - counts.sum()) > 0 and not clock.is_up:
-            gains = self._allowed(self._part.addition_gains()[0, :], counts)
+            gains = self._additions()
             if self._is_large and not gains.max() > floor:
                 self._apply()
-                gains = self._allowed(self._part.addition_gains()[0, :], counts)
+                gains = self._additions()
                 self._work_on(host_backend().top_k(gains, effort.WORKING_SET))
                 floor = effort.STALE_GAIN * gains[self._index].min()
             if not gains[best := self._index[gains[self._index].argmax()]] > -np.inf:
@@ -176,8 +180,9 @@ class Selection:
                 return
 
     def _swap(self, run: int, least: float) -> None:
-        slot = self._part.shortlist.backend.integers(self._index.searchsorted([[run]]))
-        gains = self._replacements(run, self._part.exchange_gains(slot)[0, 0, :])
+        backend, slot = self._part.shortlist.backend, self._index.searchsorted([[run]])
+        gains = backend.to_host(self._part.exchange_gains(backend.integers(slot)))
+        gains = self._replacements(run, gains[0, 0])
         if gains[best := int(gains.argmax())] > least:
             # Adding first keeps a design with no spare run from becoming singular in between.
             self._change(best, +1)
