@@ -138,7 +138,9 @@ def solve_path(A: Any, c: Any, lam_min: float = 0.0) -> Path:
         members = new_members(
             eager.source.state_backend, task, cold_start(eager.source, model, task)
         )
-        problem, scores = eager.surveyed(model, members)[:2]
+        # BLAS's threads would spin for a while after this pass, on the cores that ours need.
+        with eager.source.host.passes.step_scope(0):
+            problem, scores = eager.surveyed(model, members)[:2]
         points, _ = Homotopy(problem).follow(
             task.target, scores, lam_min, MAX_BREAKPOINTS, whole_path=True
         )

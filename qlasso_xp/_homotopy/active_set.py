@@ -27,7 +27,7 @@ class ActiveSet:
     """
 
     def __init__(self, target: Array) -> None:
-        self.target = target
+        self.target, self._target_square = target, target @ target
         self.members, self.signs = np.zeros(0, np.intp), np.zeros(0)
         self._basis = np.zeros((len(target), 0), order="F")
         self._triangle = np.zeros((0, 0), order="F")
@@ -69,7 +69,7 @@ class ActiveSet:
                 rest,
                 direction + share * new,
             )
-            if rest @ rest < CANCELLATION**2 * (self.target @ self.target):
+            if rest @ rest < CANCELLATION**2 * self._target_square:
                 self._parts = None
         return True
 
@@ -80,7 +80,8 @@ class ActiveSet:
             # Both are updated in place.
             qr_delete(*factors, place, which="col", overwrite_qr=True, check_finite=False)
         self._parts = None
-        self.members, self.signs = np.delete(self.members, place), np.delete(self.signs, place)
+        kept = np.arange(k) != place
+        self.members, self.signs = self.members[kept], self.signs[kept]
 
     def segment(self) -> tuple[Array, Array, Array, Array]:
         """Return x₀, d, y₀ and u such that x_J(α) = x₀ − αd and c − Ax(α) = y₀ + αu."""
@@ -91,7 +92,7 @@ class ActiveSet:
         triangle = self._triangle[:, :k]
         if self._parts is None:
             along, rest = self._split(self.target)
-            if np.linalg.norm(rest) <= 8 * EPS * np.linalg.norm(self.target):
+            if rest @ rest <= (8 * EPS) ** 2 * self._target_square:
                 # The target is in the span. What is left is noise, which would invent breakpoints.
                 rest = 0 * rest
             half = dtrtrs(triangle, self.signs, trans=1)[0]

@@ -38,7 +38,7 @@ class _Pool:
 
     def __init__(self, index: Array, A: Array, norms: Array, active: Array) -> None:
         self.index, self.norms, self._A = index, norms[index], A
-        self._read = np.flatnonzero(~np.isin(index, active))
+        self._read = np.delete(np.arange(len(index)), index.searchsorted(active))
         self._rows = np.empty((len(self._read) + STRETCH, A.shape[0]))
         self._rows[: len(self._read)] = self._gathered(self._read)
 

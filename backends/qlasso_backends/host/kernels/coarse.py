@@ -42,10 +42,5 @@ class CoarseCopy:
         def bound(run: slice) -> None:
             reached.append(self.compiled.bound(run.start, run.stop, vectors, bounds, raised))
 
-        share(
-            bound,
-            p,
-            max(1, 4 // len(vectors)) * BLOCK_ENTRIES // m,
-            READ_COST * self.A.size * len(vectors),
-        )
+        share(bound, p, 4 * BLOCK_ENTRIES // m, READ_COST * self.A.size * len(vectors))
         return bounds, max(reached)

@@ -71,10 +71,10 @@ cdef class CoarseCopy:
               bint is_raised):
         """Write upper bounds on some |a·y|, and return a lower bound on the largest of them."""
         cdef size i = start, count, j, k, m = self.m
-        cdef int16_t[:, ::1] codes = np.zeros((len(vectors), self.padded), np.int16)
+        cdef int16_t[:, ::1] codes = np.zeros((len(vectors) + 3, self.padded), np.int16)
         cdef double[:, ::1] rounded = np.empty((len(vectors), sizeof(Rounded) // sizeof(double)))
         cdef Rounded* y = <Rounded*>&rounded[0, 0]
-        cdef double sums[TILE]
+        cdef double sums[4][TILE]
         cdef double estimate, radius, reached = 0
         with nogil:
             for k in range(vectors.shape[0]):
@@ -82,10 +82,14 @@ cdef class CoarseCopy:
             while i < stop:
                 count = min(TILE, stop - i)
                 for k in range(vectors.shape[0]):
-                    code_products(&self.codes[i * m], m, NULL, count, &codes[k, 0], self.padded,
-                                  sums)
+                    if vectors.shape[0] == 1:
+                        code_products(&self.codes[i * m], m, NULL, count, &codes[k, 0],
+                                      self.padded, sums[0])
+                    elif k % 4 == 0:
+                        code_cross_products(&self.codes[i * m], m, count, &codes[k, 0],
+                                            self.padded, sums[0])
                     for j in range(count):
-                        estimate = fabs(sums[j]) * y[k].step * self.steps[i + j]
+                        estimate = fabs(sums[k % 4][j]) * y[k].step * self.steps[i + j]
                         radius = is_raised * self.radius(i + j, y + k)
                         # The last factor covers the rounding to float32.
                         bounds[k, i + j] = (estimate + radius) * (1 + 2e-7)

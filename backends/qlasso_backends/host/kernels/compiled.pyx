@@ -21,6 +21,7 @@ cdef extern from "loops.h" nogil:
     size first_above(const double*, size, size, double)
     void rotate(double, double, double*, const double*, double*, size)
     void code_products(const int8_t*, size, const size*, size, const int16_t*, size, double*)
+    void code_cross_products(const int8_t*, size, size, const int16_t*, size, double*)
 
 include "coarse_copy.pxi"
 include "factor.pxi"

@@ -90,3 +90,16 @@ CLONED void code_products(const int8_t *codes, ptrdiff_t m, const ptrdiff_t *ind
         FOR(k, 4) out[LEAST(i + k, count - 1)] = sums[k];
     }
 }
+
+/* Likewise for four vectors in a row, which share each read of the codes. Each has a TILE of out. */
+CLONED void code_cross_products(const int8_t *codes, ptrdiff_t m, ptrdiff_t count,
+                                const int16_t *vectors, ptrdiff_t padded, double *out) {
+    for (ptrdiff_t i = 0; i < count; i += 4) {
+        const int8_t *rows[4];
+        int32_t sums[4][4] = {{0}};
+        FOR(k, 4) rows[k] = codes + m * LEAST(i + k, count - 1);
+        FOR(t, padded & ~63) FOR(k, 4) FOR(l, 4)
+            sums[k][l] += (int16_t)rows[k][t] * vectors[l * padded + t];
+        FOR(k, 4) FOR(l, 4) out[l * TILE + LEAST(i + k, count - 1)] = sums[k][l];
+    }
+}
