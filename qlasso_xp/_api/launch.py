@@ -110,7 +110,7 @@ class EagerSolve:
         """On the host, each thread takes a chunk at a time through all its rounds."""
         backend, A, size = self.data.backend, self.data.A, self.task.lam.shape[0]
         solved, abandoned = {}, Event()
-        width = chunk_size(lasso(backend, A, *self.task), self.source.state_backend)
+        width = chunk_size(lasso(backend, A, *self.task))
         if not isinstance(A, Stack) and size > FEW_PROBLEMS:
             A = backend.passes.for_many_gathers(A)
         if backend.on_host:

@@ -14,8 +14,7 @@ from .criteria import Criterion
 class Side(NamedTuple):
     """Blocks of q × q for candidates to add, for runs to remove, or between the two."""
 
-    # The noise plus the leverage for a candidate, less it for a run, and between them that alone.
-    pivot: Array
+    pivot: Array  # I + RCRᵀ to add, I − RCRᵀ to remove, and RᵢCRⱼᵀ between
     relevance: Array  # None without a tangent target
 
 

@@ -67,11 +67,9 @@ class GramShortlist(NamedTuple):
         self, posterior: "GramPosterior", slot: Array, candidate: Array
     ) -> "GramPosterior":
         """Give each design's slot to another candidate, by two updates of rank one."""
-        backend, xp, (slots, solved, pivots, correlations, value) = (
-            self.backend,
-            self.backend.xp,
-            posterior,
-        )
+        backend = self.backend
+        xp = self.backend.xp
+        slots, solved, pivots, correlations, value = posterior
         s = slots.shape[1]
         size = pivots.shape[1]
         slot = slot[:, None]
@@ -81,10 +79,8 @@ class GramShortlist(NamedTuple):
         kept = backend.pick(old, slot)
         column, shares, coef = old[:, :s], old[:, s : s + size], old[:, s + size :]
         freed = shares / kept
-        pivots, correlations = (
-            pivots + freed * shares,
-            correlations + freed[..., None] * coef[:, None, :],
-        )
+        pivots = pivots + freed * shares
+        correlations = correlations + freed[..., None] * coef[:, None, :]
 
         gram = rows_at(backend, self.gram, candidate)[:, 0, :]
         cross = xp.where(is_slot, 0.0, backend.pick(gram, slots))

@@ -1,7 +1,7 @@
 """The posterior under whole runs from a shortlist, for a batch of designs.
 
 Candidates have unit noise, under a standard normal prior. Arrays have a leading axis of draws if
-the criterion has any, and then the batch's, which has length one for what its designs share.
+the criterion has any, and then the batch's, which has length one for what its designs solved.
 """
 
 from collections.abc import Callable
@@ -68,6 +68,9 @@ class Shortlist(NamedTuple):
         blocks = xp.reshape(products.mT, (*products.shape[:-2], -1, q, products.shape[-2]))
         return row_products(self.backend, blocks, blocks)
 
+    def gain_unit(self, value: Array) -> Array:
+        return self.criterion.gain_unit(self.rows.shape[-1], value)
+
     def posterior(self, root: Array) -> "Posterior":
         backend, criterion, rows, target, _ = self
         tangent = criterion.tangent_target(backend, root, target)
@@ -88,10 +91,6 @@ class Posterior(NamedTuple):
     each: Side
     value: Array  # which `moved` leaves as it was
 
-    @property
-    def gain_unit(self) -> Array:
-        return self.shortlist.criterion.gain_unit(self.covariance.shape[-1], self.value)
-
     def addition_gains(self) -> Array:
         return addition_gains(*self.shortlist[:2], self.each)
 
@@ -99,16 +98,16 @@ class Posterior(NamedTuple):
         """Return the gain from replacing a run of each slot by each candidate, as (b, s, N)."""
         backend, runs = self.shortlist.backend, self.shortlist.runs(slots)
         xp, (*batch, s, q, _) = backend.xp, runs.shape
-        spread, relevant = self._projected(runs)
+        row_covariance, correlations = self._projected(runs)
         between = Side._make(
             x if x is None else xp.moveaxis(xp.reshape(x, (*batch, s, q, -1, q)), -3, -2)
-            for x in self._with_every_row(spread, relevant)
+            for x in self._with_every_row(row_covariance, correlations)
         )
-        kept = backend.eye(q) - row_products(backend, xp.reshape(spread, runs.shape), runs)
-        if relevant is not None:
-            relevant = xp.reshape(relevant, (*batch, s, q, -1))
-            relevant = row_products(backend, relevant, relevant)
-        return exchange_gains(*self.shortlist[:2], Side(kept, relevant), self.each, between)
+        kept = backend.eye(q) - row_products(backend, xp.reshape(row_covariance, runs.shape), runs)
+        if correlations is not None:
+            correlations = xp.reshape(correlations, (*batch, s, q, -1))
+            correlations = row_products(backend, correlations, correlations)
+        return exchange_gains(*self.shortlist[:2], Side(kept, correlations), self.each, between)
 
     def moved(self, candidates: Array, runs: Array) -> tuple["Posterior", Array]:
         """Add runs (b, k) of k candidates, or remove them, by Woodbury's identity.
@@ -117,39 +116,41 @@ class Posterior(NamedTuple):
         """
         backend, rows = self.shortlist.backend, self.shortlist.runs(candidates)
         xp, (*batch, k, q, m) = backend.xp, rows.shape
-        spread, relevant = self._projected(rows)
-        cross, relevances = self._with_every_row(spread, relevant)
+        row_covariance, correlations = self._projected(rows)
+        cross, relevances = self._with_every_row(row_covariance, correlations)
         runs = xp.reshape(xp.broadcast_to(runs[..., None], (*runs.shape, q)), (-1, k * q, 1))
-        pivot = backend.eye(k * q) + runs * (spread @ xp.reshape(rows, (*batch, k * q, m)).mT)
+        pivot = backend.eye(k * q) + runs * (
+            row_covariance @ xp.reshape(rows, (*batch, k * q, m)).mT
+        )
         core = -runs.mT * (1 / pivot if k * q == 1 else xp.linalg.inv(pivot))
         # Over one term, broadcasting is far quicker than a product.
         product = xp.multiply if k * q == 1 else xp.matmul
-        share, change = product(core, cross), product(core, spread).mT
+        solved, change = product(core, cross), product(core, row_covariance).mT
 
         def blocks(other: Array) -> Array:
-            halves = (xp.reshape(x.mT, (*batch, -1, q, k * q)) for x in (share, other))
+            halves = (xp.reshape(x.mT, (*batch, -1, q, k * q)) for x in (solved, other))
             return row_products(backend, *halves)
 
-        covariance, dual, relevance = product(change, spread), None, None
+        covariance, dual, relevance = product(change, row_covariance), None, None
         covariance += self.covariance
-        if relevant is not None:
-            dual = product(change, relevant)
+        if correlations is not None:
+            dual = product(change, correlations)
             dual += self.dual
-            half = blocks(relevances + product(relevant @ relevant.mT / 2, share))
+            half = blocks(relevances + product(correlations @ correlations.mT / 2, solved))
             relevance = self.each.relevance + half + half.mT
         each = Side(self.each.pivot + blocks(cross), relevance)
         return self._replace(covariance=covariance, dual=dual, each=each), pivot
 
-    def among(self, slots: Array) -> "Posterior":
-        """Return on the host the posterior of some candidates' own responses, for slots (b, s).
+    def restricted_to(self, slots: Array) -> "Posterior":
+        """Return on the host the posterior of the predictions Rθ at some candidates (b, s).
 
         It rates and makes their moves at a cost that depends on neither m nor the shortlist.
         """
         backend, runs = self.shortlist.backend, self.shortlist.runs(slots)
         xp, (*batch, s, q, m) = backend.xp, runs.shape
-        spread, dual = self._projected(runs)
+        row_covariance, dual = self._projected(runs)
         each = Side._make(x if x is None else backend.blocks_at(x, slots) for x in self.each)
-        covariance = spread @ xp.reshape(runs, (*batch, s * q, m)).mT
+        covariance = row_covariance @ xp.reshape(runs, (*batch, s * q, m)).mT
         parts = (covariance + covariance.mT) / 2, dual, each, self.value
         rows = np.broadcast_to(np.eye(s * q).reshape(s, q, -1), (*batch, s, q, s * q))
         shortlist = Shortlist(host_backend(), self.shortlist.criterion, rows, None)
@@ -160,11 +161,13 @@ class Posterior(NamedTuple):
         rows = self.shortlist.backend.xp.reshape(runs, (*runs.shape[:-3], -1, runs.shape[-1]))
         return rows @ self.covariance, None if self.dual is None else rows @ self.dual
 
-    def _with_every_row(self, spread: Array, relevant: Array | None) -> Side:
+    def _with_every_row(self, row_covariance: Array, correlations: Array | None) -> Side:
         """Return the leverages and relevances between those rows and the shortlist's."""
-        if relevant is None:
-            return Side(self.shortlist.times(spread), None)
+        if correlations is None:
+            return Side(self.shortlist.times(row_covariance), None)
         # One product serves both, as it is bound by reading the rows.
-        vectors = self.shortlist.backend.xp.concat([spread, relevant @ self.dual.mT], axis=-2)
-        products, half = self.shortlist.times(vectors), spread.shape[-2]
+        vectors = self.shortlist.backend.xp.concat(
+            [row_covariance, correlations @ self.dual.mT], axis=-2
+        )
+        products, half = self.shortlist.times(vectors), row_covariance.shape[-2]
         return Side(products[..., :half, :], products[..., half:, :])

@@ -88,8 +88,8 @@ def factor_design(
     >>> qx.factor_design({"celsius": [150, 170, 190, 210, 230]}, 6, target="D").counts
     array([2, 0, 2, 0, 2])
     """
-    limits = repeats, init, min_counts, max_counts, constraints
-    reading = read_controls(seed, effort, time_limit, progress, prove, *limits)
+    on_counts = repeats, init, min_counts, max_counts, constraints
+    reading = read_controls(seed, effort, time_limit, progress, prove, *on_counts)
     observed = as_runs(observed)
     observed = observed if observed is not None and len(observed) else None
     asked = Asked(target, prior_cov, noise_var, observed, observed_noise_var)

@@ -13,7 +13,7 @@ from .._api.checks import check_choice, check_count
 from .._api.shortfall import warn
 from .._core.memory import require_factor, require_memory
 from .._tuning.effort import SENSOR_WORK, STEP_COST
-from .._tuning.fields import OVERSAMPLING, SINGLE_FEATURES, SINGLE_NOISE
+from .._tuning.fields import FLOAT32_ENTRIES, FLOAT32_NOISE, OVERSAMPLING
 from .model.distances import median_distance, nearest
 from .model.random_field import (
     PROFILES,
@@ -115,8 +115,8 @@ def imse_design(
     >>> sites[qx.imse_design(sites, 3, theta=5).counts > 0].round(2)
     array([0.15, 0.5 , 0.85])
     """
-    limits = False, init, min_counts, max_counts, constraints
-    with read_controls(seed, effort, time_limit, progress, False, *limits) as controls:
+    on_counts = False, init, min_counts, max_counts, constraints
+    with read_controls(seed, effort, time_limit, progress, False, *on_counts) as controls:
         table = read_table("points", points)
         if table.values.ndim not in (1, 2) or 0 in table.values.shape:
             raise ValueError(
@@ -176,7 +176,7 @@ def _moved(
         sensors = sites.some(np.flatnonzero(counts)).joined(installed)
         return float(field.measure @ posterior_variances(field, sensors))
 
-    limits, work = brief.limits, brief.amount * SENSOR_WORK
+    limits, work = brief.limits, brief.effort * SENSOR_WORK
     counts = counts if brief.init is None else min(brief.init, counts, key=error)
     if brief.clock.is_up:
         return counts
@@ -195,7 +195,8 @@ def _expansion(field: Field, rank: Any, runs: int, installed: Sensors, noise: fl
     rank = min(p, sensors if rank is None else check_count("rank", rank))
     require_factor(host_backend(), landmark_count(p, rank), f"rank={rank}", "lower the rank")
     require_memory(host_backend(), p * (3 * rank + OVERSAMPLING), "the features", "lower the rank")
-    is_single = noise >= SINGLE_NOISE * field.variances.max() and p * rank > SINGLE_FEATURES
+    variance = field.variances.max()
+    is_single = p * rank > FLOAT32_ENTRIES and 1e-20 < variance < min(noise / FLOAT32_NOISE, 1e20)
     expansion = expand(field, rank, installed.points, np.float32 if is_single else np.float64)
     if (correlation := neighbour_correlation(field)) < UNCORRELATED:
         remedy = "check the kernel's length scale against the points' units"

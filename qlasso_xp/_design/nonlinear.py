@@ -96,8 +96,8 @@ def model_design(
             "model must be a function model(run, theta), and come first; got "
             f"{type(model).__name__}"
         )
-    limits = repeats, init, min_counts, max_counts, constraints
-    reading = read_controls(seed, effort, time_limit, progress, prove, *limits)
+    on_counts = repeats, init, min_counts, max_counts, constraints
+    reading = read_controls(seed, effort, time_limit, progress, prove, *on_counts)
     asked = Asked(target, prior_cov, noise_var, as_runs(observed), observed_noise_var)
     parameters = read_parameters(params, draws, draw_weights)
     arrays = {

@@ -93,9 +93,9 @@ def optimal_design(
     >>> qx.optimal_design(line, 6, prior_cov=None).counts
     array([3, 0, 0, 0, 3])
     """
-    limits = repeats, init, min_counts, max_counts, constraints
+    on_counts = repeats, init, min_counts, max_counts, constraints
     asked = Asked(target, prior_cov, noise_var, as_runs(observed), observed_noise_var)
-    with read_controls(seed, effort, time_limit, progress, prove, *limits) as controls:
+    with read_controls(seed, effort, time_limit, progress, prove, *on_counts) as controls:
         if isinstance(candidates, Stream):
             with host_backend().scope():
                 return plan_stream(candidates, n, asked, controls)

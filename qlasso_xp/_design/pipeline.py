@@ -71,7 +71,7 @@ def optimise(
         reducible,
         runs,
         m,
-        brief.amount > 0 and runs * q < FEW_RUNS * m,
+        brief.effort > 0 and runs * q < FEW_RUNS * m,
         bool(len(original.observed)),
         *(original.runs_needed() if runs * q < m <= MANY_FEATURES else (0, 0)),
     )
@@ -114,7 +114,7 @@ def check_enough_runs(problem: DesignProblem) -> None:
 
 
 def _why_not_estimable(problem: DesignProblem, brief: Brief) -> str:
-    if brief.init is not None and brief.amount == 0:
+    if brief.init is not None and brief.effort == 0:
         return (
             "without a prior, the runs in init cannot estimate the target: its variance is infinite"
         )

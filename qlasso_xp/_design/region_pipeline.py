@@ -10,7 +10,8 @@ import numpy as np
 from qlasso_backends import Array, host_backend
 
 from .._api.checks import check_count
-from .._tuning import effort, regions
+from .._tuning import effort as tuning
+from .._tuning import regions
 from .model.problem import DesignProblem
 from .pipeline import check_enough_runs, optimise
 from .read.allowed_counts import Limits, read_cap
@@ -93,7 +94,7 @@ def plan_region(
     space: Space, listed: Array | None, model: RegionModel, n: Any, controls: Controls
 ) -> tuple[Design, Array]:
     """Return the design, and the distinct points that are its candidates."""
-    (amount, seed, clock, *_), cap = controls, read_cap(controls.repeats, controls.max_counts)
+    (effort, seed, clock, *_), cap = controls, read_cap(controls.repeats, controls.max_counts)
     init = _read_init(space, controls.init, n, cap)
     if n is None and init is None:
         raise ValueError("a design over a region needs n, as there are no constraints to decide it")
@@ -121,7 +122,7 @@ def plan_region(
     )
     found, bound = [] if init is None else [init], math.nan
     diagnostics = Diagnostics()
-    searches, moves = init is None or amount > 0, space.has_ranges and cap >= n and amount > 0
+    searches, moves = init is None or effort > 0, space.has_ranges and cap >= n and effort > 0
     # The runs' last moves gain more than a longer search would.
     hurried = replace(clock, seconds=0.8 * clock.seconds) if moves else clock
     if listed is not None:
@@ -130,13 +131,13 @@ def plan_region(
         bound = on_list.variance * on_list.efficiency
         if searches or brief.goal:
             found.append(Runs.of(pool[counts > 0], counts[counts > 0]))
-        is_open = len(pool) > regions.FEW_LISTED and on_list.efficiency < effort.EFFICIENT
-        searches = searches and is_open and amount > 0 and not hurried.is_up
+        is_open = len(pool) > regions.FEW_LISTED and on_list.efficiency < tuning.EFFICIENT
+        searches = searches and is_open and effort > 0 and not hurried.is_up
     if searches and problem.change is not None:
         rng = np.random.default_rng(seed)
         with host_backend().passes.step_scope(0):
             found.append(
-                Runs.of(coordinate_exchange(space, objective, pool, n, cap, amount, rng, hurried))
+                Runs.of(coordinate_exchange(space, objective, pool, n, cap, effort, rng, hurried))
             )
     if moves and problem.change is not None and not clock.is_up:
         moved = [polished(space, objective, judge, runs, clock) for runs in found]

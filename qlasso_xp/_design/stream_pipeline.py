@@ -33,7 +33,7 @@ OUTSIDE = "screening leaves more of the stream's candidates than a pool holds"
 def plan_stream(stream: Stream, n: Any, asked: Asked, controls: Controls) -> Design:
     names = "init", "min_counts", "max_counts", "constraints"
     refuse_per_candidate(**{name: getattr(controls, name) for name in names})
-    (amount, _, clock, goal, *_), cap = controls, read_cap(controls.repeats, controls.max_counts)
+    (effort, _, clock, goal, *_), cap = controls, read_cap(controls.repeats, controls.max_counts)
     pool = StreamPool(stream, asked, check_count("n", n), cap, clock)
     _fill(pool, streaming.CLOSE_FOR_A_PROOF if goal else streaming.CLOSE, clock)
 
@@ -42,7 +42,7 @@ def plan_stream(stream: Stream, n: Any, asked: Asked, controls: Controls) -> Des
         return optimise(pool.question, pool.problem, brief)
 
     outcome = searched(None, 0.0)
-    for _ in range(streaming.DESIGN_PASSES if amount else 0):
+    for _ in range(streaming.DESIGN_PASSES if effort else 0):
         before = outcome.variance
         if not (pool.bound < streaming.LOOSE * before and pool.outside < before and pool.can_go_on):
             break

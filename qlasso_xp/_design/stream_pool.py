@@ -160,13 +160,13 @@ class StreamPool:
 
         gains, numerator = at_most(0), problem.numerator(dual)
         largest, (level,) = largest_sum(host, gains, 0 * gains, 0 * gains + self._cap, self._runs)
-        spread = (1 - problem.ridge_shares) @ np.sum(dual**2, axis=1) + largest
-        bound = numerator / spread if spread > 0 else 0.0
+        denominator = (1 - problem.ridge_shares) @ np.sum(dual**2, axis=1) + largest
+        bound = numerator / denominator if denominator > 0 else 0.0
         if has_few_runs:
             norms = np.repeat(at_most(1), math.ceil(self._cap))[: problem.limits.runs]
             bound = max(bound, problem.criterion.few_runs_bound(problem.target, norms, q))
         self.bound = max(self.bound, problem.units.variance(bound * (1 - 1e-12)))
-        rest = spread - level + gains[-1]
+        rest = denominator - level + gains[-1]
         is_whole = len(gains) < self._size or rest <= 0
         self.outside = (
             math.inf if is_whole else problem.units.variance(numerator / rest * (1 - 1e-10))

@@ -34,7 +34,7 @@ SWAP_BLOCK, SWAP_ELEMENTS = 64, 2**20
 # From so many numbers in a shortlist, moves are made on a working set: of so many candidates for
 # greedy steps, and so many for each run of a block for swaps.
 LARGE_SHORTLIST, WORKING_SET, OFFERS_PER_RUN = 2**19, 128, 3
-# Greedy steps draw up a new one once the best gain is this share of the least that it began with.
+# Greedy steps draw up a new one once its best gain is under this share of its least initial gain.
 STALE_GAIN = 0.8
 # A relative gain below this is a tie, or rounding.
 LEAST_GAIN = 1e-9

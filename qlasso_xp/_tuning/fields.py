@@ -9,7 +9,7 @@ OVERSAMPLING = 48
 KERNEL_BLOCK = 48
 
 # So many features of a field are held in float32, if the noise is this share of its variance.
-SINGLE_FEATURES, SINGLE_NOISE = 2**22, 1e-3
+FLOAT32_ENTRIES, FLOAT32_NOISE = 2**22, 1e-3
 
 # The search integrates over this many points, and moves sensors among this many sites.
 QUADRATURE = 2500

@@ -44,7 +44,7 @@ def leads_on_device(model: Model, method: Method, size: int) -> bool:
     return size * (MEMBER_COST + step_cost(model, method, candidates)) >= calls * costs.DEVICE_CALL
 
 
-def chunk_size(model: Model, state_backend: Backend) -> int:
+def chunk_size(model: Model) -> int:
     """Return how many problems of a batch to have in flight at once."""
     stacked = isinstance(model.A, Stack) * 2 * model.m * model.q
     most = max(1, CHUNK_ELEMENTS // (model.p * (model.q * model.r + 2 + stacked)))

@@ -123,10 +123,12 @@ def test_a_long_result_is_an_array_that_pickles_and_can_be_written(monkeypatch):
     assert_certified(A, K, 10.0, qx.solve(A, K, 10.0))
 
 
-@pytest.mark.parametrize("condition", [1.0, 1e2, 1e7])
-def test_a_large_triangle_keeps_the_smallest_singular_value(condition):
-    rng, values = np.random.default_rng(0), np.geomspace(1, 1 / condition, 300)
+@pytest.mark.parametrize(
+    ("largest", "condition"), [(1, 1), (1, 30), (1, 1e7), (1e-161, 1), (1e160, 1)]
+)
+def test_a_large_triangle_keeps_the_smallest_singular_value(largest, condition):
+    rng, values = np.random.default_rng(0), largest * np.geomspace(1, 1 / condition, 300)
     left, right = (np.linalg.qr(rng.standard_normal((rows, 300)))[0] for rows in (400, 300))
     (triangle,) = host_backend().linalg.triangle((left * values @ right)[None])
     assert not np.tril(triangle, -1).any()
-    assert np.allclose(np.linalg.svdvals(triangle), values, rtol=1e-8, atol=0)
+    assert np.allclose(np.linalg.svdvals(triangle), values, rtol=1e-15 * condition + 1e-12, atol=0)

@@ -39,6 +39,8 @@ def test_moves_in_bulk_and_on_a_working_set(lib, has_target, q):
 
     # These have more responses than there are parameters, so their covariance is singular.
     index = np.array([0, 2, 4, 5, 8, 11, 12, 15, 19])
-    part, _ = moved.among(backend.integers(index[None])).moved(np.array([[3]]), np.array([[2.0]]))
+    part, _ = moved.restricted_to(backend.integers(index[None])).moved(
+        np.array([[3]]), np.array([[2.0]])
+    )
     expected = gains(X, K, counts + 2 * one[5], one[index] - one[4])
     assert np.allclose(part.exchange_gains(np.array([[2]]))[0, 0], expected)

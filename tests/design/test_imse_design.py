@@ -224,7 +224,7 @@ def test_the_shortcuts_for_a_large_field_keep_its_quality(monkeypatch):
     options = {"kernel": "gaussian", "theta": "auto", "noise_var": 0.1, "effort": 0.1}
     plain = qx.imse_design(points, 60, **options)
     monkeypatch.setattr("qlasso_xp._design.model.random_field.EXACT_POINTS", 500)
-    monkeypatch.setattr("qlasso_xp._design.imse.SINGLE_FEATURES", 0)
+    monkeypatch.setattr("qlasso_xp._design.imse.FLOAT32_ENTRIES", 0)
     quick = qx.imse_design(points, 60, **options)
     assert quick.weights.dtype == np.float64
     assert quick.imse < 1.02 * plain.imse

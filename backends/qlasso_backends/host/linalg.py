@@ -21,7 +21,7 @@ BATCHED_ORDER = 56
 BATCHED_INVERSE = 12
 # From this order on, the Gram matrix's factor is several times quicker than a QR. It squares the
 # condition number, so it is kept only if the reciprocal of that is above this.
-GRAM_ORDER, WELL_CONDITIONED = 256, 3e-4
+GRAM_ORDER, WELL_CONDITIONED = 256, 1e-3
 
 
 @cache
@@ -98,14 +98,24 @@ class HostLinalg(Linalg):
         return products
 
     def triangle(self, tall: Array) -> Array:
-        if tall.ndim == 2 and len(tall) >= tall.shape[1] >= GRAM_ORDER and tall.itemsize == 8:
-            lower = self.cholesky(tall.T @ tall)
-            if _lapack("trcon", lower.dtype)(lower, uplo="L")[0] > WELL_CONDITIONED:
-                return lower.T
-        elif tall.ndim > 2 and math.prod(tall.shape[:-2]) == 1:
-            found = self.triangle(tall.reshape(tall.shape[-2:]))
-            return found.reshape(*tall.shape[:-2], *found.shape)
+        *batch, rows, order = tall.shape
+        if math.prod(batch) == 1 and rows >= order >= GRAM_ORDER and tall.itemsize == 8:
+            upper = self._gram_factor(tall.reshape(rows, order))
+            if upper is not None:
+                return upper.reshape(*batch, order, order)
         return np.linalg.qr(tall, mode="r")
+
+    def _gram_factor(self, tall: Array) -> Array | None:
+        """Return None unless the squares are in range, and the unit columns well conditioned."""
+        with np.errstate(all="ignore"):
+            gram = tall.T @ tall
+        lengths = np.sqrt(gram.diagonal())
+        if not 1e-100 < lengths.min() <= lengths.max() < 1e100:
+            return None
+        upper = self.cholesky(gram).T
+        return (
+            upper if _lapack("trcon", upper.dtype)(upper / lengths)[0] > WELL_CONDITIONED else None
+        )
 
     def diagonal(self, matrix: Array) -> Array:
         return matrix.diagonal(0, -2, -1)

@@ -133,5 +133,5 @@ def _bound(
         alignment = xp.maximum(inner(backend, dual, batch.target) - error, 0.0)
     else:
         alignment = criterion.value(backend, scaling.factors.mT * pool_dual, batch.target)
-    spread = (inner(backend, dual, dual) + largest) * (1 + (m + runs + 8) * backend.eps)
-    return ratio(xp, criterion.numerator(m, alignment), spread)
+    denominator = (inner(backend, dual, dual) + largest) * (1 + (m + runs + 8) * backend.eps)
+    return ratio(xp, criterion.numerator(m, alignment), denominator)

@@ -56,8 +56,8 @@ def averaged_problem(
     even = draws.rows * np.sqrt(limits.even_counts())[:, None, None]
     every = np.concatenate([even.reshape(count, -1, m), known], axis=1)
     whitener = covariance_factors(every, 0.0)[0]
-    roots, balance, last = with_a_ridge(known @ whitener)
-    change = whitener @ last
+    roots, ridged_roots, to_unit_prior = with_a_ridge(known @ whitener)
+    change = whitener @ to_unit_prior
 
     criterion: Criterion
     if draws.target is None:
@@ -72,7 +72,7 @@ def averaged_problem(
         log_factor = 2 * math.log(peak)
     A = (change.mT @ draws.rows.reshape(count, -1, m).mT).reshape(count * m, p, *[q] * (q > 1))
     work = backend.in_float64() or host_backend()
-    judge = partial(_true_value, criterion, target, change, balance, roots)
+    judge = partial(_true_value, criterion, target, change, ridged_roots, roots)
     return DesignProblem(
         work,
         work.asarray(A),
@@ -82,7 +82,7 @@ def averaged_problem(
         limits,
         Reduction(log_factor, log_volume=log_factor),
         original,
-        1 - (roots / balance).min(axis=0) ** 2,
+        1 - (roots / ridged_roots).min(axis=0) ** 2,
         change,
         judge,
         draws.rows,
@@ -91,20 +91,25 @@ def averaged_problem(
 
 
 def _true_value(
-    criterion: Criterion, target: Array, change: Array, balance: Array, roots: Array, runs: Array
+    criterion: Criterion,
+    target: Array,
+    change: Array,
+    ridged_roots: Array,
+    roots: Array,
+    runs: Array,
 ) -> float:
     """Return the value of runs (S, n, q, m), in coordinates where an even design is white."""
     count, m = roots.shape
-    rows = runs.reshape(count, -1, m) @ change * balance[:, None]
+    rows = runs.reshape(count, -1, m) @ change * ridged_roots[:, None]
     _, values, directions = np.linalg.svd(
         np.concatenate([rows, roots[:, None] * np.eye(m)], axis=1), full_matrices=False
     )
     is_null = values <= 1e-12 * values[:, :1]
     values = np.where(is_null, np.inf, values)
-    parts = directions @ (target * balance[..., None])
+    parts = directions @ (target * ridged_roots[..., None])
     needed = np.abs(unit_rows(np, parts.mT)).max(axis=1) > 1e-8 if criterion.has_target else True
     if np.any(is_null & needed):
         return math.inf
     # Only the determinant of the last change of coordinates matters without a target.
-    root = np.eye(m) * ((1 if criterion.has_target else balance) / values)[:, None]
+    root = np.eye(m) * ((1 if criterion.has_target else ridged_roots) / values)[:, None]
     return float(criterion.value(host_backend(), root, parts))

@@ -34,7 +34,7 @@ class Candidates(NamedTuple):
         """Where blocks are worked on."""
         return self.backend.in_float64() or host_backend()
 
-    def runs(self) -> list[slice]:
+    def spans(self) -> list[slice]:
         m, p = self.A.shape[:2]
         size = BLOCK if self.backend.on_host else 4 * BLOCK
         return column_ranges(p, max(size // m, m) // responses(self.A))
@@ -62,7 +62,7 @@ class Candidates(NamedTuple):
         """Return how far each candidate's rows, at unit length, reach along some directions."""
         wide = self.wide
         given = wide.asarray(scales), wide.asarray(directions)
-        parts = [wide.to_host(_reach(wide, self.block(run), *given)) for run in self.runs()]
+        parts = [wide.to_host(_reach(wide, self.block(run), *given)) for run in self.spans()]
         return np.concatenate(parts).reshape(self.A.shape[1], -1).max(axis=1)
 
 

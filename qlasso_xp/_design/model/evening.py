@@ -19,7 +19,7 @@ def evened_out(question: Question | None, original: Original) -> Question | None
     ):
         question = span.question
     candidates, scales = original.candidates, original.basis.scales
-    blocks = (candidates.wide.to_host(candidates.block(run)) for run in candidates.runs())
+    blocks = (candidates.wide.to_host(candidates.block(run)) for run in candidates.spans())
     own = np.concatenate([np.abs(block / scales).max(axis=1) for block in blocks])
     own = own.reshape(candidates.A.shape[1], -1) * candidates.precisions(slice(None))[..., 0]
     observed = np.abs(question.observed / scales).max(axis=1, keepdims=True, initial=0)

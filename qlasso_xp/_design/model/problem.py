@@ -70,7 +70,7 @@ class DesignProblem(NamedTuple):
         return self.averaged(runs)
 
     def whitened(self, rows: Array) -> Array:
-        """Return such rows (..., N, q, m) as the search sees them."""
+        """Take the user's rows (..., N, q, m), with unit noise, to the coordinates of A."""
         flat = rows.reshape(*self.change.shape[:-2], -1, rows.shape[-1])
         return (flat @ self.change).reshape(*rows.shape[:-1], -1)
 
@@ -80,14 +80,14 @@ class DesignProblem(NamedTuple):
         return 1 / math.sqrt(self.limits.runs * self.lam)
 
     def rows(self, index: Array) -> Array:
-        """Fetch such rows to the host in float64, as (N, q, m) after any axis of draws."""
+        """Fetch candidates times `row_scale` to the host, in float64, as (..., N, q, m)."""
         rows, (_, q, m) = fetch_rows(self.backend, self.A, index) * self.row_scale, self.shape
         if not (draws := self.criterion.draws):
             return rows
         return np.ascontiguousarray(np.moveaxis(rows.reshape(len(index), q, draws, m), 2, 0))
 
     def runs(self, counts: Array) -> Array:
-        """Return such rows that say as much as a design does."""
+        """Return the `rows` of a design's support, times the roots of their counts."""
         used = np.flatnonzero(counts)
         return self.rows(used) * np.sqrt(counts[used])[:, None, None]
 

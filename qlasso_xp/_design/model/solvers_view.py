@@ -46,18 +46,22 @@ def solvers_view(
         rows = original.runs(counts * even).reshape(-1, rank)
         whitener = whitener_of(np.concatenate([rows, known]), None)
         may_stay = size > whitening.SMALL and not len(known)
-        if may_stay and (view := _as_they_are(original, basis, sample, whitener, even, runs)):
+        if may_stay and (view := _unwhitened(original, basis, sample, whitener, even, runs)):
             return view
         stored = size * (not backend.passes.is_on_disk(candidates.A))
         require_memory(backend, 2 * stored, "the whitened candidates", "use fewer")
-        roots, balance, last = with_a_ridge(whitener(known))
-        A, squared_norms = transformed(candidates, Change(basis, whitener, last), balance, work)
+        roots, ridged_roots, to_unit_prior = with_a_ridge(whitener(known))
+        A, squared_norms = transformed(
+            candidates, Change(basis, whitener, to_unit_prior), ridged_roots, work
+        )
         if (wider := sample.joined_by(squared_norms * even, OUTLYING, 4 * rank)) is None:
             break
         sample = wider
-    log_unit = 2 * (whitener.log_determinant + np.log(balance).sum()) / rank
-    ridged = 1 - (roots / balance) ** 2
-    return View(work, A, 1 / runs, lambda rows: whitener(rows) @ last, log_unit, ridged, sample)
+    log_unit = 2 * (whitener.log_determinant + np.log(ridged_roots).sum()) / rank
+    ridged = 1 - (roots / ridged_roots) ** 2
+    return View(
+        work, A, 1 / runs, lambda rows: whitener(rows) @ to_unit_prior, log_unit, ridged, sample
+    )
 
 
 def with_a_ridge(known: Array) -> tuple[Array, Array, Array]:
@@ -77,7 +81,7 @@ def with_a_ridge(known: Array) -> tuple[Array, Array, Array]:
     return roots, raised, directions.mT / raised[..., None, :]
 
 
-def _as_they_are(
+def _unwhitened(
     original: Original, basis: Basis, sample: Sample, whitener: Whitener, even: Array, runs: float
 ) -> View | None:
     (backend, A, deviation), m = original.candidates, original.m

@@ -52,8 +52,8 @@ def build_problem(question: Question, limits: Limits, *, whitens: bool = False) 
     if not whitens and (span := _span_that_pays(question, A)) is not None:
         problem = build_problem(span.question, limits)
         return problem._replace(reduction=span.reduction.then(problem.reduction))
-    if not whitens and _can_stay_as_it_is(question, backend, A, limits.runs):
-        return _as_it_is(question, backend, A, limits)
+    if not whitens and _can_skip_whitening(question, backend, A, limits.runs):
+        return _unwhitened(question, backend, A, limits)
     return _whitened(question, candidates, limits)
 
 
@@ -63,7 +63,7 @@ def _span_that_pays(question: Question, A: Array) -> RowSpan | None:
     return None if is_light and not len(question.observed) else in_the_rows_span(question)
 
 
-def _can_stay_as_it_is(question: Question, backend: Backend, A: Array, runs: float) -> bool:
+def _can_skip_whitening(question: Question, backend: Backend, A: Array, runs: float) -> bool:
     prior, m = question.prior, A.shape[0]
     if prior.root.ndim or not prior.exists or len(question.observed):
         return False
@@ -77,8 +77,8 @@ def _can_stay_as_it_is(question: Question, backend: Backend, A: Array, runs: flo
     return bool(outweighs <= (WELL_CONDITIONED**2 if sparse.issparse(A) else WELL_CONDITIONED))
 
 
-def _as_it_is(question: Question, backend: Backend, A: Array, limits: Limits) -> DesignProblem:
-    """Only λ changes, so the candidates need no copy."""
+def _unwhitened(question: Question, backend: Backend, A: Array, limits: Limits) -> DesignProblem:
+    """Only λ changes, so candidates with one noise variance need no copy."""
     m, root, deviations = A.shape[0], float(question.prior.root), question.deviations
     if not isinstance(question.target, str):
         target = _compressed(question.target)

@@ -14,32 +14,34 @@ from .whitening import Whitener, whitener_of, without_rounding
 
 
 class Change(NamedTuple):
-    """From θ to α, then whitened, then multiplied by `last`."""
+    """From θ to α, then whitened, then multiplied by `to_unit_prior`."""
 
     basis: Basis
     whitener: Whitener
-    last: Array
+    to_unit_prior: Array
 
     def matrices(self, backend: Backend) -> tuple[Array, ...]:
         """Return one matrix where that is accurate, and else one for each step."""
         basis, whitener = self.basis, self.whitener
         pivots = np.abs(whitener.triangle.diagonal())
-        steps = basis.scales, basis.span, whitener.rotation, whitener.inverse @ self.last
+        steps = basis.scales, basis.span, whitener.rotation, whitener.inverse @ self.to_unit_prior
         if basis.condition * pivots.max() <= ILL_CONDITIONED * pivots.min():
             return (backend.asarray(steps[1] @ steps[2] @ steps[3] / basis.scales[:, None]),)
         return tuple(map(backend.asarray, steps))
 
 
 def transformed(
-    candidates: Candidates, change: Change, balance: Array, work: Backend
+    candidates: Candidates, change: Change, ridged_roots: Array, work: Backend
 ) -> tuple[Array, Array]:
     """Return A in the new coordinates with unit noise, on the backend `work`.
 
     Also return on the host the squared lengths of its candidates, with each coordinate multiplied
-    by `balance`. Candidates in a large file are not stored, but changed whenever they are read.
+    by `ridged_roots`. Those in a large file are not stored, but changed whenever they are read.
     """
-    wide, (_, p, *q), rank = candidates.wide, candidates.A.shape, len(balance)
-    given, parts, squared_norms = (change.matrices(wide), wide.asarray(balance**2)), [], np.empty(p)
+    wide, (_, p, *q), rank = candidates.wide, candidates.A.shape, len(ridged_roots)
+    given = (change.matrices(wide), wide.asarray(ridged_roots**2))
+    parts = []
+    squared_norms = np.empty(p)
     is_stored = not work.passes.is_on_disk(candidates.A)
     joined = np.empty((p, math.prod(q), rank), work.dtype) if work.on_host and is_stored else None
 
@@ -57,11 +59,11 @@ def transformed(
         elif is_stored:
             parts.append(work.asarray(rows))
 
-    runs, xp = candidates.runs(), work.xp
+    spans, xp = candidates.spans(), work.xp
     if candidates.backend.on_host:
-        host_backend().in_threads(visit, p, runs[0].stop, math.prod(candidates.A.shape) * rank)
+        host_backend().in_threads(visit, p, spans[0].stop, math.prod(candidates.A.shape) * rank)
     else:
-        for run in runs:
+        for run in spans:
             visit(run)
     if not is_stored:
         return ComputedColumns((rank, p, *q), lambda some: changed(some)[0]), squared_norms
@@ -81,7 +83,7 @@ def moment_rows(candidates: Candidates, basis: Basis, sample: Sample) -> Array:
         return root
     # In the sample's own coordinates the moments are near the identity, and lose nothing.
     matrices = Change(basis, whitener, np.eye(rank)).matrices(wide)
-    blocks = (candidates.block(run) for run in candidates.runs())
+    blocks = (candidates.block(run) for run in candidates.spans())
     moments = (
         sum(wide.to_host(_outer(wide, x, matrices, graded=whitener.is_graded)) for x in blocks) / p
     )
@@ -92,9 +94,9 @@ def moment_rows(candidates: Candidates, basis: Basis, sample: Sample) -> Array:
 def _changed(backend: Backend, rows: Array, matrices: tuple[Array, ...], graded: bool) -> Array:
     if len(matrices) == 1:
         return rows @ matrices[0]
-    scales, span, rotation, last = matrices
+    scales, span, rotation, to_unit_prior = matrices
     rows = product(backend, rows / scales, span, exact=True) @ rotation
-    return (without_rounding(backend.xp, rows) if graded else rows) @ last
+    return (without_rounding(backend.xp, rows) if graded else rows) @ to_unit_prior
 
 
 @compiled

@@ -22,9 +22,9 @@ PROVEN = 1 - 1e-6
 
 
 class Controls(NamedTuple):
-    """A search's options. The last five wait for the candidates, and are as the user gave them."""
+    """A search's options. Those on the counts are checked once the candidates are known."""
 
-    amount: float
+    effort: float
     seed: int
     clock: Clock
     goal: float  # the efficiency to prove, or zero
@@ -35,7 +35,7 @@ class Controls(NamedTuple):
     constraints: Any
 
     def brief(self, limits: Limits, init: Array | None) -> "Brief":
-        return Brief(limits, init, self.amount, self.seed, self.clock, self.goal)
+        return Brief(limits, init, self.effort, self.seed, self.clock, self.goal)
 
 
 @contextmanager
@@ -46,10 +46,10 @@ def read_controls(
     seconds = math.inf
     if time_limit is not None and time_limit != math.inf:
         seconds = check_number("time_limit", time_limit, allow_zero=True)
-    amount, seed = check_number("effort", effort, allow_zero=True), check_count("seed", seed, 0)
+    effort, seed = check_number("effort", effort, allow_zero=True), check_count("seed", seed, 0)
     with progress_notes(bool(progress)) as note:
         clock = Clock(time.monotonic(), seconds, note)
-        yield Controls(amount, seed, clock, _read_goal(prove), *others)
+        yield Controls(effort, seed, clock, _read_goal(prove), *others)
 
 
 class Brief(NamedTuple):
@@ -57,7 +57,7 @@ class Brief(NamedTuple):
 
     limits: Limits
     init: Array | None
-    amount: float
+    effort: float
     seed: int
     clock: Clock
     goal: float  # the efficiency to prove, or zero

@@ -22,7 +22,7 @@ from ..._driver.results import weights_on_support
 from ..._driver.starts import cold_start, warm_start
 from ..._driver.sweeps import survey
 from ..._solvers.ranking import priorities
-from ..._tuning import effort
+from ..._tuning import effort as tuning
 from ..._tuning.costs import STEP_OVERHEAD, Method, pass_cost, step_cost
 from ..._tuning.planning import Setting
 from ..model.problem import DesignProblem
@@ -44,19 +44,19 @@ class Relaxation:
         p, q, m = problem.shape
         m *= max(1, problem.criterion.draws)
         one_pass = p * q * m * max(problem.target.shape[1], 12)
-        products = effort.RELAXATION_PER_RUN * min(limits.runs, p) * p * q * m
+        products = tuning.RELAXATION_PER_RUN * min(limits.runs, p) * p * q * m
         self._most_work = max(
-            products, effort.LEAST_PASSES * one_pass, 10 * effort.CHEAP_RELAXATION
+            products, tuning.LEAST_PASSES * one_pass, 10 * tuning.CHEAP_RELAXATION
         )
         self._rounds = _solve(problem, feasible, clock)
         self.found = next(self._rounds)
         # Without a rough solution the shortlists are arbitrary, so a cheap one may use the grace.
-        self._go_on(effort.LOOSE_GAP, effort.CHEAP_RELAXATION, end=time.monotonic() + LEAST_SECONDS)
-        self._go_on(0.0, effort.CHEAP_RELAXATION, effort.RELAXATION_TIME)
-        self._go_on(effort.ROUGH_GAP, self._most_work, effort.RELAXATION_TIME)
-        self._go_on(effort.LOOSE_GAP, self._most_work, effort.LONGEST_RELAXATION)
+        self._go_on(tuning.LOOSE_GAP, tuning.CHEAP_RELAXATION, end=time.monotonic() + LEAST_SECONDS)
+        self._go_on(0.0, tuning.CHEAP_RELAXATION, tuning.RELAXATION_TIME)
+        self._go_on(tuning.ROUGH_GAP, self._most_work, tuning.RELAXATION_TIME)
+        self._go_on(tuning.LOOSE_GAP, self._most_work, tuning.LONGEST_RELAXATION)
 
-    def tighten(self, value: float, share: float = effort.SHARE_OF_LOSS) -> None:
+    def tighten(self, value: float, share: float = tuning.SHARE_OF_LOSS) -> None:
         """Go on while the gap is a noticeable part of what an exact design of this value loses."""
         self._go_on(share * (1 - self.found.bound / value), self._most_work)
 
@@ -76,20 +76,20 @@ def _solve(problem: DesignProblem, feasible: FeasibleSet, clock: Clock) -> Itera
         yield from mixtures(problem, feasible)
         return
     if feasible.is_simplex or (
-        largest_support(m, p, r) <= effort.NARROW_SUPPORT and isinstance(feasible, Bounds)
+        largest_support(m, p, r) <= tuning.NARROW_SUPPORT and isinstance(feasible, Bounds)
     ):
         # Bounds often do not bind, and the simplex has faster solvers.
         for free in _rounds(problem, SIMPLEX, clock, None):
             if feasible.is_simplex:
                 yield free
-            elif free.work > effort.CHEAP_RELAXATION:
+            elif free.work > tuning.CHEAP_RELAXATION:
                 break
         assert free is not None
         if feasible.is_simplex:
             return
         counts = free.weights * limits.runs
         if (
-            free.gap < effort.ROUGH_GAP
+            free.gap < tuning.ROUGH_GAP
             and np.all(counts >= limits.lower)
             and np.all(counts <= limits.upper)
         ):
@@ -100,10 +100,10 @@ def _solve(problem: DesignProblem, feasible: FeasibleSet, clock: Clock) -> Itera
 
 def _defeats_newton(limits: Limits) -> bool:
     """Its QP is dense in the rows, and cannot tell a few runs from none beside millions."""
-    is_lopsided = limits.upper.max() > effort.LOPSIDED * max(
+    is_lopsided = limits.upper.max() > tuning.LOPSIDED * max(
         1, limits.upper[limits.upper > 0].min()
     )
-    return len(limits.names) > effort.DENSE_ROWS or (is_lopsided and not limits.is_total_fixed)
+    return len(limits.names) > tuning.DENSE_ROWS or (is_lopsided and not limits.is_total_fixed)
 
 
 def _rounds(
@@ -123,7 +123,7 @@ def _rounds(
         screening="auto" if model.is_lasso else None,
         max_iter=MAX_ROUNDS,
     )
-    deadline = max(clock.deadline(effort.LONGEST_RELAXATION), time.monotonic() + LEAST_SECONDS)
+    deadline = max(clock.deadline(tuning.LONGEST_RELAXATION), time.monotonic() + LEAST_SECONDS)
     options = replace(options, deadline=deadline)
     iterate = (
         cold_start(source, model, task)

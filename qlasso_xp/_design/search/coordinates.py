@@ -17,7 +17,8 @@ from qlasso_backends import Array, host_backend
 from ..._core.criteria import Criterion
 from ..._core.exchange import Side, exchange_gains, row_products
 from ..._core.posterior import root_after
-from ..._tuning import effort, regions
+from ..._tuning import effort as tuning
+from ..._tuning import regions
 from ..._tuning.effort import LEAST_GAIN
 from ..read.clock import Clock
 from ..read.space import Space
@@ -74,7 +75,7 @@ class _Walks:
         """Take each walk's best change, even uphill, of the factors that have not just changed."""
         criterion, (n, count, d) = self.objective.criterion, self.runs.shape
         walks, held = np.arange(count), np.zeros((count, n, d))
-        points, odds = (x.swapaxes(0, 1).copy() for x in self._offers(self.runs))
+        points, offsets = (x.swapaxes(0, 1).copy() for x in self._offers(self.runs))
         rows, changed = self._rows(points), (points != points[:, :, :1]).argmax(axis=-1)
         for step in range(steps):
             covariance, _, tangent = self.survey(rows=rows[..., 0, :, :])
@@ -82,14 +83,14 @@ class _Walks:
                 return
             spread = _times(rows, covariance)
             tangent = None if tangent is None else tangent[..., None, :, :]
-            gains = _gains(criterion, rows, spread, tangent) + odds
+            gains = _gains(criterion, rows, spread, tangent) + offsets
             gains[np.take_along_axis(held, changed, axis=2) > step] = -np.inf
             run, chosen = np.divmod(gains.reshape(count, -1).argmax(axis=1), gains.shape[2])
             held[walks, run, changed[walks, run, chosen]] = (
                 step + 2 + self.rng.random(count) * regions.HELD * n
             )
             self.runs[run, walks] = points[walks, run, chosen]
-            (new,), (odds[walks, run],) = self._offers(self.runs[None, run, walks])
+            (new,), (offsets[walks, run],) = self._offers(self.runs[None, run, walks])
             points[walks, run], changed[walks, run] = new, (new != new[:, :1]).argmax(axis=-1)
             rows[..., walks, run, :, :, :] = self._rows(new)
             self.clock.note("coordinate exchange", f"{step:,} steps")
@@ -117,12 +118,12 @@ class _Walks:
             1, int(regions.SWEEP_ELEMENTS / (covariance.size / m * 8 * len(self.space.names)))
         )
         while done < n and not self.clock.is_up:
-            points, odds = self._offers(self.runs[done : done + width], fine=fine)
-            odds += units * (temperature * self.rng.gumbel(size=odds.shape) - LEAST_GAIN)
-            stay = units[:, 0] * temperature * self.rng.gumbel(size=odds.shape[:2])
+            points, offsets = self._offers(self.runs[done : done + width], fine=fine)
+            offsets += units * (temperature * self.rng.gumbel(size=offsets.shape) - LEAST_GAIN)
+            stay = units[:, 0] * temperature * self.rng.gumbel(size=offsets.shape[:2])
             for k, rows in enumerate(np.moveaxis(self._rows(points), -5, 0)):
                 spread = _times(rows, covariance)
-                gains = _gains(criterion, rows, spread, tangent) + odds[k]
+                gains = _gains(criterion, rows, spread, tangent) + offsets[k]
                 gains[:, 0] = stay[k]
                 if (chosen := self._best_allowed(gains, points[k])).any():
                     self.runs[done + k] = points[k, walks, chosen]
@@ -168,23 +169,23 @@ def coordinate_exchange(
     pool: Array,
     n: int,
     cap: float,
-    amount: float,
+    effort: float,
     rng: np.random.Generator,
     clock: Clock,
 ) -> Array:
     """Return n points. The walks start from a `pool` of distinct allowed ones."""
     shape, d = objective.rows(pool[:1]).shape, len(space.names)
     changes = changes_of(space, pool[:1, None], pool, rng).shape[2]
-    per_visit = changes * math.prod(shape) * (shape[-1] + effort.EXCHANGE_COST)
+    per_visit = changes * math.prod(shape) * (shape[-1] + tuning.EXCHANGE_COST)
     least = regions.LINEAR_WALKS if objective.criterion.has_target else 1
-    count = int(np.clip(regions.VISIT_COST / per_visit, least, effort.MOST_WALKS))
+    count = int(np.clip(regions.VISIT_COST / per_visit, least, tuning.MOST_WALKS))
     starts = [np.resize(rng.permutation(len(pool)), n) for _ in range(count)]
     walks = _Walks(space, objective, pool[np.transpose(starts)], pool, cap, rng, clock.with_grace())
     # Without these sweeps the runs may not estimate the target at all.
     for prior in regions.FIRST_PRIORS:
         walks.sweep(0.0, prior)
     walks.clock = clock
-    sweeps = amount * min(
+    sweeps = effort * min(
         regions.SWEEPS_PER_FACTOR * max(d, 6, changes / 3),
         regions.ANNEALING_WORK / (n * count * per_visit),
     )
@@ -200,7 +201,7 @@ def coordinate_exchange(
             break
         walks.sweep(hot * (regions.COLD / hot) ** cooled / (n * d), fine=cooled > regions.COARSE)
         clock.note("coordinate exchange", f"{cooled:.0%}")
-    for _ in range(regions.MOST_GREEDY_SWEEPS if amount and not space.has_ranges else 3):
+    for _ in range(regions.MOST_GREEDY_SWEEPS if effort and not space.has_ranges else 3):
         if not walks.sweep(0.0):
             break
     if steps:

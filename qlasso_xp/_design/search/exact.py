@@ -10,7 +10,7 @@ from qlasso_backends import Array, Backend, host_backend
 from ..._core.arithmetic import compiled
 from ..._core.posterior import Shortlist, covariance_root
 from ..._driver.pools import gathered
-from ..._tuning import effort
+from ..._tuning import effort as tuning
 from ..model.problem import DesignProblem
 from ..read.allowed_counts import Limits
 from ..read.clock import Clock
@@ -22,12 +22,12 @@ from .tabu import Landscape, LinearLandscape, tabu_search
 
 class Search:
     def __init__(
-        self, problem: DesignProblem, relaxed: Relaxed, amount: float, seed: int, clock: Clock
+        self, problem: DesignProblem, relaxed: Relaxed, effort: float, seed: int, clock: Clock
     ) -> None:
         self.problem, self.limits, self.relaxed = problem, problem.limits, relaxed
         self.clock = clock
-        self.amount, self.rng, self.p = amount, np.random.default_rng(seed), problem.shape[0]
-        self.good_enough = relaxed.bound / effort.EFFICIENT
+        self.effort, self.rng, self.p = effort, np.random.default_rng(seed), problem.shape[0]
+        self.good_enough = relaxed.bound / tuning.EFFICIENT
         # A greedy choice and one sweep of swaps are worth more than all that follows them.
         self._grace = clock.with_grace()
 
@@ -35,7 +35,7 @@ class Search:
         limits, weights = self.limits, self.relaxed.weights
         if not limits.names:
             return apportion(weights, limits)
-        promising = self._best(self._relaxed_ranks, effort.SPARE_CANDIDATES)
+        promising = self._best(self._relaxed_ranks, tuning.SPARE_CANDIDATES)
         counts = round_under_constraints(weights, limits, promising, self.clock)
         if limits.is_total_fixed:
             return counts
@@ -65,23 +65,23 @@ class Search:
         host, (rows, target, _) = host_backend(), self.problem.reduced(self.problem.runs(counts))
         return float(self.problem.criterion.value(host, covariance_root(host, rows), target))
 
-    def swapped(self, counts: Array, shortlists: int = effort.SHORTLISTS) -> Array:
+    def swapped(self, counts: Array, shortlists: int = tuning.SHORTLISTS) -> Array:
         """Return a design that is no worse than a feasible start."""
         size, value = self._swap_size(int(np.count_nonzero(counts))), math.inf
-        for number in range(math.ceil(self.amount * shortlists)):
+        for number in range(math.ceil(self.effort * shortlists)):
             clock = self.clock if number else self._grace
             if clock.is_up:
                 break
             index = (self._next_shortlist if number else self._first_shortlist)(counts, size)
             selection, before = self._selection(index, counts), value
             value = selection.value()
-            for _ in range(effort.SWEEPS):
+            for _ in range(tuning.SWEEPS):
                 selection.sweep(clock)
                 selection.add_greedily(clock)
             # Updates in float32 can mislead, so a design is kept on its own value.
             if (found := selection.value()) < value:
                 counts, value = self._spread(selection.counts, index), found
-            if value <= self.good_enough or value > before * (1 - effort.NEGLIGIBLE):
+            if value <= self.good_enough or value > before * (1 - tuning.NEGLIGIBLE):
                 break
         return counts
 
@@ -91,24 +91,24 @@ class Search:
             return counts
         used = int(np.count_nonzero(counts))
         draws = self.problem.criterion.draws
-        size = max(int(effort.MOST_EXCHANGES / max(used, 1) / max(draws, 1) ** 0.5), 2 * used)
-        size, rounds = (self.p, 1) if size >= self.p else (size // 2, effort.SHORTLISTS)
-        work = self.amount * effort.TABU_WORK / rounds
+        size = max(int(tuning.MOST_EXCHANGES / max(used, 1) / max(draws, 1) ** 0.5), 2 * used)
+        size, rounds = (self.p, 1) if size >= self.p else (size // 2, tuning.SHORTLISTS)
+        work = self.effort * tuning.TABU_WORK / rounds
         _, q, m = self.problem.shape
         r = self.problem.target.shape[1] * self.problem.criterion.has_target
         entries = used * size * self.limits.rows.matrix.nnz / self.p
-        cost = effort.EXCHANGE_COST * entries + effort.survey_cost(
+        cost = tuning.EXCHANGE_COST * entries + tuning.survey_cost(
             (size, q, min(m, size * q + r) if r else m), r, used, draws
         )
-        if self.clock.is_up or work < effort.LEAST_STEPS * used * (effort.STEP_COST + cost):
+        if self.clock.is_up or work < tuning.LEAST_STEPS * used * (tuning.STEP_COST + cost):
             return counts
         # Twice the support takes in the candidates that tie with it.
         narrow = 2 * int(np.count_nonzero(self.relaxed.weights))
-        if effort.NARROWER * narrow <= size:
+        if tuning.NARROWER * narrow <= size:
             # Among near copies, as on a fine grid, a walk spends its steps on small changes.
             index = self._first_shortlist(counts, narrow)
-            counts = self._walked_on(index, counts, effort.ON_THE_SUPPORT * work * rounds)
-            counts, work = self.swapped(counts, 1), work * (1 - effort.ON_THE_SUPPORT)
+            counts = self._walked_on(index, counts, tuning.ON_THE_SUPPORT * work * rounds)
+            counts, work = self.swapped(counts, 1), work * (1 - tuning.ON_THE_SUPPORT)
         for number in range(rounds):
             if not self.clock.is_up:
                 index = (self._next_shortlist if number else self._first_shortlist)(counts, size)
@@ -135,7 +135,7 @@ class Search:
     # Shortlists
 
     def _swap_size(self, used: int) -> int:
-        return max(effort.SHORTLIST_PER_RUN * used, used + effort.SPARE_CANDIDATES)
+        return max(tuning.SHORTLIST_PER_RUN * used, used + tuning.SPARE_CANDIDATES)
 
     def _spread(self, counts: Array, index: Array) -> Array:
         return host_backend().scatter(counts, index, self.p)
@@ -189,7 +189,7 @@ class Search:
         """Gather candidates: many in their own dtype and place, and few in float64 on the host."""
         problem, (_, q, m) = self.problem, self.problem.shape
         backend, criterion = problem.backend, problem.criterion
-        is_few = len(index) * q * m < effort.DEVICE_SHORTLIST or len(index) * q < m
+        is_few = len(index) * q * m < tuning.DEVICE_SHORTLIST or len(index) * q < m
         if is_few or criterion.draws:
             return self._on_host(index)
         part = gathered(backend, problem.A, None, backend.integers(index))[0]

@@ -7,7 +7,8 @@ import numpy as np
 
 from qlasso_backends import Array, host_backend
 
-from ..._tuning import branching, effort
+from ..._tuning import branching
+from ..._tuning import effort as tuning
 from ..model.estimability import triangle_of
 from ..model.evening import evened_out
 from ..model.problem import DesignProblem
@@ -34,7 +35,7 @@ class Strategy:
         self.relaxation = Relaxation(problem, brief.clock)
         self._bound = problem.few_runs_bound()
         relaxed = self.relaxation.found._replace(bound=self.bound)
-        self.search = Search(problem, relaxed, brief.amount or 1.0, brief.seed, brief.clock)
+        self.search = Search(problem, relaxed, brief.effort or 1.0, brief.seed, brief.clock)
         self.counts: Array = None
         self.value = math.inf
         self._proof: Proof | None = None
@@ -50,14 +51,14 @@ class Strategy:
     def run(self, question: Question | None, refine: Refinement | None = None) -> None:
         brief = self.brief
         self._start()
-        if brief.amount > 0 or (self.value == math.inf and brief.init is None):
+        if brief.effort > 0 or (self.value == math.inf and brief.init is None):
             self._improve(question, is_thorough=refine is None)
-        if refine is not None and brief.amount > 0:
+        if refine is not None and brief.effort > 0:
             self.counts = refine(self.search, self.counts)
             self.value = self.problem.value(self.counts)
         if brief.goal:
             is_timed = brief.clock.seconds < math.inf
-            self._prove(math.inf if is_timed else max(brief.amount, 1) * branching.MOST_WORK)
+            self._prove(math.inf if is_timed else max(brief.effort, 1) * branching.MOST_WORK)
         if self.bound < PROVEN * self.value < math.inf:
             self.relaxation.tighten(self.value)
 
@@ -66,10 +67,10 @@ class Strategy:
             self.counts, self.value = counts, value
 
     def _start(self) -> None:
-        search, (_, init, amount, _, clock, _) = self.search, self.brief
+        search, (_, init, effort, _, clock, _) = self.search, self.brief
         if init is not None:
             self._offer(init)
-            if amount == 0:
+            if effort == 0:
                 return
         try:
             self._offer(rounded := search.rounded())
@@ -78,16 +79,16 @@ class Strategy:
                 raise
             rounded = init
         is_wide = np.count_nonzero(search.relaxed.weights) > np.count_nonzero(rounded)
-        is_worth_it = self.value == math.inf or (amount > 0 and (is_wide or clock.is_up))
+        is_worth_it = self.value == math.inf or (effort > 0 and (is_wide or clock.is_up))
         if is_worth_it and (selected := search.selected()) is not None:
             self._offer(selected)
 
     def _improve(self, question: Question | None, *, is_thorough: bool) -> None:
         search, brief = self.search, self.brief
-        found = search.swapped(self.counts, effort.SHORTLISTS if is_thorough else 1)
+        found = search.swapped(self.counts, tuning.SHORTLISTS if is_thorough else 1)
         self._offer(found)
         if is_thorough:
-            share = search.amount * (branching.FIRST_WORK if brief.goal else branching.DEFAULT_WORK)
+            share = search.effort * (branching.FIRST_WORK if brief.goal else branching.DEFAULT_WORK)
             swapped = self.value
             if self._prove(share):
                 return

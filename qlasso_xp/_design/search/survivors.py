@@ -29,26 +29,28 @@ class Screened(NamedTuple):
 def screen(problem: DesignProblem, dual: Array, cutoff: float, room: int) -> Screened:
     host, limits, p = host_backend(), problem.limits, problem.shape[0]
     numerator, gains = problem.numerator(dual), problem.largest_gains(dual)
-    low, high, prices, spent = limits.lower, limits.upper, np.zeros(0), 0.0
+    prices, spent = np.zeros(0), 0.0
     if isinstance(feasible := limits.feasible_set(), Polytope):
         prices = feasible.vertex(gains).multipliers[1:]
         least, most = limits.widened()
         spent = prices @ np.where(prices > 0, most, np.where(prices < 0, least, 0.0))
         spent += ROUNDING * np.abs(prices).sum() * limits.runs
         gains = gains - prices @ limits.rows.matrix
-    if not limits.is_total_fixed:
-        gains, low, high = np.r_[gains, 0], np.r_[low, 0], np.r_[high, limits.runs]
+    low, high, *_ = limits.with_blank()
+    gains = np.pad(gains, (0, len(low) - p))
     largest, level = largest_sum(host, gains, low, high, limits.runs)
-    spread = (np.sum(dual**2) + spent + largest) * (1 + ROUNDING)
-    if not 0 < spread < np.inf:
-        numerator, spread, gains = 0.0, np.float64(1.0), 0 * low + (level := np.zeros(1))
-    low, high = tightened(host, gains - level, spread - numerator / cutoff, low, high)
+    denominator = (np.sum(dual**2) + spent + largest) * (1 + ROUNDING)
+    if not 0 < denominator < np.inf:
+        numerator, denominator, gains = 0.0, np.float64(1.0), 0 * low + (level := np.zeros(1))
+    low, high = tightened(host, gains - level, denominator - numerator / cutoff, low, high)
     index, outside = np.flatnonzero(high[:p]), np.inf
     if len(index) > room:
         ranked = index[np.argsort(np.where(low[index] > 0, -np.inf, -gains[index]))]
         index, loss = np.sort(ranked[:room]), max(level[0] - gains[ranked[room]], 0.0)
-        outside = numerator / (spread - loss * (low[ranked[room]] == 0))
-    return Screened(index, low[index], high[index], prices / spread, numerator / spread, outside)
+        outside = numerator / (denominator - loss * (low[ranked[room]] == 0))
+    return Screened(
+        index, low[index], high[index], prices / denominator, numerator / denominator, outside
+    )
 
 
 class Survivors:

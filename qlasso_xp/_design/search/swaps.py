@@ -7,7 +7,7 @@ from qlasso_backends import Array, column_ranges, host_backend
 
 from ..._core.arithmetic import ratio
 from ..._core.posterior import Posterior, Shortlist, covariance_root
-from ..._tuning import effort
+from ..._tuning import effort as tuning
 from ..read.allowed_counts import Limits
 from ..read.clock import Clock
 
@@ -15,7 +15,7 @@ from ..read.clock import Clock
 LARGEST_UPDATE = 1e5
 
 
-class Room:
+class Violations:
     """By how much a design's rows would be outside their limits, in their typical entries."""
 
     def __init__(self, limits: Limits) -> None:
@@ -70,8 +70,8 @@ class Selection:
 
     def __init__(self, shortlist: Shortlist, counts: Array, limits: Limits) -> None:
         self.shortlist, self.backend, self.counts = shortlist, shortlist.backend, counts.copy()
-        self.limits, self.room = limits, Room(limits)
-        self._is_large = effort.needs_a_working_set(shortlist.rows.shape)
+        self.limits, self.violations = limits, Violations(limits)
+        self._is_large = tuning.needs_a_working_set(shortlist.rows.shape)
         self._refresh()
 
     def _root(self) -> Array:
@@ -97,7 +97,8 @@ class Selection:
         self._applied = self.counts.copy()
 
     def _work_on(self, index: Array) -> None:
-        self._part, self._index = self._whole.among(self.backend.integers(index[None])), index
+        self._part = self._whole.restricted_to(self.backend.integers(index[None]))
+        self._index = index
 
     def _apply(self) -> None:
         """Give the whole shortlist the moves of the working set."""
@@ -125,7 +126,7 @@ class Selection:
         """Spread the working set's gains over the shortlist, with −∞ for what may not be added."""
         spread = np.full(len(counts), -np.inf)
         spread[self._index] = gains
-        return np.where(self.room.to_add(counts), spread, -np.inf)
+        return np.where(self.violations.to_add(counts), spread, -np.inf)
 
     def _additions(self) -> Array:
         gains = self._part.shortlist.backend.to_host(self._part.addition_gains())
@@ -139,13 +140,14 @@ class Selection:
             if self._is_large and not gains.max() > floor:
                 self._apply()
                 gains = self._additions()
-                self._work_on(host_backend().top_k(gains, effort.WORKING_SET))
-                floor = effort.STALE_GAIN * gains[self._index].min()
+                self._work_on(host_backend().top_k(gains, tuning.WORKING_SET))
+                least = max(gains[self._index].min(), 0.0)
+                floor = tuning.STALE_GAIN * least if least else -np.inf
             if not gains[best := self._index[gains[self._index].argmax()]] > -np.inf:
                 break
             # A candidate that is chosen again and again, as a nearly free one is, comes in bulk.
-            wanted = min(lacking, (counts[best] - start[best]) // effort.BULK)
-            self._change(best, self.room.most_to_add(counts, best, int(wanted)))
+            wanted = min(lacking, (counts[best] - start[best]) // tuning.BULK)
+            self._change(best, self.violations.most_to_add(counts, best, int(wanted)))
             clock.note("selection", f"{lacking - 1:,} runs to go")
         self._apply()
 
@@ -159,8 +161,9 @@ class Selection:
     def sweep(self, clock: Clock) -> None:
         """Replace each run in turn by the best allowed candidate for its place."""
         backend, runs = self.backend, np.flatnonzero(self.counts > self.limits.lower)
-        least = effort.LEAST_GAIN * backend.to_host(self._whole.gain_unit)[0]
-        width = min(len(runs), effort.swap_block(self.shortlist.rows.shape))
+        unit = self.shortlist.gain_unit(self._whole.value)
+        least = tuning.LEAST_GAIN * backend.to_host(unit)[0]
+        width = min(len(runs), tuning.swap_block(self.shortlist.rows.shape))
         for block in (runs[span] for span in column_ranges(len(runs), width)):
             # One product rates a block of runs, of which most have no better candidate.
             rated = self._whole.exchange_gains(backend.integers(np.resize(block, width)[None]))
@@ -169,7 +172,7 @@ class Selection:
             places = np.flatnonzero(rated[: len(block)].max(axis=1) > least)
             if self._is_large and len(places):
                 rated = np.array([self._replacements(block[k], rated[k]) for k in places])
-                offers = host_backend().top_k(rated, effort.OFFERS_PER_RUN)
+                offers = host_backend().top_k(rated, tuning.OFFERS_PER_RUN)
                 self._work_on(np.union1d(block[places], offers))
             for run in block[places].tolist():
                 if not clock.is_up:

@@ -15,11 +15,11 @@ import numpy as np
 from qlasso_backends import Array
 
 from ..._core.posterior import Shortlist
-from ..._tuning import effort
+from ..._tuning import effort as tuning
 from ..._tuning.effort import LEAST_GAIN
 from ..read.allowed_counts import Limits
 from ..read.clock import Clock
-from .swaps import Room
+from .swaps import Violations
 
 
 class Landscape(Protocol):
@@ -41,12 +41,13 @@ class LinearLandscape(NamedTuple):
 
     def survey(self, slots: Array, counts: Array) -> tuple[Array, Array, Array]:
         posterior = self.shortlist.after(slots, counts)
-        return posterior.value, posterior.exchange_gains(slots), posterior.gain_unit
+        unit = self.shortlist.gain_unit(posterior.value)
+        return posterior.value, posterior.exchange_gains(slots), unit
 
     def cost(self, slots: int) -> float:
         _, criterion, rows, target, _ = self.shortlist
         r = target.shape[-1] * criterion.has_target
-        return effort.survey_cost(rows.shape[-3:], r, slots, criterion.draws)
+        return tuning.survey_cost(rows.shape[-3:], r, slots, criterion.draws)
 
 
 class _Walks:
@@ -55,7 +56,7 @@ class _Walks:
     ) -> None:
         self.limits, self.rng, self.spare, self.counts = limits, rng, spare, starts.copy()
         count, size = starts.shape
-        self.rows, self.room = np.arange(count), Room(limits) if limits.names else None
+        self.rows, self.violations = np.arange(count), Violations(limits) if limits.names else None
         self.runs = min(int(starts[0, :spare].sum()), size)
         self.barred, self.held = np.zeros((2, count, size), int)
         # Each walk's best design since it last started from anywhere.
@@ -70,10 +71,10 @@ class _Walks:
 
     def record(self, values: Array) -> Array:
         """Note the values of the present designs, and return them with ∞ for the infeasible."""
-        if self.room is not None:
-            broken = self.room.outside(self.room.matrix @ self.counts.T).any(axis=0)
+        if self.violations is not None:
+            broken = self.violations.outside(self.violations.matrix @ self.counts.T).any(axis=0)
             values = np.where(broken, np.inf, values)
-            factor = np.where(broken, effort.PENALTY_GROWTH, 1 / effort.PENALTY_GROWTH)
+            factor = np.where(broken, tuning.PENALTY_GROWTH, 1 / tuning.PENALTY_GROWTH)
             self.penalty = np.clip(self.penalty * factor, 1e-3 / self.runs, 1e12)
         lower = values < self.stretch_values * (1 - LEAST_GAIN)
         self.stretch_values = np.minimum(values, self.stretch_values)
@@ -85,10 +86,10 @@ class _Walks:
 
     def exchange(self, step: int, slots: Array, gains: Array, units: Array) -> None:
         counts, limits, column = self.counts, self.limits, self.rows[:, None]
-        if self.room is not None:
-            matrix = self.room.matrix
+        if self.violations is not None:
+            matrix = self.violations.matrix
             used = np.repeat(matrix @ counts.T, slots.shape[1], axis=1)
-            overrun = self.room.after_adding(used - matrix[:, slots.ravel()].toarray())
+            overrun = self.violations.after_adding(used - matrix[:, slots.ravel()].toarray())
             overrun = overrun.T.reshape(gains.shape)
             gains -= (overrun + 0.2 * (overrun > 0)) * (self.penalty * units)[:, None, None]
         can_go, can_come = counts[column, slots] > limits.lower[slots], counts < limits.upper
@@ -103,22 +104,22 @@ class _Walks:
         counts[moves, added] += 1
         draws = self.rng.random((2, len(moves)))
         self.barred[moves, removed] = (
-            step + 2 + draws[0] * min(effort.BARRED * self.runs, counts.shape[1] / 2)
+            step + 2 + draws[0] * min(tuning.BARRED * self.runs, counts.shape[1] / 2)
         )
-        self.held[moves, added] = step + 1.5 + draws[1] * (1 + effort.HELD * self.runs)
+        self.held[moves, added] = step + 1.5 + draws[1] * (1 + tuning.HELD * self.runs)
         if self.spare is not None:
             self.barred[:, self.spare] = self.held[:, self.spare] = 0
 
     def restart_the_idle(self) -> list[float]:
         """Return the best values of the walks that now start from anywhere."""
-        ended, patience = [], effort.PATIENCE + effort.PATIENCE_PER_RUN * self.runs
+        ended, patience = [], tuning.PATIENCE + tuning.PATIENCE_PER_RUN * self.runs
         for walk in np.flatnonzero(self.idle > patience).tolist():
             self.failures[walk] += 1
-            anew = self.failures[walk] > effort.RESTARTS or self.own_values[walk] == np.inf
+            anew = self.failures[walk] > tuning.RESTARTS or self.own_values[walk] == np.inf
             if anew:
                 ended.append(self.own_values[walk])
                 self.own_values[walk], self.failures[walk] = np.inf, 0
-            self.redraw(walk, 1.0 if anew else effort.REDRAWN)
+            self.redraw(walk, 1.0 if anew else tuning.REDRAWN)
         return ended
 
     def redraw(self, walk: int, share: float) -> None:
@@ -147,18 +148,18 @@ def tabu_search(
     If the total is not fixed, the last candidate must be a blank one that holds the unused runs.
     """
     slots = int(np.count_nonzero(start))
-    count = int(np.clip(effort.FEWEST_EXCHANGES // (slots * len(start)), 1, effort.MOST_WALKS))
+    count = int(np.clip(tuning.FEWEST_EXCHANGES // (slots * len(start)), 1, tuning.MOST_WALKS))
     count = max(1, min(count, int(work / (40 * slots * landscape.cost(slots)))))
     walks = _Walks(
         limits, np.tile(start, (count, 1)), None if limits.is_total_fixed else len(start) - 1, rng
     )
     for walk in range(1, count):
-        walks.redraw(walk, 1.0 if walk % 2 else effort.REDRAWN)
-    per_exchange = effort.EXCHANGE_COST * limits.rows.matrix.nnz / len(start)
+        walks.redraw(walk, 1.0 if walk % 2 else tuning.REDRAWN)
+    per_exchange = tuning.EXCHANGE_COST * limits.rows.matrix.nnz / len(start)
 
     best, least, ended, step = start, np.inf, [], 0
-    confirmations = max(effort.CONFIRMATIONS, slots - effort.CONFIRMATIONS)
-    patience = effort.IN_VAIN * work
+    confirmations = max(tuning.CONFIRMATIONS, slots - tuning.CONFIRMATIONS)
+    patience = tuning.IN_VAIN * work
     end = work - patience
     while work > max(end, 0) and least > good_enough and not clock.is_up:
         used = walks.slots()
@@ -171,7 +172,7 @@ def tabu_search(
         ended += walks.restart_the_idle()
         if sum(value <= least * (1 + 1e-7) for value in ended) >= confirmations:
             break
-        work -= effort.STEP_COST + count * landscape.cost(used.shape[1]) + per_exchange * gains.size
+        work -= tuning.STEP_COST + count * landscape.cost(used.shape[1]) + per_exchange * gains.size
         step += 1
         clock.note("search", f"{step:,} steps")
     return best
