@@ -99,8 +99,9 @@ class Posterior(NamedTuple):
         backend, runs = self.shortlist.backend, self.shortlist.runs(slots)
         xp, (*batch, s, q, _) = backend.xp, runs.shape
         row_covariance, correlations = self._projected(runs)
+        axes = *range(len(batch) + 1), len(batch) + 2, len(batch) + 1, len(batch) + 3
         between = Side._make(
-            x if x is None else xp.moveaxis(xp.reshape(x, (*batch, s, q, -1, q)), -3, -2)
+            x if x is None else xp.permute_dims(xp.reshape(x, (*batch, s, q, -1, q)), axes)
             for x in self._with_every_row(row_covariance, correlations)
         )
         kept = backend.eye(q) - row_products(backend, xp.reshape(row_covariance, runs.shape), runs)

@@ -248,3 +248,15 @@ def test_some_features_of_a_memory_map(tmp_path, newton_steps):
     A, c = np.load(tmp_path / "rows.npy", mmap_mode="r")[:, 3:12].T, np.ones(9)
     assert_certified(A, c, 0.1, qx.solve(A, c, 0.1))
     assert not newton_steps
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(1, 1), (3, 2, 9, 9), (5, 40, 40)])
+def test_small_triangles_are_inverted(shape, dtype):
+    rows = np.random.default_rng(0).standard_normal(shape)
+    matrices = rows @ rows.mT + np.eye(shape[-1])
+    lower = np.linalg.cholesky(matrices).astype(dtype)
+    root = host_backend().linalg.inverse_root(lower)
+    assert root.dtype == dtype
+    assert not np.tril(root, -1).any()
+    assert np.allclose(root @ root.mT, np.linalg.inv(matrices), 0, 300 * np.finfo(dtype).eps)

@@ -17,8 +17,6 @@ from . import kernels
 THREADED_ORDER = 1000
 # NumPy solves a batch in one call, but only by LU. Beyond this order a call for each is quicker.
 BATCHED_ORDER = 56
-# Likewise for the inverse of a triangle.
-BATCHED_INVERSE = 12
 # From this order on, the Gram matrix's factor is several times quicker than a QR. It squares the
 # condition number, so it is kept only if the reciprocal of that is above this.
 GRAM_ORDER, WELL_CONDITIONED = 256, 1e-3
@@ -51,8 +49,12 @@ class HostLinalg(Linalg):
         return trtrs(lower.T, rhs, lower=False, trans=not transpose)[0]
 
     def inverse_root(self, lower: Array) -> Array:
-        if lower.shape[-1] <= BATCHED_INVERSE and lower.size > 4 * lower.shape[-1] ** 2:
-            return super().inverse_root(lower)
+        if lower.size and (order := lower.shape[-1]) <= BATCHED_ORDER:
+            if kernels.compiled is None:
+                return super().inverse_root(lower)
+            lowers = np.ascontiguousarray(lower).reshape(-1, order, order)
+            kernels.compiled.invert_triangles(lowers, inverses := np.zeros_like(lowers))
+            return inverses.reshape(lower.shape).mT
         trtri, roots = _lapack("trtri", self.backend.dtype), np.empty(lower.shape, lower.dtype)
         for place in np.ndindex(lower.shape[:-2]):
             inverse, failed = trtri(lower[place].T, lower=False)

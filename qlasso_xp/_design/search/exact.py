@@ -102,8 +102,9 @@ class Search:
         )
         if self.clock.is_up or work < tuning.LEAST_STEPS * used * (tuning.STEP_COST + cost):
             return counts
-        # Twice the support takes in the candidates that tie with it.
-        narrow = 2 * int(np.count_nonzero(self.relaxed.weights))
+        # The relaxation's best are about twice its support, unless more of them tie.
+        tied = int(np.count_nonzero(self._relaxed_ranks > 1 - tuning.NEGLIGIBLE))
+        narrow = max(2 * int(np.count_nonzero(self.relaxed.weights)), tied)
         if tuning.NARROWER * narrow <= size:
             # Among near copies, as on a fine grid, a walk spends its steps on small changes.
             index = self._first_shortlist(counts, narrow)
