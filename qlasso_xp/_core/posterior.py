@@ -150,12 +150,21 @@ class Posterior(NamedTuple):
         backend, runs = self.shortlist.backend, self.shortlist.runs(slots)
         xp, (*batch, s, q, m) = backend.xp, runs.shape
         row_covariance, dual = self._projected(runs)
-        each = Side._make(x if x is None else backend.blocks_at(x, slots) for x in self.each)
         covariance = row_covariance @ xp.reshape(runs, (*batch, s * q, m)).mT
-        parts = (covariance + covariance.mT) / 2, dual, each, self.value
-        rows = np.broadcast_to(np.eye(s * q).reshape(s, q, -1), (*batch, s, q, s * q))
-        shortlist = Shortlist(host_backend(), self.shortlist.criterion, rows, None)
-        return Posterior(shortlist, *backend.fetch(parts))
+        covariance, dual, value = backend.fetch(
+            ((covariance + covariance.mT) / 2, dual, self.value)
+        )
+        host, rows = host_backend(), np.eye(s * q).reshape(s, q, -1)
+        # They are found anew, as the shortlist's own may have the rounding of float32 products.
+        each = Side(
+            row_products(host, covariance.reshape(*batch, s, q, -1), rows) + np.eye(q), None
+        )
+        if dual is not None:
+            blocks = dual.reshape(*batch, s, q, -1)
+            each = each._replace(relevance=row_products(host, blocks, blocks))
+        rows = np.broadcast_to(rows, (*batch, *rows.shape))
+        shortlist = Shortlist(host, self.shortlist.criterion, rows, None)
+        return Posterior(shortlist, covariance, dual, each, value)
 
     def _projected(self, runs: Array) -> tuple[Array, Array | None]:
         """Return RC and RCT for the rows R of some runs (..., s, q, m)."""

@@ -30,12 +30,10 @@ SHORTLISTS = 3
 SWEEPS = 2
 NEGLIGIBLE = 1e-4
 # A sweep rates the exchanges of up to so many runs at once, in arrays of up to so many numbers.
-SWAP_BLOCK, SWAP_ELEMENTS = 64, 2**20
-# From so many numbers in a shortlist, moves are made on a working set: of so many candidates for
-# greedy steps, and so many for each run of a block for swaps.
-LARGE_SHORTLIST, WORKING_SET, OFFERS_PER_RUN = 2**19, 128, 3
-# Greedy steps draw up a new one once its best gain is under this share of its least initial gain.
-STALE_GAIN = 0.8
+SWAP_BLOCK, SWAP_ELEMENTS = 32, 2**20
+# On a large shortlist, moves are made on a working set: of so many candidates for greedy steps, and
+# of so many for each run of a block for swaps.
+WORKING_SET, OFFERS_PER_RUN = 128, 6
 # A relative gain below this is a tie, or rounding.
 LEAST_GAIN = 1e-9
 # Greedy selection adds one more run at a time for each so many that a candidate has been given.
@@ -81,10 +79,9 @@ MOST_PARAMETERS = 4096
 
 
 def needs_a_working_set(shape: tuple[int, ...]) -> bool:
-    """Judge a shortlist by the shape (..., N, q, m) of its rows."""
-    *draws, size, q, _ = shape
-    is_far_smaller = math.prod(shape) > 16 * math.prod(draws) * (WORKING_SET * q) ** 2
-    return math.prod(shape) >= LARGE_SHORTLIST and size > 2 * WORKING_SET and is_far_smaller
+    """Say whether rows (..., N, q, m) have far more numbers than a working set's covariance."""
+    size, q, m = shape[-3:]
+    return size > 2 * WORKING_SET and size * m >= 8 * q * WORKING_SET**2
 
 
 def swap_block(shape: tuple[int, ...]) -> int:

@@ -6,6 +6,7 @@ import time
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.linalg import qr
 
 import design_oracle
 import qlasso_xp as qx
@@ -14,6 +15,7 @@ from benchmarks.greedy import greedy_rows, mean_variance
 from benchmarks.instances import embeddings
 from libraries import host
 from qlasso_backends.host.passes import HostPasses
+from qlasso_xp._design.search.swaps import Selection
 
 # The classical problems on which version 0.3 beat every peer by over 0.1%.
 AHEAD_OF_THE_PEERS = {
@@ -232,3 +234,14 @@ def test_many_candidates_with_a_noise_each(target, storage, tmp_path):
     value = design_oracle.values(X, design.counts, target, np.eye(12), noise)[0]
     assert design.variance == pytest.approx(value, rel=1e-9)
     assert 0.97 < design.efficiency <= 1
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_greedy_steps_without_a_prior_need_few_refreshes(dtype, monkeypatch):
+    X, refreshes, refresh = embeddings(160, 3000).astype(dtype), [], Selection._refresh
+    monkeypatch.setattr(Selection, "_refresh", lambda x: refreshes.append(1) or refresh(x))
+    design = qx.optimal_design(X, 170, target="D", prior_cov=None, effort=0.1)
+    pivots = qr(X.T.astype(float), mode="r", pivoting=True)[1][:170]
+    plain = least_squares_value(X.astype(float), np.bincount(pivots, minlength=3000), "D")
+    assert design.variance < plain
+    assert len(refreshes) < 60

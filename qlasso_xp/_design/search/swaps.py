@@ -13,6 +13,9 @@ from ..read.clock import Clock
 
 # An update that changes a variance by more than this factor would cancel too many digits.
 LARGEST_UPDATE = 1e5
+# A working set's greedy steps need digits only in its largest gains, and so may go this far. That
+# spares a refresh for each run that measures a new direction where there is no prior.
+LARGEST_GREEDY_UPDATE = 1e10
 
 
 class Violations:
@@ -107,15 +110,17 @@ class Selection:
             self._whole = self._part
         elif len(changed):
             runs = (self.counts - self._applied)[changed]
-            if (moved := _moved(self._whole, changed, runs)) is None:
+            if (moved := _moved(self._whole, changed, runs, LARGEST_UPDATE)) is None:
                 return self._refresh()
             self._whole = moved
         return self._work_on_all()
 
-    def _change(self, candidate: int, runs: int) -> None:
+    def _change(self, candidate: int, runs: int, largest: float = LARGEST_UPDATE) -> None:
         self.counts[candidate] += runs
         self._is_fresh, index = False, self._index
-        if (moved := _moved(self._part, index.searchsorted([candidate]), [runs])) is not None:
+        if (
+            moved := _moved(self._part, index.searchsorted([candidate]), [runs], largest)
+        ) is not None:
             self._part = moved
             return
         self._refresh()
@@ -135,19 +140,21 @@ class Selection:
     def add_greedily(self, clock: Clock) -> None:
         """Add the best allowed candidate, until the total is reached or none is allowed."""
         counts, start, floor = self.counts, self.counts.copy(), np.inf
+        largest = LARGEST_GREEDY_UPDATE if self._is_large else LARGEST_UPDATE
         while (lacking := self.limits.runs - counts.sum()) > 0 and not clock.is_up:
             gains = self._additions()
             if self._is_large and not gains.max() > floor:
                 self._apply()
                 gains = self._additions()
                 self._work_on(host_backend().top_k(gains, tuning.WORKING_SET))
-                least = max(gains[self._index].min(), 0.0)
-                floor = tuning.STALE_GAIN * least if least else -np.inf
+                # Gains tend to fall, so above this the best in the set is the best of all.
+                least = max(gains[self._index].min(), gains.max() / LARGEST_UPDATE)
+                floor = (1 - tuning.LEAST_GAIN) * least if least > 0 else -np.inf
             if not gains[best := self._index[gains[self._index].argmax()]] > -np.inf:
                 break
             # A candidate that is chosen again and again, as a nearly free one is, comes in bulk.
             wanted = min(lacking, (counts[best] - start[best]) // tuning.BULK)
-            self._change(best, self.violations.most_to_add(counts, best, int(wanted)))
+            self._change(best, self.violations.most_to_add(counts, best, int(wanted)), largest)
             clock.note("selection", f"{lacking - 1:,} runs to go")
         self._apply()
 
@@ -192,7 +199,9 @@ class Selection:
             self._change(run, -1)
 
 
-def _moved(posterior: Posterior, candidates: Array, runs: Array) -> Posterior | None:
+def _moved(
+    posterior: Posterior, candidates: Array, runs: Array, largest: float
+) -> Posterior | None:
     """Return None if an update would cancel too many digits."""
     backend = posterior.shortlist.backend
     moved, pivot = posterior.moved(
@@ -201,4 +210,4 @@ def _moved(posterior: Posterior, candidates: Array, runs: Array) -> Posterior | 
     pivot = backend.to_host(pivot)
     is_scalar = pivot.shape[-1] == 1 or not np.isfinite(pivot).all()
     factors = pivot if is_scalar else np.linalg.eigvals(pivot).real
-    return moved if 1 / LARGEST_UPDATE < factors.min() <= factors.max() < LARGEST_UPDATE else None
+    return moved if 1 / LARGEST_UPDATE < factors.min() <= factors.max() < largest else None
