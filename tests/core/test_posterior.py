@@ -29,18 +29,19 @@ def test_moves_in_bulk_and_on_a_working_set(lib, has_target, q):
     rows, target = lib.array(X[None]), lib.array(K[None])
     backend, K = backend_for({"rows": rows}), K if has_target else None
     shortlist = Shortlist(backend, LINEAR if has_target else DETERMINANT, rows, target)
-    posterior = shortlist.after(backend.integers([[0, 3, 4]]), backend.asarray([[2.0, 1, 1]]))
+    with backend.scope():
+        posterior = shortlist.after(backend.integers([[0, 3, 4]]), backend.asarray([[2.0, 1, 1]]))
 
-    moved, _ = posterior.moved(backend.integers([[3, 8, 9]]), backend.asarray([[-1.0, 3, 1]]))
-    counts = 2 * one[0] + one[4] + 3 * one[8] + one[9]
-    assert np.allclose(host(moved.addition_gains())[0], gains(X, K, counts, one))
-    exchanges = host(moved.exchange_gains(backend.integers([[8]])))[0, 0]
-    assert np.allclose(exchanges, gains(X, K, counts, one - one[8]))
+        moved, _ = posterior.moved(backend.integers([[3, 8, 9]]), backend.asarray([[-1.0, 3, 1]]))
+        counts = 2 * one[0] + one[4] + 3 * one[8] + one[9]
+        assert np.allclose(host(moved.addition_gains())[0], gains(X, K, counts, one))
+        exchanges = host(moved.exchange_gains(backend.integers([[8]])))[0, 0]
+        assert np.allclose(exchanges, gains(X, K, counts, one - one[8]))
 
-    # These have more responses than there are parameters, so their covariance is singular.
-    index = np.array([0, 2, 4, 5, 8, 11, 12, 15, 19])
-    part, _ = moved.restricted_to(backend.integers(index[None])).moved(
-        np.array([[3]]), np.array([[2.0]])
-    )
-    expected = gains(X, K, counts + 2 * one[5], one[index] - one[4])
-    assert np.allclose(part.exchange_gains(np.array([[2]]))[0, 0], expected)
+        # These have more responses than there are parameters, so their covariance is singular.
+        index = np.array([0, 2, 4, 5, 8, 11, 12, 15, 19])
+        part, _ = moved.restricted_to(backend.integers(index[None])).moved(
+            np.array([[3]]), np.array([[2.0]])
+        )
+        expected = gains(X, K, counts + 2 * one[5], one[index] - one[4])
+        assert np.allclose(part.exchange_gains(np.array([[2]]))[0, 0], expected)

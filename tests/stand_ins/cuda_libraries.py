@@ -112,6 +112,30 @@ def _potrf_batched(dtype, handle, uplo, n, a, lda, info, count):
         _potrf(dtype, handle, uplo, n, matrix, lda)
 
 
+def _getrf_batched(dtype, _, n, a, lda, pivots, info, count):
+    _view(info, np.int32, (count,))[...] = 0
+    for address, swaps in zip(
+        _addresses(a, count), _view(pivots, np.int32, (count, n)), strict=True
+    ):
+        matrix = _matrix(address, dtype, n, n, lda)
+        matrix[...], rows, _ = linalg.get_lapack_funcs("getrf", dtype=dtype)(matrix)
+        swaps[...] = rows + 1
+
+
+def _getrs_batched(dtype, _, trans, n, width, a, lda, pivots, b, ldb, info, count):
+    _view(info, np.int32, (1,))[...] = 0
+    every = _addresses(a, count), _view(pivots, np.int32, (count, n)), _addresses(b, count)
+    for factors, swaps, address in zip(*every, strict=True):
+        lu, rhs = _matrix(factors, dtype, n, n, lda), _matrix(address, dtype, n, width, ldb)
+        rhs[...] = linalg.lu_solve((lu, swaps - 1), rhs, trans, check_finite=False)
+
+
+def _getri_batched(dtype, handle, n, a, lda, pivots, c, ldc, info, count):
+    for address in _addresses(c, count):
+        _matrix(address, dtype, n, n, ldc)[...] = np.eye(n)
+    _getrs_batched(dtype, handle, 0, n, n, a, lda, pivots, c, ldc, info, count)
+
+
 def _geqrf(dtype, _, m, n, a, lda, tau, *__):
     matrix, factors = _matrix(a, dtype, m, n, lda), _view(tau, dtype, (min(m, n),))
     matrix[...], factors[...] = linalg.get_lapack_funcs("geqrf", dtype=dtype)(matrix)[:2]
@@ -194,6 +218,9 @@ def install():
         gemmStridedBatchedEx=_gemm_strided,
         **handles,
         **_for_each_dtype(trsm=_trsm, trsmBatched=_trsm_batched, gemmBatched=_gemm_batched),
+        **_for_each_dtype(
+            getrfBatched=_getrf_batched, getrsBatched=_getrs_batched, getriBatched=_getri_batched
+        ),
         **{f"CUBLAS_{name}": value for name, value in CUBLAS_CONSTANTS.items()},
     )
     factorisations = _for_each_dtype(potrf=_potrf, geqrf=_geqrf, orgqr=_orgqr)
