@@ -2,6 +2,7 @@
 
 import _thread
 import gc
+import signal
 import threading
 
 import jax
@@ -77,11 +78,14 @@ def test_ctrl_c_is_heard_while_highs_runs():
 
     # Hypothesis has a callback in the garbage collector, where the interrupt would be swallowed.
     gc.disable()
+    # A shell's background job ignores Ctrl-C.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
             programs.interruptibly(solve, {}, np.inf)
     finally:
         gc.enable()
+        signal.signal(signal.SIGINT, handler)
     assert "qlasso_xp_highs" in {thread.name for thread in threading.enumerate()}
     released.set()
 
