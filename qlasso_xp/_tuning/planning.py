@@ -29,7 +29,8 @@ NEAR_GAP = 1.0
 CROWDED = 0.3
 # It is then left once its own violators are fewer than this share of the support.
 FEW_VIOLATORS = 0.4
-# The gradient method leaves a pool at this share of the whole gap, or after this many steps.
+# The gradient method leaves a pool at this share of the whole gap, or after this many steps. It
+# takes half as many if the pool has room for under half of the violators.
 GRADIENT_GAP = 0.1
 GRADIENT_STEPS = 20
 # If it is still going after so many iterations, and its support has settled to under this gap,
@@ -153,7 +154,9 @@ def _gradient_pool(model: Model, standing: Standing, tol: float, n_iter: int) ->
     if is_slow and support * model.q >= 2 * model.m and not model.feasible.needs_host:
         products = LATE_PRODUCTS if gap < LATE_GAP else EARLY_PRODUCTS
         return PoolPlan(few, few == left, tol, max_steps=2, conjugate=products)
-    return PoolPlan(size, size == left, max(tol, GRADIENT_GAP * gap), max_steps=GRADIENT_STEPS)
+    is_crowded = size < left and violators > 2 * (size - support)
+    steps = GRADIENT_STEPS // 2 if is_crowded else GRADIENT_STEPS
+    return PoolPlan(size, size == left, max(tol, GRADIENT_GAP * gap), max_steps=steps)
 
 
 def _lock_step_pool(model: Model, setting: Setting, standing: Standing, tol: float) -> PoolPlan:
