@@ -7,6 +7,7 @@ stretch that missed a column is followed again with that column in the pool.
 
 import math
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ from .active_set import EPS, ActiveSet
 
 STRETCH = 24
 POOL_SPARE = 256
+# The 8-bit copy is multiplied by so many of a stretch's duals.
+KNOTS = 8
 # Events closer than this, relatively, are ties.
 TIE = 1e-12
 
@@ -151,11 +154,10 @@ def follow(
 
     `scores` is |Aᵀc|. Without `whole_path` only the end of each stretch is checked: a point that
     is optimal is so however it was reached, but the points before it cannot be relied on. With
-    it, the last scores may be estimates.
+    it, the last scores may be upper bounds.
     """
     backend, p, norms = host_backend(), A.shape[1], np.sqrt(squared_norms)
-    noise = 8 * EPS * norms
-    orthogonal = not np.any(scores > noise * np.linalg.norm(target))
+    orthogonal = not np.any(scores > 8 * EPS * norms * np.linalg.norm(target))
     walker = _Walker(ActiveSet(target), 0.0 if orthogonal else float(scores.max()))
     path = [Breakpoint(walker.alpha, np.zeros(0, np.intp), np.zeros(0), target)]
     missed, finished = np.zeros(0, np.intp), orthogonal
@@ -176,7 +178,7 @@ def follow(
         checked = stretch[1:] if whole_path and len(pool) < p else stretch[-1:]
         if coarse is None and whole_path and not finished and is_worth_coding:
             coarse = backend.passes.coarse_copy(A, target)
-        found, last_scores = _missed_columns(A, coarse, checked, pool, noise)
+        found, last_scores = _missed_columns(A, coarse, checked, pool, norms)
         if found.size:
             missed, finished = np.union1d(missed, found), False
         else:
@@ -186,29 +188,43 @@ def follow(
 
 
 def _missed_columns(
-    A: Array, coarse: CoarseCopy | None, points: list[Breakpoint], pool: Array, noise: Array
+    A: Array, coarse: CoarseCopy | None, points: list[Breakpoint], pool: Array, norms: Array
 ) -> tuple[Array, Array]:
     """Return the columns outside the pool that pass their bound worst, and the last scores."""
     backend, duals = host_backend(), np.array([point.dual for point in points])
     alphas, passes = np.array([[point.alpha] for point in points]), backend.passes
-    is_open = (
-        np.ones(A.shape[1], bool)
-        if coarse is None
-        else (coarse.bounds(duals)[0] > alphas).any(axis=0)
-    )
+    is_open = np.ones(A.shape[1], bool)
+    if coarse is not None:
+        is_open, last = _may_pass(coarse, duals, alphas[:, 0], norms)
     is_open[pool] = False
     index = np.flatnonzero(is_open)
     if coarse is not None and len(index) * passes.gather_cost(A) <= A.shape[1]:
         with passes.step_scope(0):
             scores = np.abs(duals @ passes.columns(A, index))
-        last = coarse.bounds(duals[-1:], raised=False)[0][0]
     else:
         scores = passes.scores(A, duals[..., None])
         scores, last = scores[:, index], scores[-1]
-    scores -= alphas * (1 + TIE) + np.linalg.norm(duals, axis=1)[:, None] * noise[index]
+    scores -= alphas * (1 + TIE) + 8 * EPS * np.linalg.norm(duals, axis=1)[:, None] * norms[index]
     worst = scores.max(axis=0)
     count = min(int(np.count_nonzero(worst > 0)), POOL_SPARE)
     return (index[backend.top_k(worst, count)] if count else pool[:0]), last
+
+
+def _may_pass(coarse: CoarseCopy, duals: Array, alphas: Array, norms: Array) -> tuple[Array, Array]:
+    """Mark the columns that the 8-bit copy cannot clear, and bound the last scores.
+
+    Between two knots, a dual y is at some distance d from their chord at the same α. So |a·y| ≤ α
+    holds there if it holds at both knots with ‖a‖d to spare.
+    """
+    knots = np.unique(np.linspace(0, len(duals) - 1, KNOTS).round().astype(int))
+    spare = np.zeros(len(knots))
+    for k, (first, last) in enumerate(pairwise(knots)):
+        shares = (alphas[first] - alphas[first:last, None]) / (alphas[first] - alphas[last] or 1.0)
+        chord = duals[first] + shares * (duals[last] - duals[first])
+        distance = np.linalg.norm(duals[first:last] - chord, axis=1).max()
+        spare[k : k + 2] = np.maximum(spare[k : k + 2], distance)
+    bounds = coarse.bounds(duals[knots])[0]
+    return (bounds + spare[:, None] * norms > alphas[knots, None]).any(axis=0), bounds[-1]
 
 
 def interpolate(above: Breakpoint, below: Breakpoint, lam: float) -> Breakpoint:

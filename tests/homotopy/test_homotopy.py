@@ -10,6 +10,8 @@ import oracle
 import qlasso_xp as qx
 from libraries import host, on_host
 from oracle import assert_certified, gaussian
+from qlasso_backends import host_backend
+from qlasso_xp._homotopy.follow import _may_pass
 
 
 def degenerate(family, seed):
@@ -127,3 +129,29 @@ def test_every_reported_lam_can_be_asked_for(dtype):
     for lam_min in (0.1, 0.3, 0.7, 1.1):
         path = qx.solve_path(*map(dtype, oracle.instance("c")), lam_min)
         assert all(path.at(lam).converged for lam in path.lams[1:])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_every_breakpoint_of_a_large_path_is_optimal(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((60, 6)) @ rng.standard_normal((6, 8000))
+    A = (A + rng.standard_normal(A.shape)) * rng.uniform(0.7, 1, 8000)
+    c = rng.standard_normal(60)
+    path = qx.solve_path(A, c, 1e-3)
+    peaks = np.abs((c - path.coefs @ A.T) @ A).max(axis=1)
+    assert len(peaks) > 60
+    assert np.allclose(peaks, path.alphas, rtol=1e-8, atol=0)
+
+
+@pytest.mark.skipif(not host_backend().has_kernels, reason="needs the 8-bit copy")
+@pytest.mark.parametrize("place", range(24))
+def test_a_column_that_passes_its_bound_at_one_breakpoint_alone_is_found(place):
+    A = np.random.default_rng(place).standard_normal((64, 500))
+    A /= np.linalg.norm(A, axis=0)
+    alphas = np.linspace(2, 1, 24)
+    duals = 0.5 * alphas[:, None] * A[:, 0]
+    duals[place] += (1.001 * alphas[place] - duals[place] @ A[:, 1]) * A[:, 1]
+    coarse = host_backend().passes.coarse_copy(A, duals[0])
+    is_open, _ = _may_pass(coarse, duals, alphas, np.ones(500))
+    assert is_open[(np.abs(duals @ A) > alphas[:, None]).any(axis=0)].all()
+    assert is_open[1]

@@ -31,16 +31,13 @@ class CoarseCopy:
         """Hand over the scores of that read, so that they are not held for as long as the copy."""
         return vars(self).pop("_scores")
 
-    def bounds(self, vectors: Array, *, raised: bool = True) -> tuple[Array, float]:
-        """For vectors (k, m), bound each |Aᵢ·y| from above, and the largest of all from below.
-
-        Unless they are `raised`, they are mere estimates.
-        """
+    def bounds(self, vectors: Array) -> tuple[Array, float]:
+        """For vectors (k, m), bound each |Aᵢ·y| from above, and the largest of all from below."""
         (m, p), vectors = self.A.shape, np.ascontiguousarray(vectors, float)
         bounds, reached = np.empty((len(vectors), p), self.A.dtype), [0.0]
 
         def bound(run: slice) -> None:
-            reached.append(self.compiled.bound(run.start, run.stop, vectors, bounds, raised))
+            reached.append(self.compiled.bound(run.start, run.stop, vectors, bounds))
 
         share(bound, p, 4 * BLOCK_ENTRIES // m, READ_COST * self.A.size * len(vectors))
         return bounds, max(reached)

@@ -67,8 +67,7 @@ cdef class CoarseCopy:
     cdef inline double radius(self, size i, Rounded* vector) except? -1 nogil:
         return self.steps[i] * (self.losses[i] * vector.norm + vector.lost)
 
-    def bound(self, size start, size stop, const double[:, ::1] vectors, floating[:, ::1] bounds,
-              bint is_raised):
+    def bound(self, size start, size stop, const double[:, ::1] vectors, floating[:, ::1] bounds):
         """Write upper bounds on some |a·y|, and return a lower bound on the largest of them."""
         cdef size i = start, count, j, k, m = self.m
         cdef int16_t[:, ::1] codes = np.zeros((len(vectors) + 3, self.padded), np.int16)
@@ -90,7 +89,7 @@ cdef class CoarseCopy:
                                             self.padded, sums[0])
                     for j in range(count):
                         estimate = fabs(sums[k % 4][j]) * y[k].step * self.steps[i + j]
-                        radius = is_raised * self.radius(i + j, y + k)
+                        radius = self.radius(i + j, y + k)
                         # The last factor covers the rounding to float32.
                         bounds[k, i + j] = (estimate + radius) * (1 + 2e-7)
                         reached = max(reached, estimate - radius)
