@@ -172,6 +172,7 @@ class Selection:
         least = tuning.LEAST_GAIN * backend.to_host(unit)[0]
         width = min(len(runs), tuning.swap_block(self.shortlist.rows.shape))
         for block in (runs[span] for span in column_ranges(len(runs), width)):
+            clock.note("swaps", "")
             # One product rates a block of runs, of which most have no better candidate.
             rated = self._whole.exchange_gains(backend.integers(np.resize(block, width)[None]))
             rated = np.where(self.counts < self.limits.upper, backend.to_host(rated)[0], -np.inf)
@@ -184,7 +185,6 @@ class Selection:
             for run in block[places].tolist():
                 if not clock.is_up:
                     self._swap(run, least)
-                    clock.note("swaps", "")
             self._apply()
             if clock.is_up:
                 return
