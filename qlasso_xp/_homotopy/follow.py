@@ -39,25 +39,33 @@ class Breakpoint(NamedTuple):
 class _Pool:
     """The columns of a stretch. Products skip those that have been active since its start."""
 
-    def __init__(self, index: Array, A: Array, norms: Array, active: Array) -> None:
-        self.index, self.norms, self._A = index, norms[index], A
-        self._read = np.delete(np.arange(len(index)), index.searchsorted(active))
-        self._rows = np.empty((len(self._read) + STRETCH, A.shape[0]))
-        self._rows[: len(self._read)] = self._gathered(self._read)
+    def __init__(self, A: Array, norms: Array) -> None:
+        self._A, self._all_norms, self._rows = A, norms, np.empty((0, A.shape[0]))
+        self.index = self._read = np.zeros(0, np.intp)
 
-    def _gathered(self, places: Array) -> Array:
-        passes = host_backend().passes
-        return passes.dense(passes.columns(self._A, self.index[places])).T if len(places) else 0.0
+    def move_to(self, index: Array, active: Array) -> None:
+        """Begin a stretch. Most of its columns are the last one's, and stay where they are."""
+        wanted = np.setdiff1d(index, active, assume_unique=True)
+        held = np.append(self.index[self._read], np.full(len(wanted), -1))[: len(wanted)]
+        free = np.flatnonzero(~np.isin(held, wanted))
+        held[free] = np.setdiff1d(wanted, held)
+        self.index, self.norms, self._read = index, self._all_norms[index], index.searchsorted(held)
+        self._gather(free)
+
+    def _gather(self, rows: Array) -> None:
+        if (short := len(self._read) - len(self._rows)) > 0:
+            self._rows = np.pad(self._rows, ((0, short + STRETCH), (0, 0)))
+        if len(rows):
+            passes, columns = host_backend().passes, self.index[self._read[rows]]
+            self._rows[rows] = passes.dense(passes.columns(self._A, columns)).T
 
     def column(self, place: int) -> Array:
         return self._rows[(self._read == place).argmax()]
 
     def has_left(self, place: int) -> None:
         if place not in self._read:
-            if len(self._read) == len(self._rows):
-                self._rows = np.pad(self._rows, ((0, STRETCH), (0, 0)))
-            self._rows[len(self._read)] = self._gathered(np.array([place]))
             self._read = np.append(self._read, place)
+            self._gather(np.array([len(self._read) - 1]))
 
     def products(self, *vectors: Array) -> Array:
         found, rows = np.zeros((len(vectors), len(self.index))), self._rows[: len(self._read)]
@@ -160,7 +168,7 @@ def follow(
     orthogonal = not np.any(scores > 8 * EPS * norms * np.linalg.norm(target))
     walker = _Walker(ActiveSet(target), 0.0 if orthogonal else float(scores.max()))
     path = [Breakpoint(walker.alpha, np.zeros(0, np.intp), np.zeros(0), target)]
-    missed, finished = np.zeros(0, np.intp), orthogonal
+    held, missed, finished = _Pool(A, norms), np.zeros(0, np.intp), orthogonal
     coarse, is_worth_coding = None, backend.has_kernels and pays_to_round(A.shape)
     while not finished:
         size = len(walker.active.members) + POOL_SPARE
@@ -168,7 +176,7 @@ def follow(
         pool = np.arange(p) if 2 * size > p else np.union1d(backend.top_k(scores, size), known)
 
         trial, stretch = walker.copy(), [path[-1]]
-        held = _Pool(pool, A, norms, walker.active.members)
+        held.move_to(pool, walker.active.members)
         with backend.passes.step_scope(32 * len(pool) * len(target)):
             while not finished and len(stretch) <= STRETCH:
                 point = trial.next_breakpoint(held)

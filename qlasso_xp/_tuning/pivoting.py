@@ -2,7 +2,7 @@
 
 import math
 
-from qlasso_backends import Backend
+from qlasso_backends import Backend, host_backend
 
 from .._core.problem import Model
 from .sizes import POOL_PER_SUPPORT, pool_size
@@ -21,7 +21,8 @@ CACHED_CODES = 2**23
 POOL_CODES = 2**20
 # With fewer rows, the numbers that go with each candidate outweigh what 8 bits save.
 FEWEST_CODED_ROWS = 48
-# No copy is made if λ is this many times the squared norms of so many columns.
+# No copy is made if λ is this many times the squared norms of so many columns, over the cost of
+# gathering a column: where its entries lie apart, the copy is dearer too.
 DOMINANT, SAMPLED_COLUMNS = 4, 16
 
 
@@ -60,6 +61,7 @@ def fits_densely(model: Model, size: int, is_coded: bool) -> bool:
 
 
 def prior_dominates(model: Model) -> bool:
-    """Judge by a few columns whether the dual will stay so near the target that one pass does."""
+    """Judge by a few columns whether the dual will stay so near the target that few passes do."""
     some = model.A[:, :: -(-model.p // SAMPLED_COLUMNS)]
-    return bool(model.lam.min() > DOMINANT * (some * some).sum(axis=0).max())
+    multiple = DOMINANT / host_backend().passes.gather_cost(model.A)
+    return bool(model.lam.min() > multiple * (some * some).sum(axis=0).max())

@@ -21,6 +21,12 @@
 /* So many candidates of a matrix in C order are rounded at a time. */
 #define TILE 256
 
+/* A word that holds a code at this place in memory, whatever the byte order. */
+static inline uint32_t as_byte(ptrdiff_t place, int32_t code) {
+    const uint32_t shifts = 0x18100800;
+    return (uint32_t)(uint8_t)code << ((const uint8_t *)&shifts)[place];
+}
+
 #define real float
 #define real_bits int32_t
 #define MAGNITUDE INT32_MAX

@@ -74,31 +74,35 @@ CLONED void TYPED(round_columns)(const real *A, ptrdiff_t count, ptrdiff_t m, co
     }
 }
 
-/* Likewise for up to TILE columns of a matrix in C order. The codes of four rows travel together. */
+/* Likewise for up to TILE columns of a matrix in C order. The codes of eight rows go together. */
 CLONED void TYPED(round_tile)(const real *A, ptrdiff_t count, ptrdiff_t m, ptrdiff_t stride,
                               const real *vector, real *scores, real *squares,
                               int8_t *restrict codes, double *steps, float *losses) {
     real products[TILE] = {0}, sums[TILE] = {0}, scales[TILE];
     real_bits tops[TILE] = {0};
     float lost[TILE] = {0};
-    int8_t packed[TILE][4];
-    for (ptrdiff_t t = 0; t + 4 <= m; t += 4) FOR(i, count) FOR(k, 4) {
+    uint32_t packed[TILE][2];
+    for (ptrdiff_t t = 0; t + 8 <= m; t += 8) FOR(i, count) FOR(k, 8) {
         real entry = A[(t + k) * stride + i];
         products[i] += entry * vector[t + k], sums[i] += entry * entry;
         tops[i] = TYPED(larger)(tops[i], entry);
     }
-    for (ptrdiff_t t = m - m % 4; t < m; t++) FOR(i, count) {
+    for (ptrdiff_t t = m - m % 8; t < m; t++) FOR(i, count) {
         real entry = A[t * stride + i];
         products[i] += entry * vector[t], sums[i] += entry * entry;
         tops[i] = TYPED(larger)(tops[i], entry);
     }
     FOR(i, count) scales[i] = 1 / (real)(steps[i] = TYPED(step_for)(tops[i]));
-    for (ptrdiff_t t = 0; t + 4 <= m; t += 4) {
-        FOR(i, count) FOR(k, 4)
-            packed[i][k] = TYPED(code_of)(A[(t + k) * stride + i] * scales[i], &lost[i]);
-        FOR(i, count) memcpy(codes + i * m + t, packed[i], 4);
+    for (ptrdiff_t t = 0; t + 8 <= m; t += 8) {
+        FOR(i, count) FOR(half, 2) {
+            const real *entries = A + (t + 4 * half) * stride + i;
+            uint32_t word = 0;
+            FOR(k, 4) word |= as_byte(k, TYPED(code_of)(entries[k * stride] * scales[i], &lost[i]));
+            packed[i][half] = word;
+        }
+        FOR(i, count) memcpy(codes + i * m + t, packed[i], 8);
     }
-    for (ptrdiff_t t = m - m % 4; t < m; t++) FOR(i, count)
+    for (ptrdiff_t t = m - m % 8; t < m; t++) FOR(i, count)
         codes[i * m + t] = TYPED(code_of)(A[t * stride + i] * scales[i], &lost[i]);
     FOR(i, count) scores[i] = fabs(products[i]), squares[i] = sums[i], losses[i] = lost[i];
 }
