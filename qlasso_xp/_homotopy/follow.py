@@ -14,13 +14,10 @@ import numpy as np
 
 from qlasso_backends import Array, CoarseCopy, host_backend
 
+from .._tuning.paths import KNOTS, LOOK_AHEAD, POOL_SPARE, STRETCH
 from .._tuning.pivoting import pays_to_round
 from .active_set import EPS, ActiveSet
 
-STRETCH = 24
-POOL_SPARE = 256
-# The 8-bit copy is multiplied by so many of a stretch's duals.
-KNOTS = 8
 # Events closer than this, relatively, are ties.
 TIE = 1e-12
 
@@ -170,10 +167,11 @@ def follow(
     path = [Breakpoint(walker.alpha, np.zeros(0, np.intp), np.zeros(0), target)]
     held, missed, finished = _Pool(A, norms), np.zeros(0, np.intp), orthogonal
     coarse, is_worth_coding = None, backend.has_kernels and pays_to_round(A.shape)
+    ranks = scores
     while not finished:
         size = len(walker.active.members) + POOL_SPARE
         known = np.array([*walker.active.members, *walker.dependent, *missed], dtype=np.intp)
-        pool = np.arange(p) if 2 * size > p else np.union1d(backend.top_k(scores, size), known)
+        pool = np.arange(p) if 2 * size > p else np.union1d(backend.top_k(ranks, size), known)
 
         trial, stretch = walker.copy(), [path[-1]]
         held.move_to(pool, walker.active.members)
@@ -190,6 +188,8 @@ def follow(
         if found.size:
             missed, finished = np.union1d(missed, found), False
         else:
+            trend = last_scores - scores * (trial.alpha / walker.alpha)
+            ranks = last_scores + LOOK_AHEAD * trend
             walker, scores, missed = trial, last_scores, found
             path += stretch[1:]
     return path, scores
