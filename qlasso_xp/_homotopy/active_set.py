@@ -5,14 +5,17 @@ import math
 
 import numpy as np
 from scipy.linalg import qr_delete
+from scipy.linalg.blas import dnrm2
 from scipy.linalg.lapack import dtrtrs
 
 from qlasso_backends import Array, host_backend
 
+from .._tuning.paths import STRETCH
+
 EPS = float(np.finfo(float).eps)
 # A column counts as dependent if less than this share of it lies outside the active span.
 DEPENDENCE = 1e-11
-# Once the residual is under this share of the target, updates would lose too many of its digits.
+# An update that leaves less than this share of a vector would lose too many of its digits.
 CANCELLATION = 1e-3
 
 
@@ -29,21 +32,32 @@ class ActiveSet:
     def __init__(self, target: Array) -> None:
         self.target, self._target_square = target, target @ target
         self.members, self.signs = np.zeros(0, np.intp), np.zeros(0)
-        self._basis = np.zeros((len(target), 0), order="F")
+        self._basis = np.zeros((0, len(target)))  # Qᵀ, with room for more rows
         self._triangle = np.zeros((0, 0), order="F")
-        # Qᵀc, R⁻ᵀ signs, c − QQᵀc and QR⁻ᵀ signs, unless they must be computed afresh.
-        self._parts: tuple[Array, Array, Array, Array] | None = None
+        # Qᵀc and R⁻ᵀ signs, with the same room.
+        self._coordinates = np.zeros((2, 0))
+        # c − QQᵀc and QR⁻ᵀ signs; None if all four must be computed afresh.
+        self._line: Array | None = None
 
     def copy(self) -> "ActiveSet":
         twin = copy.copy(self)
-        twin._basis, twin._triangle = self._basis.copy("F"), self._triangle.copy("F")
+        twin._make_room()
         # A stretch starts without the rounding that the last one's updates have gathered.
-        twin._parts = None
+        twin._line = None
         return twin
+
+    def _make_room(self) -> None:
+        """Move to new memory, with room for a stretch of breakpoints."""
+        k = len(self.members)
+        size = min(k + STRETCH, len(self.target))
+        triangle, coordinates = np.zeros((size, size), order="F"), np.zeros((2, size))
+        triangle[:k, :k], coordinates[:, :k] = self._triangle[:k, :k], self._coordinates[:, :k]
+        self._basis = host_backend().linalg.with_room(self._basis[:k], size)
+        self._triangle, self._coordinates = triangle, coordinates
 
     def _split(self, vector: Array) -> tuple[Array, Array]:
         """Return Qᵀv and v − QQᵀv."""
-        return host_backend().linalg.split(self._basis.T[: len(self.members)], vector)
+        return host_backend().linalg.split(self._basis[: len(self.members)], vector)
 
     def add(self, member: int, sign: float, column: Array) -> bool:
         """Append a column, unless it depends on the others."""
@@ -52,50 +66,52 @@ class ActiveSet:
         length = math.sqrt(outside @ outside)
         if k == len(column) or length <= DEPENDENCE * math.sqrt(column @ column):
             return False
-        if k == self._basis.shape[1]:
-            extra = min(max(8, k // 4), len(column) - k)
-            self._basis = np.asfortranarray(np.pad(self._basis, ((0, 0), (0, extra))))
-            self._triangle = np.asfortranarray(np.pad(self._triangle, (0, extra)))
-        self._basis[:, k] = outside / length
+        if k == len(self._basis):
+            self._make_room()
+        new = np.divide(outside, length, out=self._basis[k])
         self._triangle[:k, k], self._triangle[k, :k], self._triangle[k, k] = inside, 0, length
         self.members, self.signs = _appended(self.members, member), _appended(self.signs, sign)
-        if self._parts is not None:
-            (along, half, rest, direction), new = self._parts, self._basis[:, k]
-            part, share = new @ rest, (sign - inside @ half) / length
-            rest = rest - part * new
-            self._parts = (
-                _appended(along, part),
-                _appended(half, share),
-                rest,
-                direction + share * new,
-            )
-            if rest @ rest < CANCELLATION**2 * self._target_square:
-                self._parts = None
+        if (line := self._line) is not None:
+            part, share = new @ line[0], (sign - inside @ self._coordinates[1, :k]) / length
+            self._coordinates[:, k] = part, share
+            self._move_line(line + np.multiply.outer((-part, share), new))
         return True
 
     def remove(self, place: int) -> None:
-        k = len(self.members)
-        if k > 1:
-            factors = self._basis[:, :k], self._triangle[:k, :k]
-            # Both are updated in place.
-            qr_delete(*factors, place, which="col", overwrite_qr=True, check_finite=False)
-        self._parts = None
+        k, line, self._line = len(self.members), self._line, None
         kept = np.arange(k) != place
         self.members, self.signs = self.members[kept], self.signs[kept]
+        if k == 1:
+            return
+        # The direction that leaves the span is at right angles to every other column.
+        lost = dtrtrs(self._triangle[:, :k], 1.0 * ~kept, trans=1)[0][place:]
+        lost /= dnrm2(lost)
+        leaving, (part, share) = lost @ self._basis[place:k], self._coordinates[:, place:k] @ lost
+        # Both are updated in place.
+        factors = self._basis[:k].T, self._triangle[:k, :k]
+        qr_delete(*factors, place, which="col", overwrite_qr=True, check_finite=False)
+        if line is not None and (share / dnrm2(line[1])) ** 2 < 1 - CANCELLATION**2:
+            self._move_line(line := line + np.multiply.outer((part, -share), leaving))
+            self._coordinates[:, place : k - 1] = host_backend().linalg.few_products(
+                np.array([self.target, line[1]]), self._basis[place : k - 1]
+            )
 
-    def segment(self) -> tuple[Array, Array, Array, Array]:
-        """Return x₀, d, y₀ and u such that x_J(α) = x₀ − αd and c − Ax(α) = y₀ + αu."""
+    def _move_line(self, line: Array) -> None:
+        is_accurate = line[0] @ line[0] >= CANCELLATION**2 * self._target_square
+        self._line = line if is_accurate else None
+
+    def segment(self) -> tuple[Array, Array, Array]:
+        """Return x₀, d and the rows y₀, u such that x_J(α) = x₀ − αd and c − Ax(α) = y₀ + αu."""
         k = len(self.members)
         if k == 0:
-            return np.zeros(0), np.zeros(0), self.target, 0 * self.target
+            return np.zeros(0), np.zeros(0), np.array([self.target, 0 * self.target])
         # LAPACK reads the leading k × k block of these columns in place.
-        triangle = self._triangle[:, :k]
-        if self._parts is None:
-            along, rest = self._split(self.target)
+        triangle, (along, half) = self._triangle[:, :k], self._coordinates[:, :k]
+        if self._line is None:
+            along[:], rest = self._split(self.target)
             if rest @ rest <= (8 * EPS) ** 2 * self._target_square:
                 # The target is in the span. What is left is noise, which would invent breakpoints.
                 rest = 0 * rest
-            half = dtrtrs(triangle, self.signs, trans=1)[0]
-            self._parts = along, half, rest, self._basis[:, :k] @ half
-        along, half, rest, direction = self._parts
-        return dtrtrs(triangle, along)[0], dtrtrs(triangle, half)[0], rest, direction
+            half[:] = dtrtrs(triangle, self.signs, trans=1)[0]
+            self._line = np.array([rest, half @ self._basis[:k]])
+        return dtrtrs(triangle, along)[0], dtrtrs(triangle, half)[0], self._line

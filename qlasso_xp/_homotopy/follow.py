@@ -44,14 +44,14 @@ class _Pool:
         """Begin a stretch. Most of its columns are the last one's, and stay where they are."""
         wanted = np.setdiff1d(index, active, assume_unique=True)
         held = np.append(self.index[self._read], np.full(len(wanted), -1))[: len(wanted)]
-        free = np.flatnonzero(~np.isin(held, wanted))
-        held[free] = np.setdiff1d(wanted, held)
+        free = np.flatnonzero(~np.isin(held, wanted, kind="table"))
+        held[free] = wanted[~np.isin(wanted, held, kind="table")]
         self.index, self.norms, self._read = index, self._all_norms[index], index.searchsorted(held)
         self._gather(free)
 
     def _gather(self, rows: Array) -> None:
-        if (short := len(self._read) - len(self._rows)) > 0:
-            self._rows = np.pad(self._rows, ((0, short + STRETCH), (0, 0)))
+        if len(self._read) > len(self._rows):
+            self._rows = host_backend().linalg.with_room(self._rows, len(self._read) + STRETCH)
         if len(rows):
             passes, columns = host_backend().passes, self.index[self._read[rows]]
             self._rows[rows] = passes.dense(passes.columns(self._A, columns)).T
@@ -64,9 +64,9 @@ class _Pool:
             self._read = np.append(self._read, place)
             self._gather(np.array([len(self._read) - 1]))
 
-    def products(self, *vectors: Array) -> Array:
+    def products(self, vectors: Array) -> Array:
         found, rows = np.zeros((len(vectors), len(self.index))), self._rows[: len(self._read)]
-        found[:, self._read] = host_backend().linalg.few_products(np.array(vectors), rows)
+        found[:, self._read] = host_backend().linalg.few_products(vectors, rows)
         return found
 
 
@@ -91,10 +91,10 @@ class _Walker:
         barred: set[int] = set()
         segment = active.segment()
         while True:
-            start, slope, outside, direction = segment
-            members, signs = active.members, active.signs
+            start, slope, line = segment
+            members, signs, outside = active.members, active.signs, line[0]
             places = pool.index.searchsorted(members)
-            offset, rate = pool.products(outside, direction)
+            offset, rate = pool.products(line)
 
             # Column j has the correlation offset + α·rate, which can only reach α·sign(offset).
             sides = np.sign(offset)
@@ -112,9 +112,9 @@ class _Walker:
             if barred:
                 events[pool.index.searchsorted(list(barred))] = 0.0
 
-            if not (is_tied := events >= self.alpha * (1 - TIE)).any():
+            if not events[place := int(events.argmax())] >= self.alpha * (1 - TIE):
                 break
-            place = int(is_tied.argmax())
+            place = int((events >= self.alpha * (1 - TIE)).argmax())
             member = int(pool.index[place])
             before = frozenset(members.tolist())
             if (outcome := before ^ {member}) in seen:
@@ -124,17 +124,14 @@ class _Walker:
             self._pivot(pool, place, sides[place])
             segment = active.segment()
 
-        place = int(events.argmax())
         self.alpha = alpha = float(events[place])
-        coef = start - alpha * slope
-        coef[signs * coef < 0] = 0.0
+        coef = np.zeros(len(events))
+        coef[places] = signs * np.maximum(signs * (start - alpha * slope), 0.0)
         if alpha > 0:
-            coef[events[places] >= alpha * (1 - TIE)] = 0.0
-        order = members.argsort()
-        kept = order[coef[order] != 0]
-        if alpha > 0:
+            coef[events >= alpha * (1 - TIE)] = 0.0
             self._pivot(pool, place, sides[place])
-        return Breakpoint(alpha, members[kept], coef[kept], outside + alpha * direction)
+        (kept,) = coef.nonzero()
+        return Breakpoint(alpha, pool.index[kept], coef[kept], outside + alpha * line[1])
 
     def _pivot(self, pool: _Pool, place: int, sign: float) -> None:
         if (member := int(pool.index[place])) in self.active.members:

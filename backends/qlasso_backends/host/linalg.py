@@ -20,6 +20,8 @@ BATCHED_ORDER = 56
 # From this order on, the Gram matrix's factor is several times quicker than a QR. It squares the
 # condition number, so it is kept only if the reciprocal of that is above this.
 GRAM_ORDER, WELL_CONDITIONED = 256, 1e-3
+# Vector loads that straddle two lines of so many bytes make a product a quarter slower.
+CACHE_LINE = 64
 
 
 @cache
@@ -78,6 +80,14 @@ class HostLinalg(Linalg):
             part = matrix.copy() if whole else matrix.take(free, axis=0).take(free, axis=1)
             solution[free] = self.cholesky_solve(self.cholesky(part, scratch=True), rhs[free])
         return solution
+
+    def with_room(self, rows: Array, count: int) -> Array:
+        """Copy float64 rows to the top of `count` others, which start on a cache line."""
+        size = count * rows.shape[1]
+        memory = np.empty(size + CACHE_LINE // 8)
+        room = memory[-memory.ctypes.data % CACHE_LINE // 8 :][:size].reshape(count, -1)
+        room[: len(rows)] = rows
+        return room
 
     def split(self, rows: Array, vector: Array) -> tuple[Array, Array]:
         """Return a float64 vector's parts along some orthonormal rows, and the rest of it."""
