@@ -21,6 +21,14 @@
 /* So many candidates of a matrix in C order are rounded at a time. */
 #define TILE 256
 
+/* Ask for the next bytes but a few pages, so that memory is busy while the CPU computes. */
+static inline void prefetch(const void *start, size_t bytes) {
+#ifdef __GNUC__
+    for (size_t offset = 16384; offset < 16384 + bytes; offset += 64)
+        __builtin_prefetch((const void *)((uintptr_t)start + offset), 0, 2);
+#endif
+}
+
 /* A word that holds a code at this place in memory, whatever the byte order. */
 static inline uint32_t as_byte(ptrdiff_t place, int32_t code) {
     const uint32_t shifts = 0x18100800;

@@ -54,23 +54,30 @@ static inline int32_t TYPED(code_of)(float value, float *lost) {
     return code;
 }
 
-/* For columns that are each one run of memory, find the scores, squared norms and 8-bit codes. */
+/* For columns that are each one run of memory, find the scores, squared norms and 8-bit codes.
+   A column is rounded after the next is measured, so that the CPU need not wait for its step. */
 CLONED void TYPED(round_columns)(const real *A, ptrdiff_t count, ptrdiff_t m, const real *vector,
                                  real *scores, real *squares, int8_t *restrict codes, double *steps,
                                  float *losses) {
-    FOR(i, count) {
-        const real *column = A + i * m;
-        real product = 0, square = 0;
-        real_bits top = 0;
-        float lost = 0;
-        FOR(t, m) {
-            product += column[t] * vector[t];
-            square += column[t] * column[t];
-            top = TYPED(larger)(top, column[t]);
+    FOR(i, count + 1) {
+        if (i < count) {
+            const real *column = A + i * m;
+            real product = 0, square = 0;
+            real_bits top = 0;
+            FOR(t, m) {
+                product += column[t] * vector[t];
+                square += column[t] * column[t];
+                top = TYPED(larger)(top, column[t]);
+            }
+            scores[i] = fabs(product), squares[i] = square, steps[i] = TYPED(step_for)(top);
         }
-        real step = TYPED(step_for)(top), scale = 1 / step;
-        FOR(t, m) codes[i * m + t] = TYPED(code_of)(column[t] * scale, &lost);
-        scores[i] = fabs(product), squares[i] = square, steps[i] = step, losses[i] = lost;
+        if (i > 0) {
+            const real *column = A + (i - 1) * m, scale = 1 / (real)steps[i - 1];
+            float lost = 0;
+            prefetch(column + m, m * sizeof(real));
+            FOR(t, m) codes[(i - 1) * m + t] = TYPED(code_of)(column[t] * scale, &lost);
+            losses[i - 1] = lost;
+        }
     }
 }
 
