@@ -25,7 +25,7 @@ from .._tuning.pivoting import (
     pivoting_pool_size,
     widest_to_pivot_on,
 )
-from .._tuning.planning import Standing
+from .._tuning.planning import Standing, starts_near
 from .cohort import Certified
 from .members import Members, joined
 from .options import Options
@@ -47,8 +47,9 @@ def pivot(
     if len(running) < certified.status.size:
         rows, (members, standing) = running, host.members((members, standing), running)
     is_over = (members.history.idle > 0) | (standing.support >= widest_to_pivot_on(whole))
-    size = pivoting_pool_size(whole, standing.worst().support, source.coarse is not None)
-    if is_over.all() or not fits_densely(whole, size, source.coarse is not None):
+    worst, is_coded = standing.worst(), source.coarse is not None
+    size = pivoting_pool_size(whole, worst.support, is_coded, near=starts_near(whole, worst))
+    if is_over.all() or not fits_densely(whole, size, is_coded):
         yield Outcome(members, TO_NEWTON)
         return
     if is_over.any():

@@ -2,7 +2,7 @@
 
 import math
 
-from qlasso_backends import Backend, host_backend
+from qlasso_backends import Backend
 
 from .._core.problem import Model
 from .sizes import POOL_PER_SUPPORT, pool_size
@@ -21,9 +21,8 @@ CACHED_CODES = 2**23
 POOL_CODES = 2**20
 # With fewer rows, the numbers that go with each candidate outweigh what 8 bits save.
 FEWEST_CODED_ROWS = 48
-# No copy is made if λ is this many times the squared norms of so many columns, over the cost of
-# gathering a column: where its entries lie apart, the copy is dearer too.
-DOMINANT, SAMPLED_COLUMNS = 4, 16
+# Once λ is this share of the squared norms of so many columns, a copy saves less than it costs.
+DOMINANT, SAMPLED_COLUMNS = 1 / 16, 16
 
 
 def pivoting_capacity(model: Model) -> int:
@@ -46,12 +45,12 @@ def pays_to_round(shape: tuple[int, ...]) -> bool:
     return shape[0] >= FEWEST_CODED_ROWS and math.prod(shape) > CACHED_ENTRIES
 
 
-def pivoting_pool_size(model: Model, support: int, is_coded: bool) -> int:
+def pivoting_pool_size(model: Model, support: int, is_coded: bool, *, near: bool = False) -> int:
     """Return how many candidates to pivot on between two passes; p means all."""
     m, p = model.m, model.p
     if m * p <= (CACHED_CODES if is_coded else CACHED_ENTRIES):
         return p
-    size = pool_size(model, support, shared=model.lam.ndim > 0)
+    size = pool_size(model, support, shared=model.lam.ndim > 0, near=near)
     return min(p, max(size, POOL_CODES // m, POOL_PER_SUPPORT * support)) if is_coded else size
 
 
@@ -63,5 +62,4 @@ def fits_densely(model: Model, size: int, is_coded: bool) -> bool:
 def prior_dominates(model: Model) -> bool:
     """Judge by a few columns whether the dual will stay so near the target that few passes do."""
     some = model.A[:, :: -(-model.p // SAMPLED_COLUMNS)]
-    multiple = DOMINANT / host_backend().passes.gather_cost(model.A)
-    return bool(model.lam.min() > multiple * (some * some).sum(axis=0).max())
+    return bool(model.lam.min() > DOMINANT * (some * some).sum(axis=0).max())

@@ -103,6 +103,10 @@ def violators_to_offer(model: Model, standing: Standing) -> int:
     return standing.violators if room < 0 else min(standing.violators, room)
 
 
+def starts_near(model: Model, standing: Standing) -> bool:
+    return standing.support == 0 and standing.gap * model.r < NEAR_GAP
+
+
 def _is_all_passes(model: Model, setting: Setting) -> bool:
     """Say whether a step is little but products with its candidates, which suits a device."""
     backend = model.backend
@@ -179,8 +183,7 @@ def _pool(model: Model, setting: Setting, standing: Standing, tol: float) -> Poo
     (gap, left, support, violators), p = standing, model.p
     size = p
     if uses_pool(model, setting):
-        near = support == 0 and gap * model.r < NEAR_GAP
-        size = pool_size(model, support, shared=setting.batched, near=near)
+        size = pool_size(model, support, shared=setting.batched, near=starts_near(model, standing))
     few = working_set_size(model, support, violators)
     rough = PoolPlan(few, False, max(tol, ROUGH_GAP * gap))
     # Ranking within a pool would take a linear program of its own.

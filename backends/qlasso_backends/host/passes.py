@@ -12,7 +12,7 @@ from ..generic.passes import Passes
 from ..shapes import BLOCK_ELEMENTS, Array, column_ranges, responses
 from . import storage
 from .blas_threads import numpy_blas
-from .kernels.coarse import MOST_ROWS, CoarseCopy
+from .kernels.coarse import MOST_ROWS, CoarseCopy, survey
 from .sweep import is_brief, sweep
 from .threads import share
 
@@ -22,6 +22,8 @@ THREADED_WORK = 2**30
 SPARSE_PRODUCT = 2**19
 # A copy of this many numbers from A is still in the cache when it is multiplied.
 GATHERED_ELEMENTS = 2**17
+# From this many entries on, one read of A by a kernel beats two by NumPy.
+SMALLEST_SURVEY = 2**15
 # The cost of reading an entry of a sparse matrix, and of one that may be on disk.
 SPARSE_READ = 4
 STREAMED_READ = 16
@@ -52,9 +54,13 @@ class HostPasses(Passes):
             return np.moveaxis(np.ascontiguousarray(np.moveaxis(A, 0, -1)), -1, 0)
         return A
 
+    def _suits_the_kernels(self, A: Array) -> bool:
+        is_readable = self.backend.has_kernels and storage.is_plain(A, self.dtype)
+        return is_readable and A.ndim == 2 and len(A) <= MOST_ROWS
+
     def coarse_copy(self, A: Array, dual: Array) -> CoarseCopy | None:
         """Survey A and make its 8-bit copy, if the kernels can read it and there is room."""
-        if not storage.is_plain(A, self.dtype) or A.ndim > 2 or len(A) > MOST_ROWS:
+        if not self._suits_the_kernels(A):
             return None
         is_small = A.size <= storage.COPY_BYTES
         return (
@@ -163,5 +169,7 @@ class HostPasses(Passes):
         return self._per_candidate(A, np.concatenate(parts))
 
     def survey(self, A: Array, dual: Array) -> tuple[Array, Array]:
+        if dual.shape[1:] == (1,) and self._suits_the_kernels(A) and A.size >= SMALLEST_SURVEY:
+            return survey(A, dual[:, 0])
         squares = np.empty(A.shape[1], self.dtype)
         return squares, sweep(A, dual, self.dtype, squares)

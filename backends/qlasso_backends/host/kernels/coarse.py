@@ -1,5 +1,7 @@
 """Passes over an 8-bit copy of A, which bound the scores at a fraction of the memory traffic."""
 
+from typing import Any
+
 import numpy as np
 
 from ...shapes import Array
@@ -10,22 +12,30 @@ from . import compiled
 MOST_ROWS = 2**14
 # A thread takes about this many entries at a time, so that one which is held up delays little.
 BLOCK_ENTRIES = 2**19
+# But it takes this many columns, as shorter runs of a row are read slowly.
+FEWEST_COLUMNS = 256
 # Reading an entry of the copy costs this share of a multiplication with an entry of A.
 READ_COST = 0.25
 
 
+def survey(A: Array, vector: Array, copy: Any = None) -> tuple[Array, Array]:
+    """Return each ‖Aᵢ‖² and |Aᵢ·y|, from one read of a contiguous A that also fills any copy."""
+    (m, p), vector = A.shape, np.ascontiguousarray(vector)
+    squares, scores = np.empty(p, A.dtype), np.empty(p, A.dtype)
+
+    def visit(run: slice) -> None:
+        compiled.survey(A, run.start, run.stop, vector, scores, squares, copy)
+
+    share(visit, p, max(BLOCK_ENTRIES // m, FEWEST_COLUMNS), A.size)
+    return squares, scores
+
+
 class CoarseCopy:
-    """It is made in one read of a contiguous (m, p) matrix, which also surveys that."""
+    """It is made by the survey of A."""
 
     def __init__(self, A: Array, vector: Array) -> None:
-        (m, p), vector = A.shape, np.ascontiguousarray(vector)
-        self.A, self.compiled = A, compiled.CoarseCopy(m, p)
-        self._scores, self.squared_norms = np.empty(p, A.dtype), np.empty(p, A.dtype)
-
-        def fill(run: slice) -> None:
-            self.compiled.fill(A, run.start, run.stop, vector, self._scores, self.squared_norms)
-
-        share(fill, p, BLOCK_ENTRIES // m, A.size)
+        self.A, self.compiled = A, compiled.CoarseCopy(*A.shape)
+        self.squared_norms, self._scores = survey(A, vector, self.compiled)
 
     def take_scores(self) -> Array:
         """Hand over the scores of that read, so that they are not held for as long as the copy."""

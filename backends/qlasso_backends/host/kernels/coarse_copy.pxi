@@ -47,23 +47,6 @@ cdef class CoarseCopy:
         self.codes = np.empty(m * p + RUN, np.int8)
         self.steps, self.losses = np.empty(p), np.empty(p, np.float32)
 
-    def fill(self, const floating[:, :] A, size start, size stop, const floating[::1] vector,
-             floating[::1] scores, floating[::1] squares):
-        """Round some columns of a contiguous A, and find their |a·y| and ‖a‖² on the way."""
-        cdef size m = self.m, stride = A.strides[0] // sizeof(floating), i = start, count, j
-        with nogil:
-            while i < stop:
-                count = min(TILE, stop - i)
-                if stride == 1:
-                    round_columns(&A[0, i], count, m, &vector[0], &scores[i], &squares[i],
-                                  &self.codes[i * m], &self.steps[i], &self.losses[i])
-                else:
-                    round_tile(&A[0, i], count, m, stride, &vector[0], &scores[i], &squares[i],
-                               &self.codes[i * m], &self.steps[i], &self.losses[i])
-                for j in range(i, i + count):
-                    self.losses[j] = sqrt(self.losses[j]) * (1 + ALLOWANCE + 1e-7 * m)
-                i += count
-
     cdef inline double radius(self, size i, Rounded* vector) except? -1 nogil:
         return self.steps[i] * (self.losses[i] * vector.norm + vector.lost)
 
@@ -95,3 +78,25 @@ cdef class CoarseCopy:
                         reached = max(reached, estimate - radius)
                 i += count
         return reached
+
+
+def survey(const floating[:, :] A, size start, size stop, const floating[::1] vector,
+           floating[::1] scores, floating[::1] squares, CoarseCopy copy):
+    """Find |a·y| and ‖a‖² for some columns of a contiguous A, and round them into any copy."""
+    cdef size m = A.shape[0], stride = A.strides[0] // sizeof(floating), i = start, count, j
+    cdef double steps[TILE]
+    cdef float losses[TILE]
+    cdef int8_t* codes
+    with nogil:
+        while i < stop:
+            count, codes = min(TILE, stop - i), NULL if copy is None else &copy.codes[i * m]
+            if stride == 1:
+                round_columns(&A[0, i], count, m, &vector[0], &scores[i], &squares[i], codes,
+                              steps, losses)
+            else:
+                round_tile(&A[0, i], count, m, stride, &vector[0], &scores[i], &squares[i], codes,
+                           steps, losses)
+            for j in range(count if codes else 0):
+                copy.steps[i + j] = steps[j]
+                copy.losses[i + j] = sqrt(losses[j]) * (1 + ALLOWANCE + 1e-7 * m)
+            i += count

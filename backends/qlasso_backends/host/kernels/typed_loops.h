@@ -55,7 +55,8 @@ static inline int32_t TYPED(code_of)(float value, float *lost) {
 }
 
 /* For columns that are each one run of memory, find the scores, squared norms and 8-bit codes.
-   A column is rounded after the next is measured, so that the CPU need not wait for its step. */
+   A column is rounded after the next is measured, so that the CPU need not wait for its step.
+   Without `codes`, the columns are only measured. */
 CLONED void TYPED(round_columns)(const real *A, ptrdiff_t count, ptrdiff_t m, const real *vector,
                                  real *scores, real *squares, int8_t *restrict codes, double *steps,
                                  float *losses) {
@@ -71,7 +72,7 @@ CLONED void TYPED(round_columns)(const real *A, ptrdiff_t count, ptrdiff_t m, co
             }
             scores[i] = fabs(product), squares[i] = square, steps[i] = TYPED(step_for)(top);
         }
-        if (i > 0) {
+        if (i > 0 && codes) {
             const real *column = A + (i - 1) * m, scale = 1 / (real)steps[i - 1];
             float lost = 0;
             prefetch(column + m, m * sizeof(real));
@@ -99,6 +100,8 @@ CLONED void TYPED(round_tile)(const real *A, ptrdiff_t count, ptrdiff_t m, ptrdi
         products[i] += entry * vector[t], sums[i] += entry * entry;
         tops[i] = TYPED(larger)(tops[i], entry);
     }
+    FOR(i, count) scores[i] = fabs(products[i]), squares[i] = sums[i];
+    if (!codes) return;
     FOR(i, count) scales[i] = 1 / (real)(steps[i] = TYPED(step_for)(tops[i]));
     for (ptrdiff_t t = 0; t + 8 <= m; t += 8) {
         FOR(i, count) FOR(half, 2) {
@@ -111,7 +114,7 @@ CLONED void TYPED(round_tile)(const real *A, ptrdiff_t count, ptrdiff_t m, ptrdi
     }
     for (ptrdiff_t t = m - m % 8; t < m; t++) FOR(i, count)
         codes[i * m + t] = TYPED(code_of)(A[t * stride + i] * scales[i], &lost[i]);
-    FOR(i, count) scores[i] = fabs(products[i]), squares[i] = sums[i], losses[i] = lost[i];
+    FOR(i, count) losses[i] = lost[i];
 }
 
 #undef real
