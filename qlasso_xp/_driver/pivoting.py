@@ -4,8 +4,10 @@ It only proposes a point, which the next pass certifies like any other. Where it
 certificate shows no gain, Newton's method takes over.
 """
 
+import math
 from collections.abc import Iterator
 from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from .._tuning.costs import Method
 from .._tuning.grouping import GROUP_ELEMENTS
 from .._tuning.handover import Choice
 from .._tuning.pivoting import (
+    MOST_READS,
     MOST_ROUNDS,
     TIGHTER,
     fits_densely,
@@ -38,6 +41,12 @@ SLIGHT_STALL_WEIGHT = 1e-3
 TO_NEWTON = Choice(Method.NEWTON, settled=False)
 
 
+class _Stop(NamedTuple):
+    tol: float
+    max_iter: int
+    most_reads: float
+
+
 def pivot(
     source: Source, certified: Certified, running: Array, ranks: Array, options: Options
 ) -> Iterator[Outcome]:
@@ -48,7 +57,8 @@ def pivot(
         rows, (members, standing) = running, host.members((members, standing), running)
     is_over = (members.history.idle > 0) | (standing.support >= widest_to_pivot_on(whole))
     worst, is_coded = standing.worst(), source.coarse is not None
-    size = pivoting_pool_size(whole, worst.support, is_coded, near=starts_near(whole, worst))
+    is_large = is_coded and not cohort.choice.blurred
+    size = pivoting_pool_size(whole, worst.support, is_large, near=starts_near(whole, worst))
     if is_over.all() or not fits_densely(whole, size, is_coded):
         yield Outcome(members, TO_NEWTON)
         return
@@ -62,11 +72,10 @@ def pivot(
         offered = shortlist(source, whole.alive if whole.backend.compiles else None, ranks, [size])
         offered = offered if rows is None else host.members(offered, rows)
         pools = choose_pool(host, members.iterate, offered, size, whole.p, complete=False)
-    tol = TIGHTER * cohort.pool_tol
-    members, stalled = _improved(
-        source, whole, rows, members, standing, pools, tol, options.max_iter
-    )
-    for part, choice in ((~stalled, cohort.choice), (stalled, TO_NEWTON)):
+    stop = _Stop(TIGHTER * cohort.pool_tol, options.max_iter, MOST_READS if is_large else math.inf)
+    members, stalled, blurred = _improved(source, whole, rows, members, standing, pools, stop)
+    going_on = cohort.choice._replace(blurred=True) if blurred else cohort.choice
+    for part, choice in ((~stalled, going_on), (stalled, TO_NEWTON)):
         if part.all():
             yield Outcome(members, choice)
         elif part.any():
@@ -75,10 +84,8 @@ def pivot(
 
 def pivoted_at_once(source: Source, model: Model, members: Members, options: Options) -> Members:
     """Pivot on all the candidates before the first pass, whose scores would be of no use."""
-    tol = TIGHTER * POOL_TIGHTENING * options.tol
-    return _improved(
-        source, model, None, members, members.tally.before, None, tol, options.max_iter
-    )[0]
+    stop = _Stop(TIGHTER * POOL_TIGHTENING * options.tol, options.max_iter, MOST_READS)
+    return _improved(source, model, None, members, members.tally.before, None, stop)[0]
 
 
 def _improved(
@@ -88,30 +95,30 @@ def _improved(
     members: Members,
     standing: Standing,
     pools: Array | None,
-    tol: float,
-    max_iter: int,
-) -> tuple[Members, Array]:
-    """Pivot each member on its pool, and return them with a mask of those that have stalled."""
+    stop: _Stop,
+) -> tuple[Members, Array, bool]:
+    """Pivot each member on its pool. Also return which have stalled, and whether any is blurred."""
     (index, coef, _, _), task, tally = members.iterate, members.task, members.tally
     kernel, parts = source.pivots(whole, pivoting_capacity(whole)), []
-    most = np.minimum(max_iter - tally.n_iter, MOST_ROUNDS)
+    most = np.minimum(stop.max_iter - tally.n_iter, MOST_ROUNDS)
     given = index, coef[..., 0, 0], task.target[..., 0], task.lam, most
     # The kernel takes one problem as a batch of one.
     for run, A in _candidates(source, whole, rows, members, pools):
         take = itemgetter(run if whole.lam.ndim else np.newaxis)
         own_index, own_coef, targets, lams, rounds = map(take, given)
         own = None if pools is None else take(pools)
-        found = kernel.improve(A, own, (own_index, own_coef, targets), lams, rounds, tol)
+        start = own_index, own_coef, targets
+        found = kernel.improve(A, own, start, lams, rounds, stop.tol, stop.most_reads)
         if whole.lam.ndim:
             iterate = _iterate(source, whole, found, *map(take, task))
         else:
             iterate = _iterate(source, whole, found := Pivoted._make(x[0] for x in found), *task)
-        parts.append((iterate, found.rounds, found.stalled > 0))
-    iterate, rounds, stalled = joined(source.host, parts, whole.p)
+        parts.append((iterate, found.rounds, found.stalled > 0, found.blurred))
+    iterate, rounds, stalled, blurred = joined(source.host, parts, whole.p)
     if not np.isfinite(iterate.summary.objective).all():
-        return members, np.ones(np.shape(most), bool)
+        return members, np.ones(np.shape(most), bool), False
     tally = tally.after(rounds, SLIGHT_STALL_WEIGHT, standing)
-    return members._replace(tally=tally, iterate=iterate), stalled
+    return members._replace(tally=tally, iterate=iterate), stalled, bool(blurred.any())
 
 
 def _candidates(

@@ -20,6 +20,7 @@ cdef class Pivoting:
     cdef CoarseCopy coarse
     cdef size m, n, most_offered, chosen_count
     cdef double work
+    cdef double reads_left  # of columns whose 8-bit estimates leave them in doubt
     cdef const size* pool  # its labels; NULL for all of A
     cdef bint is_gathered  # whether A holds just the pool
     cdef Rounded rounded
@@ -38,10 +39,11 @@ cdef class Pivoting:
         self.ranked, self.may_go_on = np.empty(capacity, np.intp), is_lone
 
     def run(self, const floating[:, :, :] A, const size[:, ::1] pools,
-            const floating[:] lams, const size[:] most_rounds, double tol, size nobody, size first,
+            const floating[:] lams, const size[:] most_rounds, double tol, double most_reads,
+            size nobody, size first,
             size[:, ::1] index, floating[:, ::1] coef, floating[:, ::1] scores,
             floating[:, ::1] squares, floating[:, ::1] duals, floating[:, ::1] fits,
-            size[::1] rounds, size[::1] stalled):
+            size[::1] rounds, size[::1] stalled, size[::1] blurred):
         """Improve the points of the problems from `first` on, and return how far it got.
 
         On entry, `duals` holds the targets.
@@ -59,7 +61,9 @@ cdef class Pivoting:
                     own = A[k]
                 self.enter(own, lams[k], &index[k, 0], &coef[k, 0], &duals[k, 0])
                 self.set.subtract_fit(&self.set.dual[0])
+                self.reads_left = most_reads * self.n
                 stalled[k] = self.solve(own, tol, most_rounds[k], &rounds[k])
+                blurred[k] = self.reads_left < 0
                 if isfinite(self.set.find_slopes() + self.set.level):
                     self.leave(index.shape[1], nobody, &index[k, 0], &coef[k, 0], &duals[k, 0],
                                &fits[k, 0], &scores[k, 0], &squares[k, 0])
@@ -129,7 +133,7 @@ cdef class Pivoting:
         cdef size offered, idle = 0
         cdef double missed, least, begun = self.work
         rounds[0] = 0
-        while rounds[0] < most and self.work - begun < WORK_PER_CALL:
+        while rounds[0] < most and self.work - begun < WORK_PER_CALL and self.reads_left >= 0:
             missed = self.set.find_slopes()
             least = tol * self.set.level
             offered = self.offer(A, least)
@@ -172,6 +176,7 @@ cdef class Pivoting:
                                                                     &self.rounded):
                 self.scores[place] = fabs(self.fetch(A, place, self.set.count))
                 self.work += self.m
+                self.reads_left -= 1
         return 0
 
     cdef size fetch_chosen(self, const floating[:, :] A, double least) except -1 nogil:

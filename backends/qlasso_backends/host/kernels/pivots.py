@@ -1,5 +1,6 @@
 """Active-set pivoting for lassos with one target, a whole problem to a thread."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ class Pivoted(NamedTuple):
     fit: Array  # AX; NaN where the arithmetic broke down
     rounds: Array
     stalled: Array  # at the capacity, or on columns that are dependent to within rounding
+    blurred: Array  # whether it ended early, as 8 bits do not tell the candidates apart
 
 
 class Pivots:
@@ -50,12 +52,14 @@ class Pivots:
         lam: Array,
         most_rounds: Array,
         tol: float,
+        most_reads: float = math.inf,
     ) -> Pivoted:
         """Lower each objective on its pool, until no score there exceeds the level by `tol` of it.
 
         `A` is (1, m, n) or (b, m, n). It holds just the pools, unless there is a coarse copy.
         The `start` is an index, its coefficients and the target; the pools include the index.
-        What of it exceeds the capacity is dropped.
+        What of it exceeds the capacity is dropped. With a copy, a problem ends early once it has
+        read `most_reads` times its pool from A itself.
         """
         (index, coef, target), (m, capacity, _), count = start, self._sizes, len(lam)
         pools = None if pools is None else np.ascontiguousarray(pools, np.intp)
@@ -73,12 +77,12 @@ class Pivots:
             *np.zeros((3, count, capacity + 1), A.dtype),
         )
         vectors = np.array(target, order="C"), np.empty(target.shape, A.dtype)
-        found = Pivoted._make((*supports, *vectors, *np.zeros((2, count), np.intp)))
+        found = Pivoted._make((*supports, *vectors, *np.zeros((3, count), np.intp)))
         found.index[:, :width], found.coef[:, :width] = index[:, :width], coef[:, :width]
 
         def solve(run: slice) -> None:
             kernel, done = self._kept or self._new(), run.start
-            own = A[: run.stop], pools, lam[: run.stop], most_rounds, tol, self._p
+            own = A[: run.stop], pools, lam[: run.stop], most_rounds, tol, most_reads, self._p
             while done < run.stop:
                 done = kernel.run(*own, done, *found)
 
