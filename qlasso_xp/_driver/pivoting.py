@@ -4,7 +4,6 @@ It only proposes a point, which the next pass certifies like any other. Where it
 certificate shows no gain, Newton's method takes over.
 """
 
-import math
 from collections.abc import Iterator
 from operator import itemgetter
 from typing import NamedTuple
@@ -20,7 +19,6 @@ from .._tuning.costs import Method
 from .._tuning.grouping import GROUP_ELEMENTS
 from .._tuning.handover import Choice
 from .._tuning.pivoting import (
-    MOST_READS,
     MOST_ROUNDS,
     TIGHTER,
     fits_densely,
@@ -30,7 +28,7 @@ from .._tuning.pivoting import (
 )
 from .._tuning.planning import Standing, starts_near
 from .cohort import Certified
-from .members import Members, joined
+from .members import Members, Task, joined
 from .options import Options
 from .pool_loop import Outcome
 from .pools import Source, choose_pool, shortlist
@@ -41,10 +39,12 @@ SLIGHT_STALL_WEIGHT = 1e-3
 TO_NEWTON = Choice(Method.NEWTON, settled=False)
 
 
-class _Stop(NamedTuple):
+class _Call(NamedTuple):
+    """What a call of the kernel reads, and when it stops."""
+
+    is_coded: bool
     tol: float
     max_iter: int
-    most_reads: float
 
 
 def pivot(
@@ -56,10 +56,7 @@ def pivot(
     if len(running) < certified.status.size:
         rows, (members, standing) = running, host.members((members, standing), running)
     is_over = (members.history.idle > 0) | (standing.support >= widest_to_pivot_on(whole))
-    worst, is_coded = standing.worst(), source.coarse is not None
-    is_large = is_coded and not cohort.choice.blurred
-    size = pivoting_pool_size(whole, worst.support, is_large, near=starts_near(whole, worst))
-    if is_over.all() or not fits_densely(whole, size, is_coded):
+    if is_over.all():
         yield Outcome(members, TO_NEWTON)
         return
     if is_over.any():
@@ -67,25 +64,37 @@ def pivot(
         rows = running[~is_over]
         members, standing = host.members((members, standing), np.flatnonzero(~is_over))
 
-    pools = None
-    if size < whole.p:
-        offered = shortlist(source, whole.alive if whole.backend.compiles else None, ranks, [size])
-        offered = offered if rows is None else host.members(offered, rows)
-        pools = choose_pool(host, members.iterate, offered, size, whole.p, complete=False)
-    stop = _Stop(TIGHTER * cohort.pool_tol, options.max_iter, MOST_READS if is_large else math.inf)
-    members, stalled, blurred = _improved(source, whole, rows, members, standing, pools, stop)
-    going_on = cohort.choice._replace(blurred=True) if blurred else cohort.choice
-    for part, choice in ((~stalled, going_on), (stalled, TO_NEWTON)):
+    choice, worst = cohort.choice, standing.worst()
+    support, near = worst.support, starts_near(whole, worst)
+    # If the copy proves too coarse, the same scores choose a pool of A's own columns.
+    while True:
+        is_coded = source.coarse is not None and not choice.blurred
+        size, pools = pivoting_pool_size(whole, support, is_coded, near=near), None
+        if not fits_densely(whole, size, is_coded):
+            yield Outcome(members, TO_NEWTON)
+            return
+        if size < whole.p:
+            alive = whole.alive if whole.backend.compiles else None
+            offered = shortlist(source, alive, ranks, [size])
+            offered = offered if rows is None else host.members(offered, rows)
+            pools = choose_pool(host, members.iterate, offered, size, whole.p, complete=False)
+        call = _Call(is_coded, TIGHTER * cohort.pool_tol, options.max_iter)
+        members, stalled, blurred = _improved(source, whole, rows, members, standing, pools, call)
+        if not blurred:
+            break
+        choice, support = choice._replace(blurred=True), members.iterate.index.shape[-1]
+    for part, next_choice in ((~stalled, choice), (stalled, TO_NEWTON)):
         if part.all():
-            yield Outcome(members, choice)
+            yield Outcome(members, next_choice)
         elif part.any():
-            yield Outcome(host.members(members, np.flatnonzero(part)), choice)
+            yield Outcome(host.members(members, np.flatnonzero(part)), next_choice)
 
 
 def pivoted_at_once(source: Source, model: Model, members: Members, options: Options) -> Members:
     """Pivot on all the candidates before the first pass, whose scores would be of no use."""
-    stop = _Stop(TIGHTER * POOL_TIGHTENING * options.tol, options.max_iter, MOST_READS)
-    return _improved(source, model, None, members, members.tally.before, None, stop)[0]
+    tol = TIGHTER * POOL_TIGHTENING * options.tol
+    call = _Call(source.coarse is not None, tol, options.max_iter)
+    return _improved(source, model, None, members, members.tally.before, None, call)[0]
 
 
 def _improved(
@@ -95,20 +104,19 @@ def _improved(
     members: Members,
     standing: Standing,
     pools: Array | None,
-    stop: _Stop,
+    call: _Call,
 ) -> tuple[Members, Array, bool]:
     """Pivot each member on its pool. Also return which have stalled, and whether any is blurred."""
     (index, coef, _, _), task, tally = members.iterate, members.task, members.tally
-    kernel, parts = source.pivots(whole, pivoting_capacity(whole)), []
-    most = np.minimum(stop.max_iter - tally.n_iter, MOST_ROUNDS)
+    kernel, parts = source.pivots(whole, pivoting_capacity(whole), is_coded=call.is_coded), []
+    most = np.minimum(call.max_iter - tally.n_iter, MOST_ROUNDS)
     given = index, coef[..., 0, 0], task.target[..., 0], task.lam, most
     # The kernel takes one problem as a batch of one.
-    for run, A in _candidates(source, whole, rows, members, pools):
+    for run, A in _candidates(source, whole, rows, members.task, pools, call.is_coded):
         take = itemgetter(run if whole.lam.ndim else np.newaxis)
         own_index, own_coef, targets, lams, rounds = map(take, given)
         own = None if pools is None else take(pools)
-        start = own_index, own_coef, targets
-        found = kernel.improve(A, own, start, lams, rounds, stop.tol, stop.most_reads)
+        found = kernel.improve(A, own, (own_index, own_coef, targets), lams, rounds, call.tol)
         if whole.lam.ndim:
             iterate = _iterate(source, whole, found, *map(take, task))
         else:
@@ -122,12 +130,17 @@ def _improved(
 
 
 def _candidates(
-    source: Source, whole: Model, rows: Array | None, members: Members, pools: Array | None
+    source: Source,
+    whole: Model,
+    rows: Array | None,
+    task: Task,
+    pools: Array | None,
+    is_coded: bool,
 ) -> Iterator[tuple[slice, Array]]:
     """Yield runs of the members, with their candidates on the host as (1, m, n) or (b, m, n)."""
-    host, task, every = source.host, members.task, slice(None)
-    if source.coarse is not None:
-        yield every, source.coarse.A[None]
+    host, every = source.host, slice(None)
+    if is_coded:
+        yield every, whole.A[None]
     elif pools is None and isinstance(whole.A, np.ndarray) and whole.backend.on_host:
         yield every, host.passes.dense(whole.A)[None]
     elif isinstance(whole.A, Stack) and whole.backend.on_host and pools is None:

@@ -48,12 +48,13 @@ class Source:
         self._host_copy: tuple[Array, Array] = None, None
         # The 8-bit copy of a shared A on the host, once a survey has made it.
         self.coarse: CoarseCopy | None = None
-        self._pivots: Pivots | None = None
+        self._pivots: dict[bool, Pivots] = {}
 
-    def pivots(self, whole: Model, capacity: int) -> Pivots:
-        if self._pivots is None:
-            self._pivots = Pivots(whole.m, whole.p, capacity, self.coarse, lone=not whole.lam.ndim)
-        return self._pivots
+    def pivots(self, whole: Model, capacity: int, *, is_coded: bool) -> Pivots:
+        if is_coded not in self._pivots:
+            coarse, lone = self.coarse if is_coded else None, not whole.lam.ndim
+            self._pivots[is_coded] = Pivots(whole.m, whole.p, capacity, coarse, lone=lone)
+        return self._pivots[is_coded]
 
     def to_state_backend(self, tree: Array, place: Backend) -> Array:
         return tree if place is self.state_backend else place.fetch(tree)

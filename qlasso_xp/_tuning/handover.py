@@ -33,7 +33,7 @@ class Choice(NamedTuple):
     trial: tuple[tuple[int, float], ...] = ()  # the iterations and gaps of a method on trial
     # Whether Newton takes over from a trial, whose support may be far wider than it can use.
     returning: bool = False
-    # Whether pivoting has found 8 bits too coarse, as on a fine grid, and so keeps to small pools.
+    # Whether pivoting has found 8 bits too coarse, as on a fine grid, and goes on without the copy.
     blurred: bool = False
 
 

@@ -19,8 +19,6 @@ CACHED_ENTRIES = 2**18
 CACHED_CODES = 2**23
 # Otherwise a pool has about so many codes, and at least this multiple of the support.
 POOL_CODES = 2**20
-# Such a pool is given up once the copy has left this many times its columns in doubt.
-MOST_READS = 1.0
 # With fewer rows, the numbers that go with each candidate outweigh what 8 bits save.
 FEWEST_CODED_ROWS = 48
 # Once λ is this share of the squared norms of so many columns, a copy saves less than it costs.

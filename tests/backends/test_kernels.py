@@ -12,7 +12,7 @@ from scipy.optimize import nnls
 
 import qlasso_xp as qx
 from oracle import assert_certified, gaussian
-from qlasso_backends import CoarseCopy, Pivots, host_backend
+from qlasso_backends import CoarseCopy, Pivots, backend_for, host_backend
 from qlasso_xp._solvers import newton
 
 pytestmark = pytest.mark.skipif(not host_backend().has_kernels, reason="the kernels are off")
@@ -260,3 +260,37 @@ def test_small_triangles_are_inverted(shape, dtype):
     assert root.dtype == dtype
     assert not np.tril(root, -1).any()
     assert np.allclose(root @ root.mT, np.linalg.inv(matrices), 0, 300 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("shape", [(1, 40_000), (7, 5001), (67, 700), (40_000, 1), (9000, 5)])
+def test_the_survey_measures_and_scores(shape, order, dtype):
+    A, c = (np.asarray(x, dtype, order) for x in hard("graded columns", *shape, 0))
+    squares, scores = host_backend(backend_for({"A": A})).passes.survey(A, c[:, None])
+    A, c, slack = A.astype(WIDE), c.astype(WIDE), len(A) * np.finfo(dtype).eps
+    np.testing.assert_allclose(squares, (A * A).sum(axis=0), rtol=slack)
+    assert np.all(np.abs(scores - np.abs(c @ A)) <= slack * (np.abs(c) @ np.abs(A)))
+
+
+@pytest.mark.parametrize("size", [None, 5])
+@pytest.mark.parametrize("p", [20_000, 140_000])
+@pytest.mark.parametrize("kind", ["plain", "graded rows", "low rank", "fine grid"])
+def test_a_copy_that_is_too_coarse_is_given_up(kind, p, size, monkeypatch):
+    (A, c), improve, is_coded = hard(kind, 64, p, 0), Pivots.improve, []
+
+    def noted(self, *arguments):
+        is_coded.append(self._coarse is not None)
+        return improve(self, *arguments)
+
+    monkeypatch.setattr(Pivots, "improve", noted)
+    if size is None:
+        targets, results = [c], [qx.solve(A, c, 1e-2)]
+    else:
+        targets = c * np.random.default_rng(0).uniform(0.5, 1.5, (size, 64))
+        batch = qx.solve_batch(A, targets, 1e-2)
+        results = [qx.Result(*(x[k] for x in batch)) for k in range(size)]
+    for target, result in zip(targets, results, strict=True):
+        assert judged(A, target, 1e-2, result) <= 1e-8
+    assert is_coded[0]
+    assert is_coded[-1] == (kind == "plain")

@@ -10,6 +10,9 @@ cdef size RUNS_PER_OFFER = 8
 cdef double CLEAR = 4
 # With their right side, so many offers fill a vector register.
 cdef size FEWEST_OFFERED = 7
+# The copy is too coarse if it leaves half of a pool in doubt at once, or in the course of a call
+# as many as the pool has, and this share of A.
+cdef double READ_SHARE = 0.25
 
 
 @final
@@ -39,8 +42,7 @@ cdef class Pivoting:
         self.ranked, self.may_go_on = np.empty(capacity, np.intp), is_lone
 
     def run(self, const floating[:, :, :] A, const size[:, ::1] pools,
-            const floating[:] lams, const size[:] most_rounds, double tol, double most_reads,
-            size nobody, size first,
+            const floating[:] lams, const size[:] most_rounds, double tol, size nobody, size first,
             size[:, ::1] index, floating[:, ::1] coef, floating[:, ::1] scores,
             floating[:, ::1] squares, floating[:, ::1] duals, floating[:, ::1] fits,
             size[::1] rounds, size[::1] stalled, size[::1] blurred):
@@ -61,7 +63,7 @@ cdef class Pivoting:
                     own = A[k]
                 self.enter(own, lams[k], &index[k, 0], &coef[k, 0], &duals[k, 0])
                 self.set.subtract_fit(&self.set.dual[0])
-                self.reads_left = most_reads * self.n
+                self.reads_left = max(self.n, READ_SHARE * A.shape[2])
                 stalled[k] = self.solve(own, tol, most_rounds[k], &rounds[k])
                 blurred[k] = self.reads_left < 0
                 if isfinite(self.set.find_slopes() + self.set.level):
@@ -170,14 +172,18 @@ cdef class Pivoting:
 
     cdef int rescore(self, const floating[:, :] A, double level) except -1 nogil:
         """Read A itself wherever the copy leaves open that a score is above the level."""
-        cdef size place
+        cdef size place, count = 0
         for place in range(self.n):
-            if 0 <= self.scores[place] > level - self.coarse.radius(self.label(place),
-                                                                    &self.rounded):
+            count += self.is_in_doubt(place, level)
+        self.reads_left = self.reads_left - count if 2 * count <= self.n else -1
+        for place in range(self.n if count and self.reads_left >= 0 else 0):
+            if self.is_in_doubt(place, level):
                 self.scores[place] = fabs(self.fetch(A, place, self.set.count))
                 self.work += self.m
-                self.reads_left -= 1
         return 0
+
+    cdef inline bint is_in_doubt(self, size place, double level) except -1 nogil:
+        return 0 <= self.scores[place] > level - self.coarse.radius(self.label(place), &self.rounded)
 
     cdef size fetch_chosen(self, const floating[:, :] A, double least) except -1 nogil:
         cdef size i, slot = self.set.count

@@ -1,6 +1,5 @@
 """Active-set pivoting for lassos with one target, a whole problem to a thread."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,14 +51,12 @@ class Pivots:
         lam: Array,
         most_rounds: Array,
         tol: float,
-        most_reads: float = math.inf,
     ) -> Pivoted:
         """Lower each objective on its pool, until no score there exceeds the level by `tol` of it.
 
         `A` is (1, m, n) or (b, m, n). It holds just the pools, unless there is a coarse copy.
         The `start` is an index, its coefficients and the target; the pools include the index.
-        What of it exceeds the capacity is dropped. With a copy, a problem ends early once it has
-        read `most_reads` times its pool from A itself.
+        What of it exceeds the capacity is dropped.
         """
         (index, coef, target), (m, capacity, _), count = start, self._sizes, len(lam)
         pools = None if pools is None else np.ascontiguousarray(pools, np.intp)
@@ -82,7 +79,7 @@ class Pivots:
 
         def solve(run: slice) -> None:
             kernel, done = self._kept or self._new(), run.start
-            own = A[: run.stop], pools, lam[: run.stop], most_rounds, tol, most_reads, self._p
+            own = A[: run.stop], pools, lam[: run.stop], most_rounds, tol, self._p
             while done < run.stop:
                 done = kernel.run(*own, done, *found)
 
