@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import qlasso_xp as qx
 from oracle import METHODS, assert_certified, gaussian
+from qlasso_backends import host_backend
 
 
 def state():
@@ -39,11 +40,13 @@ def test_an_exception_in_the_callback(before, function, error):
 
 
 def test_ctrl_c_in_the_middle_of_a_threaded_pass(before, monkeypatch):
-    def interrupt(block):
+    def interrupt(*_):
         assert state()[0] != before[0]
         raise KeyboardInterrupt
 
     monkeypatch.setattr("qlasso_backends.host.storage.column_squares", interrupt)
+    if host_backend().has_kernels:
+        monkeypatch.setattr("qlasso_backends.host.kernels.compiled.survey", interrupt)
     with pytest.raises(KeyboardInterrupt):
         qx.solve(*gaussian((50, 2 * 10**5), (50,)), 0.1, method="newton")
     assert state() == before

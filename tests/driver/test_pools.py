@@ -17,7 +17,8 @@ WIDE = {"c": ((220, 1500), (220,)), "L": ((24, 3000), (24, 24)), "q": ((40, 1200
 
 @pytest.fixture
 def passes(monkeypatch):
-    seen, sweep = [], host_passes.sweep
+    seen, sweep, survey = [], host_passes.sweep, host_passes.survey
+    monkeypatch.setattr(host_passes, "survey", lambda *args: (seen.append(1), survey(*args))[1])
     monkeypatch.setattr(host_passes, "sweep", lambda *args: (seen.append(1), sweep(*args))[1])
     return seen
 
