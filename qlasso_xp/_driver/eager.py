@@ -151,7 +151,7 @@ def _after_a_pass(
         problem = _rows(problem, backend.integers(earlier.searchsorted(members.tally.number)))
 
     scores = None
-    if not problem.lam.ndim and source.coarse is not None and not choice.blurred:
+    if not problem.lam.ndim and source.coarse is not None and not choice.skips_copy:
         scores = from_coarse_copy(problem, members.iterate, source.coarse, options.tol)
     elif not problem.lam.ndim and backend.on_host and problem.is_lasso:
         last = Scored(cohort.members.iterate.dual, cohort.scores)

@@ -68,7 +68,7 @@ def pivot(
     support, near = worst.support, starts_near(whole, worst)
     # If the copy proves too coarse, the same scores choose a pool of A's own columns.
     while True:
-        is_coded = source.coarse is not None and not choice.blurred
+        is_coded = source.coarse is not None and not choice.skips_copy
         size, pools = pivoting_pool_size(whole, support, is_coded, near=near), None
         if not fits_densely(whole, size, is_coded):
             yield Outcome(members, TO_NEWTON)
@@ -79,10 +79,12 @@ def pivot(
             offered = offered if rows is None else host.members(offered, rows)
             pools = choose_pool(host, members.iterate, offered, size, whole.p, complete=False)
         call = _Call(is_coded, TIGHTER * cohort.pool_tol, options.max_iter)
-        members, stalled, blurred = _improved(source, whole, rows, members, standing, pools, call)
-        if not blurred:
+        members, stalled, too_coarse = _improved(
+            source, whole, rows, members, standing, pools, call
+        )
+        if not too_coarse:
             break
-        choice, support = choice._replace(blurred=True), members.iterate.index.shape[-1]
+        choice, support = choice._replace(skips_copy=True), members.iterate.index.shape[-1]
     for part, next_choice in ((~stalled, choice), (stalled, TO_NEWTON)):
         if part.all():
             yield Outcome(members, next_choice)
@@ -106,7 +108,7 @@ def _improved(
     pools: Array | None,
     call: _Call,
 ) -> tuple[Members, Array, bool]:
-    """Pivot each member on its pool. Also return which have stalled, and whether any is blurred."""
+    """Pivot on each pool. Also say which have stalled, and if the copy was too coarse."""
     (index, coef, _, _), task, tally = members.iterate, members.task, members.tally
     kernel, parts = source.pivots(whole, pivoting_capacity(whole), is_coded=call.is_coded), []
     most = np.minimum(call.max_iter - tally.n_iter, MOST_ROUNDS)
@@ -121,12 +123,12 @@ def _improved(
             iterate = _iterate(source, whole, found, *map(take, task))
         else:
             iterate = _iterate(source, whole, found := Pivoted._make(x[0] for x in found), *task)
-        parts.append((iterate, found.rounds, found.stalled > 0, found.blurred))
-    iterate, rounds, stalled, blurred = joined(source.host, parts, whole.p)
+        parts.append((iterate, found.rounds, found.stalled > 0, found.too_coarse))
+    iterate, rounds, stalled, too_coarse = joined(source.host, parts, whole.p)
     if not np.isfinite(iterate.summary.objective).all():
         return members, np.ones(np.shape(most), bool), False
     tally = tally.after(rounds, SLIGHT_STALL_WEIGHT, standing)
-    return members._replace(tally=tally, iterate=iterate), stalled, bool(blurred.any())
+    return members._replace(tally=tally, iterate=iterate), stalled, bool(too_coarse.any())
 
 
 def _candidates(

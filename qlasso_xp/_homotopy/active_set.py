@@ -83,18 +83,25 @@ class ActiveSet:
         self.members, self.signs = self.members[kept], self.signs[kept]
         if k == 1:
             return
-        # The direction that leaves the span is at right angles to every other column.
-        lost = dtrtrs(self._triangle[:, :k], 1.0 * ~kept, trans=1)[0][place:]
-        lost /= dnrm2(lost)
-        leaving, (part, share) = lost @ self._basis[place:k], self._coordinates[:, place:k] @ lost
+        line = None if line is None else self._line_without(place, k, line)
         # Both are updated in place.
         factors = self._basis[:k].T, self._triangle[:k, :k]
         qr_delete(*factors, place, which="col", overwrite_qr=True, check_finite=False)
-        if line is not None and (share / dnrm2(line[1])) ** 2 < 1 - CANCELLATION**2:
-            self._move_line(line := line + np.multiply.outer((part, -share), leaving))
+        if line is not None:
+            self._move_line(line)
             self._coordinates[:, place : k - 1] = host_backend().linalg.few_products(
                 np.array([self.target, line[1]]), self._basis[place : k - 1]
             )
+
+    def _line_without(self, place: int, k: int, line: Array) -> Array | None:
+        """Return y₀ and u without one of the factors' k columns, unless u would cancel."""
+        # The direction that leaves the span is at right angles to every other column.
+        lost = dtrtrs(self._triangle[:, :k], 1.0 * (np.arange(k) == place), trans=1)[0][place:]
+        lost /= dnrm2(lost)
+        part, share = self._coordinates[:, place:k] @ lost
+        if (share / dnrm2(line[1])) ** 2 < 1 - CANCELLATION**2:
+            return line + np.multiply.outer((part, -share), lost @ self._basis[place:k])
+        return None
 
     def _move_line(self, line: Array) -> None:
         is_accurate = line[0] @ line[0] >= CANCELLATION**2 * self._target_square

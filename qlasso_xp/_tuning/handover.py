@@ -34,7 +34,7 @@ class Choice(NamedTuple):
     # Whether Newton takes over from a trial, whose support may be far wider than it can use.
     returning: bool = False
     # Whether pivoting has found 8 bits too coarse, as on a fine grid, and goes on without the copy.
-    blurred: bool = False
+    skips_copy: bool = False
 
 
 def _without_newton(model: Model) -> Method:

@@ -21,7 +21,7 @@
 /* So many candidates of a matrix in C order are rounded at a time. */
 #define TILE 256
 
-/* Ask for the next bytes but a few pages, so that memory is busy while the CPU computes. */
+/* Ask for as many bytes a few pages ahead, so that memory is busy while the CPU computes. */
 static inline void prefetch(const void *start, size_t bytes) {
 #ifdef __GNUC__
     for (size_t offset = 16384; offset < 16384 + bytes; offset += 64)

@@ -10,8 +10,8 @@ cdef size RUNS_PER_OFFER = 8
 cdef double CLEAR = 4
 # With their right side, so many offers fill a vector register.
 cdef size FEWEST_OFFERED = 7
-# The copy is too coarse if it leaves half of a pool in doubt at once, or in the course of a call
-# as many as the pool has, and this share of A.
+# The copy is too coarse if one round must read over half of a pool from A itself. So it is if a
+# problem's reads add up to more than both the pool and this share of A's columns.
 cdef double READ_SHARE = 0.25
 
 
@@ -45,7 +45,7 @@ cdef class Pivoting:
             const floating[:] lams, const size[:] most_rounds, double tol, size nobody, size first,
             size[:, ::1] index, floating[:, ::1] coef, floating[:, ::1] scores,
             floating[:, ::1] squares, floating[:, ::1] duals, floating[:, ::1] fits,
-            size[::1] rounds, size[::1] stalled, size[::1] blurred):
+            size[::1] rounds, size[::1] stalled, size[::1] too_coarse):
         """Improve the points of the problems from `first` on, and return how far it got.
 
         On entry, `duals` holds the targets.
@@ -65,7 +65,7 @@ cdef class Pivoting:
                 self.set.subtract_fit(&self.set.dual[0])
                 self.reads_left = max(self.n, READ_SHARE * A.shape[2])
                 stalled[k] = self.solve(own, tol, most_rounds[k], &rounds[k])
-                blurred[k] = self.reads_left < 0
+                too_coarse[k] = self.reads_left < 0
                 if isfinite(self.set.find_slopes() + self.set.level):
                     self.leave(index.shape[1], nobody, &index[k, 0], &coef[k, 0], &duals[k, 0],
                                &fits[k, 0], &scores[k, 0], &squares[k, 0])

@@ -27,7 +27,7 @@ class Pivoted(NamedTuple):
     fit: Array  # AX; NaN where the arithmetic broke down
     rounds: Array
     stalled: Array  # at the capacity, or on columns that are dependent to within rounding
-    blurred: Array  # whether it ended early, as 8 bits do not tell the candidates apart
+    too_coarse: Array  # whether it ended early, as 8 bits do not tell the candidates apart
 
 
 class Pivots:
