@@ -15,7 +15,7 @@ def exact(values):
     return np.vectorize(Decimal, otypes=[object])(np.asarray(values, float))
 
 
-def _swept(matrix, sizes, exchanges=False):
+def swept(matrix, sizes, exchanges=False):
     """Gauss–Jordan elimination of the leading square. Return the pivots, with zeros for none."""
     pivots = []
     for k in range(len(matrix)):
@@ -63,13 +63,13 @@ def exact_criterion(information, moments, prior):
             system = exact(np.eye(m)) + prior @ information
             right = prior if moments is None else prior @ moments
         both = np.hstack([system, right])
-        pivots = _swept(both, [abs(x) for x in system.diagonal()], exchanges=prior is not None)
+        pivots = swept(both, [abs(x) for x in system.diagonal()], exchanges=prior is not None)
         lost = [k for k in range(m) if not pivots[k]]
         if any(abs(x) > ZERO * np.abs(right).max() for k in lost for x in both[k, m:]):
             return math.inf
         if moments is not None:
             return float(sum(both[k, m + k] for k in range(m) if pivots[k]))
-        volume = 1 if prior is None else math.prod(_swept(prior.copy(), prior.diagonal()))
+        volume = 1 if prior is None else math.prod(swept(prior.copy(), prior.diagonal()))
         return float((volume / abs(math.prod(pivots))) ** (Decimal(1) / m)) if volume > 0 else 0.0
 
 
@@ -86,7 +86,7 @@ def exact_variance_by_runs(X, counts, target):
         seen = rows if wanted is None else rows @ wanted.T
         system = rows @ rows.T + np.diag(1 / precisions)
         both = np.hstack([system, seen @ seen.T])
-        pivots = _swept(both, system.diagonal())
+        pivots = swept(both, system.diagonal())
         if wanted is None and target == "D":
             return float((math.prod(pivots) * math.prod(precisions)) ** (Decimal(-1) / m))
         return float((m if wanted is None else np.sum(wanted**2)) - both[:, len(used) :].trace())

@@ -161,7 +161,8 @@ def _designs(
     count = store.values.shape[0] if targets is None else targets.shape[0]
     wide = backend.in_float64() or backend
     fixed = Known._make(x if x is None else backend.control.constant(x) for x in known)
-    root, log_volume = covariance_root(wide, fixed, m, backend.eps)
+    before = covariance_root(wide, fixed, m, backend.eps)
+    root, log_volume = before.matrix, before.log_volume
     own = {"targets": targets, "values": store.values, "peaks": peaks, "caps": store.caps}
     is_own = targets is not None, store.is_stacked, store.is_stacked, store.caps.shape[0] > 1
     own = {name: x for (name, x), flag in zip(own.items(), is_own, strict=True) if flag}

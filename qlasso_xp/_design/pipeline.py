@@ -20,7 +20,7 @@ from .read.tables import Table, on_host
 from .report.design import Design
 from .report.summary import FEW_RUNS, Diagnostics, facts_of
 from .report.true_value import prediction_variances
-from .report.variance import Measurements, runs_of, true_variance
+from .report.variance import Measurements, mean_variance, runs_of, true_variance
 from .search.strategy import Refinement, Strategy
 
 # The most by which the search's value and the true one may differ; where the search is in float32.
@@ -58,7 +58,7 @@ def optimise(
     searched = units.variance(value)
     reducible = (bound / value) ** units.power if value > 0 else 1.0
     share = units.reducible(value) / searched if 0 < searched < math.inf else 1.0
-    variance, trust = checked(question, problem, value, runs_of(question, counts))
+    variance, trust = checked(question, problem, value, runs_of(question, problem, counts))
     efficiency = trust * min(reducible * share + (1 - share), 1.0)
     weights = relaxed.weights / (relaxed.weights.sum() or 1.0)
     (_, q, m), runs, original = problem.shape, int(counts.sum()), problem.original
@@ -89,10 +89,13 @@ def checked(
     That is a factor for the efficiency: 1 less their rounding, or 0 if they differ by more.
     """
     searched = problem.units.variance(value)
-    if problem.criterion not in (LINEAR, DETERMINANT):
+    if problem.draws is not None:
+        variance = mean_variance(problem.draws, runs)
+    elif problem.criterion in (LINEAR, DETERMINANT):
+        rank = 0 if question.prior.exists else problem.original.rank_after(runs.rows)
+        variance = true_variance(question, runs, rank, problem.original.m == runs.rows.shape[1])
+    else:
         return searched, 1.0
-    rank = 0 if question.prior.exists else problem.original.rank_after(runs.rows)
-    variance = true_variance(question, runs, rank, problem.original.m == runs.rows.shape[1])
     if question.letter == "D" and question.prior.is_singular:
         return variance, 1.0
     if not math.isfinite(variance):

@@ -163,9 +163,7 @@ def plan_region(
             f"without a prior, no {n} runs were found in the region that can estimate the target; "
             f"{remedy}, or give a prior, as in prior_cov=1.0{question.precision}"
         )
-    rows = model.rows(best.points)
-    weights = np.broadcast_to(np.sqrt(best.counts)[:, None], rows.shape[:-1]).reshape(-1, 1)
-    made = Measurements(rows.reshape(-1, rows.shape[-1]), weights)
+    made = Measurements.of(model.rows(best.points), np.sqrt(best.counts)[:, None, None])
     variance, trust = checked(question, problem, value, made)
     searched = problem.units.variance(value)
     efficiency = min(trust * bound / searched, 1.0) if searched else trust

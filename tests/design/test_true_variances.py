@@ -18,11 +18,13 @@ import pytest
 import qlasso_xp as qx
 from exact_oracle import (
     DIGITS,
+    exact,
     exact_criterion,
     exact_information,
     exact_moments,
     exact_variance,
     exact_variance_by_runs,
+    swept,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore::qlasso_xp.ConvergenceWarning")
@@ -219,7 +221,7 @@ def test_no_false_variance_bound_or_proof(first):
     assert outcomes["refused"] < 15 < outcomes["proven"]
 
 
-@pytest.mark.parametrize("seed", [2625, 3794, 15157, 15335, 17534])
+@pytest.mark.parametrize("seed", [2625, 3794, 13886, 15157, 15335, 17534])
 def test_rare_cases_of_the_long_run(seed):
     assert check(seed) != "refused"
 
@@ -268,6 +270,55 @@ def test_a_singular_prior_has_no_variance_outside_its_range():
     found = qx.approximate_design(X, 5, prior_cov=prior, noise_var=1e-8)
     true = exact_variance(X, 5 * found.weights, "A", prior, 1e-8)
     assert found.variance == pytest.approx(true, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("name", ["approximate_design", "design_batch"])
+def test_a_traced_singular_prior_has_none_either(name, dtype):
+    jax = pytest.importorskip("jax")
+    rng = np.random.default_rng(0)
+    X, root = rng.standard_normal((12, 4)).astype(dtype), rng.integers(-3, 4, (4, 2))
+    prior, n, noise = (root @ root.T).astype(dtype), 4, {np.float32: 1e-2, np.float64: 1e-13}[dtype]
+
+    def design(prior):
+        options = {"prior_cov": prior, "noise_var": noise}
+        if name == "design_batch":
+            found = qx.design_batch(X[None], n, "A", stacked=True, **options)
+            return found.variance[0], jax.numpy.bincount(found.indices[0], length=len(X))
+        found = qx.approximate_design(X, n, **options)
+        return found.variance, n * found.weights
+
+    (variance, counts), slope = jax.jit(jax.value_and_grad(design, has_aux=True))(prior)
+    counts = np.asarray(counts, float)
+    true = exact_variance(X, counts, "A", prior, noise)
+    assert variance == pytest.approx(true, rel=1e-5, abs=0)
+    # Variance that is added outside the range raises the criterion at this rate.
+    step = 2.0**-20 * noise
+    with decimal.localcontext(DIGITS):
+        information = exact_information(X, counts, noise)
+        raised = exact(prior) + exact(step * np.eye(4))
+        system = np.hstack([exact(np.eye(4)) + raised @ information, raised])
+        swept(system, np.ones(4, int), exchanges=True)
+        rate = (float(system[:, 4:].trace()) - true) / step
+    assert np.trace(slope) == pytest.approx(rate, rel=1e-3)
+
+
+@pytest.mark.parametrize("function", [qx.optimal_design, qx.approximate_design])
+@pytest.mark.parametrize(
+    ("dtype", "span", "degree"),
+    [(np.float32, 2, 3), (np.float32, 12, 3), (np.float32, 1, 2), (np.float64, 10, 6)],
+)
+def test_raw_powers_that_sink_below_the_rounding_are_not_dependent(function, dtype, span, degree):
+    X = (np.linspace(2000, 2000 + span, 40)[:, None] ** np.arange(degree + 1)).astype(dtype)
+    with pytest.raises(ValueError, match=r"no clear rank|as far as float"):
+        function(X, 8, target="I")
+
+
+def test_an_exact_dependence_in_raw_units_is_clear():
+    year = np.arange(2000, 2003)
+    X = np.c_[np.ones(3), year, 2026 - year].astype(np.float32)
+    design = qx.optimal_design(X, 4, target="I")
+    assert design.variance == pytest.approx(exact_variance(X, design.counts, "I", None))
 
 
 def test_by_default_a_design_suits_least_squares():

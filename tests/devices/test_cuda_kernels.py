@@ -103,7 +103,7 @@ def test_no_false_certificate_and_no_unsafe_elimination(lib, kind, stacked, dtyp
     with warnings.catch_warnings(action="ignore", category=qx.ConvergenceWarning):
         given = map(lib.array, (A if stacked else A[0], targets, lams))
         batch = on_host(qx.solve_batch(*given, stacked=stacked))
-        assert dtype is np.float32 or sum(left_over) <= 2
+        assert sum(left_over) <= 2
         for *problem, fields in zip(A, targets, lams, zip(*batch, strict=True), strict=True):
             member = qx.Result(*fields)
             gap, margins = judged(*problem, member)

@@ -2,7 +2,6 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,18 +12,8 @@ from ..._core.criteria import Criterion, Reduction
 from ..read.allowed_counts import Limits
 from .estimability import triangle_of, unit_rows
 from .original import Original
-from .problem import DesignProblem
+from .problem import DesignProblem, Draws
 from .solvers_view import with_a_ridge
-
-
-class Draws(NamedTuple):
-    """Rows in the user's parameters, with unit noise. Each array has a leading axis of draws."""
-
-    rows: Array  # (S, p, q, m)
-    root: Array  # θ = root · z, for all the draws; under a prior, z's is standard normal
-    known: Array  # the observed rows and the prior's, in z
-    target: Array | None  # (S, r, m), or None for a determinant
-    shares: Array
 
 
 def _balanced(rows: Array) -> tuple[Array, Array]:
@@ -90,7 +79,7 @@ def averaged_problem(
         1 - (roots / ridged_roots).min(axis=0) ** 2,
         change,
         judge,
-        draws.rows,
+        draws,
         typical,
     )
 

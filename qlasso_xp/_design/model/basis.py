@@ -6,7 +6,7 @@ where that matters.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -14,6 +14,7 @@ from scipy.linalg import solve_triangular
 from qlasso_backends import Array, host_backend, responses
 
 from ..._core.accurate import product
+from ..._core.arithmetic import ratio
 from ..._tuning.whitening import SAMPLE, SAMPLE_PER_COLUMN
 from ..read.prior import NO_PRIOR, Prior
 from .candidates import Candidates, in_frame
@@ -23,6 +24,8 @@ from .estimability import column_scales, has_part_in, triangle_of, unit_rows
 ILL_CONDITIONED = 1e5
 # The rank is plain if the weakest direction that is measured is so many times above the rounding.
 CLEAR_GAP = 30
+# From one raw power to the next, the singular values' fall grows by less than this factor.
+STEEPENING = 4
 
 
 class Frame(NamedTuple):
@@ -163,6 +166,19 @@ def rank_tolerance(m: int) -> float:
     return 8 + 2 * math.sqrt(m)
 
 
+def has_clear_rank(xp: Any, values: Array, least: Array) -> Array:
+    """Say whether the falling singular values up to `least` (..., 1) stand for exact zeros.
+
+    Values that fall steeply by themselves, as those of raw powers do, may only have sunk below the
+    rounding. So the last one above it must stay above it after one more of the steepest falls.
+    """
+    is_kept = values > least
+    before = xp.concat([values[..., :1], values[..., :-1]], axis=-1)
+    falls = xp.where(is_kept, ratio(xp, before, values), 1.0)
+    margin = xp.maximum(STEEPENING * xp.max(falls, axis=-1), CLEAR_GAP)
+    return xp.min(xp.where(is_kept, values, xp.inf), axis=-1) > margin * least[..., 0]
+
+
 def _basis_of(rows: Array, frame: Frame, longest: float, eps: float) -> Basis:
     rows = unit_rows(np, in_frame(rows, frame.scaling))
     count, m = rows.shape
@@ -172,8 +188,11 @@ def _basis_of(rows: Array, frame: Frame, longest: float, eps: float) -> Basis:
     rank = int(np.count_nonzero(values > least))
     # The SVD resolves rows of a lower precision well enough to tell a faint signal from rounding.
     is_faint = eps > 1e-10 and values[rank:].max(initial=0.0) > least / 4
+    # It also shows whether their dependence is exact.
+    is_exact = eps > 1e-10 and values[rank:].max(initial=0.0) < 1e-6 * least
+    is_clear = is_exact or (not is_faint and has_clear_rank(np, values, np.array([least])))
+    is_clear_cut = not 0 < rank < m or bool(is_clear)
     values, measured, null = values[:rank], directions[:rank].T, directions[rank:].T
-    is_clear_cut = not 0 < rank < m or bool(values[-1] > CLEAR_GAP * least and not is_faint)
     triangle = np.diag(values)
     if frame.prior is not None and rank:
         # A direction is stretched only until the prior, and not the rows, sets its scale.

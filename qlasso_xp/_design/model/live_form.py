@@ -12,7 +12,8 @@ from qlasso_backends import Array, Backend
 from ..._core.arithmetic import ratio
 from ..._core.capped import Arrays
 from ..read.live import Counts, Known
-from .basis import CLEAR_GAP, rank_tolerance
+from ..read.prior import INPUT_ROUNDING
+from .basis import CLEAR_GAP, has_clear_rank, rank_tolerance
 from .estimability import unit_rows
 
 # A traced covariance that is less symmetric than this is no rounded one.
@@ -92,7 +93,8 @@ def live_basis(backend: Backend, question: Stated, counts: Counts, letter: str) 
     even = xp.where(is_valid[..., None, None], even, 0.0)
     scales = xp.where(is_valid[..., None, None] & (scales > 0), scales, 1.0)
     values, directions = backend.linalg.singular_directions(even / scales)
-    is_null = values <= rank_tolerance(m) * backend.eps * values[..., :1]
+    least = rank_tolerance(m) * backend.eps * values[..., :1]
+    is_null, is_clear = values <= least, has_clear_rank(xp, values, least)
     values = xp.where(is_null, xp.inf, values)
     noise = backend.eps * ratio(xp, values[..., 0], xp.min(values, axis=-1))
     noise = xp.where(is_null[..., 0], backend.eps, noise)
@@ -102,7 +104,10 @@ def live_basis(backend: Backend, question: Stated, counts: Counts, letter: str) 
         outside = xp.max(xp.where(is_null[..., None, :], outside, 0.0), axis=(-2, -1))
         is_near = outside <= xp.maximum(30 * noise, 1e-8)
         # Without a clear rank, the variance would depend on where the rounding cuts it off.
-        is_estimable |= is_near & (noise < 1 / (CLEAR_GAP * rank_tolerance(m)))
+        if backend.itemsize < 8 and question.prior.rows.shape[-2]:
+            # The variance is computed again in float64, where the prior leaves nothing null.
+            is_clear = noise < 1 / (CLEAR_GAP * rank_tolerance(m))
+        is_estimable |= is_near & is_clear
     log_volume = -2 * xp.mean(xp.log(values * scales[..., 0, :]), axis=-1)
     matrix = directions / scales.mT / values[..., None, :]
     return LiveBasis(matrix, is_null, log_volume, noise, is_valid & is_estimable)
@@ -170,18 +175,35 @@ def prior_of(backend: Backend, known: Known, m: int, eps: float) -> LivePrior:
     is_sound = xp.all(asymmetry <= 0, axis=(-2, -1), keepdims=True)
     is_sound &= xp.any(variances > 0, axis=-2, keepdims=True)
 
-    def rounding(eps: float) -> Array:
-        return identity * xp.where(variances == 0, backend.tiny**0.5, 2 * m * eps * variances)
+    margins = xp.where(variances == 0, 1.0, 2 * m * eps * variances)
+    pivots = linalg.diagonal(linalg.cholesky(fixed - identity * margins))
+    is_singular = ~xp.all(pivots > 0, axis=-1)
+    flags = is_singular[..., None, None]
+    root = linalg.cholesky(xp.where(flags, identity, covariance))
+    rows = xp.where(is_sound, linalg.inverse_root(root).mT, xp.nan)
+    change = xp.where(flags, _singular_root(backend, covariance, eps), identity)
+    return LivePrior(rows, change, is_singular)
 
-    def is_definite(matrix: Array) -> Array:
-        return xp.all(linalg.diagonal(linalg.cholesky(matrix)) > 0, axis=-1)
 
-    is_singular = ~is_definite(fixed - rounding(eps))
-    flags, raised = is_singular[..., None, None], rounding(eps)
-    if backend.eps < eps:
-        # What is added to make it definite counts as variance, so that is as little as will do.
-        is_enough = is_definite(fixed + rounding(backend.eps))[..., None, None]
-        raised = xp.where(is_enough, rounding(backend.eps), raised)
-    root = linalg.cholesky(covariance + xp.where(flags, raised, 0.0))
-    rows = linalg.inverse_root(xp.where(flags, identity, root)).mT
-    return LivePrior(xp.where(is_sound, rows, xp.nan), xp.where(flags, root, identity), is_singular)
+def _singular_root(backend: Backend, covariance: Array, eps: float) -> Array:
+    """Return a root that has no variance in the null space, but the derivative for adding some.
+
+    It is a Cholesky factor in the constant eigenvectors of the correlations. The null space gets a
+    variance that is far too small to show, and only keeps the derivative finite.
+    """
+    xp, linalg, m = backend.xp, backend.linalg, covariance.shape[-1]
+    fixed = backend.control.constant(covariance)
+    variances = linalg.diagonal(fixed)[..., None]
+    units = xp.sqrt(xp.where(variances > 0, variances, 1.0))
+    values, vectors = linalg.eigh(fixed / units / units.mT)
+    largest = values[..., -1:]
+    is_null = values <= 2 * math.sqrt(m) * backend.eps * largest
+    is_negative = values < -max(INPUT_ROUNDING, 2 * m * eps) * largest
+    values = xp.where(is_null, backend.tiny**0.5, values)
+    values = xp.where(is_negative | (variances[..., 0] < 0), xp.nan, values)
+    # A parameter without variance has no part in the range, whatever the rounding says.
+    vectors = xp.where((variances == 0) & ~is_null[..., None, :], 0.0, vectors)
+    # These zeros carry the derivative. The largest values come first, as pivots should.
+    vectors, values = xp.flip(vectors, axis=-1), xp.flip(values, axis=-1)
+    moved = vectors.mT @ ((covariance - fixed) / units / units.mT) @ vectors
+    return units * vectors @ linalg.cholesky(moved + backend.eye(m) * values[..., None])

@@ -21,11 +21,11 @@ from ..read.question import (
 from ..read.settings import Factor, Settings
 from ..read.space import Quadrature, Space
 from ..read.tables import Table
-from .averaged_form import Draws, averaged_problem, covariance_factors, weakest_directions
+from .averaged_form import averaged_problem, covariance_factors, weakest_directions
 from .basis import basis_on_the_host
 from .estimability import explain_dependence, triangle_of
 from .jacobians import Linearised, NonlinearModel
-from .problem import DesignProblem
+from .problem import DesignProblem, Draws
 from .standard_form import build_problem
 from .terms import check_totals
 

@@ -19,6 +19,16 @@ from .candidates import fetch_rows
 from .original import Original, fewest_coordinates
 
 
+class Draws(NamedTuple):
+    """Rows in the user's parameters, with unit noise. Each array has a leading axis of draws."""
+
+    rows: Array  # (S, p, q, m)
+    root: Array  # θ = root · z, for all the draws; under a prior, z's is standard normal
+    known: Array  # the observed rows and the prior's, in z
+    target: Array | None  # (S, r, m), or None for a determinant
+    shares: Array
+
+
 class DesignProblem(NamedTuple):
     """With w as shares of `limits.runs`, the posterior covariance is λM(w)⁻¹."""
 
@@ -37,7 +47,7 @@ class DesignProblem(NamedTuple):
     change: Array = None
     # For a mean over draws: the true value of runs (S, n, q, m) in the user's coordinates.
     averaged: Callable[[Array], float] | None = None
-    raw: Array = None  # every candidate in those
+    draws: Draws | None = None  # the user's own models
     typical: int = 0  # the draw that `original` is of
 
     @property
@@ -110,8 +120,8 @@ class DesignProblem(NamedTuple):
 
     def given_rows(self, index: Array) -> Array:
         """Fetch them in the user's coordinates."""
-        if self.raw is not None:
-            return self.raw[:, index]
+        if self.draws is not None:
+            return self.draws.rows[:, index]
         return self.original.candidates.some(index) * self.original.candidates.precisions(index)
 
     def exact_rows(self, index: Array) -> Array:

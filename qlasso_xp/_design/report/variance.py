@@ -17,8 +17,10 @@ from qlasso_backends import Array, Backend, host_backend
 from ..._core.accurate import GAIN, product
 from ..._core.arithmetic import compiled
 from ..._tuning.whitening import FEW_PARAMETERS
+from ..model.averaged_form import covariance_factors
 from ..model.basis import rank_tolerance
-from ..model.estimability import column_scales, unit_rows
+from ..model.estimability import column_scales, triangle_of, unit_rows
+from ..model.problem import DesignProblem, Draws
 from ..model.standard_form import accuracy_of, candidates_of
 from ..read.question import Question
 from . import long_arithmetic
@@ -26,19 +28,43 @@ from . import long_arithmetic
 EPS = float(np.finfo(float).eps)
 # The bound on the relative rounding error with which float64 is trusted; without the extra product.
 TRUSTED, EASY = 2e-8, 1e-10
+# In one draw's model, a singular value under this share of the largest is a zero's rounding.
+NULL = 1e-14
 
 
 class Measurements(NamedTuple):
-    rows: Array  # (N, m), as the user gave them
+    rows: Array  # (N, m), as the user gave them, after any axis of draws
     weights: Array  # (N, 1): the root of each one's count over its noise variance
 
+    @classmethod
+    def of(cls, rows: Array, weights: Array) -> "Measurements":
+        """Take candidates (..., n, q, m), and weights that broadcast to (n, q, 1)."""
+        *draws, count, q, m = rows.shape
+        weights = np.broadcast_to(weights, (count, q, 1))
+        return cls(rows.reshape(*draws, count * q, m), weights.reshape(-1, 1))
 
-def runs_of(question: Question, counts: Array) -> Measurements:
-    candidates, used = candidates_of(question), np.flatnonzero(counts)
-    rows = candidates.some(used)
-    weights = np.sqrt(counts[used])[:, None, None] * candidates.precisions(used)
-    weights = np.broadcast_to(weights, (*rows.shape[:2], 1))
-    return Measurements(rows.reshape(-1, rows.shape[2]), weights.reshape(-1, 1))
+
+def runs_of(question: Question, problem: DesignProblem, counts: Array) -> Measurements:
+    used = np.flatnonzero(counts)
+    weights = np.sqrt(counts[used])[:, None, None]
+    if problem.draws is not None:
+        return Measurements.of(problem.draws.rows[:, used], weights)
+    candidates = candidates_of(question)
+    return Measurements.of(candidates.some(used), weights * candidates.precisions(used))
+
+
+def mean_variance(draws: Draws, runs: Measurements) -> float:
+    """Return the mean over draws, which for D is geometric. The target must be estimable."""
+    m, k = draws.root.shape
+    every = np.concatenate([runs.weights * runs.rows @ draws.root, draws.known], axis=1)
+    if draws.target is not None:
+        factors = covariance_factors(every, NULL)[0]
+        return float(draws.shares @ np.sum((draws.target @ draws.root @ factors) ** 2, axis=(1, 2)))
+    if k < m:
+        return 0.0
+    pivots = np.abs(np.linalg.diagonal(triangle_of(every)))
+    logs = np.log(np.abs(draws.root.diagonal())).sum() - np.log(pivots).sum(axis=1)
+    return float(np.exp(2 * draws.shares @ logs / m))
 
 
 def true_variance(question: Question, runs: Measurements, least_rank: int, is_full: bool) -> float:
