@@ -63,7 +63,7 @@ SIGNATURES = {
         "stacked=False"
     ),
     "solve_path": ("A, c, lam_min=0.0"),
-    "stream": ("source, size=None"),
+    "stream": ("source, size=None, *, columns=None"),
     "Design.to_frame": ("self"),
     "Path.at": ("self, lam"),
     "Region.candidates": ("self, steps=11"),

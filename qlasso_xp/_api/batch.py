@@ -21,11 +21,11 @@ from .._driver.direct import suits_direct
 from .._driver.options import Options
 from .._driver.report import Callback, reporting
 from .._driver.sweeps import survey
+from .._tables.labels import in_the_order_of
 from .._tuning.routes import pays_to_leave_xla
 from .checks import check_norms, check_rule_applies, check_shapes, check_values, convert
 from .differentiable import with_derivative
 from .eager import solve_eagerly, takes_the_hosts_route, with_second_tries
-from .labels import in_the_order_of
 from .launch import (
     guess_from,
     is_traced,

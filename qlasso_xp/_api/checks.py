@@ -21,7 +21,7 @@ from .._core.arithmetic import compiled
 from .._core.inputs import Inputs
 from .._core.memory import require_factor
 from .._screening import SPECTRAL_RULES
-from .labels import check_candidates_order, in_the_order_of
+from .._tables.labels import check_candidates_order, in_the_order_of
 
 
 def check_choice(name: str, value: Any, choices: Iterable[str | None]) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from qlasso_backends import Array, host_backend, never_traced_by_torch
 
+from .._tables.frames import columns_of, is_series, row_labels
 from .._tuning import regions
 from .._tuning.effort import MOST_PARAMETERS
 from .model.coding import MODELS, MOST_CELLS, Coding
@@ -21,7 +22,6 @@ from .model.whitening import root_of_moments
 from .pipeline import plan
 from .read.allowed_counts import Limits
 from .read.earlier_runs import is_one_row, read_earlier_runs, read_other_settings
-from .read.frames import columns_of, is_series, row_labels
 from .read.options import Controls, read_brief, read_controls
 from .read.question import OVER_THE_REGION, Asked, Question, read_question
 from .read.region import Region

@@ -8,11 +8,11 @@ import numpy as np
 
 from qlasso_backends import backend_for, host_backend, is_array, never_traced_by_torch
 
+from .._tables.frames import columns_of
 from .._tuning.regions import GRID_PAIRS, GRID_POINTS
 from .model.jacobians import NonlinearModel
 from .model.local_question import LocalQuestions
 from .pipeline import plan
-from .read.frames import columns_of
 from .read.options import read_brief, read_controls
 from .read.parameters import read_parameters
 from .read.question import Asked

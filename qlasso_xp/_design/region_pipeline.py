@@ -10,13 +10,13 @@ import numpy as np
 from qlasso_backends import Array, host_backend
 
 from .._api.checks import check_count
+from .._tables.frames import columns_of, is_series
 from .._tuning import effort as tuning
 from .._tuning import regions
 from .model.problem import DesignProblem
 from .pipeline import check_enough_runs, checked, optimise
 from .read.allowed_counts import Limits, check_runs, read_cap
 from .read.earlier_runs import read_earlier_runs, read_other_settings
-from .read.frames import columns_of, is_series
 from .read.options import Controls, is_design, read_brief
 from .read.question import Question
 from .read.space import Quadrature, Space

@@ -13,7 +13,7 @@ from .._api.checks import check_count, check_number, refuse_gradients
 from .._api.shortfall import warn
 from .._core.posterior import root_after
 from .._core.result import ConvergenceWarning, Status
-from .._streams.stream import Stream
+from .._streams.stream import Stream, other_columns
 from .._tuning import streaming
 from .pipeline import Outcome, design_of, optimise
 from .read.allowed_counts import check_runs, read_cap
@@ -53,7 +53,7 @@ def plan_stream(stream: Stream, n: Any, asked: Asked, controls: Controls, used: 
             break
     if goal and not outcome.diagnostics.is_best:
         outcome = searched(outcome.counts, goal)
-    return _design_of(pool, _against_the_stream(pool, outcome, goal), stream.shape[0])
+    return _design_of(pool, _against_the_stream(pool, outcome, goal), stream)
 
 
 def _fill(pool: StreamPool, gap: float, clock: Clock) -> None:
@@ -89,7 +89,8 @@ def _efficiency(bound: float, variance: float) -> float:
     return float(np.minimum(bound / variance, 1.0) if variance else 1 + 0 * bound)
 
 
-def _design_of(pool: StreamPool, outcome: Outcome, size: int) -> Design:
+def _design_of(pool: StreamPool, outcome: Outcome, stream: Stream) -> Design:
+    size, chosen = stream.shape[0], pool.rows.index[outcome.counts > 0]
     question, design = pool.question, design_of(pool.question, pool.problem, outcome)
     unread = UNREAD + SAMPLED_MEAN * (question.letter == "I")
     return replace(
@@ -98,6 +99,8 @@ def _design_of(pool: StreamPool, outcome: Outcome, size: int) -> Design:
         counts=pool.rows.spread(outcome.counts, size),
         _about=(*design._about, ("passes", str(pool.reader.passes))),
         _notes=(unread,) if pool.reader.first is None else design._notes,
+        _others=other_columns(stream, chosen),
+        _vector_column=stream._vector_column,
     )
 
 

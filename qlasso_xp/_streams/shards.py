@@ -4,7 +4,6 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,10 @@ from qlasso_backends import Array, is_array, is_on_a_device, shape_of
 from .._tuning.streaming import SAMPLED_PLACES, block_rows
 
 
+class ChangedError(Exception):
+    """A source is not what it was when the stream was made."""
+
+
 @contextmanager
 def reading(name: str) -> Iterator[None]:
     """Name the source in an error of the library that reads it."""
@@ -22,6 +25,8 @@ def reading(name: str) -> Iterator[None]:
         yield
     except FileNotFoundError as error:
         raise FileNotFoundError(f"{name} is missing") from error
+    except ChangedError as error:
+        raise ValueError(f"{name} has changed: {error}") from None
     except (OSError, ValueError, EOFError, RuntimeError) as error:
         raise ValueError(f"{name} cannot be read, and may be truncated: {error}") from error
 
@@ -37,6 +42,7 @@ class Shard(ABC):
     name: str
     shape: tuple[int, ...]
     columns: list[str] | None = None
+    vector_column: str | None = None
     is_on_device = False
 
     @abstractmethod
@@ -47,6 +53,13 @@ class Shard(ABC):
         """Yield the numbers and the rows of about so many that are cheap to read."""
         block = next(self.blocks(columns))
         yield np.arange(size := min(size, block.shape[0])), block[:size, ...]
+
+    def check_plain(self) -> None:  # noqa: B027
+        """Raise if not all of its columns need be features."""
+
+    def other_columns(self, index: Array) -> dict[str, Array]:
+        """Return what else it holds of the rows with some sorted numbers."""
+        return {}
 
 
 class FunctionShard(Shard):
@@ -150,49 +163,3 @@ class DaskShard(SlicedShard):
     def blocks(self, columns: list[str] | None) -> Iterator[Array]:
         for _, task in self.chunks():
             yield from pieces(as_block(self.name, task.compute()), block_rows(self.shape, True))
-
-
-class ArrowShard(Shard):
-    """A Parquet file, or a fragment of a PyArrow dataset under that dataset's schema."""
-
-    def __init__(self, name: str, source: Any, schema: Any = None) -> None:
-        import pyarrow.types as kinds
-
-        self.name, self._source, self._schema = name, source, schema
-        with reading(name):
-            if schema is None:
-                with self._file() as file:
-                    schema, count = file.schema_arrow, file.metadata.num_rows
-            else:
-                count = source.count_rows()
-        labels = (schema.pandas_metadata or {}).get("index_columns", [])
-        fields = [field for field in schema if field.name not in labels]
-        numeric = kinds.is_integer, kinds.is_floating, kinds.is_boolean, kinds.is_decimal
-        for field in fields if count else ():
-            if not any(test(field.type) for test in numeric):
-                raise ValueError(
-                    f"{name}, column {field.name!r}: it holds {field.type}, and not numbers; "
-                    "encode it as numeric columns, or leave it out"
-                )
-        self.columns, self.shape = [field.name for field in fields], (count, len(fields))
-        self._dtype = np.float32 if all(kinds.is_float32(x.type) for x in fields) else np.float64
-
-    def _file(self) -> Any:
-        import pyarrow.parquet
-
-        return pyarrow.parquet.ParquetFile(Path(self._source), pre_buffer=False)
-
-    def blocks(self, columns: list[str] | None) -> Iterator[Array]:
-        columns = columns or self.columns or []
-        options = {"batch_size": block_rows(self.shape, False), "columns": columns}
-        with reading(self.name):
-            batches = (
-                self._file().iter_batches(**options)
-                if self._schema is None
-                else self._source.to_batches(schema=self._schema, batch_readahead=1, **options)
-            )
-            for batch in filter(len, batches):
-                if lacking := set(columns) - set(batch.schema.names):
-                    raise ValueError(f"its column {lacking.pop()!r} has gone")
-                cells = [batch.column(name).to_numpy(zero_copy_only=False) for name in columns]
-                yield np.array(cells, self._dtype).T

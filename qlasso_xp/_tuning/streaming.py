@@ -4,6 +4,8 @@ import math
 
 # The numbers in a block: on the host it stays in the cache, and on a device it outweighs its calls.
 HOST_BLOCK, DEVICE_BLOCK = 2**19, 2**22
+# The bytes of a file that are read at a time, and the rows of a table that are looked through.
+FILE_BUFFER, HEAD_ROWS = 2**20, 1024
 # The first pool comes from so many places, and the first pass adds so many random rows.
 SAMPLED_PLACES, SAMPLE = 8, 2048
 # A pass also keeps the best row of each of so many stretches, as neighbours tend to be alike.

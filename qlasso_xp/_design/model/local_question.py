@@ -6,9 +6,9 @@ import numpy as np
 
 from qlasso_backends import Array, Backend
 
+from ..._tables.frames import columns_of, is_series
 from ..read.allowed_counts import Limits
 from ..read.earlier_runs import read_earlier_runs, read_other_settings
-from ..read.frames import columns_of, is_series
 from ..read.question import (
     CRITERIA,
     OVER_THE_REGION,

@@ -11,10 +11,11 @@ from scipy.optimize import LinearConstraint
 from qlasso_backends import Array, host_backend, is_array
 
 from ..._api.checks import check_count
-from ..._api.labels import is_pandas
 from ..._core.feasible import SIMPLEX, Bounds, FeasibleSet
 from ..._core.polytope import Polytope
 from ..._core.programs import Rows, UnsolvedError
+from ..._tables.frames import columns_of, is_series
+from ..._tables.labels import is_pandas
 from .clock import Clock
 from .feasibility import (
     MOST_RUNS,
@@ -25,7 +26,6 @@ from .feasibility import (
     scaled,
     with_total,
 )
-from .frames import columns_of, is_series
 from .tables import Table, label_at, on_host, order_of, read_small
 
 # A row may be missed by this share of its terms, which is the rounding in their sum.

@@ -20,8 +20,8 @@ from qlasso_backends import (
 from ..._api.checks import check_choice
 from ..._streams.reader import Reader
 from ..._streams.stream import Stream
+from ..._tables.frames import columns_of
 from .allowed_counts import read_cap
-from .frames import columns_of
 from .live import Known, is_live, read_known, read_stack
 from .tables import Table, candidates_shape, check_cells, on_host, read_small, read_table
 from .used import Used

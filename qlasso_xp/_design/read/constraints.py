@@ -11,7 +11,7 @@ from scipy.optimize import LinearConstraint
 from qlasso_backends import is_array
 
 from ..._api.checks import check_count, check_number
-from .frames import columns_of, is_series, row_labels
+from ..._tables.frames import columns_of, is_series, row_labels
 from .tables import on_host, read_table
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from qlasso_backends import Array
 
+from ..._tables.frames import columns_of, is_series, row_labels
 from .allowed_counts import read_counts
-from .frames import columns_of, is_series, row_labels
 from .question import read_noise
 from .settings import Settings, read_settings
 from .tables import NUMBER, Table

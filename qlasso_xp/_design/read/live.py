@@ -22,8 +22,8 @@ from qlasso_backends import (
 )
 
 from ..._api.checks import check_choice, check_number
+from ..._tables.frames import columns_of, is_series
 from .allowed_counts import read_bounds, read_cap
-from .frames import columns_of, is_series
 from .question import Asked, Question, read_question
 from .tables import Table, candidates_shape, read_small, read_table, refuse_shards
 from .used import Used

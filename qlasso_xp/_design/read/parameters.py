@@ -8,9 +8,9 @@ import numpy as np
 
 from qlasso_backends import Array
 
-from ..._api.labels import is_pandas
+from ..._tables.frames import columns_of, is_series
+from ..._tables.labels import is_pandas
 from ..._tuning.effort import MOST_PARAMETERS
-from .frames import columns_of, is_series
 from .tables import read_small
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from qlasso_backends import Array, backend_for, host_backend
 
 from ..._api.checks import check_choice
-from ..._api.labels import is_pandas
 from ..._core.criteria import DETERMINANT, LINEAR, Criterion
 from ..._core.memory import require_factor
+from ..._tables.labels import is_pandas
 from .prior import Prior, read_prior
 from .tables import Table, column_order, label_at, on_host, read_small
 

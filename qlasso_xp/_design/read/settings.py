@@ -12,8 +12,8 @@ import numpy as np
 
 from qlasso_backends import Array, is_array
 
-from .frames import Column, columns_of, is_frame, row_labels
-from .misreadings import PLAIN_NUMBER, check_frame, check_not_an_index
+from ..._tables.frames import Column, columns_of, is_frame, row_labels
+from ..._tables.misreadings import PLAIN_NUMBER, check_frame, check_not_an_index
 from .tables import NUMBER, label_at, on_host, refuse_unread
 
 # A number in any locale's spelling, with what may stand before and after it, such as a unit.

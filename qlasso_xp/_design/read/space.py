@@ -10,8 +10,8 @@ import numpy as np
 
 from qlasso_backends import Array
 
+from ..._tables.frames import Column
 from ..._tuning.sampling import ANCHORS, BATCH, HALVINGS, MOST_TRIED, NEAREST, WALKERS
-from .frames import Column
 from .limited_part import LimitedPart
 from .linear_limits import Limit
 from .mixtures import Blends

@@ -13,9 +13,9 @@ from scipy import sparse
 from qlasso_backends import Array, backend_for, is_array, joined_arrays, shape_of
 
 from ..._api.checks import refuse_gradients
-from ..._api.labels import is_pandas
-from .frames import Column, columns_of, is_frame, is_series, row_labels, unwrapped
-from .misreadings import check_frame, check_not_an_index
+from ..._tables.frames import Column, columns_of, is_frame, is_series, row_labels, unwrapped
+from ..._tables.labels import is_pandas
+from ..._tables.misreadings import check_frame, check_not_an_index
 
 NUMBER: Any = numbers.Real | np.bool_ | Decimal
 # A list of tables with this many rows each, or with more rows than columns, may hold shards.

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from qlasso_backends import Array, backend_for
 
-from ..._api.labels import is_pandas
+from ..._tables.labels import is_pandas
 from ..read.earlier_runs import MARK, OWN_COLUMNS, PREFIX
 from ..read.settings import Factor, Settings
 from ..read.tables import on_host
@@ -65,6 +65,9 @@ class Design:
     _is_best: bool = False
     # The rounds that it had observed.
     _history: tuple[tuple[Any, ...], ...] = ()
+    # From a stream of tables: the chosen rows' other columns, and the name of a column of vectors.
+    _others: dict[str, Array] | None = None
+    _vector_column: str | None = None
 
     @property
     def indices(self) -> Array:
@@ -101,21 +104,33 @@ class Design:
             return np.repeat(self._rows, counts, axis=0)
         return {k: np.repeat(x, counts) for k, x in zip(self._columns, self._cells(), strict=True)}
 
+    def _frame_columns(self) -> list[tuple[Any, Array]]:
+        others = list((self._others or {}).items())
+        if self._vector_column is not None:
+            vectors = np.fromiter(self._rows.copy(), object, len(self._rows))
+            return [*others, (self._vector_column, vectors)]
+        cells = self._cells()
+        names = range(len(cells)) if self._columns is None else self._columns
+        return [*others, *zip(names, cells, strict=True)]
+
     def to_frame(self) -> Any:
         """Return the candidates to run as a DataFrame: their columns, `count` and `weight`.
 
-        Multi-response candidates have only the last two. The frame is pandas', or without pandas
-        Polars', with the candidates' row numbers in a column `candidate`.
+        From a stream of tables, it also has the rows' other columns, such as ids. Multi-response
+        candidates have no columns of their own. The frame is pandas', or without pandas Polars',
+        with the candidates' row numbers in a column `candidate`.
         """
-        (labels, counts, weights), cells = self._runs(), self._cells()
-        names = range(len(cells)) if self._columns is None else self._columns
+        labels, counts, weights = self._runs()
+        columns = self._frame_columns()
         renamed: dict[Any, str] = {name: PREFIX + name for name in OWN_COLUMNS[:2]}
         if find_spec("pandas") is not None:
             import pandas
 
-            frame = pandas.DataFrame(dict(enumerate(cells)), labels, copy=True).set_axis(
-                names, axis=1
+            frame = pandas.DataFrame(dict(enumerate(x for _, x in columns)), labels, copy=True)
+            is_plain = (
+                not self._others and self._vector_column is None and self._columns is not None
             )
+            frame.columns = self._columns if is_plain else [name for name, _ in columns]
             frame = frame.rename(columns=renamed).assign(count=counts, weight=weights)
             frame.attrs[MARK] = "design"
             return frame
@@ -124,12 +139,8 @@ class Design:
         import polars
 
         renamed["candidate"] = PREFIX + "candidate"
-        columns = {
-            str(renamed.get(name, name)): x.tolist() for name, x in zip(names, cells, strict=True)
-        }
-        return polars.DataFrame(
-            {"candidate": labels, **columns, "count": counts, "weight": weights}
-        )
+        cells = {str(renamed.get(name, name)): x.tolist() for name, x in columns}
+        return polars.DataFrame({"candidate": labels, **cells, "count": counts, "weight": weights})
 
     def __repr__(self) -> str:
         labels, counts, _ = self._runs()

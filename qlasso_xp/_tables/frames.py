@@ -8,7 +8,7 @@ import numpy as np
 
 from qlasso_backends import Array, as_numpy, is_array
 
-from ..._api.labels import is_pandas
+from .labels import is_pandas
 
 
 class Column(NamedTuple):

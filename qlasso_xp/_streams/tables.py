@@ -1,0 +1,208 @@
+"""Tables that are read as Arrow's batches: files, scans, and other libraries' data sets."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from qlasso_backends import Array
+
+from .._tuning.streaming import FILE_BUFFER, HEAD_ROWS, block_rows
+from .columns import (
+    RaggedError,
+    check_no_id,
+    features_of,
+    is_unnamed_index,
+    is_vector,
+    numbers_in,
+    vectors_in,
+)
+from .shards import ChangedError, Shard, reading
+
+
+class ArrowTable(ABC):
+    schema: Any
+    count: int  # of its rows
+
+    @abstractmethod
+    def batches(self, names: list[str], size: int) -> Iterator[Any]:
+        """Yield some columns in order, as record batches of up to so many rows."""
+
+    def take(self, names: list[str], index: Array) -> Iterator[Any]:
+        """Yield the rows with some sorted numbers."""
+        return _rows_of(self.batches(names, HEAD_ROWS), index)
+
+    def head(self, names: list[str], size: int = HEAD_ROWS) -> Any:
+        return next(filter(len, self.batches(names, size)))
+
+
+def _rows_of(batches: Iterator[Any], index: Array) -> Iterator[Any]:
+    start = 0
+    for batch in batches:
+        first, last = index.searchsorted([start, start + len(batch)])
+        if first < last:
+            yield batch.take(index[first:last] - start)
+        if last == len(index):
+            return
+        start += len(batch)
+
+
+class ParquetTable(ArrowTable):
+    """A dataset's Parquet fragment. Arrow's scanner would read all of it ahead, so it is not used.
+
+    The `schema` has any partition columns too.
+    """
+
+    def __init__(self, fragment: Any, schema: Any) -> None:
+        import pyarrow.dataset
+
+        self.schema, self._fragment = schema, fragment
+        self._keys = pyarrow.dataset.get_partition_keys(fragment.partition_expression)
+        self._groups = {group.id: group.num_rows for group in fragment.row_groups}
+        self.count = sum(self._groups.values())
+
+    def batches(self, names: list[str], size: int) -> Iterator[Any]:
+        return self._read(names, size, list(self._groups))
+
+    def take(self, names: list[str], index: Array) -> Iterator[Any]:
+        sizes = np.array(list(self._groups.values()))
+        owners = np.cumsum(sizes).searchsorted(index, "right")
+        is_read = np.isin(np.arange(len(sizes)), owners)
+        skipped = np.cumsum(np.where(is_read, 0, sizes))
+        groups = np.array(list(self._groups))[is_read].tolist()
+        return _rows_of(self._read(names, HEAD_ROWS, groups), index - skipped[owners])
+
+    def _read(self, names: list[str], size: int, groups: list[int]) -> Iterator[Any]:
+        import pyarrow.parquet
+
+        schema = pyarrow.schema(map(self.schema.field, names))
+        with self._fragment.open() as opened:
+            file = pyarrow.parquet.ParquetFile(opened, buffer_size=FILE_BUFFER, pre_buffer=False)
+            before, now = self._fragment.metadata.num_rows, file.metadata.num_rows
+            if now != before:
+                raise ChangedError(f"it had {before} rows, and has {now}")
+            stored = set(file.schema_arrow.names)
+            read = [name for name in names if name in stored]
+            for batch in file.iter_batches(size, groups, read, use_threads=False):
+                columns = [
+                    batch.column(x.name).cast(x.type)
+                    if x.name in stored
+                    else pyarrow.repeat(pyarrow.scalar(self._keys.get(x.name), x.type), len(batch))
+                    for x in schema
+                ]
+                yield pyarrow.record_batch(columns, schema)
+
+
+class ScannedTable(ArrowTable):
+    """A dataset of any format, with any filter. A scanner serves too, but reads all its columns."""
+
+    def __init__(self, source: Any) -> None:
+        self._source, self._is_scanner = source, hasattr(source, "projected_schema")
+        self.schema = source.projected_schema if self._is_scanner else source.schema
+        self.count = source.count_rows()
+
+    def batches(self, names: list[str], size: int) -> Iterator[Any]:
+        if self._is_scanner:
+            found = self._source.to_batches()
+        else:
+            found = self._source.to_batches(
+                columns=names, batch_size=size, batch_readahead=1, fragment_readahead=1
+            )
+        for batch in found:
+            yield from (batch.select(names).slice(k, size) for k in range(0, len(batch), size))
+
+
+class DaskPartition(ArrowTable):
+    def __init__(self, frame: Any, number: int, count: int, schema: Any) -> None:
+        self._frame, self._number = frame, number
+        self.count, self.schema = count, schema
+
+    def batches(self, names: list[str], size: int) -> Iterator[Any]:
+        import pyarrow
+
+        own = [label for label in self._frame.columns if str(label) in names]
+        part = self._frame[own].partitions[self._number].compute()
+        yield from (
+            pyarrow.Table.from_pandas(part, preserve_index=True).select(names).to_batches(size)
+        )
+
+
+class HuggingFaceTable(ArrowTable):
+    """Slices follow any shuffle or selection of the data set."""
+
+    def __init__(self, dataset: Any) -> None:
+        self._dataset = dataset.with_format("arrow")
+        self.schema, self.count = dataset.features.arrow_schema, len(dataset)
+
+    def batches(self, names: list[str], size: int) -> Iterator[Any]:
+        for table in self._dataset.select_columns(names).iter(size):
+            yield from table.combine_chunks().to_batches()
+
+    def take(self, names: list[str], index: Array) -> Iterator[Any]:
+        yield from self._dataset.select_columns(names)[index.tolist()].to_batches()
+
+
+class TableShard(Shard):
+    """A table's features, and for chosen rows its other columns."""
+
+    def __init__(self, name: str, table: ArrowTable, wanted: list[str] | None) -> None:
+        self.name, self._table = name, table
+        self._features = features_of(name, table.schema, wanted)
+        self.shape = table.count, len(self._features)
+        if is_vector(table.schema.field(self._features[0]).type):
+            self.vector_column = self._features[0]
+            with reading(name):
+                head = table.head(self._features, 1)
+            self.shape = table.count, *self._vectors(head, 0, None).shape[1:]
+        else:
+            self.columns = self._features
+
+    def check_plain(self) -> None:
+        if self.columns:
+            with reading(self.name):
+                head = self._table.head(self.columns)
+            check_no_id(self.name, self._table.schema, head)
+
+    def _vectors(self, batch: Any, start: int, shape: tuple[int, ...] | None) -> Array:
+        try:
+            return vectors_in(batch.column(0), shape)
+        except RaggedError as error:
+            row, fault = error.args
+            place = f"{self.name}, row {start + row}, column {self.vector_column!r}"
+            raise ValueError(f"{place}: {fault}") from None
+
+    def _batches(self, names: list[str]) -> Iterator[Any]:
+        with reading(self.name):
+            yield from filter(len, self._table.batches(names, block_rows(self.shape, False)))
+
+    def blocks(self, columns: list[str] | None) -> Iterator[Array]:
+        if self.columns:
+            names = columns or self.columns
+            yield from (numbers_in(batch, names) for batch in self._batches(names))
+            return
+        start = 0
+        for batch in self._batches(self._features):
+            yield self._vectors(batch, start, self.shape[1:])
+            start += len(batch)
+
+    def other_columns(self, index: Array) -> dict[str, Array]:
+        import pyarrow
+
+        schema = self._table.schema
+        names = [x.name for x in schema if x.name not in self._features and not is_unnamed_index(x)]
+        if not names:
+            return {}
+        with reading(self.name):
+            rows = pyarrow.Table.from_batches(self._table.take(names, index))
+        return {name: _cells_of(rows.column(name)) for name in names}
+
+
+def _cells_of(column: Any) -> Array:
+    """Whole numbers with a gap stay objects, since floats could not hold a large id."""
+    from pyarrow import types
+
+    is_plain = types.is_integer(column.type) or types.is_boolean(column.type)
+    if types.is_floating(column.type) or (is_plain and not column.null_count):
+        return column.to_numpy()
+    return np.fromiter(column.to_pylist(), object, len(column))

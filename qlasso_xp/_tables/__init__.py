@@ -1,0 +1,1 @@
+"""Users' arrays, lists and frames of any library, with their labels."""
