@@ -20,7 +20,7 @@ COMMANDS = {
     "shapes": "the default solver beside the other methods, off the suite",
     "designs": "exact designs beside other tools, constraints, and sensor placement",
     "proofs": "proofs of optimality, beside SCIP",
-    "streams": "passes, time and memory on generated rows; --huge for 10⁹ of them",
+    "streams": "generated rows and a folder of embeddings; --huge for 10⁹ rows",
     "retrieval": "design_batch on sentence embeddings, beside activeft and neighbours",
     "limits": "designs that are hard to finish, with and without a time limit",
     "layer": "approximate_design with its gradient, beside cvxpylayers",

@@ -1,24 +1,24 @@
 """`design_batch`: exact designs for many targets, or for many sets of candidates."""
 
-from contextlib import nullcontext
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from qlasso_backends import Array, Backend, column_ranges, map_arrays, never_traced_by_torch
+from qlasso_backends import Array, Backend, never_traced_by_torch
 
 from .._api.checks import check_count, check_number
-from .._core.arithmetic import clip, compiled, ratio
+from .._core.arithmetic import compiled
 from .._core.memory import require_factor
 from .._streams.reader import Reader
 from .._tuning import batches
-from .batch.rounds import Batch, search, times
-from .batch.store import Store
-from .batch.variance import covariance_root, variance_after
-from .read.batch_question import read_batch, refuse_cells
+from .batch.chunks import Job, certified, choose, choose_and_certify, greedy_duals, in_chunks
+from .batch.reservoir import Reservoir
+from .batch.store import StackedStore, Store, StreamedStore
+from .read.batch_question import check_room, read_batch, refuse_cells
 from .read.live import Known
-from .read.question import criterion_named
+from .read.used import Used
 from .report.observed import read_earlier
 
 
@@ -95,6 +95,7 @@ def design_batch(
     """
     runs, effort = check_count("n", n), check_number("effort", effort, allow_zero=True)
     earlier = read_earlier(observed, observed_noise_var, noise_var)
+    used = earlier.used(repeats)
     backend, values, targets, letter, caps, known = read_batch(
         candidates,
         runs,
@@ -102,37 +103,23 @@ def design_batch(
         repeats,
         max_counts,
         stacked,
-        earlier.used(repeats),
+        used,
         prior_cov=prior_cov,
         noise_var=noise_var,
         observed=earlier.runs,
         observed_noise_var=earlier.noise,
     )
-    store = Store(values, known.noise, caps)
+    if isinstance(values, Reader):
+        store: Store = StreamedStore(values, known.noise, caps)
+        design: Callable[..., Any] = partial(_on_a_stream, used=used)
+    else:
+        store = (StackedStore if stacked else Store)(values, known.noise, caps)
+        design = _in_memory
     order = max(store.shape[2], runs * store.shape[1])
     require_factor(backend, order, "design_batch", "use fewer runs, or optimal_design")
-    # A stream's passes need the host, so they cannot be compiled.
-    with (
-        backend.scope(),
-        backend.control.uncompiled() if isinstance(values, Reader) else nullcontext(),
-    ):
-        peaks = _peaks(backend, store)
-        if not (
-            backend.control.is_tracing(peaks) or np.isfinite(backend.to_host(peaks) ** 2).all()
-        ):
-            refuse_cells(backend, values)
-            raise ValueError(
-                f"a candidate's squared length overflows float{8 * backend.itemsize}; divide the "
-                "candidates by a constant s and noise_var by s²"
-            )
-        found = _designs(
-            backend, store, known, targets, peaks, letter=letter, runs=runs, effort=effort
-        )
-        is_known = not backend.control.is_tracing(*found)
-        if (
-            is_known
-            and not np.isfinite(backend.to_host(backend.control.constant(found.variance))).all()
-        ):
+    with backend.scope():
+        found = DesignBatch(*design(backend, store, known, targets, Job(letter, runs, effort)))
+        if not _is_finite(backend, found.variance):
             raise ValueError(
                 f"a variance overflows float{8 * backend.itemsize}; bring the candidates, the "
                 "targets, prior_cov and noise_var closer to one"
@@ -140,99 +127,56 @@ def design_batch(
     return found
 
 
+def _is_finite(backend: Backend, values: Array, power: int = 1) -> bool:
+    """Traced values pass."""
+    if backend.control.is_tracing(values):
+        return True
+    return bool(np.isfinite(backend.to_host(backend.control.constant(values)) ** power).all())
+
+
+def _refuse_lengths(backend: Backend) -> None:
+    raise ValueError(
+        f"a candidate's squared length overflows float{8 * backend.itemsize}; divide the "
+        "candidates by a constant s and noise_var by s²"
+    )
+
+
 @compiled
 def _peaks(backend: Backend, store: Store) -> Array:
     return store.fixed(backend).peaks(backend)
 
 
-@compiled
-def _designs(
-    backend: Backend,
-    store: Store,
-    known: Known,
-    targets: Array,
-    peaks: Array,
-    *,
-    letter: str,
-    runs: int,
-    effort: float,
-) -> DesignBatch:
-    xp, m = backend.xp, store.shape[2]
-    count = store.values.shape[0] if targets is None else targets.shape[0]
-    wide = backend.in_float64() or backend
-    fixed = Known._make(x if x is None else backend.control.constant(x) for x in known)
-    before = covariance_root(wide, fixed, m, backend.eps)
-    root, log_volume = before.matrix, before.log_volume
-    own = {"targets": targets, "values": store.values, "peaks": peaks, "caps": store.caps}
-    is_own = targets is not None, store.is_stacked, store.is_stacked, store.caps.shape[0] > 1
-    own = {name: x for (name, x), flag in zip(own.items(), is_own, strict=True) if flag}
-
-    def solve(own: dict[str, Array]) -> DesignBatch:
-        part = store._replace(
-            values=own.get("values", store.values), caps=own.get("caps", store.caps)
-        )
-        given = own.get("targets"), own.get("peaks", peaks)
-        return _chunk(backend, part, known, root, log_volume, *given, letter, runs, effort)
-
-    r = m if targets is None else targets.shape[1]
-    is_slow = isinstance(store.values, Reader | np.memmap)
-    chunk = batches.chunk_size(backend, store.shape, r, runs, store.is_stacked, is_slow)
-    if backend.compiles and count > chunk and not is_slow:
-
-        def one(_: None, own: dict[str, Array]) -> DesignBatch:
-            return map_arrays(lambda x: x[0], solve({name: x[None] for name, x in own.items()}))
-
-        return backend.control.map_batch(one, chunk, None, own)
-    parts = [
-        solve({name: x[run, ...] for name, x in own.items()}) for run in column_ranges(count, chunk)
-    ]
-    return DesignBatch._make(map(xp.concat, zip(*parts, strict=True)))
+def _in_memory(backend: Backend, store: Store, known: Known, targets: Any, job: Job) -> Any:
+    peaks = _peaks(backend, store)
+    if not _is_finite(backend, peaks, 2):
+        refuse_cells(backend, store.values)
+        _refuse_lengths(backend)
+    return in_chunks(backend, store, known, targets, peaks, stage=choose_and_certify, job=job)
 
 
-def _chunk(
-    backend: Backend,
-    store: Store,
-    known: Known,
-    root: Array,
-    log_volume: Array,
-    targets: Array | None,
-    peaks: Array,
-    letter: str,
-    runs: int,
-    effort: float,
-) -> DesignBatch:
-    xp, constant, (p, q, m) = backend.xp, backend.control.constant, store.shape
-    wide, criterion = backend.in_float64() or backend, criterion_named(letter)
-    if letter == "I":
-        targets = xp.reshape(backend.asarray(store.values), (-1, p * q, m))
-    elif targets is None:
-        named = backend.eye(m) * float(criterion.has_target)
-        targets = xp.broadcast_to(named, (store.values.shape[0], m, m))
-    share = 1 / p if letter == "I" else 1.0
-    target = times(wide.asarray(constant(targets)), root).mT
-    peak = xp.max(xp.abs(target), axis=(-2, -1), keepdims=True)
-    peak = xp.where(peak > 0, peak, 1.0)
-    target = target / peak
-    target = backend.asarray(wide.linalg.triangle(target.mT).mT if target.shape[-1] > m else target)
-    fixed = store.fixed(backend)
-    batch = Batch(fixed, backend.asarray(root), target, peaks)
-    chosen, bound = search(backend, criterion, batch, runs, effort)
-    chosen = xp.sort(chosen, axis=-1)
-
-    # Under a trace, bad input can only show in the result.
-    real = xp.maximum(chosen, 0)
-    copies = xp.sum(xp.astype(chosen[..., None] == chosen[:, None, :], backend.dtype), axis=-1)
-    is_sound = xp.all((chosen >= 0) & (copies <= fixed.caps_at(backend, real)), axis=-1)
-    is_sound &= xp.all(xp.isfinite(peaks), axis=(-2, -1)) & xp.isfinite(peak[:, 0, 0])
-    # Its NaN must not reach the derivative of what the designs share.
-    rows, noise = store.rows_and_noise(backend, real)
-    rows = xp.where(is_sound[:, None, None, None], rows, 0.0)
-    targets = xp.where(is_sound[:, None, None], targets, 0.0)
-    judge = partial(variance_after, criterion=criterion, eps=backend.eps)
-    variance = share * backend.control.in_float64(judge, rows, noise, targets, known)
-
-    unit = peak[:, 0, 0] if criterion.has_target else xp.exp(log_volume)
-    least, found = share * wide.asarray(bound) * unit * unit, wide.asarray(constant(variance))
-    efficiency = xp.where(found == 0, 1.0, clip(xp, ratio(xp, least, found), 0.0, 1.0))
-    figures = (backend.asarray(xp.where(is_sound, x, xp.nan)) for x in (variance, efficiency))
-    return DesignBatch(chosen, *figures)
+def _on_a_stream(
+    backend: Backend, stream: Store, known: Known, targets: Any, job: Job, used: Used
+) -> Any:
+    """Each pass keeps what the next of the greedy steps would want, and the last one certifies."""
+    p, _, m = stream.shape
+    stream = stream._replace(noise=backend.control.constant(stream.noise))
+    reservoir, peaks = Reservoir(backend, stream, used), backend.zeros(1, m)
+    width = min(p, batches.reservoir_width(stream.shape, targets.shape[0], job.runs) + used.runs)
+    stages = np.unique(np.arange(batches.GREEDY_PASSES) * job.runs // batches.GREEDY_PASSES)
+    for runs in stages.tolist() if width < p else [0]:
+        greedy = job._replace(runs=runs, effort=0.0)
+        store = reservoir.store(known.noise)
+        duals = in_chunks(backend, store, known, targets, peaks, stage=greedy_duals, job=greedy)
+        del store
+        reservoir.fill(duals, width)
+        peaks = backend.asarray(stream.values.peaks[None])
+        if not _is_finite(backend, peaks, 2):
+            _refuse_lengths(backend)
+    store = reservoir.store(known.noise)
+    if used.designs:
+        check_room(backend, store.caps, store.shape[0], job.runs)
+    chosen = in_chunks(backend, store, known, targets, peaks, stage=choose, job=job)
+    indices = backend.pick(backend.integers(reservoir.index), chosen.indices)
+    return certified(
+        backend, stream if width < p else store.fixed(backend), chosen._replace(indices=indices)
+    )

@@ -17,6 +17,7 @@ from .model.standard_form import build_problem
 from .read.options import PROVEN, Brief
 from .read.question import Question
 from .read.tables import Table, on_host
+from .relax.relaxation import Relaxation
 from .report.design import Design
 from .report.summary import FEW_RUNS, Diagnostics, facts_of
 from .report.true_value import prediction_variances
@@ -44,11 +45,15 @@ def plan(question: Question, brief: Brief, problem: DesignProblem | None = None)
 
 
 def optimise(
-    question: Question, problem: DesignProblem, brief: Brief, refine: Refinement | None = None
+    question: Question,
+    problem: DesignProblem,
+    brief: Brief,
+    refine: Refinement | None = None,
+    relaxation: Relaxation | None = None,
 ) -> Outcome:
     if not question.prior.exists:
         check_enough_runs(problem)
-    strategy = Strategy(problem, brief)
+    strategy = Strategy(problem, brief, relaxation)
     strategy.run(question, refine)
     counts, value, relaxed = strategy.counts, strategy.value, strategy.relaxation.found
     if value == math.inf:

@@ -15,13 +15,13 @@ from .._core.posterior import root_after
 from .._core.result import ConvergenceWarning, Status
 from .._streams.stream import Stream, other_columns
 from .._tuning import streaming
+from .._tuning.effort import CHEAP_RELAXATION
 from .pipeline import Outcome, design_of, optimise
 from .read.allowed_counts import check_runs, read_cap
 from .read.clock import Clock
 from .read.options import PROVEN, Controls
 from .read.question import Asked
 from .read.used import Used
-from .relax.relaxation import Relaxation
 from .report.approximate import ApproximateDesign
 from .report.design import Design
 from .stream_pool import StreamPool, refuse_per_candidate
@@ -34,17 +34,19 @@ OUTSIDE = "screening leaves more of the stream's candidates than a pool holds"
 def plan_stream(stream: Stream, n: Any, asked: Asked, controls: Controls, used: Used) -> Design:
     names = "init", "min_counts", "max_counts", "constraints"
     refuse_per_candidate(**{name: getattr(controls, name) for name in names})
-    (effort, _, clock, goal, *_), cap = controls, read_cap(controls.repeats, controls.max_counts)
+    goal, cap = controls.goal, read_cap(controls.repeats, controls.max_counts)
     check_runs(n := check_count("n", n))
-    pool = StreamPool(stream, asked, n, cap, clock, used)
-    _fill(pool, streaming.CLOSE_FOR_A_PROOF if goal else streaming.CLOSE, clock)
+    pool = StreamPool(stream, asked, n, cap, controls.clock, used)
+    _fill(pool, goal)
 
     def searched(init: Array | None, goal: float) -> Outcome:
-        brief = controls.brief(pool.problem.limits, init)._replace(goal=goal)
-        return optimise(pool.question, pool.problem, brief)
+        brief = controls.brief(pool.problem.limits, init)
+        brief = brief._replace(goal=goal, is_resumed=init is not None)
+        return optimise(pool.question, pool.problem, brief, relaxation=pool.relaxation())
 
     outcome = searched(None, 0.0)
-    for _ in range(streaming.DESIGN_PASSES if effort else 0):
+    has_few_runs = outcome.diagnostics.has_few_runs
+    for _ in range(streaming.DESIGN_PASSES if has_few_runs else 0):
         before = outcome.searched
         if not (pool.bound < streaming.LOOSE * before and pool.outside < before and pool.can_go_on):
             break
@@ -56,11 +58,12 @@ def plan_stream(stream: Stream, n: Any, asked: Asked, controls: Controls, used: 
     return _design_of(pool, _against_the_stream(pool, outcome, goal), stream)
 
 
-def _fill(pool: StreamPool, gap: float, clock: Clock) -> None:
-    """Make passes until the stream's bound is within a gap of the pool's."""
-    hurried = replace(clock, seconds=streaming.PASS_TIME * clock.seconds)
+def _fill(pool: StreamPool, goal: float) -> None:
+    """Make passes until the stream's bound is close to the pool's."""
     while pool.can_go_on and pool.outside != math.inf:
-        relaxed = Relaxation(pool.problem, hurried).found
+        relaxed = pool.relaxation().found
+        gap = streaming.CLOSE if relaxed.work < CHEAP_RELAXATION else streaming.CLOSE_IF_DEAR
+        gap = streaming.CLOSE_FOR_A_PROOF if goal else gap
         # A wide problem's relaxation is rough, and further passes could not make up for that.
         wanted = (1 - max(gap, relaxed.gap)) * pool.problem.units.variance(relaxed.bound)
         if pool.bound >= wanted:
@@ -127,7 +130,7 @@ def approximate_stream(
             question, problem = pool.question, pool.problem
             prior = question.prior.root
             found = in_memory(
-                question.candidates.values,
+                question.candidates.values.astype(float),
                 runs,
                 target=question.target,
                 prior_cov=(prior @ prior.T if prior.ndim else prior**2)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from .read.clock import Clock
 from .read.question import CRITERIA, Asked, Question, read_question
 from .read.tables import Table, read_small
 from .read.used import Used
+from .relax.relaxation import Relaxation
 
 # The leaders of two passes are alive together, as they were read and in the search's coordinates.
 POOL_COPIES = 6
@@ -66,13 +68,29 @@ class StreamPool:
             refuse_per_candidate(noise_var=noise)
         self._asked = asked._replace(noise_var=noise.reshape(1, -1) if noise.ndim else noise)
         self.reader = Reader(stream, clock.note)
-        self.rows = self._kept = self.reader.sample(max(self._size // 4, 2 * self._copies))
-        self._last: list[Rows] = []
+        self.rows = self.reader.sample(max(self._size // 4, 2 * self._copies))
+        # The numbers of the rows that stay for good, and of those that the last pass brought.
+        self._kept, self._last = self.rows.index, np.arange(0)
         # Whether the last pass met rows that measure what the pool did not.
         self._has_reached: bool = False
         # On every design, and on those that use a candidate outside the pool.
         self.bound = self.outside = math.nan
+        # The row numbers and weights of the last relaxation's support.
+        self._support: tuple[Array, Array] | None = None
+        self._relaxation: Relaxation | None = None
         self._rebuild()
+
+    def relaxation(self) -> Relaxation:
+        """Return the pool's, which starts from that of the pool before."""
+        if self._relaxation is None:
+            guess = None
+            if self._support is not None:
+                index, weights = self._support
+                places = self.rows.index.searchsorted(index)
+                guess = host_backend().scatter(weights, places, len(self.rows.index))
+            hurried = replace(self._clock, seconds=streaming.PASS_TIME * self._clock.seconds)
+            self._relaxation = Relaxation(self.problem, hurried, guess)
+        return self._relaxation
 
     @property
     def is_late(self) -> bool:
@@ -89,6 +107,7 @@ class StreamPool:
 
     def _rebuild(self) -> None:
         """Pose the pool's problem, after passes for any direction without which there is none."""
+        self._relaxation = None
         while True:
             self.question, self._basis = self._posed()
             caps = np.ceil(self.caps_of(self.rows)).astype(int)
@@ -110,8 +129,6 @@ class StreamPool:
         shape, first = self._stream.shape, self.reader.first
         table = Table(self.rows.values.reshape(-1, *shape[1:]), None, self._stream.columns)
         question = read_question(table, *self._asked)
-        if self.reader.itemsize < 8 and not question.prior.exists:
-            question = question._replace(accuracy=float(np.finfo(np.float32).eps))
         candidates = candidates_of(question)
         wanted = np.zeros((0, shape[-1])) if isinstance(question.target, str) else question.target
         basis = find_basis(candidates, question.observed, wanted, accuracy_of(question))[0]
@@ -144,11 +161,21 @@ class StreamPool:
         self._has_reached = bool(basis.null.size and len(found.leaders[-1].index))
         return found
 
-    def _take_in(self, found: Findings, used: Array | None = None) -> None:
-        kept = [self._kept, found.wanted, *found.leaders[-1:] * self._has_reached]
-        self._kept = union(kept if used is None else [*kept, self.rows.some(used > 0)])
+    def _take_in(self, found: Findings, weights: Array | None = None) -> None:
+        """The `weights` are the relaxation's, whose support stays in the pool."""
+        kept = [self._kept, found.wanted.index]
+        self._support = None
+        if self._has_reached:
+            kept.append(found.leaders[-1].index)
+        if weights is not None:
+            kept.append(support := self.rows.index[weights > 0])
+            # Without the new directions, those weights would be a poor start.
+            self._support = None if self._has_reached else (support, weights[weights > 0])
+        self._kept = np.unique(np.concatenate(kept))
+        stays = np.isin(self.rows.index, np.concatenate([self._kept, self._last]))
         new = [*found.leaders, found.strata]
-        self.rows, self._last = union([self._kept, *self._last, *new]), new
+        self.rows = union([self.rows.some(stays), found.wanted, *new])
+        self._last = np.concatenate([x.index for x in new])
 
     def _matrix(self, matrix: Array) -> Array:
         """Take a matrix from the pool's coordinates to the user's."""
@@ -200,7 +227,8 @@ class StreamPool:
         dual, root = self.problem.duals_of(counts)
         dual, leverage = self._matrix(dual), None if root is None else self._matrix(root)
         # The bound on what is outside needs the leaders of its own pass.
-        self._kept, index = self.rows, self.rows.index[used]
-        self._take_in(self._search([Ranking(dual, self._size // 4, leverage, 1.0)]))
+        self._kept, index = self.rows.index, self.rows.index[used]
+        found = self._search([Ranking(dual, self._size // 4, leverage, 1.0)])
+        self._take_in(found, self.relaxation().found.weights)
         self._rebuild()
         return host.scatter(counts[used], self.rows.index.searchsorted(index), len(self.rows.index))

@@ -1,7 +1,7 @@
 """Which columns of an Arrow table hold the candidates, and those as an array."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from qlasso_backends import Array
 
 from .._tables.frames import Column
-from .._tables.misreadings import check_frame
+from .._tables.misreadings import PLAIN_NUMBER, check_frame
 
 # What pandas, Dask and their CSV files call a row index that had no name.
 UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__|Unnamed: 0|")
@@ -58,7 +58,9 @@ def is_unnamed_index(field: Any) -> bool:
     return is_counting and UNNAMED_INDEX.fullmatch(field.name) is not None
 
 
-def features_of(name: str, schema: Any, wanted: list[str] | None) -> list[str]:
+def features_of(
+    name: str, schema: Any, wanted: list[str] | None, head: Callable[[list[str]], Any]
+) -> list[str]:
     """Return the names of one column of vectors, or of some numeric columns."""
     names = wanted or _without_the_index(schema)
     for column in names:
@@ -73,8 +75,17 @@ def features_of(name: str, schema: Any, wanted: list[str] | None) -> list[str]:
             _refuse(name, schema, field.name, "it holds vectors, and so must be chosen alone")
     for field in map(schema.field, names):
         if not is_number(field.type):
-            _refuse(name, schema, field.name, f"it holds {field.type}, and not numbers")
+            example = _odd_cell(head([field.name]).column(0).to_pylist())
+            _refuse(name, schema, field.name, f"it holds {field.type}, and not numbers{example}")
     return names
+
+
+def _odd_cell(cells: list[Any]) -> str:
+    """Show what has made text of a column."""
+    for row, cell in enumerate(cells):
+        if isinstance(cell, str) and not (cell.isascii() and PLAIN_NUMBER.fullmatch(cell)):
+            return f", as row {row} has {cell[:30]!r}"
+    return ""
 
 
 def _without_the_index(schema: Any) -> list[str]:
@@ -89,14 +100,17 @@ def check_header(name: str, head: Any) -> None:
     if any(types.is_binary(x.type) for x in head.schema):
         raise ValueError(f"{name} is not UTF-8 text; give its encoding to Arrow's ReadOptions")
     cells = (x.to_numpy(zero_copy_only=False) for x in head.columns)
-    check_frame(name, list(map(Column, head.schema.names, cells)), None)
+    try:
+        check_frame(name, list(map(Column, head.schema.names, cells)), None)
+    except ValueError as error:
+        raise ValueError(f"{error}. Arrow takes such options in a CsvFileFormat") from None
 
 
 def check_no_id(name: str, schema: Any, head: Any) -> None:
     """Raise if whole numbers among the first rows of the features may only name those rows."""
     from pyarrow import types
 
-    whole = [x.name for x in head.schema if types.is_integer(x.type)]
+    whole = [x for x in head.schema.names if types.is_integer(schema.field(x).type)]
     for column in whole:
         cells = head.column(column).to_numpy(zero_copy_only=False)
         is_rising = len(cells) >= RISING_ROWS and bool(np.all(cells[1:] > cells[:-1]))

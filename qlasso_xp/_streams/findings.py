@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache, partial
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +11,12 @@ import numpy as np
 from qlasso_backends import Array, Backend, backend_for, host_backend, map_arrays
 
 from .._core.arithmetic import compiled, ratio
-from .._tuning.streaming import STRATA
-from .leaders import Rows, best_of_strata, joined, leaders
+from .._tuning import streaming
+from .leaders import Rows, best_of_strata, contenders, joined, leaders
 
 
-class Block(NamedTuple):
+@dataclass
+class Block:
     values: Array
     start: int  # its first row's number in the stream
     shard: str
@@ -22,7 +24,7 @@ class Block(NamedTuple):
     columns: list[str] | None
     numbers: Array = None  # of rows that are not consecutive, in the shard
 
-    @property
+    @cached_property
     def backend(self) -> Backend:
         return backend_for({"block": self.values})
 
@@ -41,17 +43,18 @@ class Block(NamedTuple):
         raise ValueError(f"{place}: the value is missing (NaN) or infinite")
 
     def rows(self, places: Array, scores: Array | None = None) -> Rows:
-        backend, count, m = self.backend, len(places), self.values.shape[-1]
-        shape = count, math.prod(self.values.shape[1:-1]), m
-        values = np.zeros(shape)
-        if count:
+        count, (_, *q, m) = len(places), self.values.shape
+        backend = self.backend
+        if backend.on_host or not count:
+            taken = self.values[places] if count else np.zeros(0)
+        else:
             # Few lengths mean few programs to compile.
             index = np.resize(places, 1 << (count - 1).bit_length()) if backend.compiles else places
             taken = backend.xp.take(self.values, backend.integers(index), axis=0)
-            values[:] = backend.to_host(backend.asarray(taken))[:count].reshape(shape)
-        return Rows(
-            self.start + places, values, np.zeros(count) if scores is None else scores[places]
-        )
+            taken = backend.to_host(backend.asarray(taken))[:count]
+        values = np.asarray(taken, f"f{backend.itemsize}").reshape(count, math.prod(q), m)
+        scores = np.zeros(count) if scores is None else scores[places]
+        return Rows(self.start + places, values, scores)
 
 
 class Ranking(NamedTuple):
@@ -90,7 +93,7 @@ class Checksum(NamedTuple):
 
 
 class Findings(NamedTuple):
-    leaders: list[Rows]  # for each ranking
+    leaders: list[Rows]  # for each ranking; best first, once they are merged
     strata: Rows  # the best of each stretch of the stream, by the first ranking
     wanted: Rows
     checksums: dict[int, Checksum]
@@ -108,77 +111,103 @@ def _position_weights(count: int) -> Array:
     return 1 + np.sin(np.arange(count) ** 2.0) / 2
 
 
-def checksum_of(block: Block) -> Checksum:
-    backend, count = block.backend, math.prod(block.values.shape[:-1])
-    wide = backend.in_float64() or backend
-    with wide.scope():
-        flat = wide.xp.reshape(wide.asarray(block.values), (count, -1))
-        sums = wide.to_host(wide.asarray(_position_weights(count)) @ flat)
+def _checksum(block: Block, sums: Array, eps: float) -> Checksum:
     if not np.isfinite(sums).all():
         block.refuse()
-    return Checksum(block.place(0), sums, 32 * backend.eps * math.sqrt(count) + count * wide.eps)
+    count = math.prod(block.values.shape[:-1])
+    return Checksum(block.place(0), sums, 32 * block.backend.eps * math.sqrt(count) + count * eps)
+
+
+def checksum_and_peaks(block: Block) -> tuple[Checksum, Array]:
+    count, m = math.prod(block.values.shape[:-1]), block.values.shape[-1]
+    wide = block.backend.in_float64() or block.backend
+    with wide.scope():
+        flat = wide.xp.reshape(block.values, (count, m))
+        weights = wide.asarray(_position_weights(count))
+        found = wide.fetch(wide.measure_rows(flat, wide.zeros(m, 1), weights, sizes=True))
+    return _checksum(block, found.sums, wide.eps), found.peaks
 
 
 @compiled
 def _scored(
-    backend: Backend, block: Array, precisions: Array, matrices: Any, *, peaks: bool
-) -> tuple[Array, ...]:
-    xp, count = backend.xp, block.shape[0]
-    flat = xp.reshape(backend.asarray(block), (-1, block.shape[-1]))
+    backend: Backend, block: Array, weights: Array, precisions: Array, matrices: Any, *, sizes: bool
+) -> tuple[tuple[Array, ...], Any]:
+    """Return the scores by each ranking, and the block's other figures."""
+    xp, count, q = backend.xp, block.shape[0], precisions.shape[0]
+    flat, first = xp.reshape(block, (-1, block.shape[-1])), matrices[0][0]
+    figures = backend.measure_rows(flat, first, weights, sizes=sizes)
 
     def squares(matrix: Array) -> Array:
-        products = flat @ matrix
-        return xp.reshape(backend.dot(products, products), (count, -1)) @ precisions
+        each = figures.squares
+        if matrix is not first:
+            each = backend.measure_rows(flat, matrix, weights, sizes=False).squares
+        return each * precisions if q == 1 else xp.reshape(each, (count, q)) @ precisions
 
-    scores = [
+    scores = tuple(
         squares(G) if H is None else ratio(xp, squares(G), offset + squares(H))
         for G, H, offset in matrices
+    )
+    return scores, figures._replace(squares=None)
+
+
+class Examiner:
+    """Maps blocks to their findings. Their device gets the query once, and not with each block."""
+
+    def __init__(self, query: Query) -> None:
+        self.query = query
+        self._operands: dict[tuple[Backend, int], tuple[Backend, Any]] = {}
+
+    def _operands_for(self, block: Block) -> tuple[Backend, Any]:
+        key = block.backend, math.prod(block.values.shape[:-1])
+        if key not in self._operands:
+            wide, query = block.backend.in_float64() or block.backend, self.query
+            matrices = tuple((x.G, x.H, np.float64(x.offset)) for x in query.rankings)
+            given = _position_weights(key[1]), query.precisions[:, 0] ** 2, matrices
+            with wide.scope():
+                given = map_arrays(lambda x: None if x is None else wide.asarray(x), given)
+            self._operands = {key: (wide, given)}
+        return self._operands[key]
+
+    def __call__(self, block: Block) -> Findings:
+        wide, given = self._operands_for(block)
+        with wide.conversion_scope():
+            return _examined(self.query, block, wide, given)
+
+
+def _examined(query: Query, block: Block, wide: Backend, given: Any) -> Findings:
+    count, *_, m = block.values.shape
+    scores, figures = wide.fetch(_scored(wide, block.values, *given, sizes=query.needs_peaks))
+    checksum = _checksum(block, figures.sums, wide.eps)
+    width = _stratum_width(query)
+    strata = best_of_strata(range(-block.start % width or width, count, width), scores[0])
+    # The best score of a stratum is NaN if any is.
+    if not np.isfinite(scores[0][strata]).all():
+        block.refuse()
+    triangle = np.zeros((0, m))
+    if query.needs_triangle:
+        flat = wide.xp.reshape(wide.asarray(block.values), (-1, m))
+        triangle = np.asarray(wide.to_host(wide.linalg.triangle(flat)), float)
+    best = [
+        contenders(x, partial(block.rows, scores=x), y.floor, y.size, query.copies)
+        for x, y in zip(scores, query.rankings, strict=True)
     ]
-    sizes = (xp.max(xp.abs(flat), axis=0), xp.max(backend.dot(flat, flat))) if peaks else ()
-    return *scores, *sizes
+    first, last = query.wanted.searchsorted([block.start, block.start + count])
+    return Findings(
+        leaders=best,
+        strata=block.rows(strata, scores[0]),
+        wanted=block.rows(query.wanted[first:last] - block.start),
+        checksums={block.start: checksum},
+        rows_read=count,
+        peaks=figures.peaks if query.needs_peaks else np.zeros(m),
+        largest_norm=math.sqrt(len(query.precisions) * figures.longest) if query.needs_peaks else 0,
+        triangle=triangle,
+        eps=wide.eps,
+        itemsize=block.backend.itemsize,
+    )
 
 
-def examine(query: Query, block: Block) -> Findings:
-    backend, (count, *_, m), q = block.backend, block.values.shape, len(query.precisions)
-    wide = backend.in_float64() or backend
-    with wide.scope():
-        matrices = tuple((x.G, x.H, np.float64(x.offset)) for x in query.rankings)
-        given = map_arrays(
-            lambda x: None if x is None else wide.asarray(x),
-            (query.precisions[:, 0] ** 2, matrices),
-        )
-        checksum = checksum_of(block)
-        found = wide.fetch(_scored(wide, block.values, *given, peaks=query.needs_peaks))
-        scores = found[: len(query.rankings)]
-        peaks, largest = found[len(scores) :] or (np.zeros(m), 0.0)
-        if not np.isfinite(scores[0].max()):
-            block.refuse()
-        triangle = np.zeros((0, m))
-        if query.needs_triangle:
-            flat = wide.xp.reshape(wide.asarray(block.values), (-1, m))
-            triangle = np.asarray(wide.to_host(wide.linalg.triangle(flat)), float)
-        best = [
-            leaders(x, partial(block.rows, scores=x), y.floor, y.size, query.copies)
-            for x, y in zip(scores, query.rankings, strict=True)
-        ]
-        strata = best_of_strata(_strata(query, block.start + np.arange(count)), scores[0])
-        first, last = query.wanted.searchsorted([block.start, block.start + count])
-        return Findings(
-            best,
-            block.rows(strata, scores[0]),
-            block.rows(query.wanted[first:last] - block.start),
-            {block.start: checksum},
-            count,
-            peaks,
-            math.sqrt(q * largest),
-            triangle,
-            wide.eps,
-            backend.itemsize,
-        )
-
-
-def _strata(query: Query, index: Array) -> Array:
-    return index // -(-query.total // STRATA)
+def _stratum_width(query: Query) -> int:
+    return math.ceil(query.total / streaming.STRATA)
 
 
 def merged(query: Query, *parts: Findings) -> Findings:
@@ -191,9 +220,10 @@ def merged(query: Query, *parts: Findings) -> Findings:
         )
     ]
     strata, triangle = joined(each.strata), np.concatenate(each.triangle)
+    borders = 1 + np.flatnonzero(np.diff(strata.index // _stratum_width(query)))
     return Findings(
         best,
-        strata.some(best_of_strata(_strata(query, strata.index), strata.scores)),
+        strata.some(best_of_strata(borders, strata.scores)),
         joined(each.wanted),
         {start: x for part in parts for start, x in part.checksums.items()},
         sum(x.rows_read for x in parts),

@@ -1,6 +1,7 @@
 """Some of a stream's rows on the host, and the best of them by a score."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from qlasso_backends import Array
 
 class Rows(NamedTuple):
     index: Array
-    values: Array  # (N, q, m), in float64
+    values: Array  # (N, q, m), in float32 if the source is no wider
     scores: Array
 
     def some(self, places: Array) -> "Rows":
@@ -31,8 +32,13 @@ def joined(parts: Sequence[Rows]) -> Rows:
 
 def union(parts: Sequence[Rows]) -> Rows:
     """Return each row once, in the stream's order."""
-    rows = joined(parts)
-    return rows.some(np.unique(rows.index, return_index=True)[1])
+    index = np.unique(np.concatenate([x.index for x in parts]))
+    dtype = np.result_type(*(x.values for x in parts))
+    rows = Rows(index, np.empty((len(index), *parts[0].values.shape[1:]), dtype), 0.0 * index)
+    for part in reversed(parts):
+        places = index.searchsorted(part.index)
+        rows.values[places], rows.scores[places] = part.values, part.scores
+    return rows
 
 
 def leaders(
@@ -64,8 +70,15 @@ def leaders(
         looked_at *= 4
 
 
-def best_of_strata(strata: Array, scores: Array) -> Array:
-    """Return the first place of the best score in each stratum, for sorted strata."""
-    starts = np.flatnonzero(np.diff(strata, prepend=-1))
-    ends = [*starts[1:], len(scores)]
-    return np.array([a + scores[a:b].argmax() for a, b in zip(starts, ends, strict=True)], int)
+def contenders(
+    scores: Array, fetch: Callable[[Array], Rows], floor: float, size: int, copies: int
+) -> Rows:
+    """Return rows among which are the `leaders`, in any order."""
+    places = np.flatnonzero(scores >= floor)
+    return fetch(places) if len(places) <= size else leaders(scores, fetch, floor, size, copies)
+
+
+def best_of_strata(borders: Iterable[int], scores: Array) -> Array:
+    """Return the first place of the best score between each two borders, and at either end."""
+    ends = pairwise([0, *borders, len(scores)])
+    return np.array([start + scores[start:stop].argmax() for start, stop in ends], int)

@@ -4,19 +4,28 @@ import math
 import os
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any, NoReturn
 
 import numpy as np
 
-from qlasso_backends import Array, as_numpy
+from qlasso_backends import Array
 
 from .._driver.report import Note, no_note
 from .._tuning import streaming
-from .findings import Block, Checksum, Findings, Query, Ranking, checksum_of, examine, merged
+from .findings import (
+    Block,
+    Checksum,
+    Examiner,
+    Findings,
+    Query,
+    Ranking,
+    checksum_and_peaks,
+    merged,
+)
 from .leaders import Rows, union
-from .shards import DaskShard, FunctionShard, as_block, pieces, random_rows
+from .shards import DaskShard, as_block, pieces, random_rows
 from .stream import Stream
 
 
@@ -26,6 +35,8 @@ class Reader:
         self.itemsize = 4
         # What the first whole pass has measured.
         self.first: Findings | None = None
+        self.peaks: Array | None = None
+        self._checksums: dict[int, Checksum] = {}
 
     def sample(self, size: int) -> Rows:
         """Read some rows from a few places. The first pass adds a random sample."""
@@ -70,22 +81,20 @@ class Reader:
         """Make a pass, or as much of one as there is time for. It also checks the pool's rows."""
         p, is_first = self.stream.shape[0], self.first is None
         drawn = random_rows(p, streaming.SAMPLE * is_first, seed=0)
-        wanted = np.union1d(pool.index, drawn)
+        # After the first pass, the checksums stand for the pool's rows.
+        wanted = np.union1d(pool.index, drawn) if is_first else drawn
         query = Query(rankings, precisions, copies, p, wanted, is_first, needs_triangle)
         self.passes += 1
         parts: list[Findings] = []
         done = waiting = 0
-
-        def current() -> Query:
-            return query
-
-        for found in self._map(current):
+        examine = Examiner(query)
+        for found in self._map(examine):
             parts.append(found)
             done = done + found.rows_read
-            waiting = waiting + sum(len(x.index) for x in found.leaders)
+            waiting = waiting + sum(len(x.index) for x in found.leaders) + len(found.triangle)
             if waiting > rankings[0].size or len(parts) > streaming.MOST_UNMERGED:
                 parts, waiting = [merged(query, *parts)], 0
-                query = query.above(parts[0])
+                examine.query = query.above(parts[0])
             self._note(f"pass {self.passes}", f"{done:,} of {p:,} rows")
             if time.monotonic() > deadline:
                 break
@@ -93,45 +102,35 @@ class Reader:
         self._check_unchanged(found, pool)
         if is_first and found.rows_read == p:
             self.first = found._replace(leaders=[])
+            self._checksums, self.peaks = found.checksums, found.peaks
         return found._replace(wanted=found.wanted.some(np.isin(found.wanted.index, drawn)))
 
-    def surveyed(self) -> Findings:
-        """Return what the first pass has measured, after making it if need be."""
-        if self.first is None:
-            *_, q, m = (pool := self.sample(1)).values.shape
-            self.search([Ranking(np.zeros((m, 1)), 1, floor=1.0)], pool, np.ones((q, 1)), 1)
-        assert self.first is not None
-        return self.first
-
-    def checked_blocks(self) -> Iterator[tuple[int, Array]]:
-        """Make a pass in this process, and yield each block's first row number and its rows."""
-        first = self.surveyed()
+    def checked_blocks(self) -> Iterator[Block]:
+        """Make a pass in this process, which also measures the `peaks` or checks by them."""
+        self.passes += 1
+        checksums, peaks = {}, 0.0
         for number in range(len(self.stream._shards)):
             for block in self.blocks(number):
-                _compare(first.checksums.get(block.start), checksum_of(block), first.peaks)
-                yield block.start, block.values
+                checksums[block.start], own = checksum_and_peaks(block)
+                peaks = np.maximum(peaks, own)
+                if self.peaks is not None:
+                    _compare(self._checksums.get(block.start), checksums[block.start], self.peaks)
+                yield block
+        if self.peaks is None:
+            self._checksums, self.peaks = checksums, peaks
 
-    def take(self, index: Array) -> Array:
-        """Return rows by their sorted numbers. Only a function can give them without a pass."""
-        if isinstance(shard := self.stream._shards[0], FunctionShard):
-            return as_numpy(shard.rows(index))
-        parts = []
-        for start, values in self.checked_blocks():
-            low, high = index.searchsorted([start, start + values.shape[0]])
-            parts.append(Block(values, start, "", 0, None).rows(index[low:high] - start).values)
-        return np.concatenate(parts)
-
-    def _map(self, query: Callable[[], Query]) -> Iterator[Findings]:
+    def _map(self, examine: Examiner) -> Iterator[Findings]:
         for number, shard in enumerate(self.stream._shards):
             if isinstance(shard, DaskShard):
-                yield from _on_the_workers(shard, self.stream._starts[number], query)
+                yield from _on_the_workers(shard, self.stream._starts[number], examine)
             else:
-                yield from (examine(query(), block) for block in self.blocks(number))
+                yield from map(examine, self.blocks(number))
 
     def _check_unchanged(self, found: Findings, pool: Rows) -> None:
-        peaks = (self.first or found).peaks
-        for start, checksum in found.checksums.items() if self.first else ():
-            _compare((self.first or found).checksums.get(start), checksum, peaks)
+        peaks = found.peaks if self.peaks is None else self.peaks
+        if self.peaks is not None:
+            for start, checksum in found.checksums.items():
+                _compare(self._checksums.get(start), checksum, peaks)
         again = found.wanted.some(np.isin(found.wanted.index, pool.index))
         change = np.abs(again.values - pool.values[: len(again.index)])
         # A function's rounding may depend on the rows that it is asked for together.
@@ -154,7 +153,7 @@ def _refuse_as_changed(place: str) -> NoReturn:
     )
 
 
-def _on_the_workers(shard: DaskShard, start: int, query: Callable[[], Query]) -> Iterator[Findings]:
+def _on_the_workers(shard: DaskShard, start: int, examine: Examiner) -> Iterator[Findings]:
     """Map and reduce a wave of chunks at a time, between which the caller can stop."""
     import dask
 
@@ -164,7 +163,7 @@ def _on_the_workers(shard: DaskShard, start: int, query: Callable[[], Query]) ->
             threads = max(1, sum(sys.modules["distributed"].default_client().nthreads().values()))
     chunks, wave = shard.chunks(), streaming.CHUNKS_PER_THREAD * threads
     for first in range(0, len(chunks), wave):
-        shared = dask.delayed([query()], traverse=False)[0]
+        shared = dask.delayed([examine.query], traverse=False)[0]
         tasks = [
             dask.delayed(_examine_chunk)(shared, chunk, shard.name, start, offset)
             for offset, chunk in chunks[first : first + wave]
@@ -177,8 +176,9 @@ def _on_the_workers(shard: DaskShard, start: int, query: Callable[[], Query]) ->
 
 def _examine_chunk(query: Query, chunk: Any, name: str, start: int, offset: int) -> Findings:
     parts: list[Findings] = []
+    examine = Examiner(query)
     for values in pieces(as_block(name, chunk), streaming.block_rows(chunk.shape, True)):
-        found = examine(query, Block(values, start + offset, name, offset, None))
+        found = examine(Block(values, start + offset, name, offset, None))
         parts, offset = [merged(query, *parts, found)], offset + values.shape[0]
-        query = query.above(parts[0])
+        examine.query = query.above(parts[0])
     return parts[0]

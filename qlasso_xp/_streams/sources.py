@@ -17,6 +17,7 @@ from .tables import (
     ParquetTable,
     ScannedTable,
     TableShard,
+    TextTable,
 )
 
 
@@ -47,10 +48,11 @@ def _named(name: str, source: Any, columns: list[str] | None) -> Iterator[Shard]
         yield from shards_at([source], columns)
     elif _is_a(source, "dask.array", "Array"):
         yield DaskShard(name, source)
+    elif _is_a(source, "xarray", "DataArray"):
+        # To Arrow it would be one long column.
+        yield from _named(name, source.data if source.chunks else source.variable, columns)
     elif tables := list(_tables_of(name, source)):
         yield from (TableShard(own, table, columns) for own, table in tables if table.count)
-    elif _is_a(source, "xarray", "DataArray"):
-        yield from _named(name, source.data if source.chunks else source.variable, columns)
     elif hasattr(source, "shape") and hasattr(source, "__getitem__"):
         yield SlicedShard(name, source)
     else:
@@ -72,8 +74,7 @@ def _tables_of(name: str, source: Any) -> Iterator[tuple[str, ArrowTable]]:
     elif _is_a(source, "pyarrow.dataset", "FileSystemDataset"):
         yield from _fragments(name, source)
     elif any(_is_a(source, "pyarrow.dataset", kind) for kind in ("Dataset", "Scanner")):
-        with reading(name):
-            yield name, ScannedTable(source)
+        yield _opened(name, ScannedTable, source)
     elif hasattr(source, "__arrow_c_stream__"):
         import pyarrow.dataset
 
@@ -96,24 +97,32 @@ def _partitions(name: str, frame: Any) -> Iterator[tuple[str, ArrowTable]]:
 def _fragments(name: str, dataset: Any) -> Iterator[tuple[str, ArrowTable]]:
     import pyarrow.dataset
 
-    if isinstance(dataset.format, pyarrow.dataset.CsvFileFormat):
-        with reading(name):
-            head = dataset.head(HEAD_ROWS)
-        check_header(name, head)
+    is_text = isinstance(dataset.format, pyarrow.dataset.CsvFileFormat)
+    if not (is_text or isinstance(dataset.format, pyarrow.dataset.ParquetFileFormat)):
+        yield _opened(name, ScannedTable, dataset)
+        return
     try:
         fragments = list(dataset.get_fragments())
     except ValueError:
         # A filtered dataset does not give its fragments away.
-        with reading(name):
-            yield name, ScannedTable(dataset)
+        yield _opened(name, ScannedTable, dataset)
         return
     for fragment in fragments:
         own = f"the file {fragment.path}"
-        with reading(own):
-            if isinstance(fragment, pyarrow.dataset.ParquetFileFragment):
-                yield own, ParquetTable(fragment, dataset.schema)
-            else:
-                alone = type(dataset)(
-                    [fragment], dataset.schema, dataset.format, dataset.filesystem
-                )
-                yield own, ScannedTable(alone)
+        if is_text:
+            yield _checked(*_opened(own, TextTable, fragment, dataset))
+        else:
+            yield _opened(own, ParquetTable, fragment, dataset.schema)
+
+
+def _opened(name: str, kind: type[ArrowTable], *sources: Any) -> tuple[str, ArrowTable]:
+    with reading(name):
+        return name, kind(*sources)
+
+
+def _checked(name: str, table: ArrowTable) -> tuple[str, ArrowTable]:
+    if table.count:
+        with reading(name):
+            head = table.head(table.schema.names)
+        check_header(name, head)
+    return name, table

@@ -41,8 +41,8 @@ def _rows_of(batches: Iterator[Any], index: Array) -> Iterator[Any]:
     start = 0
     for batch in batches:
         first, last = index.searchsorted([start, start + len(batch)])
-        if first < last:
-            yield batch.take(index[first:last] - start)
+        # Arrow's `take` lacks some types, such as Polars' strings.
+        yield from (batch.slice(row - start, 1) for row in index[first:last].tolist())
         if last == len(index):
             return
         start += len(batch)
@@ -113,6 +113,26 @@ class ScannedTable(ArrowTable):
             yield from (batch.select(names).slice(k, size) for k in range(0, len(batch), size))
 
 
+class TextTable(ScannedTable):
+    """A CSV file's types are inferred from its first rows, and whole numbers may not stay whole."""
+
+    def __init__(self, fragment: Any, dataset: Any) -> None:
+        import pyarrow
+
+        def scanned(fields: Any) -> Any:
+            schema = pyarrow.schema(fields)
+            return type(dataset)([fragment], schema, dataset.format, dataset.filesystem)
+
+        is_whole, wide = pyarrow.types.is_integer, pyarrow.float64()
+        super().__init__(
+            scanned(x.with_type(wide) if is_whole(x.type) else x for x in dataset.schema)
+        )
+        self.schema, self._as_inferred = dataset.schema, scanned(dataset.schema)
+
+    def take(self, names: list[str], index: Array) -> Iterator[Any]:
+        return _rows_of(self._as_inferred.to_batches(columns=names), index)
+
+
 class DaskPartition(ArrowTable):
     def __init__(self, frame: Any, number: int, count: int, schema: Any) -> None:
         self._frame, self._number = frame, number
@@ -148,7 +168,7 @@ class TableShard(Shard):
 
     def __init__(self, name: str, table: ArrowTable, wanted: list[str] | None) -> None:
         self.name, self._table = name, table
-        self._features = features_of(name, table.schema, wanted)
+        self._features = features_of(name, table.schema, wanted, table.head)
         self.shape = table.count, len(self._features)
         if is_vector(table.schema.field(self._features[0]).type):
             self.vector_column = self._features[0]
@@ -187,22 +207,34 @@ class TableShard(Shard):
             start += len(batch)
 
     def other_columns(self, index: Array) -> dict[str, Array]:
-        import pyarrow
-
         schema = self._table.schema
         names = [x.name for x in schema if x.name not in self._features and not is_unnamed_index(x)]
-        if not names:
-            return {}
-        with reading(self.name):
-            rows = pyarrow.Table.from_batches(self._table.take(names, index))
-        return {name: _cells_of(rows.column(name)) for name in names}
+        rows = []
+        if names:
+            with reading(self.name):
+                rows = [row for x in self._table.take(names, index) for row in x.to_pylist()]
+        found = {
+            name: _cells_of([x[name] for x in rows], schema.field(name).type) for name in names
+        }
+        return {**self._saved_ranges(index), **found}
+
+    def _saved_ranges(self, index: Array) -> dict[str, Array]:
+        """pandas saves a named index of evenly spaced numbers by its ends, and not as a column."""
+        saved = (self._table.schema.pandas_metadata or {}).get("index_columns", [])
+        return {
+            x["name"]: x["start"] + x["step"] * index
+            for x in saved
+            if isinstance(x, dict)
+            and x["name"] is not None
+            and len(range(x["start"], x["stop"], x["step"])) == self._table.count
+        }
 
 
-def _cells_of(column: Any) -> Array:
+def _cells_of(cells: list[Any], kind: Any) -> Array:
     """Whole numbers with a gap stay objects, since floats could not hold a large id."""
     from pyarrow import types
 
-    is_plain = types.is_integer(column.type) or types.is_boolean(column.type)
-    if types.is_floating(column.type) or (is_plain and not column.null_count):
-        return column.to_numpy()
-    return np.fromiter(column.to_pylist(), object, len(column))
+    is_plain = types.is_integer(kind) or types.is_boolean(kind)
+    if types.is_floating(kind) or (is_plain and None not in cells):
+        return np.array(cells, kind.to_pandas_dtype())
+    return np.fromiter(cells, object, len(cells))

@@ -23,11 +23,25 @@ UNMEASURED = 10
 # The numbers in a block of the store or of its scores, and in a chunk's pools: on the host, and
 # where a call or a pass is dear.
 BLOCK, CHUNK = (2**21, 2**24), (2**23, 2**26)
+# A batch keeps so many numbers of a stream, and up to so many rows for each design in each pass.
+RESERVOIR, WIDEST = 2**24, 2**13
+
+
+def is_one_pool(p: int, runs: int) -> bool:
+    return p <= 2 * (runs + POOL)
+
+
+def reservoir_width(shape: tuple[int, int, int], designs: int, runs: int) -> int:
+    """Return how many rows of a stream each pass keeps for each design."""
+    p, q, m = shape
+    if p * q * m <= RESERVOIR:
+        return p
+    return min(p, max(2 * runs + 8, min(RESERVOIR // (GREEDY_PASSES * designs * q * m), WIDEST)))
 
 
 def schedule(p: int, runs: int, effort: float) -> tuple[int, int, int, int]:
     """Return the candidates from a pass, the runs added after one, the walks and their steps."""
-    if p <= 2 * (runs + POOL):
+    if is_one_pool(p, runs):
         return p, runs, int(effort > 0), math.ceil(effort * (LONG_WALK + LONG_WALK_PER_RUN * runs))
     size = min(p, runs + int(POOL * max(effort, 1) ** 0.25))
     walks, steps = (math.ceil(x * effort**0.5) for x in (WALKS, STEPS))
@@ -51,4 +65,4 @@ def chunk_size(
     size = min(shape[0], 2 * (runs + POOL)) // (1 + (shape[0] > 2 * (runs + POOL))) + runs
     each = size * q * (m + r + size + 4 * runs * q) + is_stacked * p * q * (m + r)
     each += 4 * m * m * (q > 1 or runs >= m or r >= m)
-    return max(1, CHUNK[is_slow or not backend.on_host] // each)
+    return max(1, CHUNK[is_slow or not backend.on_host] // max(each, m * r))

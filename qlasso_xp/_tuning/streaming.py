@@ -17,10 +17,10 @@ MOST_UNMERGED = 256
 # Dask gets so many chunks at a time for each thread, and merges so many findings in a task.
 CHUNKS_PER_THREAD, FAN_IN = 8, 8
 
-# An exact design's passes end at this gap between the stream's bound and the pool's, and at the
-# second if it is to be proven the best.
-CLOSE, CLOSE_FOR_A_PROOF = 2e-3, 1e-5
-# Below this efficiency, up to so many more passes look for what the design itself gains most from.
+# An exact design's passes end at this gap between the stream's bound and the pool's, at the
+# second if the pool's relaxation is dear, and at the third if it is to be proven the best.
+CLOSE, CLOSE_IF_DEAR, CLOSE_FOR_A_PROOF = 2e-3, 1e-2, 1e-5
+# With few runs and below this efficiency, so many more passes look for what the design gains from.
 LOOSE, DESIGN_PASSES = 0.98, 2
 # The share of a time limit that passes may take, and a cap on their number.
 PASS_TIME, MOST_PASSES = 0.85, 40

@@ -306,3 +306,21 @@ def test_near_ties_take_no_more_newton_steps_than_newton_alone(m, p, noise, newt
     assert judged(A, c, 1e-3, qx.solve(A, c, 1e-3)) <= 1e-8
     steps = len(newton_steps)
     assert steps <= (0 if m == 20 else 1.5 * qx.solve(A, c, 1e-3, method="newton").n_iter)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("layout", [np.asarray, np.asfortranarray, lambda x: x[::-2, ::-1]])
+@pytest.mark.parametrize(("count", "m", "r"), [(1, 1, 1), (7, 14, 17), (1001, 32, 3), (200, 33, 2)])
+def test_short_rows_are_measured(count, m, r, layout, dtype):
+    rng = np.random.default_rng(0)
+    rows = layout(rng.standard_normal((count, m)).astype(dtype))
+    matrix, weights, wide = rng.standard_normal((m, r)), rng.random(len(rows)), rows.astype(float)
+    expected = (
+        np.sum((wide @ matrix) ** 2, axis=1),
+        weights @ wide,
+        np.abs(wide).max(axis=0),
+        np.sum(wide**2, axis=1).max(),
+    )
+    found = host_backend().measure_rows(rows, matrix, weights, sizes=True)
+    for own, plain in zip(found, expected, strict=True):
+        np.testing.assert_allclose(own, plain, rtol=1e-10)

@@ -223,3 +223,50 @@ def test_other_uses_are_told_what_a_stream_serves():
         qx.solve_path(rows.T, np.ones(5))
     with pytest.raises(ValueError, match="more than the 50 candidates"):
         qx.optimal_design(rows, 51, repeats=False, prior_cov=1.0)
+
+
+def rare_groups(kind):
+    rng = np.random.default_rng(0)
+    if kind == "groups":
+        return np.eye(6).repeat([40042, 7905, 1658, 321, 61, 14], 0)
+    if kind == "many groups":
+        return np.eye(24).repeat(500, 0)
+    X = np.tile(rng.standard_normal(5) * (kind == "equal"), (20_001, 1))
+    X[rng.choice(len(X), 50, replace=False)] = rng.standard_normal((50, 5))
+    return X
+
+
+@pytest.mark.parametrize("shards", [1, 7])
+@pytest.mark.parametrize("prior", [None, 1.0])
+@pytest.mark.parametrize("target", "AID")
+@pytest.mark.parametrize("kind", ["groups", "many groups", "equal", "zeros"])
+def test_rare_rows_among_copies(kind, target, prior, shards):
+    X = rare_groups(kind)
+    options = {"target": target, "prior_cov": prior, "repeats": False}
+    design = qx.optimal_design(qx.stream(np.array_split(X, shards)), 100, **options)
+    assert design.variance <= 1.01 * qx.optimal_design(X, 100, **options).variance
+
+
+@pytest.mark.parametrize("queries", [1, 300])
+def test_a_batch_shares_four_passes(queries, monkeypatch):
+    monkeypatch.setattr("qlasso_xp._tuning.batches.RESERVOIR", 2**17)
+    monkeypatch.setattr("qlasso_xp._tuning.batches.CHUNK", (2**20, 2**20))
+    rng, asked = np.random.default_rng(0), []
+    X, Q = rng.standard_normal((20_000, 16)), rng.standard_normal((queries, 16))
+    noise, caps = rng.uniform(1, 2, len(X)), rng.integers(2, size=(queries, len(X)))
+    rows = qx.stream(lambda index: asked.append(len(index)) or X[index], len(X))
+    found, whole = (qx.design_batch(x, 6, Q, noise_var=noise, max_counts=caps) for x in (rows, X))
+    assert sum(asked) // len(X) == 4
+    assert np.take_along_axis(caps, found.indices, 1).all()
+    runs = X[found.indices] / np.sqrt(noise[found.indices, None])
+    solved = np.linalg.solve(np.eye(16) + runs.mT @ runs, Q[..., None])[..., 0]
+    np.testing.assert_allclose(found.variance, np.vecdot(Q, solved))
+    assert np.mean(found.variance / whole.variance) < 1.03
+    assert np.all(found.efficiency * found.variance <= whole.variance * (1 + 1e-9))
+
+
+def test_a_batch_skips_what_an_observed_design_has_used():
+    X = pool_of("plain")
+    first = qx.optimal_design(qx.stream(X), 4, target=X[0], prior_cov=1.0, repeats=False)
+    found = qx.design_batch(qx.stream(X), 4, X[:1], observed=first, repeats=False)
+    assert set(found.indices[0]).isdisjoint(first.indices)

@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import array_api_compat as compat
 import array_api_extra as xpx
@@ -30,6 +30,13 @@ MEMORY_QUOTAS = (
 )
 # Arrays up to this size share one transfer to the host.
 SHARED_TRANSFER = 2**14
+
+
+class RowFigures(NamedTuple):
+    squares: Array  # the `squared_products` with a matrix
+    sums: Array  # of the rows, under some weights
+    peaks: Array  # the `column_peaks`
+    longest: Array  # the largest squared length of a row
 
 
 @dataclass(frozen=True)
@@ -204,6 +211,26 @@ class Backend:
         """Sum the products along the last axis."""
         # `vecdot` would become one tiny matrix product for each row.
         return left @ right if left.ndim == right.ndim == 1 else self.xp.sum(left * right, axis=-1)
+
+    def squared_products(self, rows: Array, matrix: Array) -> Array:
+        """Return the squared length of each row of rows · matrix."""
+        products = rows @ matrix
+        return self.dot(products, products)
+
+    def column_peaks(self, rows: Array) -> Array:
+        """Return the largest magnitude in each column of (..., n, m); NaN if it has one."""
+        return self.largest(self.xp.abs(rows), axis=-2)
+
+    def measure_rows(
+        self, rows: Array, matrix: Array, weights: Array, *, sizes: bool
+    ) -> RowFigures:
+        """Read rows (n, m) of any real dtype. Without `sizes`, the last two fields may be None."""
+        rows = self.asarray(rows)
+        found = RowFigures(self.squared_products(rows, matrix), weights @ rows, None, None)
+        if not sizes:
+            return found
+        longest = self.xp.max(self.dot(rows, rows))
+        return found._replace(peaks=self.column_peaks(rows), longest=longest)
 
     def matmul(self, left: Array, right: Array) -> Array:
         """Multiply matrices that may be tiny."""

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -69,10 +68,6 @@ class Control:
 
     def jit(self, function: Callable[..., Tree], static: tuple[str, ...]) -> Callable[..., Tree]:
         return function
-
-    def uncompiled(self) -> AbstractContextManager[Any]:
-        """Return the context in which functions and loops run step by step."""
-        return nullcontext()
 
     def repeat(self, count: Any, body: Callable[[Tree], Tree], state: Tree) -> Tree:
         """Apply `body` `count` times."""

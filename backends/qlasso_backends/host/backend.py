@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ..generic.backend import Backend
+from ..generic.backend import Backend, RowFigures
 from ..generic.control import Control
 from ..generic.kernels import Kernels
 from ..shapes import Array
@@ -30,6 +30,8 @@ LONG_ROW = 2**13
 CACHED_VECTOR = 2**16
 # An array of this size always comes fresh from the system, and not from memory freed earlier.
 FRESH_BYTES = 2**25
+# So many short rows are reduced as one long one.
+FOLDED_ROWS = 64
 
 
 class HostControl(Control):
@@ -105,6 +107,31 @@ class NumpyBackend(Backend):
 
     def dot(self, left: Array, right: Array) -> Array:
         return left @ right if left.ndim == right.ndim == 1 else np.vecdot(left, right)
+
+    def squared_products(self, rows: Array, matrix: Array) -> Array:
+        # NumPy's loops are slow over a short last axis.
+        products = matrix.T @ rows.T
+        return np.einsum("ij,ij->j", products, products)
+
+    def column_peaks(self, rows: Array) -> Array:
+        *batch, count, m = rows.shape
+        if rows.flags.c_contiguous and count > FOLDED_ROWS:
+            whole = count - count % FOLDED_ROWS
+            folded = rows[..., :whole, :].reshape(*batch, -1, FOLDED_ROWS * m)
+            extremes = [x.reshape(*batch, -1, m) for x in (folded.max(-2), folded.min(-2))]
+            rows = np.concatenate([*extremes, rows[..., whole:, :]], axis=-2)
+        return super().column_peaks(rows)
+
+    def measure_rows(
+        self, rows: Array, matrix: Array, weights: Array, *, sizes: bool
+    ) -> RowFigures:
+        is_readable = rows.dtype in (np.float32, np.float64) and rows.flags.aligned
+        is_short = compiled is not None and matrix.size and len(matrix) <= compiled.short_row
+        if is_short and is_readable and self.itemsize == 8:
+            squares, (sums, peaks) = np.empty(len(rows)), np.zeros((2, len(matrix)))
+            out = squares, sums, peaks if sizes else None
+            return RowFigures(*out, compiled.measure_rows(rows, matrix, weights, *out))
+        return super().measure_rows(rows, matrix, weights, sizes=sizes)
 
     def power_of_two(self, values: Array) -> Array:
         return np.ldexp(self.dtype.type(0.5), np.frexp(values)[1])

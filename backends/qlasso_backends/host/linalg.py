@@ -111,7 +111,8 @@ class HostLinalg(Linalg):
 
     def triangle(self, tall: Array) -> Array:
         *batch, rows, order = tall.shape
-        if math.prod(batch) == 1 and rows >= order >= GRAM_ORDER and tall.itemsize == 8:
+        is_large = rows >= order and rows * order >= GRAM_ORDER**2
+        if math.prod(batch) == 1 and is_large and tall.itemsize == 8:
             upper = self._gram_factor(tall.reshape(rows, order))
             if upper is not None:
                 return upper.reshape(*batch, order, order)

@@ -1,7 +1,6 @@
 """Traced control flow, and the hook for implicit derivatives."""
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import fields
 from functools import cache, partial, wraps
 from typing import TYPE_CHECKING, Any
@@ -129,9 +128,6 @@ class JaxControl(Control):
 
     def jit(self, function: Callable[..., Tree], static: tuple[str, ...]) -> Callable[..., Tree]:
         return _compiled(function, static)
-
-    def uncompiled(self) -> AbstractContextManager[Any]:
-        return jax.disable_jit()
 
     def varied(self, tree: Tree) -> Tree:
         """Under `shard_map`, a loop's carry and a branch's result must vary as the inputs do."""

@@ -22,12 +22,20 @@ class Batch(NamedTuple):
     target: Array  # (b, m, r), in the coordinates in which that covariance is I
     peaks: Array  # the store's
 
+    def in_user_terms(self, dual: Array) -> Array:
+        return times(dual.mT, self.root.mT).mT
+
+    def first_dual(self, backend: Backend, criterion: Criterion) -> Array:
+        return (
+            self.target if criterion.has_target else self.target + backend.eye(self.target.shape[1])
+        )
+
 
 def times(left: Array, root: Array) -> Array:
     return left * root if root.shape == (1, 1) else left @ root
 
 
-class _Round(NamedTuple):
+class Round(NamedTuple):
     chosen: Array  # (b, n), with −1 for a run that is yet to be chosen
     dual: Array
     number: Array
@@ -37,7 +45,7 @@ def _pooled(
     backend: Backend,
     criterion: Criterion,
     batch: Batch,
-    last: _Round,
+    last: Round,
     size: int,
     *,
     is_searched: bool,
@@ -45,7 +53,7 @@ def _pooled(
     xp, store, (count, runs), p = backend.xp, batch.store, last.chosen.shape, batch.store.shape[0]
     fresh = xp.broadcast_to(backend.arange(p), (count, p)) if size == p else None
     if fresh is None:
-        fresh = store.best(backend, times(last.dual.mT, batch.root.mT).mT, size)[0]
+        fresh = store.best(backend, batch.in_user_terms(last.dual), size).index
     index = xp.concat([last.chosen, fresh], axis=1)
     real = xp.maximum(index, 0)
     rows = times(store.given(backend, real), batch.root)
@@ -56,14 +64,12 @@ def _pooled(
     return pool, scaling, members, pool.after(xp.broadcast_to(backend.arange(runs), (count, runs)))
 
 
-def search(
-    backend: Backend, criterion: Criterion, batch: Batch, runs: int, effort: float
-) -> tuple[Array, Array]:
-    """Return each design's candidates, and a lower bound on the best design's value."""
-    xp, (count, m, r), p = backend.xp, batch.target.shape, batch.store.shape[0]
+def search(backend: Backend, criterion: Criterion, batch: Batch, runs: int, effort: float) -> Round:
+    """Choose each design's candidates."""
+    xp, (count, _, r), p = backend.xp, batch.target.shape, batch.store.shape[0]
     size, additions, walks, steps = batches.schedule(p, runs, effort)
 
-    def round_of(is_greedy: bool, last: _Round) -> _Round:
+    def round_of(is_greedy: bool, last: Round) -> Round:
         pool, scaling, members, state = _pooled(
             backend, criterion, batch, last, size, is_searched=True
         )
@@ -72,31 +78,44 @@ def search(
         else:
             state = walk(backend, pool, members, state, last.number, steps)
         chosen = backend.pick(members.index, state.slots)
-        return _Round(chosen, scaling.of_dual(pool.dual(state))[..., :r], last.number + 1)
+        return Round(chosen, scaling.of_dual(pool.dual(state))[..., :r], last.number + 1)
 
     every = xp.broadcast_to(backend.arange(runs), (count, runs))
-    dual = batch.target if criterion.has_target else batch.target + backend.eye(m)
-    now = _Round(0 * every - 1, dual, backend.arange(1)[0])
+    now = Round(0 * every - 1, batch.first_dual(backend, criterion), backend.arange(1)[0])
     now = backend.control.repeat(math.ceil(runs / additions), partial(round_of, True), now)
     if walks:
         now = backend.control.repeat(walks, partial(round_of, False), now)
-    size = p if size == p else min(p, runs + batches.RELAXED_POOL)
-    return now.chosen, _bound(
-        backend, criterion, batch, *_pooled(backend, criterion, batch, now, size, is_searched=False)
+    return now
+
+
+class Certificate(NamedTuple):
+    """No design has a value below `numerator` over `base` plus its runs' gains ‖RY‖²."""
+
+    dual: Array  # Y (b, m, r), in the user's coordinates
+    numerator: Array
+    base: Array
+    rounding: Array  # in ‖RY‖, under unit noise
+
+    def bound(self, backend: Backend, store: Store, runs: int) -> Array:
+        """Make a pass, and bound the values of all the store's designs."""
+        xp, (p, _, m) = backend.xp, store.shape
+        index, scores = store.best(backend, self.dual, min(p, runs))
+        caps = xp.minimum(store.caps_at(backend, index), float(runs))
+        gains = (xp.maximum(scores, 0.0) + self.rounding / xp.sqrt(xp.min(store.noise))) ** 2
+        largest = largest_sum(backend, gains, 0 * caps, caps, runs)[0]
+        denominator = (self.base + largest) * (1 + (m + runs + 8) * backend.eps)
+        return ratio(xp, self.numerator, denominator)
+
+
+def certificate_of(
+    backend: Backend, criterion: Criterion, batch: Batch, last: Round
+) -> Certificate:
+    """Take a few steps of the relaxation of a pool around each design."""
+    xp, (p, q, m), runs = backend.xp, batch.store.shape, last.chosen.shape[1]
+    size = p if batches.is_one_pool(p, runs) else min(p, runs + batches.RELAXED_POOL)
+    pool, scaling, members, state = _pooled(
+        backend, criterion, batch, last, size, is_searched=False
     )
-
-
-def _bound(
-    backend: Backend,
-    criterion: Criterion,
-    batch: Batch,
-    pool: Pool,
-    scaling: Scaling,
-    members: PoolIndex,
-    state: Any,
-) -> Array:
-    """Take a few steps of the pool's relaxation, and bound every design at its dual."""
-    xp, store, (p, q, m), runs = backend.xp, batch.store, batch.store.shape, state.slots.shape[1]
     counts = counts_of(backend, state.slots, size := members.index.shape[1])
     # A candidate's room goes to its first place in the pool.
     is_earlier = backend.arange(size)[:, None] < backend.arange(size)
@@ -121,17 +140,13 @@ def _bound(
     pool_dual = pool.relaxed_dual(backend.control.repeat(steps, step, descent).design.dual)
     dual = scaling.of_dual(pool_dual)
 
-    index, scores = store.best(backend, times(dual.mT, batch.root.mT).mT, min(p, runs))
     sizes = times(batch.peaks, xp.abs(batch.root)) @ xp.abs(dual)
-    rounding = (m + 8) * backend.eps * xp.sqrt(q * backend.dot(sizes, sizes) / xp.min(store.noise))
-    caps = xp.minimum(store.caps_at(backend, index), float(runs))
-    gains = (xp.maximum(scores, 0.0) + rounding) ** 2
-    largest = largest_sum(backend, gains, 0 * caps, caps, runs)[0]
+    rounding = (m + 8) * backend.eps * xp.sqrt(q * backend.dot(sizes, sizes))
     if criterion.has_target:
         terms = xp.abs(dual) * xp.abs(batch.target)
         error = (m + 8) * backend.eps * xp.sum(terms, axis=(-2, -1))
         alignment = xp.maximum(inner(backend, dual, batch.target) - error, 0.0)
     else:
         alignment = criterion.value(backend, scaling.factors.mT * pool_dual, batch.target)
-    denominator = (inner(backend, dual, dual) + largest) * (1 + (m + runs + 8) * backend.eps)
-    return ratio(xp, criterion.numerator(m, alignment), denominator)
+    numerator = criterion.numerator(m, alignment)
+    return Certificate(batch.in_user_terms(dual), numerator, inner(backend, dual, dual), rounding)

@@ -89,12 +89,9 @@ def read_batch(
                 refuse_cells(
                     backend, targets[:, 0, :] if targets.shape[1] == 1 else targets, "targets"
                 )
-        if used.designs and isinstance(values, Stream):
-            raise ValueError(
-                "in a stream, the candidates that the observed design has used cannot be looked "
-                "up; pass its rows as observed, and bar them with max_counts"
-            )
-        cap = np.where(stacked or used.open_rows(table), read_cap(repeats), 0.0)
+        # A stream's used candidates are looked up as they are met.
+        is_open = stacked or isinstance(values, Stream) or used.open_rows(table)
+        cap = np.where(is_open, read_cap(repeats), 0.0)
         caps = _read_caps(backend, max_counts, one, (count, p), n, cap)
         if isinstance(values, Stream):
             values = Reader(values)
@@ -166,18 +163,19 @@ def _read_caps(
     caps = place.xp.reshape(place.asarray(given), (1,) * (2 - len(found)) + found)
     caps = place.xp.minimum(caps, place.asarray(np.minimum(cap, n)))
     if not is_traced:
-        is_whole = place.xp.all((caps >= 0) & (caps == place.xp.floor(caps)))
-        is_whole, totals = place.fetch((is_whole, place.xp.sum(caps, axis=1)))
-        if not is_whole:
+        if not place.read(place.xp.all((caps >= 0) & (caps == place.xp.floor(caps))))[0]:
             raise ValueError("max_counts must hold whole numbers of runs that are not negative")
-        totals = totals * (shape[1] // caps.shape[1])
-        if totals.min() < n:
-            which = f" for design {totals.argmin()}" * (len(totals) > 1)
-            raise ValueError(
-                f"n={n} is more than the {totals.min():g} runs that repeats and max_counts "
-                f"allow{which}"
-            )
+        check_room(place, caps, shape[1], n)
     return backend.asarray(caps)
+
+
+def check_room(backend: Backend, caps: Array, p: int, n: int) -> None:
+    totals = backend.to_host(backend.xp.sum(caps, axis=1)) * (p // caps.shape[1])
+    if totals.min() < n:
+        which = f" for design {totals.argmin()}" if len(totals) > 1 else ""
+        raise ValueError(
+            f"n={n} is more than the {totals.min():g} runs that repeats and max_counts allow{which}"
+        )
 
 
 def refuse_cells(backend: Backend, values: Array, name: str = "candidates") -> None:

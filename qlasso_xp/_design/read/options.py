@@ -61,6 +61,7 @@ class Brief(NamedTuple):
     seed: int
     clock: Clock
     goal: float  # the efficiency to prove, or zero
+    is_resumed: bool = False  # whether `init` is a search's own result, and so the best start
 
 
 def read_brief(table: Table, n: Any, controls: Controls, is_open: Array = True) -> Brief:

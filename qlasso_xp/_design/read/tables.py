@@ -1,5 +1,6 @@
 """Read arrays, lists and frames of numbers, with errors that point at the offending cell."""
 
+import math
 import numbers
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
@@ -10,9 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from qlasso_backends import Array, backend_for, is_array, joined_arrays, shape_of
+from qlasso_backends import Array, backend_for, host_backend, is_array, joined_arrays, shape_of
 
 from ..._api.checks import refuse_gradients
+from ..._core.memory import require_memory
 from ..._tables.frames import Column, columns_of, is_frame, is_series, row_labels, unwrapped
 from ..._tables.labels import is_pandas
 from ..._tables.misreadings import check_frame, check_not_an_index
@@ -123,6 +125,10 @@ def read_table(name: str, value: Any) -> Table:
     if (columns := columns_of(value)) is not None:
         return _read_frame(name, value, columns)
     refuse_unread(name, value)
+    if not is_array(value) and isinstance(getattr(value, "dtype", None), np.dtype):
+        # HDF5 and Zarr data are read whole.
+        require_memory(host_backend(), math.prod(value.shape), name, "pass qx.stream of it")
+        value = np.asarray(value)
     if not is_array(value) or (isinstance(value, np.ndarray) and value.dtype.kind in "OUS"):
         try:
             cells = np.array(value, dtype=object)

@@ -10,7 +10,6 @@ import numpy as np
 from qlasso_backends import Array, host_backend
 
 from ..._api.options import check_options
-from ..._core.certificate import Iterate
 from ..._core.feasible import SIMPLEX, Bounds, FeasibleSet
 from ..._core.polytope import Polytope
 from ..._core.problem import Model, largest_support
@@ -36,9 +35,12 @@ BARRED = 1e-4
 
 
 class Relaxation:
-    """Starts with a rough solution, in `found`, and can be asked to go on."""
+    """Starts with a rough solution, in `found`, and can be asked to go on.
 
-    def __init__(self, problem: DesignProblem, clock: Clock) -> None:
+    A `guess` holds feasible weights, such as those on fewer of the candidates.
+    """
+
+    def __init__(self, problem: DesignProblem, clock: Clock, guess: Array | None = None) -> None:
         self._clock, limits = clock, problem.limits
         feasible = limits.feasible_set(clock.with_grace().deadline())
         p, q, m = problem.shape
@@ -48,7 +50,7 @@ class Relaxation:
         self._most_work = max(
             products, tuning.LEAST_PASSES * one_pass, 10 * tuning.CHEAP_RELAXATION
         )
-        self._rounds = _solve(problem, feasible, clock)
+        self._rounds = _solve(problem, feasible, clock, guess)
         self.found = next(self._rounds)
         # Without a rough solution the shortlists are arbitrary, so a cheap one may use the grace.
         self._go_on(tuning.LOOSE_GAP, tuning.CHEAP_RELAXATION, end=time.monotonic() + LEAST_SECONDS)
@@ -69,11 +71,16 @@ class Relaxation:
             self._clock.note("relaxation", f"gap={better.gap:.1e}")
 
 
-def _solve(problem: DesignProblem, feasible: FeasibleSet, clock: Clock) -> Iterator[Relaxed]:
+def _solve(
+    problem: DesignProblem, feasible: FeasibleSet, clock: Clock, guess: Array | None
+) -> Iterator[Relaxed]:
     (p, _, m), limits = problem.shape, problem.limits
     r, free = problem.target.shape[1], None
     if isinstance(feasible, Polytope) and _defeats_newton(limits):
         yield from mixtures(problem, feasible)
+        return
+    if guess is not None and not feasible.is_simplex:
+        yield from _rounds(problem, feasible, clock, None, guess)
         return
     if feasible.is_simplex or (
         largest_support(m, p, r) <= tuning.NARROW_SUPPORT and isinstance(feasible, Bounds)
@@ -111,6 +118,7 @@ def _rounds(
     feasible: FeasibleSet,
     clock: Clock,
     earlier: Relaxed | None,
+    guess: Array | None = None,
 ) -> Iterator[Relaxed]:
     backend, host = problem.backend, host_backend(problem.backend)
     source, limits = Source(backend, host, feasible), problem.limits
@@ -125,11 +133,12 @@ def _rounds(
     )
     deadline = max(clock.deadline(tuning.LONGEST_RELAXATION), time.monotonic() + LEAST_SECONDS)
     options = replace(options, deadline=deadline)
-    iterate = (
-        cold_start(source, model, task)
-        if model.is_lasso
-        else _start(problem, source, model, task, earlier)
-    )
+    if model.is_lasso:
+        iterate = cold_start(source, model, task)
+    else:
+        guess = _spread_weights(problem, feasible, earlier) if guess is None else guess
+        setting = Setting(Method.NEWTON, False, False)
+        iterate = warm_start(source, model, task, host.asarray(guess), setting)
     norms, _, scores = survey(
         backend, problem.A, backend.asarray(iterate.dual), draws=model.criterion.draws
     )
@@ -160,15 +169,11 @@ def _work(model: Model, now: Certified) -> float:
     return 2 * pass_cost(model) + steps * (STEP_OVERHEAD + step_cost(model, method, size))
 
 
-def _start(
-    problem: DesignProblem,
-    source: Source,
-    model: Model,
-    task: Task,
-    earlier: Relaxed | None,
-) -> Iterate:
+def _spread_weights(
+    problem: DesignProblem, feasible: FeasibleSet, earlier: Relaxed | None
+) -> Array:
     """Spread the weight over enough candidates to be feasible and to measure every direction."""
-    host, (p, q, m), feasible = host_backend(), problem.shape, source.feasible
+    host, (p, q, m) = host_backend(), problem.shape
     limits = problem.limits
     upper = np.full(p, limits.runs) if feasible.is_simplex else limits.upper
     if earlier is None:
@@ -204,8 +209,7 @@ def _start(
         used = np.flatnonzero(weights * len(index) > BARRED)
         wider = _measuring_everything(problem, used, lambda x, _: feasible.best_support(x))
         weights = spread(np.union1d(index, wider)) if len(wider) > len(used) else weights
-    guess = source.host.asarray(weights)
-    return warm_start(source, model, task, guess, Setting(Method.NEWTON, False, False))
+    return weights
 
 
 def _measuring_everything(

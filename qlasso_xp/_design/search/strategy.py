@@ -30,9 +30,11 @@ Refinement = Callable[[Search, Array], Array]
 class Strategy:
     """Holds the best design so far with its true value, and the best bound."""
 
-    def __init__(self, problem: DesignProblem, brief: Brief) -> None:
+    def __init__(
+        self, problem: DesignProblem, brief: Brief, relaxation: Relaxation | None = None
+    ) -> None:
         self.problem, self.brief = problem, brief
-        self.relaxation = Relaxation(problem, brief.clock)
+        self.relaxation = relaxation or Relaxation(problem, brief.clock)
         self._bound = problem.few_runs_bound()
         relaxed = self.relaxation.found._replace(bound=self.bound)
         self.search = Search(problem, relaxed, brief.effort or 1.0, brief.seed, brief.clock)
@@ -67,10 +69,11 @@ class Strategy:
             self.counts, self.value = counts, value
 
     def _start(self) -> None:
-        search, (_, init, effort, _, clock, _) = self.search, self.brief
+        search, init = self.search, self.brief.init
+        effort, clock = self.brief.effort, self.brief.clock
         if init is not None:
             self._offer(init)
-            if effort == 0:
+            if effort == 0 or self.brief.is_resumed:
                 return
         try:
             self._offer(rounded := search.rounded())

@@ -4,5 +4,6 @@
 #define TABLE avx2_kernels
 #define NAME "AVX2"
 #define FEATURES "avx2,fma"
+#define VECTOR_BYTES 32
 #include "instruction_set.h"
 #endif

@@ -4,5 +4,6 @@
 #define TABLE avx512_kernels
 #define NAME "AVX-512"
 #define FEATURES "avx2,fma,avx512f,avx512bw,avx512dq,avx512vl"
+#define VECTOR_BYTES 64
 #include "instruction_set.h"
 #endif

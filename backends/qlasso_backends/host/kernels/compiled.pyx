@@ -10,7 +10,7 @@ import numpy as np
 
 cdef extern from "dispatch.h" nogil:
     ctypedef Py_ssize_t size
-    enum: TILE, RUN
+    enum: TILE, RUN, SHORT_ROW
     const double ALLOWANCE
 
     ctypedef struct Codes:
@@ -39,6 +39,17 @@ cdef extern from "dispatch.h" nogil:
         int *rounds
         int *outcomes
 
+    ctypedef struct ShortRows:
+        const char *rows
+        int is_single
+        size count, m, r, row_bytes, column_bytes
+        const double *matrix
+        const double *weights
+        double *squares
+        double *sums
+        double *peaks
+        double longest
+
     ctypedef struct Solver
 
     ctypedef struct Kernels:
@@ -46,6 +57,7 @@ cdef extern from "dispatch.h" nogil:
         void code_products(const int8_t*, size, const size*, size, const int16_t*, size,
                            double*) nogil
         void code_cross_products(const int8_t*, size, size, const int16_t*, size, double*) nogil
+        void measure_rows(ShortRows*) nogil
         Solver* new_solver(size, size, size, const Codes*, int)
         size solve_from(Solver*, const Batch*, size, size) nogil
         void free_solver(Solver*)
@@ -67,5 +79,6 @@ instructions = kernels.name.decode()
 include "coarse_copy.pxi"
 include "pivoting.pxi"
 include "projections.pxi"
+include "short_rows.pxi"
 include "triangles.pxi"
 include "xla.pxi"

@@ -11,6 +11,7 @@ EXPANDED_PRAGMA(GCC target(FEATURES))
 
 #include "loops.h"
 #include "scoring.h"
+#include "short_rows.h"
 
 #include "../../team/factor.h"
 #include "../../team/active_set.h"
@@ -28,6 +29,6 @@ const Kernels TABLE = {
     NAME,
     products32, subtract_rows32, round_columns32, round_tile32,
     products64, subtract_rows64, round_columns64, round_tile64,
-    code_products, code_cross_products,
+    code_products, code_cross_products, measure_rows,
     new_solver, solve_from, free_solver,
 };

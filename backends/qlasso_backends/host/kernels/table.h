@@ -9,6 +9,22 @@
 
 #include "coarse_copy.h"
 
+/* Rows of up to so many numbers are measured by `short_rows.h`. */
+#ifdef __GNUC__
+#define SHORT_ROW 32
+#else
+#define SHORT_ROW 0
+#endif
+
+typedef struct {
+    const char *rows;
+    int is_single;
+    size count, m, r, row_bytes, column_bytes;
+    const double *matrix; /* (m, r), where r is a multiple of 16 */
+    const double *weights;
+    double *squares, *sums, *peaks, longest; /* without peaks, the last is left out too */
+} ShortRows;
+
 typedef struct Solver Solver; /* a thread's working memory for the pivoting */
 
 #define TYPED_ENTRIES(real, bits) \
@@ -25,6 +41,7 @@ typedef struct {
     TYPED_ENTRIES(double, 64)
     void (*code_products)(const int8_t *, size, const size *, size, const int16_t *, size, double *);
     void (*code_cross_products)(const int8_t *, size, size, const int16_t *, size, double *);
+    void (*measure_rows)(ShortRows *);
     Solver *(*new_solver)(size m, size capacity, size most_offered, const Codes *, int goes_on);
     size (*solve_from)(Solver *, const Batch *, size first, size stop);
     void (*free_solver)(Solver *);

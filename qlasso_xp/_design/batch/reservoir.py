@@ -1,0 +1,65 @@
+"""The rows of a stream that a batch keeps in memory, and on which it is then searched."""
+
+import numpy as np
+
+from qlasso_backends import Array, Backend, as_numpy
+
+from ..read.used import Used
+from .store import Store
+
+
+class Reservoir:
+    def __init__(self, backend: Backend, stream: Store, used: Used) -> None:
+        self._backend, self._stream, self._used = backend, stream, used
+        # The numbers of the rows, on the host, and those rows (n, q, m) in the same order.
+        self.index: Array = np.arange(0)
+        self._rows: Array = backend.zeros(0, *stream.shape[1:])
+
+    def fill(self, duals: Array, size: int) -> None:
+        """Make a pass, and take in the best so many rows for each dual."""
+        backend, xp, shape = self._backend, self._backend.xp, self._stream.shape[1:]
+        parts: list[tuple[Array, Array]] = []
+        held = 0
+        for run, rows, leaders in self._stream.running_best(backend, duals, size):
+            leading = backend.to_host(leaders.index)
+            first, last = self.index.searchsorted([run.start, run.stop])
+            new = np.setdiff1d(leading[leading >= run.start], self.index[first:last])
+            parts.append((new, self._taken(xp.reshape(rows, (-1, *shape)), new - run.start)))
+            held += len(new)
+            if held > 2 * leading.size or run.stop == self._stream.shape[0]:
+                parts = self._still_leading(parts, np.unique(leading))
+                held = sum(len(index) for index, _ in parts)
+        index = np.concatenate([self.index, *(index for index, _ in parts)])
+        rows = xp.concat([self._rows, *(rows for _, rows in parts)])
+        del parts, self._rows
+        order = np.argsort(index)
+        self.index, self._rows = index[order], self._taken(rows, order)
+
+    def _taken(self, rows: Array, places: Array) -> Array:
+        return self._backend.xp.take(rows, self._backend.integers(places), axis=0)
+
+    def _still_leading(
+        self, parts: list[tuple[Array, Array]], leading: Array
+    ) -> list[tuple[Array, Array]]:
+        kept = []
+        while parts:
+            index, rows = parts.pop()
+            places = leading.searchsorted(index).clip(max=len(leading) - 1)
+            if len(places := np.flatnonzero(leading[places] == index)):
+                kept.append((index[places], self._taken(rows, places)))
+        return kept
+
+    def store(self, noise: Array) -> Store:
+        """The `noise` is the stream's, with any derivatives."""
+        backend, caps = self._backend, self._stream.caps
+        index = backend.integers(self.index)
+        if noise.shape[0] > 1:
+            noise = backend.xp.take(noise, index, axis=0)
+        if caps.shape[1] > 1:
+            caps = backend.xp.take(caps, index, axis=1)
+        if self._used.designs:
+            is_open = self._used.open_in_a_stream(
+                self._stream.shape[0], self.index, as_numpy(self._rows)
+            )
+            caps = caps * backend.asarray(is_open)
+        return Store(self._rows, noise, caps)
