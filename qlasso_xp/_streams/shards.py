@@ -11,7 +11,7 @@ from scipy import sparse
 
 from qlasso_backends import Array, is_array, is_on_a_device, shape_of
 
-from .._tuning.streaming import SAMPLED_PLACES, block_rows
+from .._tuning.streaming import FREED_BYTES, SAMPLED_PLACES, block_rows
 
 
 class ChangedError(Exception):
@@ -82,6 +82,9 @@ class FunctionShard(Shard):
 
     def blocks(self, columns: list[str] | None) -> Iterator[Array]:
         step = block_rows(self.shape, self.is_on_device)
+        # Once glibc has freed this much, it stops returning the function's temporaries to the
+        # system after each block, which can make a cheap function four times slower.
+        np.empty(FREED_BYTES, np.uint8)
         for start in range(0, self.shape[0], step):
             yield self.rows(np.arange(start, min(start + step, self.shape[0])))
 

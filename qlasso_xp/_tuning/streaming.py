@@ -4,6 +4,8 @@ import math
 
 # The numbers in a block: on the host it stays in the cache, and on a device it outweighs its calls.
 HOST_BLOCK, DEVICE_BLOCK = 2**19, 2**22
+# Just under the largest allocation by which glibc adjusts what it keeps.
+FREED_BYTES = 31 * 2**20
 # The bytes of a file that are read at a time, and the rows of a table that are looked through.
 FILE_BUFFER, HEAD_ROWS = 2**20, 1024
 # The first pool comes from so many places, and the first pass adds so many random rows.
