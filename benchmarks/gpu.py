@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from qlasso_backends import backend_for
+from qlasso_backends import backend_for, candidates_of
 from qlasso_xp._cli.devices import LIBRARIES, Device, find_devices
 from qlasso_xp._driver.sweeps import scores_of
 
@@ -96,7 +96,7 @@ def _bandwidths(device: Device, order: str, quick: bool) -> list[float]:
     A = device.put(rows).T if order == "rows" else device.put(np.ascontiguousarray(rows.T))
     dual, backend = device.put(np.ones((shape[1], 1), np.float32)), backend_for({"A": A})
     with backend.scope():
-        _, reading, scores = _timed(partial(scores_of, backend, A, dual), device)
+        _, reading, scores = _timed(partial(scores_of, candidates_of(backend, A), dual), device)
         _, copying, _ = _timed(partial(backend.xp.negative, A), device)
         np.testing.assert_allclose(backend.to_host(scores)[:99], rows[:99].sum(axis=1), rtol=1e-4)
     speeds = rows.nbytes / reading / 1e9, 2 * rows.nbytes / copying / 1e9

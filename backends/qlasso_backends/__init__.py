@@ -4,6 +4,7 @@ JAX, CuPy and PyTorch are imported only when one of their arrays arrives.
 """
 
 from .autodiff import automatic_jacobians, full_precision
+from .candidates import Candidates, Computed, Stack, Stacked, Transformed, candidates_of
 from .cuda.kernels import MOST_CANDIDATES
 from .cuda.kernels import obstacle as cuda_obstacle
 from .foreign import (
@@ -18,12 +19,10 @@ from .generic.backend import Backend
 from .generic.control import BURST
 from .generic.kernels import SOLVED, STALLED, TOO_COARSE, Blank, Lassos, Proposal
 from .generic.kernels import WANTED as KERNELS_WANTED
-from .generic.stacks import Stack
 from .host.kernels.coarse import CoarseCopy
 from .host.kernels.pivots import Pivots, Supports
-from .host.storage import ComputedColumns
 from .resolve import backend_for, host_backend, is_array, shape_of
-from .shapes import Array, column_ranges, responses
+from .shapes import Array, Unstored, by_draws, column_ranges, responses
 from .trees import map_arrays, record
 
 __all__ = [
@@ -36,16 +35,22 @@ __all__ = [
     "Array",
     "Backend",
     "Blank",
+    "Candidates",
     "CoarseCopy",
-    "ComputedColumns",
+    "Computed",
     "Lassos",
     "Pivots",
     "Proposal",
     "Stack",
+    "Stacked",
     "Supports",
+    "Transformed",
+    "Unstored",
     "as_numpy",
     "automatic_jacobians",
     "backend_for",
+    "by_draws",
+    "candidates_of",
     "column_ranges",
     "cuda_obstacle",
     "for_numpy",

@@ -14,6 +14,7 @@ from .generic.backend import Backend
 from .host.backend import NumpyBackend
 from .host.namespace import lean_numpy
 from .host.storage import is_sparse
+from .shapes import Unstored
 
 
 @cache
@@ -26,11 +27,15 @@ def host_backend(like: Backend | None = None) -> NumpyBackend:
     return _host_backend(8 if like is None else like.itemsize)
 
 
+def _is_numpys(value: Any) -> bool:
+    return isinstance(value, np.ndarray | Unstored) or is_sparse(value)
+
+
 def is_array(value: Any) -> bool:
     """Tell an array, which belongs to a library, from numbers and lists, which suit any."""
     if isinstance(value, np.generic):
         return False
-    return isinstance(value, np.ndarray) or is_sparse(value) or compat.is_array_api_obj(value)
+    return _is_numpys(value) or compat.is_array_api_obj(value)
 
 
 def shape_of(name: str, value: Any) -> tuple[int, ...]:
@@ -131,9 +136,7 @@ def backend_for(data: dict[str, Any], others: dict[str, Any] | None = None) -> B
 
 
 def _namespace(array: Any) -> Any:
-    if isinstance(array, np.ndarray) or is_sparse(array):
-        return np
-    return compat.array_namespace(array)
+    return np if _is_numpys(array) else compat.array_namespace(array)
 
 
 def _is_wide(array: Any) -> bool | None:

@@ -1,5 +1,6 @@
 """The shape of the candidate matrix, (m, p) or (m, p, q), and how it is cut into runs."""
 
+import math
 from itertools import pairwise
 from typing import Any, TypeAlias
 
@@ -7,6 +8,33 @@ Array: TypeAlias = Any
 
 # Elements in a block of A, where a computation needs a temporary of the block's size.
 BLOCK_ELEMENTS = 2**21
+
+
+class Unstored:
+    """Stands for a NumPy array whose entries exist only while a slice of it is read."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+    T: Any
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def __getitem__(self, key: Any) -> Array:
+        raise NotImplementedError
+
+    def __array__(self, *_: Any, **__: Any) -> Array:
+        return self[...]
+
+
+def by_draws(xp: Any, matrix: Array, draws: int) -> Array:
+    """Split the rows (S·m, ...) among S draws, as (S, m, the rest)."""
+    return xp.reshape(matrix, (draws, matrix.shape[0] // draws, -1))
 
 
 def responses(A: Array) -> int:

@@ -7,7 +7,6 @@ import numpy as np
 from qlasso_backends import (
     Array,
     Backend,
-    Stack,
     joined_arrays,
     never_traced_by_torch,
     shape_of,
@@ -181,7 +180,7 @@ def _is_compiled_whole(batch: Inputs, options: Options) -> bool:
         return False
     if takes_the_hosts_route(backend, options) and pays_to_leave_xla(batch):
         return False
-    is_large = isinstance(batch.A, Stack) or keeps_state_on_device(batch, options)
+    is_large = not batch.candidates.is_shared or keeps_state_on_device(batch, options)
     return is_large and not suits_direct(batch, options)
 
 
@@ -192,7 +191,7 @@ def _compiled_eagerly(batch: Inputs, guesses: Array | None, options: Options) ->
     result = in_pure_xla(batch, guesses, options=options)
     shortfall = shortfall_of(backend, result)
     if (shortfall.status == Status.INVALID_INPUT).any():
-        check_norms(backend, batch.A, *survey(backend, batch.A)[:2])
+        check_norms(batch.candidates, *survey(batch.candidates)[:2])
     result, shortfall = with_second_tries(batch, guesses, options, result, shortfall)
     warn_if_short(backend, shortfall, options)
     return result

@@ -10,6 +10,7 @@ import numpy as np
 from qlasso_backends import (
     Array,
     Backend,
+    Candidates,
     Stack,
     backend_for,
     host_backend,
@@ -94,7 +95,7 @@ def convert(
         {"the stack A" if stacked else "A": A, target_name: target}, {"lam": lam, **others}
     )
     with backend.conversion_scope():
-        A = backend.stacks.adopt(A) if stacked else backend.passes.adopt(A)
+        A = Stack.viewing(backend, A) if stacked else backend.passes.adopt(A)
         return Inputs(backend, A, backend.asarray(target), backend.asarray(lam))
 
 
@@ -145,14 +146,14 @@ def check_values(data: Inputs, state_backend: Backend | None = None) -> tuple[Ar
 
 
 def check_norms(
-    backend: Backend, A: Array, squared_norms: Array, largest: Array, first: int = 0
+    candidates: Candidates, squared_norms: Array, largest: Array, first: int = 0
 ) -> None:
     """Raise if A is not finite, which shows in its column norms. A stack starts at `first`."""
+    backend = candidates.backend
     if math.isfinite(backend.read(largest)[0]):
         return
-    place, p = int(np.isfinite(backend.to_host(squared_norms)).argmin()), A.shape[1]
-    name = f"A[{first + place // p}]" if isinstance(A, Stack) else "A"
-    A = backend.stacks.side_by_side(A) if isinstance(A, Stack) else A
+    place, p = int(np.isfinite(backend.to_host(squared_norms)).argmin()), candidates.A.shape[1]
+    name, A = candidates.label(first + place // p), candidates.side_by_side()
     column = backend.passes.dense(backend.passes.columns(A, backend.integers([place])))
     if np.isfinite(backend.to_host(column)).all():
         raise ValueError(

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from qlasso_backends import Array, Stack
+from qlasso_backends import Array, Stack, Stacked
 
 from .._core.derivatives import result_tangents
 from .._core.inputs import Inputs
@@ -20,13 +20,13 @@ def with_derivative(
     solution: Solution, data: Inputs, guess: Array | None, options: Options
 ) -> Result:
     """Return ``solution(data, guess)``, whose derivative is the implicit one if any is recorded."""
-    backend, control, is_stack = data.backend, data.backend.control, isinstance(data.A, Stack)
-    arrays = data.A.rows if is_stack else data.A, data.target, data.lam
+    backend, control, candidates = data.backend, data.backend.control, data.candidates
+    arrays = candidates.array, data.target, data.lam
     if not control.records(*arrays):
         return solution(data, None if guess is None else control.constant(guess))
 
     def stored(A: Array) -> Array:
-        return Stack(A) if is_stack and A is not None else A
+        return None if A is None else candidates.stored(A)
 
     def function(A: Array, target: Array, lam: Array, guess: Array | None) -> Result:
         return solution(Inputs(backend, stored(A), target, lam), guess)
@@ -79,7 +79,7 @@ def _changes_of_each(
         return one(data, result, dK, dlam, dA=_matrix(data, own))
 
     dA, *others = changes
-    if isinstance(dA, Stack):
+    if dA is not None and not batch.candidates.is_shared:
         return each_alone(of_a_stack, batch, results, *others, dA)
     return each_alone(partial(one, dA=dA), batch, results, *others)
 
@@ -92,10 +92,10 @@ def each_alone(function: Callable[..., Result], batch: Inputs, *others: Any) -> 
         A = A if own is None else _matrix(batch, own)
         return function(Inputs(backend, A, target, lam), *others)
 
-    A = (None, batch.A) if isinstance(batch.A, Stack) else (batch.A, None)
+    A = (batch.A, None) if batch.candidates.is_shared else (None, batch.A)
     return backend.control.map_batch(one, traced_chunk(batch), *A, *batch[2:], *others)
 
 
 def _matrix(data: Inputs, own: Stack) -> Array:
     """Return the A of one problem of a stack, whose rows have lost their batch axis."""
-    return data.backend.stacks.side_by_side(Stack(own.rows[None]))
+    return Stacked(data.backend, Stack(own.rows[None])).side_by_side()

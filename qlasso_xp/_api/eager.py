@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qlasso_backends import Array, Backend, Stack, column_ranges, host_backend, map_arrays
+from qlasso_backends import Array, Backend, column_ranges, host_backend, map_arrays
 
 from .._core.inputs import Inputs
 from .._core.result import Result, Status
@@ -44,10 +44,7 @@ def solve_eagerly(
 
 def _on_the_host(data: Inputs) -> Inputs:
     backend, host = data.backend, host_backend(data.backend)
-    if isinstance(data.A, Stack):
-        A = Stack(backend.to_host(data.A.rows))
-    else:
-        A = host.passes.adopt(backend.to_host(data.A))
+    A = data.candidates.on_host()
     return Inputs(host, A, backend.to_host(data.target), backend.to_host(data.lam)[()])
 
 
@@ -68,7 +65,7 @@ def _directly(
         return result, None
     # An error must name a problem by its place in the whole batch.
     check_values(data)
-    check_norms(backend, data.A, *survey(backend, data.A)[:2])
+    check_norms(data.candidates, *survey(data.candidates)[:2])
     guess = None if guess is None else backend.members(guess, rows)
     others, short = _in_rounds(data.members(backend.integers(rows)), guess, options, UNHEARD)
     proven = Shortfall._make(np.zeros((len(Shortfall._fields), len(status))))
@@ -84,7 +81,7 @@ def _directly_in_chunks(data: Inputs, guess: Array | None, options: Options) -> 
         return solve_directly(data, guess, options=options)
     parts = []
     for run in runs:
-        A = Stack(backend.asarray(data.A.rows[run, ...])) if isinstance(data.A, Stack) else data.A
+        A = data.candidates.run_of(run)
         chunk = Inputs(backend, A, data.target[run, ...], data.lam[run])
         start = None if guess is None else guess[run, ...]
         parts.append(solve_directly(chunk, start, options=options))

@@ -170,7 +170,7 @@ def _on_support(given: _Given) -> tuple[Problem, Array]:
     if backend.control.is_tracing(weights):
         return problem, weights
     count = bucket(backend, int(backend.read(_count(backend, weights))[0]), problem.p)
-    worth_it = count <= backend.passes.copy_limit(problem.A) or count * problem.q < problem.m
+    worth_it = count <= problem.candidates.copy_limit() or count * problem.q < problem.m
     if count == problem.p or not worth_it:
         return problem, weights
     return _heaviest_part(problem, weights, count=count)
@@ -187,10 +187,10 @@ def _given(data: Inputs, coef: Any, weights: Any, *, on_simplex: bool = True) ->
     else:
         coef = backend.asarray(coef)
 
-    norms, largest, _ = survey(backend, data.A)
+    norms, largest, _ = survey(data.candidates)
     if not backend.control.is_tracing(data.A, data.target, data.lam, coef, weights):
         check_values(data)
-        check_norms(backend, data.A, norms, largest)
+        check_norms(data.candidates, norms, largest)
         if coef is not None:
             check_finite(backend, "coef", coef)
         elif on_simplex:

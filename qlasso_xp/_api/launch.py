@@ -7,7 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from qlasso_backends import Array, CoarseCopy, Stack, column_ranges, host_backend, map_arrays
+from qlasso_backends import (
+    Array,
+    CoarseCopy,
+    candidates_of,
+    column_ranges,
+    host_backend,
+    map_arrays,
+)
 
 from .._core.certificate import Iterate
 from .._core.feasible import SIMPLEX
@@ -98,7 +105,7 @@ def _reconsidered(
         shortfall = shortfall_of(backend, found)
         return found._replace(n_iter=result.n_iter, status=Status(shortfall.status[0])), shortfall
     (p, q, r), m = data.block_shape, data.A.shape[0]
-    each = q * (m * (p if isinstance(data.A, Stack) else support) + p * r)
+    each = q * (m * (support if data.candidates.is_shared else p) + p * r)
     parts = [
         judge(data.members(backend.integers(short[run])), backend.members(result, short[run]))
         for run in column_ranges(len(short), DENSE_ELEMENTS // each)
@@ -138,15 +145,14 @@ class EagerSolve:
         backend, A, size = self.data.backend, self.data.A, self.task.lam.shape[0]
         solved, abandoned = {}, Event()
         width = chunk_size(lasso(backend, A, *self.task))
-        if not isinstance(A, Stack) and size > FEW_PROBLEMS:
-            A = backend.passes.for_many_gathers(A)
+        if size > FEW_PROBLEMS:
+            A = self.data.candidates.for_many_gathers()
         if backend.on_host:
             self._coarse_copy(lasso(backend, A, *self.task), self.task.target[0])
 
         def solve_chunk(rows: slice) -> None:
-            task, own = Task(self.task.target[rows, ...], self.task.lam[rows]), A
-            if isinstance(A, Stack):
-                own = backend.stacks.of(A.rows[rows, ...])
+            task = Task(self.task.target[rows, ...], self.task.lam[rows])
+            own = candidates_of(backend, A).chunk(rows)
             try:
                 start = None if guess is None else guess[rows, ...]
                 cohort = self._first_cohort(
@@ -176,16 +182,16 @@ class EagerSolve:
 
     def surveyed(self, model: Model, members: Members, first: int = 0) -> Cohort:
         """Make the first pass, which unless they are known also measures and checks the norms."""
-        backend, A, norms = model.backend, model.A, self._squared_norms
+        backend, candidates, norms = model.backend, model.candidates, self._squared_norms
         iterate = members.iterate
         if norms is not None:
-            scores = scores_of(backend, A, backend.asarray(iterate.dual))
+            scores = scores_of(candidates, backend.asarray(iterate.dual))
         elif not self.batched and (coarse := self._coarse_copy(model, iterate.dual)) is not None:
             norms, scores = coarse.squared_norms, coarse.take_scores()
         else:
-            norms, largest, scores = survey(backend, A, backend.asarray(iterate.dual))
-            check_norms(backend, A, norms, largest, first)
-            self._squared_norms = None if isinstance(A, Stack) else norms
+            norms, largest, scores = survey(candidates, backend.asarray(iterate.dual))
+            check_norms(candidates, norms, largest, first)
+            self._squared_norms = norms if candidates.is_shared else None
         return first_cohort(self.source, all_alive(model, norms), members, scores, self.options)
 
     def _coarse_copy(self, model: Model, dual: Array) -> CoarseCopy | None:
@@ -193,7 +199,7 @@ class EagerSolve:
         backend, A = model.backend, model.A
         if (
             self.options.method != "auto"
-            or isinstance(A, Stack)
+            or not model.candidates.is_shared
             or not (can_pivot(model, backend) and pays_to_round(A.shape))
         ):
             return None
@@ -202,7 +208,7 @@ class EagerSolve:
         coarse = self.source.coarse = host_backend(backend).passes.coarse_copy(A, dual[:, 0])
         if coarse is not None:
             self._squared_norms = norms = coarse.squared_norms
-            check_norms(backend, A, norms, norms.max())
+            check_norms(model.candidates, norms, norms.max())
         return coarse
 
     def at_breakpoint(
@@ -262,7 +268,7 @@ class EagerSolve:
 
     def _along_the_path(self, cohort: Cohort) -> Cohort:
         problem, members, found = cohort.problem, cohort.members, []
-        shared = None if isinstance(problem.A, Stack) else Homotopy(problem)
+        shared = Homotopy(problem) if problem.candidates.is_shared else None
         for row in np.ndindex(problem.lam.shape):
             homotopy = shared or Homotopy(problem.members(*row))
             task = Task(*(x[row] for x in members.task))
@@ -277,6 +283,6 @@ class EagerSolve:
         iterate, n_iter, scores = joined(self.source.state_backend, found, problem.p)
         # In another dtype the rounded point needs a certificate of its own.
         if not homotopy.shares_scores:
-            scores = scores_of(problem.backend, problem.A, problem.backend.asarray(iterate.dual))
+            scores = scores_of(problem.candidates, problem.backend.asarray(iterate.dual))
         members = members._replace(iterate=iterate, tally=members.tally._replace(n_iter=n_iter))
         return cohort._replace(members=members, scores=scores)

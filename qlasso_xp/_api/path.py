@@ -116,7 +116,7 @@ class Path:
 def _fingerprint(data: Inputs) -> Array:
     """Return Aᵀ times a fixed vector, which a change of A is all but sure to show in."""
     backend, probe = data.backend, np.sin(np.arange(1.0, data.A.shape[0] + 1) ** 2)
-    return backend.to_host(backend.passes.correlate(data.A, backend.asarray(probe[:, None])))
+    return backend.to_host(data.candidates.correlate(backend.asarray(probe[:, None])))
 
 
 @never_traced_by_torch

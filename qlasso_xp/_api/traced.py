@@ -56,14 +56,12 @@ def _by_platform(data: Inputs, guess: Array | None, *, options: Options) -> Resu
 def _as_batch(data: Inputs, guess: Array | None) -> list[Array]:
     """Return A as (1 or b, m, p, ...), and the other arrays with a batch axis."""
     others = [x for x in (data.target, data.lam, guess) if x is not None]
-    if isinstance(data.A, Stack):
-        return [data.backend.stacks.as_given(data.A), *others]
-    return [data.A[None], *(x if data.lam.ndim else x[None] for x in others)]
+    return [data.candidates.matrices(), *(x if data.lam.ndim else x[None] for x in others)]
 
 
 def _from_batch(backend: Backend, matrices: Array, targets: Array, lams: Array) -> Inputs:
     if len(matrices) > 1:
-        return Inputs(backend, backend.stacks.adopt(matrices), targets, lams)
+        return Inputs(backend, Stack.viewing(backend, matrices), targets, lams)
     return Inputs(backend, backend.passes.adopt(matrices[0]), targets, lams)
 
 
@@ -179,7 +177,7 @@ def _without_checks(batch: Inputs, guess: Array | None, options: Options) -> Res
 
 
 def _has_finite_norms(batch: Inputs) -> Array:
-    return np.isfinite(batch.backend.passes_over(batch.A).squared_norms(batch.A)).all(axis=-1)
+    return np.isfinite(batch.candidates.squared_norms()).all(axis=-1)
 
 
 def _invalid(batch: Inputs) -> Result:

@@ -10,7 +10,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from qlasso_backends import Array, Backend, Stack, record
+from qlasso_backends import Array, Backend, Stack, by_draws, record
 
 from .criteria import DETERMINANT, LINEAR, Criterion, DeterminantCriterion, LinearCriterion
 from .feasible import SIMPLEX
@@ -32,13 +32,15 @@ class _Averaged(Criterion):
         """Return the draws' weights, shaped to multiply an array of so many axes."""
         return backend.asarray(np.reshape(self.weights, (-1,) + (1,) * (ndim - 1)))
 
+    def _split(self, model: Model, matrix: Array) -> Array:
+        return by_draws(model.xp, matrix, self.draws)
+
     def _each(self, model: Model) -> Model:
         """Return the draws as a batch of problems."""
-        passes = model.passes
-        rows = passes.by_draws(model.A).mT[:, :, None, :]
+        rows = self._split(model, model.A).mT[:, :, None, :]
         lam = model.xp.broadcast_to(model.lam, (self.draws,))
         return Model(
-            model.backend, Stack(rows), passes.by_draws(model.target), lam, self.single, SIMPLEX
+            model.backend, Stack(rows), self._split(model, model.target), lam, self.single, SIMPLEX
         )
 
     def dual(self, model: Model, information: Information, *, refined: bool = True) -> Array:
@@ -50,7 +52,7 @@ class _Averaged(Criterion):
     ) -> Array:
         """It is the Gram matrix of each candidate's (L⁻¹Aᵢ)Vᵢ, over all the draws."""
         xp, p, q = model.xp, model.p, model.q
-        halves = model.backend.linalg.solve_lower(information.lower, model.passes.by_draws(model.A))
+        halves = model.backend.linalg.solve_lower(information.lower, self._split(model, model.A))
         halves = xp.permute_dims(xp.reshape(halves, (self.draws, -1, p, q)), (2, 0, 1, 3))
         by_draw = xp.permute_dims(xp.reshape(correlations, (p, q, self.draws, -1)), (0, 2, 1, 3))
         features = xp.reshape(halves * by_draw if q == 1 else halves @ by_draw, (p, -1))
@@ -95,5 +97,5 @@ class AveragedDeterminant(_Averaged, DeterminantCriterion):
         return xp.reshape(duals * factors[:, None, None], model.target.shape)
 
     def alignment(self, model: Model, dual: Array) -> Array:
-        each = DETERMINANT.alignment(model, model.passes.by_draws(dual))
+        each = DETERMINANT.alignment(model, self._split(model, dual))
         return self._mean(model.backend, each / self.shares(model.backend))

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
-from qlasso_backends import Array, Backend, Stack
+from qlasso_backends import Array, Backend, Stack, Stacked
 
 from .arithmetic import compiled, inner, normalised, ratio
 from .criteria import Criterion
@@ -53,7 +53,7 @@ class Optimum(NamedTuple):
 
 
 def model_of(backend: Backend, criterion: Criterion, rows: Array, target: Array) -> Model:
-    A = Stack(rows) if rows.ndim > 3 else backend.stacks.side_by_side(Stack(rows[None, ...]))
+    A = Stack(rows) if rows.ndim > 3 else Stacked(backend, Stack(rows[None, ...])).side_by_side()
     return Model(backend, A, target, backend.full(tuple(rows.shape[:-3]), 1), criterion, SIMPLEX)
 
 
@@ -68,7 +68,7 @@ def ridge(backend: Backend) -> float:
 
 def evaluate(problem: Capped, weights: Array) -> Evaluation:
     model, backend = problem.model, problem.model.backend
-    matrix = problem.known + model.passes.weighted_outer(model.A, weights)
+    matrix = problem.known + model.candidates.weighted_outer(weights)
     ridged = matrix + ridge(backend) * backend.eye(model.m)
     information = Information(weights, matrix, shifted_cholesky(backend, ridged))
     dual = model.criterion.dual(model, information, refined=False)

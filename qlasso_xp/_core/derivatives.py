@@ -145,8 +145,8 @@ def _solve_on_support(
     root = _each(xp.sqrt(lam), 3)
     # In units where λ = 1, no power of the data's scale can overflow.
     if lam.ndim:
-        A = part.A if isinstance(part.A, Stack) else backend.stacks.gathered(part.A, index)
-        A = Stack(A.rows / root)
+        own = part.candidates.gather(index) if part.candidates.is_shared else part.A
+        A = Stack(own.rows / root)
     else:
         A = part.A / xp.sqrt(lam)
     part = replace(part, A=A, lam=xp.ones_like(lam))

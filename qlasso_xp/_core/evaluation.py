@@ -71,7 +71,7 @@ def accurate_level(model: Model, weights: Array) -> Array:
     """Return λφ(w) for a lasso, from a dense copy of its candidates."""
     xp, batch = model.xp, tuple(model.lam.shape)
     scales = xp.sqrt(per_column(model, weights) / model.lam[..., None])
-    runs = model.passes.dense(model.A).mT * scales[..., None]
+    runs = model.candidates.dense().mT * scales[..., None]
     runs, target = (xp.reshape(x, (-1, *x.shape[-2:])) for x in (runs, model.target))
     exact = model.backend.itemsize == 8
     return xp.reshape(value_after(model.backend, model.criterion, runs, target, exact=exact), batch)

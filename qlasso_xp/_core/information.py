@@ -34,7 +34,7 @@ def require_information(model: Model, user: str, candidates: int | None = None) 
 
 def gram_of(model: Model) -> Array:
     """Return AᵀA for each problem."""
-    gram = model.passes.gram(model.A)
+    gram = model.candidates.gram()
     shape = (*model.lam.shape, *gram.shape[-2:])
     return gram if gram.shape == shape else model.xp.broadcast_to(gram, shape)
 
@@ -66,7 +66,7 @@ def factorise(model: Model, weights: Array, gram: Array | None = None) -> Inform
         roots = _root_weights(model, weights)
         matrix = roots * (column_gram(model) if gram is None else gram) * roots.mT
     else:
-        matrix = model.passes.weighted_outer(model.A, weights)
+        matrix = model.candidates.weighted_outer(weights)
     matrix = backend.linalg.add_diagonal(matrix, model.lam[..., None])
     return Information(weights, matrix, shifted_cholesky(backend, matrix))
 
@@ -127,7 +127,7 @@ def cross_leverages(model: Model, information: Information, gram: Array) -> Arra
         roots = _root_weights(model, information.weights)
         half = backend.linalg.solve_lower(information.lower, roots * gram)
         return (gram - half.mT @ half) / model.lam[..., None, None]
-    half = backend.linalg.solve_lower(information.lower, model.passes.dense(model.A))
+    half = backend.linalg.solve_lower(information.lower, model.candidates.dense())
     return half.mT @ half
 
 

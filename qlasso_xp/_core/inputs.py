@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlasso_backends import Array, Backend, responses
+from qlasso_backends import Array, Backend, Candidates, candidates_of, responses
 
 from .arithmetic import compiled, inner
 from .certificate import DualityGap, efficiency
@@ -24,6 +24,10 @@ class Inputs(NamedTuple):
     A: Array
     target: Array
     lam: Array
+
+    @property
+    def candidates(self) -> Candidates:
+        return candidates_of(self.backend, self.A)
 
     @property
     def target_shape(self) -> tuple[int, ...]:

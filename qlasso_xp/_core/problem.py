@@ -1,13 +1,13 @@
 """The problem and its points, in the one shape that every criterion and feasible set shares.
 
 In a batch, the target, λ, `alive` and every array of a point have a leading axis. Its problems
-share A and its norms, unless A is a `Stack`.
+share A and its norms, unless each has candidates of its own.
 """
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from qlasso_backends import Array, Backend, Stack, record, responses
+from qlasso_backends import Array, Backend, Candidates, candidates_of, record, responses
 
 if TYPE_CHECKING:
     from .criteria import Criterion
@@ -20,7 +20,7 @@ class Model:
     """Minimise a criterion of M(w) = Σ wᵢAᵢAᵢᵀ + λI over a feasible set of weights."""
 
     backend: Backend
-    A: Array  # (m, p) or (m, p, q), in whatever storage the backend can read
+    A: Array  # (m, p) or (m, p, q), in any stored form; `candidates` reads it
     target: Array  # K, (m, r)
     lam: Array
     criterion: "Criterion"
@@ -36,8 +36,8 @@ class Model:
         return self.backend.xp
 
     @property
-    def passes(self) -> Any:
-        return self.backend.passes_over(self.A, self.criterion.draws)
+    def candidates(self) -> Candidates:
+        return candidates_of(self.backend, self.A, self.criterion.draws)
 
     @property
     def m(self) -> int:
@@ -57,34 +57,27 @@ class Model:
 
     def correlate(self, dual: Array) -> Array:
         """V = AᵀY."""
-        return self.passes.correlate(self.A, dual)
+        return self.candidates.correlate(dual)
 
     def combine(self, coef: Array) -> Array:
         """AX."""
-        return self.passes.combine(self.A, coef)
+        return self.candidates.combine(coef)
 
     def scores(self, dual: Array) -> Array:
         """‖AᵢᵀY‖ for each candidate."""
-        return self.passes.scores(self.A, dual)
+        return self.candidates.scores(dual)
 
     def restrict(self, index: Array) -> "Model":
         """Keep some of the candidates, given by a sorted index without repeats."""
         if index.shape[-1] == self.p:
             return self
-        backend, feasible = self.backend, self.feasible.restrict(index)
-        gather = self.passes.columns
-        if index.ndim > 1 and not isinstance(self.A, Stack):
-            gather = backend.stacks.gathered
-        return Model(
-            backend, gather(self.A, index), self.target, self.lam, self.criterion, feasible
-        )
+        A, feasible = self.candidates.gather(index), self.feasible.restrict(index)
+        return Model(self.backend, A, self.target, self.lam, self.criterion, feasible)
 
     def members(self, rows: Array) -> "Model":
         """Keep some problems of a batch; an index without axes keeps one, without a batch axis."""
-        A, target, lam = self.A, self._rows(self.target, rows), self._rows(self.lam, rows)
-        if isinstance(A, Stack):
-            stacks, own = self.backend.stacks, self._rows(A.rows, rows)
-            A = Stack(own) if lam.ndim else stacks.side_by_side(stacks.of(own[None, ...]))
+        A = self.candidates.members(rows)
+        target, lam = self._rows(self.target, rows), self._rows(self.lam, rows)
         return Model(self.backend, A, target, lam, self.criterion, self.feasible)
 
     def _rows(self, array: Array, rows: Array) -> Array:
@@ -118,8 +111,7 @@ class Problem(Model):
 
     def in_dtype_of(self, other: Backend) -> "Problem":
         """Copy the problem to the same place in another dtype."""
-        A = self.A
-        A = other.stacks.of(A.rows) if isinstance(A, Stack) else other.passes.adopt(A)
+        A = self.candidates.in_dtype_of(other)
         target, lam, norms = map(other.asarray, (self.target, self.lam, self.squared_norms))
         return Problem(other, A, target, lam, self.criterion, self.feasible, norms, self.alive)
 

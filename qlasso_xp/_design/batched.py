@@ -16,8 +16,9 @@ from .._tuning import batches
 from .batch.chunks import Job, certified, choose, choose_and_certify, greedy_duals, in_chunks
 from .batch.reservoir import Reservoir
 from .batch.store import StackedStore, Store, StreamedStore
-from .read.batch_question import check_room, read_batch, refuse_cells
+from .read.batch_question import check_room, read_batch
 from .read.live import Known
+from .read.tables import refuse_cells
 from .read.used import Used
 from .report.observed import read_earlier
 

@@ -19,7 +19,7 @@ from .._tuning import streaming
 from .._tuning.effort import MOST_PARAMETERS
 from .model.basis import Basis, find_basis, least_reach
 from .model.problem import DesignProblem
-from .model.standard_form import NotEstimableError, accuracy_of, build_problem, candidates_of
+from .model.standard_form import NotEstimableError, accuracy_of, build_problem, given_rows_of
 from .read.allowed_counts import Limits
 from .read.clock import Clock
 from .read.question import CRITERIA, Asked, Question, read_question
@@ -129,7 +129,7 @@ class StreamPool:
         shape, first = self._stream.shape, self.reader.first
         table = Table(self.rows.values.reshape(-1, *shape[1:]), None, self._stream.columns)
         question = read_question(table, *self._asked)
-        candidates = candidates_of(question)
+        candidates = given_rows_of(question)
         wanted = np.zeros((0, shape[-1])) if isinstance(question.target, str) else question.target
         basis = find_basis(candidates, question.observed, wanted, accuracy_of(question))[0]
         if question.letter == "I" and first is not None:

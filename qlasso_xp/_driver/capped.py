@@ -137,7 +137,7 @@ def _round(size: int, is_rough: bool, given: Sequence[Array], last: _Round) -> _
     inside = backend.scatter(xp.ones_like(backend.take(weights, index)), index, model.p) > 0
     # What a pool has left next to a bound goes onto it.
     held = xp.where(inside, 0.0, xp.where(side == 0, weights, xp.where(side < 0, lower, upper)))
-    known = known + model.passes.weighted_outer(model.A, held)
+    known = known + model.candidates.weighted_outer(held)
     pool = Capped(
         model.restrict(index), known, backend.take(lower, index), backend.take(upper, index)
     )

@@ -8,7 +8,7 @@ prove keeps the status `RUNNING`, and is left to the other drivers.
 from functools import partial
 from typing import NamedTuple
 
-from qlasso_backends import SOLVED, Array, Lassos, Proposal, Stack
+from qlasso_backends import SOLVED, Array, Lassos, Proposal
 
 from .._core.arithmetic import clip, compiled, normalised
 from .._core.certificate import DualityGap, Summary, gap_of, is_sharp, summarise
@@ -52,7 +52,7 @@ def solve_directly(data: Inputs, guess: Array | None, *, options: Options) -> Re
     backend, xp = data.backend, data.backend.xp
     target, scale = unit_target(backend, data.target, data.lam)
     model = lasso(backend, data.A, target, data.lam)
-    problem = model.surveyed(model.passes.squared_norms(data.A), None)
+    problem = model.surveyed(model.candidates.squared_norms(), None)
     start = None
     if guess is not None and guess.ndim > data.lam.ndim + 1:
         start = guess / scale[..., None, None, None]
@@ -103,9 +103,9 @@ def _pivoted(
 ) -> tuple[_Scored, Proposal]:
     """Call the kernel, which takes one problem as a batch of one, and score its dual."""
     backend, xp, batch = problem.backend, problem.xp, tuple(problem.lam.shape)
-    matrices = problem.passes.dense(problem.A)
+    matrices = problem.candidates.dense()
     lassos = Lassos(
-        A=matrices if isinstance(problem.A, Stack) else matrices[None, ...],
+        A=matrices if matrices.ndim == 3 else matrices[None, ...],
         targets=xp.reshape(problem.target, (-1, problem.m)),
         lams=xp.reshape(problem.lam, (-1,)),
         allowed=xp.reshape(allowed, (-1,)),

@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from qlasso_backends import Array, Backend, Stack
+from qlasso_backends import Array, Backend
 
 from .._core.arithmetic import compiled
 from .._core.problem import Problem
@@ -157,14 +157,12 @@ def _after_a_pass(
         last = Scored(cohort.members.iterate.dual, cohort.scores)
         scores = rescore(problem, members.iterate, last, options.tol)
     if scores is None:
-        scores = scores_of(
-            backend, problem.A, backend.asarray(members.iterate.dual), draws=problem.criterion.draws
-        )
+        scores = scores_of(problem.candidates, backend.asarray(members.iterate.dual))
     return Cohort(problem, scores, members, size, choice, cohort.pool_tol)
 
 
 def _rows(problem: Problem, rows: Array) -> Problem:
-    if isinstance(problem.A, Stack):
+    if not problem.candidates.is_shared:
         return problem.members(rows)
     # A compiled call would hand back a copy of A.
     target, lam, alive = _taken(problem.backend, (problem.target, problem.lam, problem.alive), rows)

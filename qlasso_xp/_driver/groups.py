@@ -92,7 +92,7 @@ def solve_groups(
     offered = shortlist(source, whole.alive if masked else None, ranks, sizes) if sizes else None
     outcomes = []
     work = max(step_work(whole, group.setting.method, group.plan.size) for group in groups)
-    with source.step_scope(work, whole.A):
+    with source.step_scope(work, whole):
         for group in groups:
             pool = _entered(source, whole, group, offered)
             if group.plan.max_steps == 1:

@@ -16,7 +16,6 @@ from qlasso_backends import (
     Array,
     Backend,
     Lassos,
-    Stack,
     Supports,
     column_ranges,
     map_arrays,
@@ -166,16 +165,17 @@ def _candidates(
     is_coded: bool,
 ) -> Iterator[tuple[slice, Array]]:
     """Yield runs of the members, with their candidates on the host as (1, m, n) or (b, m, n)."""
-    host, every = source.host, slice(None)
+    every, candidates = slice(None), whole.candidates
+    is_at_hand = pools is None and whole.backend.on_host
     if is_coded:
         yield every, whole.A[None]
-    elif pools is None and isinstance(whole.A, np.ndarray) and whole.backend.on_host:
-        yield every, host.passes.dense(whole.A)[None]
-    elif isinstance(whole.A, Stack) and whole.backend.on_host and pools is None:
-        yield every, whole.A.rows[every if rows is None else rows, :, 0].mT
-    elif not task.lam.ndim or (pools is None and not isinstance(whole.A, Stack)):
+    elif is_at_hand and not candidates.is_shared:
+        yield every, candidates.matrices()[every if rows is None else rows]
+    elif is_at_hand and isinstance(whole.A, np.ndarray):
+        yield every, candidates.dense()[None]
+    elif not task.lam.ndim or (pools is None and candidates.is_shared):
         pool = source.pool(whole, None, task, pools, on_device=False)
-        yield every, host.passes.dense(pool.model.A)[None]
+        yield every, pool.model.candidates.dense()[None]
     else:
         rows = np.arange(len(task.lam)) if rows is None else rows
         pools = (
@@ -183,7 +183,5 @@ def _candidates(
         )
         for run in column_ranges(len(rows), GROUP_ELEMENTS // (whole.m * pools.shape[1])):
             own = map_arrays(lambda x, run=run: x[run], task)
-            yield (
-                run,
-                source.pool(whole, rows[run], own, pools[run], False).model.A.rows[:, :, 0].mT,
-            )
+            pool = source.pool(whole, rows[run], own, pools[run], on_device=False)
+            yield run, pool.model.candidates.matrices()

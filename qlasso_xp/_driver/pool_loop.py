@@ -155,7 +155,7 @@ def solve_pool(
         if plan.complete and not setting.batched:
             report(Progress(n_iter, worst.gap, worst.left))
         pool = lanes.pool
-        if place.on_host and not pool.lam.ndim and worst.left <= pool.passes.copy_limit(pool.A):
+        if place.on_host and not pool.lam.ndim and worst.left <= pool.candidates.copy_limit():
             kept = np.flatnonzero(pool.alive)
             pool = pool.restrict(kept)
             position = steps.enter(pool, lanes.position.point.coef[kept], solver=solver)
@@ -184,7 +184,7 @@ def _points(problem: Problem, point: Point) -> Iterator[tuple[Array, Array, Arra
 def _has_shrunk(lanes: _Lanes, group: Group, worst: Standing) -> bool:
     """Say whether the next round would gather far fewer candidates, which a device cannot here."""
     pool, backend = lanes.pool, lanes.pool.backend
-    if backend.on_host or pool.lam.ndim or worst.left > (limit := pool.passes.copy_limit(pool.A)):
+    if backend.on_host or pool.lam.ndim or worst.left > (limit := pool.candidates.copy_limit()):
         return False
     leaves_the_device = group.plan.complete and not stays_on_device(pool, group.setting, worst.left)
     return leaves_the_device or bucket(backend, worst.left, pool.p) <= limit

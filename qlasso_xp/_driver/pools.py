@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qlasso_backends import Array, Backend, CoarseCopy, Pivots, Stack, host_backend
+from qlasso_backends import Array, Backend, CoarseCopy, Pivots, candidates_of, host_backend
 
 from .._core.arithmetic import compiled
 from .._core.certificate import Iterate
@@ -59,10 +59,10 @@ class Source:
     def to_state_backend(self, tree: Array, place: Backend) -> Array:
         return tree if place is self.state_backend else place.fetch(tree)
 
-    def step_scope(self, multiplications: float, A: Array) -> AbstractContextManager[Any]:
+    def step_scope(self, multiplications: float, whole: Model) -> AbstractContextManager[Any]:
         """Return the context for steps of about this size on the host."""
-        shared = self.backend.on_host and not isinstance(A, Stack)
-        return self.host.passes.step_scope(multiplications, A if shared else None)
+        shared = self.backend.on_host and whole.candidates.is_shared
+        return self.host.passes.step_scope(multiplications, whole.A if shared else None)
 
     def pool(
         self, whole: Model, rows: Array, task: Task, index: Array | None, on_device: bool
@@ -77,9 +77,9 @@ class Source:
         wanted = index
         if index is None:
             index = state_backend.xp.broadcast_to(state_backend.arange(p), (*batch, p))
-        if isinstance(A, Stack):
+        if not whole.candidates.is_shared:
             rows = np.arange(batch[0]) if rows is None else rows
-            A = backend.stacks.side_by_side(A)
+            A = whole.candidates.side_by_side()
             wanted = index + state_backend.integers(p * rows)[..., None]
             norms = None if norms is None else backend.xp.reshape(norms, (-1,))
         if place is not backend:
@@ -103,11 +103,11 @@ class Source:
         if wanted is None or is_nearly_all(size, p):
             # A compiled call would hand back a copy of A.
             if self._host_copy[0] is not A:
-                self._host_copy = A, self.host.passes.adopt(backend.to_host(A))
+                self._host_copy = A, candidates_of(backend, A).on_host()
             return self._host_copy[1], None if norms is None else backend.to_host(norms), wanted
         union = padded(union, size)
         A, norms = gathered(backend, A, norms, backend.integers(union))
-        A = self.host.passes.adopt(backend.to_host(A))
+        A = candidates_of(backend, A).on_host()
         norms = None if norms is None else backend.to_host(norms)
         return A, norms, None if wanted.shape == union.shape else union.searchsorted(wanted)
 
@@ -135,7 +135,7 @@ class Source:
             sizes = held if held.ndim == mine.ndim else state_backend.block_norms(held)
             count = int(support.max() if rows is None else support[rows].max())
             mine, held = largest(state_backend, mine, held, sizes, count)
-            copied = count <= whole.passes.copy_limit(whole.A) or count * whole.q < whole.m
+            copied = count <= whole.candidates.copy_limit() or count * whole.q < whole.m
             takes_all = is_nearly_all(count, p) or (whole.is_lasso and not copied)
             on_device = not state_backend.on_host or (
                 mine.ndim == 1 and pays_on_device(whole, Method.MWU, count)
@@ -152,9 +152,10 @@ class Source:
 
 @compiled
 def gathered(backend: Backend, A: Array, norms: Array | None, index: Array) -> tuple[Array, Array]:
-    """Return some candidates of a shared A and their norms; for a batch's index, as a `Stack`."""
-    gather = backend.passes.columns if index.ndim == 1 else backend.stacks.gathered
-    return gather(A, index), None if norms is None else backend.pick(norms, index)
+    """Return some candidates of a shared A and their norms. Each problem may have an index."""
+    return candidates_of(backend, A).gather(index), None if norms is None else backend.pick(
+        norms, index
+    )
 
 
 @compiled

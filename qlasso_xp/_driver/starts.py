@@ -73,5 +73,5 @@ def _warm(model: Model, guess: Array, *, from_weights: bool) -> tuple[Point, Sum
 
 
 def _summarised(model: Model, point: Point) -> tuple[Point, Summary]:
-    problem = all_alive(model, model.passes.squared_norms(model.A))
+    problem = all_alive(model, model.candidates.squared_norms())
     return point, summarise(problem, *point[:2], model.backend.block_norms(point.correlations))

@@ -1,22 +1,20 @@
-"""A whole pass over A, as one compiled call."""
+"""A whole pass over the candidates, as one compiled call."""
 
-from qlasso_backends import Array, Backend
+from qlasso_backends import Array, Candidates
 
 from .._core.arithmetic import compiled
 
 
 @compiled
-def scores_of(backend: Backend, A: Array, dual: Array, *, draws: int = 0) -> Array:
-    return backend.passes_over(A, draws).scores(A, dual)
+def scores_of(candidates: Candidates, dual: Array) -> Array:
+    return candidates.scores(dual)
 
 
 @compiled
-def survey(
-    backend: Backend, A: Array, dual: Array | None = None, *, draws: int = 0
-) -> tuple[Array, Array, Array]:
+def survey(candidates: Candidates, dual: Array | None = None) -> tuple[Array, Array, Array]:
     """Return the squared norms, the largest of them, and the scores of a dual if there is one."""
-    passes = backend.passes_over(A, draws)
-    squared_norms, scores = (
-        (passes.squared_norms(A), None) if dual is None else passes.survey(A, dual)
-    )
-    return squared_norms, backend.largest(squared_norms), scores
+    if dual is None:
+        squared_norms, scores = candidates.squared_norms(), None
+    else:
+        squared_norms, scores = candidates.survey(dual)
+    return squared_norms, candidates.backend.largest(squared_norms), scores

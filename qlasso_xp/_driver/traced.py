@@ -64,9 +64,7 @@ class _Carry(NamedTuple):
 def solve_traced(data: Inputs, guess: Array | None, *, options: Options) -> Result:
     backend, xp = data.backend, data.backend.xp
     target, scale = unit_target(backend, data.target, data.lam)
-    problem = all_alive(
-        lasso(backend, data.A, target, data.lam), backend.passes.squared_norms(data.A)
-    )
+    problem = all_alive(lasso(backend, data.A, target, data.lam), data.candidates.squared_norms())
     automatic = options.method == "auto" and has_room_for_a_trial(options.max_iter)
     stages = stages_for(problem, options.solver.method, automatic=automatic)
     valid = is_valid(problem)

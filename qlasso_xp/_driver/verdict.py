@@ -6,7 +6,7 @@ figures mean little. These are in float64, and the value comes from an orthogona
 
 from functools import partial
 
-from qlasso_backends import Array, Backend, Stack
+from qlasso_backends import Array, Backend, candidates_of
 
 from .._core.arithmetic import compiled, normalised
 from .._core.certificate import efficiency, gap_of, summarise
@@ -44,12 +44,12 @@ def _figures(
     support: int,
 ) -> tuple[Array, ...]:
     xp, shape = wide.xp, Inputs(wide, A, target, lam).block_shape
-    A = wide.stacks.of(A.rows) if isinstance(A, Stack) else A
+    A = candidates_of(wide, A).chunk(slice(None))
     target, scale = unit_target(wide, target, lam)
     model = lasso(wide, A, target, lam)
     coef = xp.reshape(coef, (*lam.shape, *shape)) / scale[..., None, None, None]
     dual = xp.reshape(dual, target.shape) / scale[..., None, None]
-    norms, scores = model.passes.survey(A, dual)
+    norms, scores = model.candidates.survey(dual)
     problem = model.surveyed(norms, None)
     summary = summarise(problem, coef, dual, scores)
     gap = gap_of(problem, summary, scores)

@@ -34,7 +34,7 @@ def spectral_rule(rule: str, problem: Problem, design: Problem, weights: Array) 
     """Test `problem`'s candidates against the design that has `weights` on those of `design`."""
     backend, xp, lam = problem.backend, problem.xp, problem.lam
     # M/λ has eigenvalues of at least 1, whatever the data's scale.
-    values, vectors = backend.linalg.eigh(backend.passes.weighted_outer(design.A, weights) / lam)
+    values, vectors = backend.linalg.eigh(design.candidates.weighted_outer(weights) / lam)
     values, vectors = xp.flip(xp.maximum(values, 0.0)) + 1, xp.flip(vectors, axis=1)
     terms = problem.m + problem.q * xp.astype(backend.count(weights), backend.dtype) + 8
     error = xp.minimum(terms * backend.eps * values[0] / values[-1], 1.0)

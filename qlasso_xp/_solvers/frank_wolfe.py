@@ -45,7 +45,7 @@ class FrankWolfe(Solver):
         best = backend.arange(problem.p) == xp.argmax(scores, axis=-1, keepdims=True)
         started = xp.any(sizes > 0, axis=-1, keepdims=True)
         weights = normalised(xp, xp.where(started, sizes, xp.astype(best, backend.dtype)))
-        outer = problem.passes.weighted_outer(problem.A, weights) / problem.lam[..., None, None]
+        outer = problem.candidates.weighted_outer(weights) / problem.lam[..., None, None]
         lower = shifted_cholesky(backend, backend.linalg.add_diagonal(outer, 1.0))
         return _state(problem, weights, backend.linalg.solve_lower(lower, backend.eye(problem.m)))
 
@@ -56,7 +56,7 @@ class FrankWolfe(Solver):
         gainer = xp.argmax(scores, axis=-1, keepdims=True)
         loser = xp.argmin(xp.where(weights > 0, scores, xp.inf), axis=-1, keepdims=True)
         pair = [Model.restrict(problem, index) for index in (gainer, loser)]
-        columns = xp.concat([one.passes.dense(one.A) for one in pair], axis=-1)
+        columns = xp.concat([one.candidates.dense() for one in pair], axis=-1)
 
         # F (AᵢAᵢᵀ − AⱼAⱼᵀ) Fᵀ / λ = P diag(θ) Pᵀ, so φ(t) is a constant plus Σ cₖ / (1 + tθₖ).
         basis, triangle = backend.linalg.qr(

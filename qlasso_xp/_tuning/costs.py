@@ -3,7 +3,7 @@
 import math
 from enum import Enum, auto
 
-from qlasso_backends import Backend, Stack, host_backend
+from qlasso_backends import Backend, host_backend
 
 from .._core.problem import Model, largest_support
 from .sizes import capped_pool_size
@@ -103,8 +103,8 @@ def capped_goes_to_the_host(backend: Backend, shape: tuple[int, ...], r: int) ->
 
 def pass_cost(model: Model, sharing: int = 1) -> float:
     """A pass over A, which unlike a round is sure to use more than one core, for each problem."""
-    traffic = TRAFFIC if isinstance(model.A, Stack) else TRAFFIC / sharing
-    return PASS_OVERHEAD / sharing + model.passes.read_cost(model.A) * max(model.r, traffic) / 2
+    traffic = TRAFFIC / sharing if model.candidates.is_shared else TRAFFIC
+    return PASS_OVERHEAD / sharing + model.candidates.read_cost() * max(model.r, traffic) / 2
 
 
 def rescoring_limit(model: Model) -> int:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qlasso_backends import Array, Backend, Stack
+from qlasso_backends import Array, Backend
 
 from .._core.problem import Model, largest_support
 from . import costs
@@ -46,8 +46,8 @@ def leads_on_device(model: Model, method: Method, size: int) -> bool:
 
 def chunk_size(model: Model) -> int:
     """Return how many problems of a batch to have in flight at once."""
-    stacked = isinstance(model.A, Stack) * 2 * model.m * model.q
-    most = max(1, CHUNK_ELEMENTS // (model.p * (model.q * model.r + 2 + stacked)))
+    own_rows = 0 if model.candidates.is_shared else 2 * model.m * model.q
+    most = max(1, CHUNK_ELEMENTS // (model.p * (model.q * model.r + 2 + own_rows)))
     if not model.backend.on_host:
         return most
     return min(most, max(CHUNK_PROBLEMS, CACHED_SCORES // model.p))
@@ -55,7 +55,7 @@ def chunk_size(model: Model) -> int:
 
 def shares_chunks(model: Model, size: int) -> bool:
     """Say whether threads take a chunk each. Otherwise they share each pass, and A is read once."""
-    in_memory = model.passes.read_cost(model.A) <= math.prod(model.A.shape)
+    in_memory = model.candidates.read_cost() <= math.prod(model.A.shape)
     return model.backend.on_host and in_memory and size >= 8 * FEW_PROBLEMS
 
 

@@ -189,7 +189,7 @@ def _pool(model: Model, setting: Setting, standing: Standing, tol: float) -> Poo
     # Ranking within a pool would take a linear program of its own.
     if model.feasible.needs_host:
         return rough
-    if left <= min(size, model.passes.copy_limit(model.A)):
+    if left <= min(size, model.candidates.copy_limit()):
         return PoolPlan(left, True, tol)
     if setting.method is not Method.NEWTON:
         return PoolPlan(size, size >= left, tol)

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from qlasso_backends import MOST_CANDIDATES, Stack
+from qlasso_backends import MOST_CANDIDATES
 
 from .._core.inputs import Inputs
 from .grouping import FEW_PROBLEMS
@@ -45,7 +45,7 @@ def pays_to_pivot_directly(data: Inputs) -> bool:
     (m, p), count = data.A.shape[:2], _count(data)
     entries = count * m * p
     if data.backend.on_host:
-        is_dense = type(data.A) in (np.ndarray, Stack)
+        is_dense = type(data.candidates.array) is np.ndarray
         return is_dense and m * p <= CACHED_ENTRIES and entries <= DIRECT_ENTRIES
     if not _is_on_a_cpu(data):
         is_worth_a_launch = m * p <= CACHED_ENTRIES or count > FEW_PROBLEMS

@@ -91,7 +91,7 @@ def pool_size(model: Model, support: int, *, shared: bool = False, near: bool = 
     wanted = max(int(least), POOL_PER_SUPPORT * support)
     if wanted > p // 2:
         return p
-    return min(wanted, max(model.passes.copy_limit(model.A), 2 * support + NEW_CANDIDATES))
+    return min(wanted, max(model.candidates.copy_limit(), 2 * support + NEW_CANDIDATES))
 
 
 def is_nearly_all(size: int, p: int) -> bool:

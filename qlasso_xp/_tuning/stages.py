@@ -39,7 +39,7 @@ def stages_for(model: Model, method: Method, *, automatic: bool) -> list[Stage]:
     m, p, q, r, backend = model.m, model.p, model.q, model.r, model.backend
     if method is not Method.NEWTON:
         return [Stage(method, p, 0, p)]
-    pooled = backend.passes.read_cost(model.A) > CHEAP_PASS
+    pooled = model.candidates.read_cost() > CHEAP_PASS
 
     def newton(size: int) -> Stage:
         pool = max(size, pool_size(model, size // 2)) if pooled else 0

@@ -74,7 +74,7 @@ def test_raw_units_on_every_library(lib):
 
 def test_many_blocks_of_float32_stay_float32(monkeypatch):
     monkeypatch.setattr("qlasso_xp._tuning.whitening.SMALL", 0)
-    monkeypatch.setattr("qlasso_xp._design.model.candidates.BLOCK", 300)
+    monkeypatch.setattr("qlasso_xp._design.model.given_rows.BLOCK", 300)
     X = np.float32(np.vander(np.linspace(150, 220, 701), 3))
     design = qx.optimal_design(X, 8, target="I", prior_cov=None)
     assert design.weights.dtype == np.float32

@@ -17,11 +17,9 @@ from ..host.blas_threads import scipy_blas
 from ..shapes import Array
 from ..trees import Tree, arrays_in, map_arrays
 from .control import Control
-from .draws import DrawPasses
 from .kernels import Kernels
 from .linalg import Linalg
 from .passes import Passes
-from .stacks import Stack, StackPasses
 
 # Where the two versions of Linux's control groups state a container's limit.
 MEMORY_QUOTAS = (
@@ -75,16 +73,6 @@ class Backend:
     @cached_property
     def passes(self) -> Passes:
         return Passes(self)
-
-    @cached_property
-    def stacks(self) -> StackPasses:
-        return StackPasses(self)
-
-    def passes_over(self, A: Array, draws: int = 0) -> Any:
-        """Return what reads A, which may be a `Stack`, or have rows for each of some draws."""
-        if draws:
-            return DrawPasses(self, draws)
-        return self.stacks if isinstance(A, Stack) else self.passes
 
     @cached_property
     def eps(self) -> float:

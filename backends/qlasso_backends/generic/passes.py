@@ -1,6 +1,6 @@
 """The stored candidates A, of shape (m, p) or (m, p, q), and the products with them.
 
-Nothing else reads A. The other operand may have a leading batch axis, and a whole batch then takes
+They serve the kinds in `candidates/`. The other operand may have a leading batch axis, and a whole batch then takes
 one matrix product.
 """
 
@@ -26,9 +26,18 @@ class Passes:
         """Make the user's matrix ready for the methods below."""
         return self.backend.asarray(A)
 
-    def is_on_disk(self, A: Array) -> bool:
-        """Say whether A is a large file, of which no whole copy may be made."""
-        return False
+    def columns_of(self, rows: Array) -> Array:
+        """View the rows (p, m) or (p, q, m) of a design function as A."""
+        return self.adopt(rows.T if rows.ndim == 2 else self.xp.permute_dims(rows, (2, 0, 1)))
+
+    def rows_of_each(self, matrices: Any) -> Array:
+        """View each problem's A, (b, m, p) or (b, m, p, q), as rows (b, p, q, m)."""
+        A = self.backend.asarray(matrices)
+        return self.xp.permute_dims(A[..., None] if A.ndim == 3 else A, (0, 2, 3, 1))
+
+    def may_copy(self, A: Array) -> bool:
+        """Say whether a whole copy may be made, as it may not of a large file."""
+        return True
 
     def for_many_gathers(self, A: Array) -> Array:
         """Return A, or if that is small a copy from which candidates are quicker to gather."""

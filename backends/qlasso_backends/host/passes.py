@@ -9,7 +9,7 @@ import numpy as np
 import psutil
 
 from ..generic.passes import Passes
-from ..shapes import BLOCK_ELEMENTS, Array, column_ranges, responses
+from ..shapes import BLOCK_ELEMENTS, Array, Unstored, column_ranges, responses
 from . import storage
 from .blas_threads import numpy_blas
 from .kernels.coarse import MOST_ROWS, CoarseCopy, survey
@@ -46,8 +46,17 @@ class HostPasses(Passes):
     def adopt(self, A: Any) -> Array:
         return storage.adopt(A, self.dtype)
 
-    def is_on_disk(self, A: Array) -> bool:
-        return isinstance(A, np.memmap) and A.size * self.backend.itemsize > storage.COPY_BYTES
+    def columns_of(self, rows: Array) -> Array:
+        return rows.T if isinstance(rows, Unstored) else super().columns_of(rows)
+
+    def rows_of_each(self, matrices: Any) -> Array:
+        matrices = np.asarray(matrices)
+        return matrices.reshape(*matrices.shape[:3], -1).transpose(0, 2, 3, 1)
+
+    def may_copy(self, A: Array) -> bool:
+        if isinstance(A, np.memmap):
+            return A.size * self.backend.itemsize <= storage.COPY_BYTES
+        return not isinstance(A, Unstored)
 
     def for_many_gathers(self, A: Array) -> Array:
         if storage.is_plain(A, self.dtype) and A.nbytes <= storage.COPY_BYTES:

@@ -1,14 +1,12 @@
 """Block-wise access to a matrix on the host: in memory, memory-mapped or sparse."""
 
-import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ..shapes import BLOCK_ELEMENTS, Array, column_ranges, responses
+from ..shapes import BLOCK_ELEMENTS, Array, Unstored, column_ranges, responses
 
 # What may be copied out of a matrix that is not held in memory as plain floats.
 COPY_BYTES = 2**26
@@ -18,26 +16,6 @@ SMALL_PRODUCT = 10**6
 STRIP = 32
 # Entries that lie a multiple of this many bytes apart evict each other from the cache.
 ALIASED = 2**12
-
-
-@dataclass(frozen=True)
-class ComputedColumns:
-    """A matrix that is too large to store, of which any candidates can be computed."""
-
-    shape: tuple[int, ...]
-    rows: Callable[[Array | slice], Array]  # some candidates, as (n, q, m)
-
-    @property
-    def ndim(self) -> int:
-        return len(self.shape)
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-    def __getitem__(self, key: tuple[Any, ...]) -> Array:
-        columns = self.rows(key[1]).transpose(2, 0, 1)
-        return (columns[..., 0] if self.ndim == 2 else columns)[key[0]]
 
 
 def is_sparse(value: Any) -> bool:
@@ -70,7 +48,7 @@ def adopt(A: Any, dtype: Any) -> Array:
             A = A.copy()
             A.sum_duplicates()
         return A
-    if isinstance(A, np.memmap | ComputedColumns):
+    if isinstance(A, np.memmap | Unstored):
         return A
     A = np.asarray(A)
     if is_plain(A, dtype) or A.size * np.dtype(dtype).itemsize > COPY_BYTES:
@@ -116,7 +94,7 @@ def gather(A: Array, index: Array, dtype: Any) -> Array:
         part = A[:, index]
         few = A.shape[0] * len(index) <= min(BLOCK_ELEMENTS, A.shape[0] * A.shape[1] // 8)
         return part.toarray() if few else part
-    if isinstance(A, ComputedColumns):
+    if isinstance(A, Unstored):
         return np.ascontiguousarray(A[:, index], dtype)
     # Going down each column is quickest in either order, unless it pages a file in again and again.
     is_mapped, A = isinstance(A, np.memmap), np.asarray(A)

@@ -12,14 +12,13 @@ from jax import lax
 from ..cuda.kernels import obstacle
 from ..generic.backend import Backend
 from ..generic.kernels import Kernels
-from ..generic.stacks import StackPasses
 from ..shapes import Array
 from ..trees import Tree, map_arrays
 from .calls import can_call_out
 from .control import JaxControl, is_tracing
 from .kernels import XlaCudaKernels, XlaHostKernels
 from .linalg import JaxLinalg
-from .passes import FUSED_SUM, JaxPasses, JaxStacks
+from .passes import FUSED_SUM, JaxPasses
 
 
 def default_sharding() -> Any:
@@ -74,10 +73,6 @@ class JaxBackend(Backend):
     @cached_property
     def passes(self) -> JaxPasses:
         return JaxPasses(self)
-
-    @cached_property
-    def stacks(self) -> StackPasses:
-        return JaxStacks(self)
 
     def on(self, platform: str | None) -> Self:
         return replace(self, platform=platform)

@@ -8,7 +8,6 @@ import numpy as np
 from jax import lax
 
 from ..generic.passes import Passes
-from ..generic.stacks import Stack, StackPasses
 from ..shapes import Array, responses
 
 OUTER_BLOCK = 1024
@@ -76,11 +75,9 @@ class JaxPasses(Passes):
         # A Python loop over blocks would be unrolled into the compiled program.
         return [slice(None)]
 
-
-class JaxStacks(StackPasses):
-    def adopt(self, A: Any) -> Stack:
-        A = self.backend.asarray(A)
+    def rows_of_each(self, matrices: Any) -> Array:
+        A = self.backend.asarray(matrices)
         if not self.backend.shares_host_memory or isinstance(A, jax.core.Tracer):
-            return super().adopt(A)
+            return super().rows_of_each(A)
         # JAX would copy the stack to reorder its axes, and takes NumPy's view wherever it is used.
-        return Stack(np.asarray(A).reshape(*A.shape[:3], -1).transpose(0, 2, 3, 1))
+        return np.asarray(A).reshape(*A.shape[:3], -1).transpose(0, 2, 3, 1)

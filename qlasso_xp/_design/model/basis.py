@@ -17,8 +17,8 @@ from ..._core.accurate import product
 from ..._core.arithmetic import ratio
 from ..._tuning.whitening import SAMPLE, SAMPLE_PER_COLUMN
 from ..read.prior import NO_PRIOR, Prior
-from .candidates import Candidates, in_frame
 from .estimability import column_scales, has_part_in, triangle_of, unit_rows
+from .given_rows import GivenRows, in_frame
 
 # Beyond this condition number, a plain product would lose too many digits.
 ILL_CONDITIONED = 1e5
@@ -93,7 +93,7 @@ class Sample(NamedTuple):
 
 
 def find_basis(
-    candidates: Candidates,
+    candidates: GivenRows,
     observed: Array,
     wanted: Array,
     eps: float,
@@ -152,7 +152,7 @@ def _frame_of(rows: Array, wanted: Array, eps: float, prior: Prior) -> tuple[Fra
 def basis_on_the_host(rows: Array, observed: Array, accuracy: float) -> Basis:
     """Return the basis of rows (p, m) or (p, q, m) that are known to a relative `accuracy`."""
     host = host_backend()
-    candidates = Candidates(host, host.passes.adopt(np.moveaxis(rows, -1, 0)), np.ones(()))
+    candidates = GivenRows(host, host.passes.adopt(np.moveaxis(rows, -1, 0)), np.ones(()))
     return find_basis(candidates, observed, observed[:0], max(host.eps, accuracy))[0]
 
 

@@ -9,8 +9,8 @@ from qlasso_backends import Array, host_backend, responses
 
 from ..._core.criteria import Criterion
 from .basis import Basis
-from .candidates import Candidates
 from .estimability import has_part_in, split_directions, unit_rows
+from .given_rows import GivenRows
 from .whitening import Whitener, whitener_of
 
 
@@ -27,7 +27,7 @@ def fewest_coordinates(rows: Array, target: Array) -> tuple[Array, Array, Array 
 class Original(NamedTuple):
     """Rows are in the coordinates α, or without a basis in θ under a standard normal prior."""
 
-    candidates: Candidates
+    candidates: GivenRows
     basis: Basis | None
     observed: Array  # with unit noise
     prior: Array  # rows that would say as much; none if there is no prior, or no basis

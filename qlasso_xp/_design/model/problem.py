@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlasso_backends import Array, Backend, host_backend, responses
+from qlasso_backends import Array, Backend, Candidates, candidates_of, host_backend, responses
 
 from ..._core.criteria import Criterion, Reduction, Units
 from ..._core.feasible import SIMPLEX
@@ -15,7 +15,7 @@ from ..._core.problem import Model
 from ..._driver.sweeps import scores_of, survey
 from ..._tuning.whitening import MANY_FEATURES
 from ..read.allowed_counts import Limits
-from .candidates import fetch_rows
+from .given_rows import fetch_rows
 from .original import Original, fewest_coordinates
 
 
@@ -54,6 +54,10 @@ class DesignProblem(NamedTuple):
     def shape(self) -> tuple[int, int, int]:
         """p, q and each draw's m."""
         return self.A.shape[1], responses(self.A), self.A.shape[0] // max(1, self.criterion.draws)
+
+    @property
+    def candidates(self) -> Candidates:
+        return candidates_of(self.backend, self.A, self.criterion.draws)
 
     @property
     def units(self) -> Units:
@@ -144,7 +148,7 @@ class DesignProblem(NamedTuple):
     def _surveyed(self, dual: Array | None) -> tuple[Array, Array]:
         """Return from one pass upper bounds on ‖Rᵢ‖², and ‖RᵢY‖ if there is a dual."""
         backend, (dual, unit) = self.backend, (None, 0.0) if dual is None else self._unit(dual)
-        norms, _, scores = backend.fetch(survey(backend, self.A, dual, draws=self.criterion.draws))
+        norms, _, scores = backend.fetch(survey(self.candidates, dual))
         norms = norms.astype(float) * self.row_scale**2 * (1 + self.A.shape[0] * backend.eps)
         return norms, None if dual is None else scores.astype(float) * unit
 
@@ -167,7 +171,7 @@ class DesignProblem(NamedTuple):
     def scores(self, dual: Array) -> Array:
         """Return ‖RᵢY‖ for the rows of every candidate, on the host."""
         dual, unit = self._unit(dual)
-        scores = scores_of(self.backend, self.A, dual, draws=self.criterion.draws)
+        scores = scores_of(self.candidates, dual)
         return self.backend.to_host(scores).astype(float) * unit
 
     def _unit(self, dual: Array) -> tuple[Array, float]:

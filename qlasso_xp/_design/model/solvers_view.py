@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlasso_backends import Array, Backend, host_backend
+from qlasso_backends import Array, Backend, candidates_of, host_backend
 
 from ..._core.memory import require_memory
 from ..._driver.sweeps import survey
@@ -48,7 +48,7 @@ def solvers_view(
         may_stay = size > whitening.SMALL and not len(known)
         if may_stay and (view := _unwhitened(original, basis, sample, whitener, even, runs)):
             return view
-        stored = size * (not backend.passes.is_on_disk(candidates.A))
+        stored = size if backend.passes.may_copy(candidates.A) else 0
         require_memory(backend, 2 * stored, "the whitened candidates", "use fewer")
         roots, ridged_roots, to_unit_prior = with_a_ridge(whitener(known))
         A, squared_norms = transformed(
@@ -92,7 +92,7 @@ def _unwhitened(
     least, most = values[-1] * deviation, values[0] * deviation
     if not 1e-6 < least <= most < min(1e6, NEARLY_WHITE * least):
         return None
-    squared_norms = backend.to_host(survey(backend, A)[0]) * even / least**2
+    squared_norms = backend.to_host(survey(candidates_of(backend, A))[0]) * even / least**2
     if squared_norms.max() > OUTLYING:
         return None
     root = math.sqrt(RIDGE) * values[0]

@@ -11,7 +11,14 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from qlasso_backends import Array, Backend, ComputedColumns, backend_for, host_backend, responses
+from qlasso_backends import (
+    Array,
+    Backend,
+    Transformed,
+    backend_for,
+    candidates_of,
+    host_backend,
+)
 
 from ..._core.accurate import product
 from ..._core.arithmetic import compiled
@@ -22,8 +29,8 @@ from ..._tuning.whitening import MANY_FEATURES, WELL_CONDITIONED
 from ..read.allowed_counts import Limits
 from ..read.question import Question
 from .basis import Basis, find_basis
-from .candidates import Candidates
 from .estimability import explain_dependence, triangle_of
+from .given_rows import GivenRows
 from .original import Original
 from .problem import DesignProblem
 from .row_span import RowSpan, in_the_rows_span
@@ -42,15 +49,14 @@ def accuracy_of(question: Question) -> float:
     return max((host_backend() if question.prior.exists else backend).eps, question.accuracy)
 
 
-def candidates_of(question: Question) -> Candidates:
+def given_rows_of(question: Question) -> GivenRows:
     values = question.candidates.values
     backend = backend_for({"candidates": values})
-    A = values.T if values.ndim == 2 else backend.xp.permute_dims(values, (2, 0, 1))
-    return Candidates(backend, backend.passes.adopt(A), question.deviations)
+    return GivenRows(backend, backend.passes.columns_of(values), question.deviations)
 
 
 def build_problem(question: Question, limits: Limits, *, whitens: bool = False) -> DesignProblem:
-    backend, A, _ = candidates = candidates_of(question)
+    backend, A, _ = candidates = given_rows_of(question)
     m, rows = A.shape[0], math.prod(A.shape[1:]) + len(question.observed)
     if not question.prior.exists and question.letter in "AD" and max(rows, MANY_FEATURES) < m:
         raise NotEstimableError(
@@ -95,30 +101,31 @@ def _unwhitened(question: Question, backend: Backend, A: Array, limits: Limits) 
     else:
         target = np.eye(m)
     if deviations.ndim:
-        A, deviations = _with_unit_noise(Candidates(backend, A, deviations)), np.ones(())
+        A, deviations = _with_unit_noise(GivenRows(backend, A, deviations)), np.ones(())
     criterion, (target, scaling) = question.criterion, _unit_target(question, target)
     reduction = Reduction(2 * math.log(root), log_volume=2 * math.log(root)).then(scaling)
     lam, nothing = float(deviations / root) ** 2 / limits.runs, np.zeros((0, m))
-    candidates = Candidates(backend, A, deviations / root)
+    candidates = GivenRows(backend, A, deviations / root)
     original = Original(candidates, None, nothing, nothing, criterion, target.T)
     return DesignProblem(
         backend, A, criterion, target, lam, limits, reduction, original, np.zeros(m)
     )
 
 
-def _with_unit_noise(candidates: Candidates) -> Array:
+def _with_unit_noise(candidates: GivenRows) -> Array:
     backend, A, deviations = candidates
-    if backend.passes.is_on_disk(A):
-        shape = -1, responses(A), A.shape[0]
-        return ComputedColumns(
-            A.shape, lambda x: candidates.block(x).reshape(shape) * candidates.precisions(x)
-        )
+    if not backend.passes.may_copy(A):
+
+        def scaled(index: Array) -> Array:
+            return candidates.some(index) * candidates.precisions(index)
+
+        return Transformed(A.shape, backend.dtype, scaled)
     require_memory(backend, math.prod(A.shape), "the scaled candidates", "use one noise_var")
     precisions = 1 / deviations.reshape(-1, *deviations.shape[1:] or (1,) * (A.ndim - 2))
     return backend.passes.adopt(A * backend.asarray(precisions))
 
 
-def _whitened(question: Question, candidates: Candidates, limits: Limits) -> DesignProblem:
+def _whitened(question: Question, candidates: GivenRows, limits: Limits) -> DesignProblem:
     backend, A = candidates[:2]
     m = A.shape[0]
     require_factor(host_backend(), m, "the change of coordinates", "use fewer features")
@@ -196,7 +203,7 @@ def _without_the_null(question: Question, basis: Basis) -> tuple[Array, Array, R
 def _nothing_to_learn(backend: Backend, limits: Limits, variance: float) -> DesignProblem:
     """Every row is zero, so one coordinate that nothing depends on stands in."""
     zero, A = np.zeros((1, 1)), backend.zeros(1, len(limits.upper))
-    original = Original(Candidates(backend, A, np.ones(())), None, zero[:0], zero[:0], LINEAR, zero)
+    original = Original(GivenRows(backend, A, np.ones(())), None, zero[:0], zero[:0], LINEAR, zero)
     reduction = Reduction(outside=variance)
     return DesignProblem(
         backend, A, LINEAR, zero, 1 / limits.runs, limits, reduction, original, zero[0]
@@ -217,9 +224,9 @@ def _compressed(rows: Array) -> Array:
 
 @compiled
 def _mean_square(backend: Backend, A: Array) -> Array:
-    return backend.xp.mean(backend.passes.squared_norms(A))
+    return backend.xp.mean(candidates_of(backend, A).squared_norms())
 
 
 @compiled
 def _mean_outer(backend: Backend, A: Array) -> Array:
-    return backend.passes.weighted_outer(A, backend.full((A.shape[1],), 1 / A.shape[1]))
+    return candidates_of(backend, A).weighted_outer(backend.full((A.shape[1],), 1 / A.shape[1]))

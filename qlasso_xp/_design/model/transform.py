@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlasso_backends import Array, Backend, ComputedColumns, host_backend
+from qlasso_backends import Array, Backend, Transformed, host_backend
 
 from ..._core.accurate import product
 from ..._core.arithmetic import compiled
 from .basis import ILL_CONDITIONED, Basis, Sample
-from .candidates import Candidates, in_frame
+from .given_rows import GivenRows, in_frame
 from .whitening import Whitener, root_of_moments, whitener_of, without_rounding
 
 # The share of the longest row that every direction is given, so that the whitening is regular.
@@ -37,7 +37,7 @@ class Change(NamedTuple):
 
 
 def transformed(
-    candidates: Candidates, change: Change, ridged_roots: Array, work: Backend
+    candidates: GivenRows, change: Change, ridged_roots: Array, work: Backend
 ) -> tuple[Array, Array]:
     """Return A in the new coordinates with unit noise, on the backend `work`.
 
@@ -48,7 +48,7 @@ def transformed(
     given = (change.matrices(wide), wide.asarray(ridged_roots**2))
     parts = []
     squared_norms = np.empty(p)
-    is_stored = not work.passes.is_on_disk(candidates.A)
+    is_stored = work.passes.may_copy(candidates.A)
     joined = np.empty((p, math.prod(q), rank), work.dtype) if work.on_host and is_stored else None
 
     def changed(some: Array | slice) -> tuple[Array, Array]:
@@ -72,12 +72,12 @@ def transformed(
         for run in spans:
             visit(run)
     if not is_stored:
-        return ComputedColumns((rank, p, *q), lambda some: changed(some)[0]), squared_norms
+        return Transformed((rank, p, *q), work.dtype, lambda some: changed(some)[0]), squared_norms
     rows = xp.reshape(xp.concat(parts) if joined is None else joined, (p, *q, rank))
-    return work.passes.adopt(xp.permute_dims(rows, (2, 0, 1)) if q else rows.T), squared_norms
+    return work.passes.columns_of(rows), squared_norms
 
 
-def moment_rows(candidates: Candidates, basis: Basis, sample: Sample, has_prior: bool) -> Array:
+def moment_rows(candidates: GivenRows, basis: Basis, sample: Sample, has_prior: bool) -> Array:
     """Return rows in α whose outer products sum to the mean of the candidates', without noise."""
     wide, p = candidates.wide, candidates.A.shape[1]
     rows = basis.in_span(candidates.some(sample.index)) * np.sqrt(sample.shares(p))[:, None, None]

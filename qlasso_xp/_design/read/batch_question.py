@@ -10,7 +10,6 @@ from qlasso_backends import (
     Array,
     Backend,
     backend_for,
-    column_ranges,
     is_array,
     is_on_a_device,
     joined_arrays,
@@ -23,7 +22,7 @@ from ..._streams.stream import Stream
 from ..._tables.frames import columns_of
 from .allowed_counts import read_cap
 from .live import Known, is_live, read_known, read_stack
-from .tables import Table, candidates_shape, check_cells, on_host, read_small, read_table
+from .tables import Table, candidates_shape, on_host, read_small, read_table, refuse_cells
 from .used import Used
 
 NEEDS_A_PRIOR = (
@@ -176,14 +175,3 @@ def check_room(backend: Backend, caps: Array, p: int, n: int) -> None:
         raise ValueError(
             f"n={n} is more than the {totals.min():g} runs that repeats and max_counts allow{which}"
         )
-
-
-def refuse_cells(backend: Backend, values: Array, name: str = "candidates") -> None:
-    """Raise for the first cell that is not finite, a block at a time."""
-    for run in column_ranges(values.shape[0], max(1, 2**22 // math.prod(values.shape[1:]))):
-        block = backend.asarray(backend.control.constant(values[run, ...]))
-        if not backend.read(backend.xp.all(backend.xp.isfinite(block)))[0]:
-            block, numbers = backend.to_host(block), range(run.start, run.stop)
-            for number, own in zip(numbers, block, strict=True) if block.ndim == 4 else ():
-                check_cells(f"{name}[{number}]", own[:, 0] if own.shape[1] == 1 else own)
-            check_cells(name, block, [numbers])

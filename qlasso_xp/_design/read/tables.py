@@ -11,7 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from qlasso_backends import Array, backend_for, host_backend, is_array, joined_arrays, shape_of
+from qlasso_backends import (
+    Array,
+    Backend,
+    Unstored,
+    backend_for,
+    column_ranges,
+    host_backend,
+    is_array,
+    joined_arrays,
+    shape_of,
+)
 
 from ..._api.checks import refuse_gradients
 from ..._core.memory import require_memory
@@ -82,6 +92,17 @@ def check_cells(name: str, values: Array, axes: Sequence[Any] = ()) -> None:
     raise ValueError(f"{name}{_place(cell, axes)}: the value is missing (NaN) or infinite")
 
 
+def refuse_cells(backend: Backend, values: Array, name: str = "candidates") -> None:
+    """Raise for the first cell that is not finite, a block at a time."""
+    for run in column_ranges(values.shape[0], max(1, 2**22 // math.prod(values.shape[1:]))):
+        block = backend.asarray(backend.control.constant(values[run, ...]))
+        if not backend.read(backend.xp.all(backend.xp.isfinite(block)))[0]:
+            block, numbers = backend.to_host(block), range(run.start, run.stop)
+            for number, own in zip(numbers, block, strict=True) if block.ndim == 4 else ():
+                check_cells(f"{name}[{number}]", own[:, 0] if own.shape[1] == 1 else own)
+            check_cells(name, block, [numbers])
+
+
 def _read_frame(name: str, frame: Any, columns: list[Column]) -> Table:
     if is_frame(frame):
         check_frame(name, columns, row_labels(frame))
@@ -141,6 +162,9 @@ def read_table(name: str, value: Any) -> Table:
     if isinstance(value, np.ndarray) or sparse.issparse(value):
         check_cells(name, value)
         return Table(value, None, names)
+    if isinstance(value, Unstored):
+        refuse_cells(host_backend(), value, name)
+        return Table(value)
     backend = backend_for({name: value})
     if backend.control.is_tracing(value):
         raise ValueError(

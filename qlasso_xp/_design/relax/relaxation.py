@@ -139,9 +139,7 @@ def _rounds(
         guess = _spread_weights(problem, feasible, earlier) if guess is None else guess
         setting = Setting(Method.NEWTON, False, False)
         iterate = warm_start(source, model, task, host.asarray(guess), setting)
-    norms, _, scores = survey(
-        backend, problem.A, backend.asarray(iterate.dual), draws=model.criterion.draws
-    )
+    norms, _, scores = survey(model.candidates, backend.asarray(iterate.dual))
     alive = backend.flags(np.ones(model.p, bool) if feasible.is_simplex else limits.upper > 0)
     members = new_members(host, task, iterate)
     cohort = first_cohort(source, model.surveyed(norms, alive), members, scores, options)

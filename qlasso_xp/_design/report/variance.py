@@ -21,7 +21,7 @@ from ..model.averaged_form import covariance_factors
 from ..model.basis import rank_tolerance
 from ..model.estimability import column_scales, triangle_of, unit_rows
 from ..model.problem import DesignProblem, Draws
-from ..model.standard_form import accuracy_of, candidates_of
+from ..model.standard_form import accuracy_of, given_rows_of
 from ..read.question import Question
 from . import long_arithmetic
 
@@ -49,7 +49,7 @@ def runs_of(question: Question, problem: DesignProblem, counts: Array) -> Measur
     weights = np.sqrt(counts[used])[:, None, None]
     if problem.draws is not None:
         return Measurements.of(problem.draws.rows[:, used], weights)
-    candidates = candidates_of(question)
+    candidates = given_rows_of(question)
     return Measurements.of(candidates.some(used), weights * candidates.precisions(used))
 
 
@@ -100,7 +100,7 @@ def _independent_columns(question: Question, rows: Array, least_rank: int, is_fu
 def _wanted(question: Question) -> Iterator[tuple[Backend, Array, float]]:
     """Yield blocks of the rows whose variances are summed, each with its place and its weight."""
     if question.letter == "I":
-        candidates = candidates_of(question)
+        candidates = given_rows_of(question)
         for run in candidates.spans():
             yield candidates.wide, candidates.block(run), 1 / candidates.A.shape[1]
     elif question.letter == "A":

@@ -27,7 +27,7 @@ def in_frame(rows: Array, scaling: Array) -> Array:
     return rows * scaling if scaling.ndim == 1 else rows @ scaling
 
 
-class Candidates(NamedTuple):
+class GivenRows(NamedTuple):
     """A on its backend, with each row's noise deviation on the host: a number, (p,) or (p, q)."""
 
     backend: Backend
