@@ -5,14 +5,14 @@ from ._api.evaluate import certify, criterion, screen
 from ._api.path import Path, solve_path
 from ._api.solve import solve
 from ._core.result import Certificate, ConvergenceWarning, Progress, Result, Status
-from ._design.approximate import approximate_design
-from ._design.batched import DesignBatch, design_batch
-from ._design.factors import factor_design
-from ._design.imse import imse_design
-from ._design.nonlinear import model_design
-from ._design.optimal import optimal_design
+from ._design.batch.design_batch import DesignBatch, design_batch
+from ._design.factors.factor_design import factor_design
+from ._design.fields.imse_design import imse_design
+from ._design.layer.approximate_design import approximate_design
+from ._design.nonlinear.model_design import model_design
+from ._design.optimal_design import optimal_design
 from ._design.read.constraints import budget, quotas
-from ._design.read.region import Region, region
+from ._design.regions.region import Region, region
 from ._design.report.approximate import ApproximateDesign
 from ._design.report.design import Design
 from ._streams.stream import Stream, stream

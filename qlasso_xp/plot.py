@@ -11,11 +11,11 @@ import numpy as np
 
 from ._api.path import Path
 from ._core.result import Progress, Result
-from ._design.read.region import Region
-from ._design.read.settings import read_settings
-from ._design.read.tables import on_host, read_small, read_table
+from ._design.regions.region import Region
 from ._design.report.design import Design
+from ._tables.arrays import on_host, read_small, read_table
 from ._tables.frames import columns_of, row_labels
+from ._tables.settings import read_settings
 
 try:
     from matplotlib import pyplot

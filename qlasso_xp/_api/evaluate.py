@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from qlasso_backends import Array, Backend, joined_arrays, never_traced_by_torch, shape_of
 
+from .._core.arguments import check_choice
 from .._core.arithmetic import compiled, normalised, ratio, weights_of
 from .._core.certificate import Summary, efficiency, gap_of, summarise
 from .._core.evaluation import accurate_level, design_floor, evaluate, heaviest
@@ -17,7 +18,6 @@ from .._driver.sweeps import survey
 from .._screening import RULES, ball_of, by_design, outside_ball
 from .._tuning.sizes import bucket, dense_support
 from .checks import (
-    check_choice,
     check_data,
     check_finite,
     check_norms,

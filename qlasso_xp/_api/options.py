@@ -4,10 +4,10 @@ from typing import Any
 
 from qlasso_backends import Backend
 
+from .._core.arguments import check_choice, check_count, check_number
 from .._driver.options import Options
 from .._screening import RULES
 from .._solvers import CoordinateDescent, Fista, FrankWolfe, Mwu, Newton, Solver
-from .checks import check_choice, check_count, check_number
 
 METHODS = ("auto", "newton", "fista", "mwu", "cd", "fw", "homotopy")
 SOLVERS = {"newton": Newton(), "fista": Fista(), "cd": CoordinateDescent(), "fw": FrankWolfe()}

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from qlasso_backends import Array, never_traced_by_torch
 
+from .._core.arguments import check_number, refuse_gradients
 from .._core.inputs import Inputs
 from .._core.memory import require_memory
 from .._core.result import Result
@@ -14,7 +15,7 @@ from .._driver.members import new_members
 from .._driver.report import Reporter
 from .._driver.starts import cold_start
 from .._homotopy import Breakpoint, Homotopy, check_homotopy_applies, interpolate
-from .checks import check_data, check_number, refuse_gradients
+from .checks import check_data
 from .launch import EagerSolve
 from .options import check_options
 from .shortfall import warn_if_short

@@ -11,6 +11,7 @@ import numpy as np
 
 from qlasso_backends import Array, as_numpy, backend_for, shape_of
 
+from .._core.arguments import refuse_gradients
 from .._core.result import Progress, Result, Status
 from .._driver.report import Callback, progress_notes, reporting
 from .._streams.findings import Ranking
@@ -18,7 +19,7 @@ from .._streams.leaders import Rows, union
 from .._streams.reader import Reader
 from .._streams.stream import Columns
 from .._tuning import streaming
-from .checks import check_data, check_rule_applies, check_shapes, refuse_gradients
+from .checks import check_data, check_rule_applies, check_shapes
 from .launch import EagerSolve, guess_from, is_traced
 from .options import check_options
 from .shortfall import Shortfall, warn_if_short

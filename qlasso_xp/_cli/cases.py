@@ -12,8 +12,8 @@ from .._api.batch import solve_batch
 from .._api.evaluate import criterion
 from .._api.options import METHODS
 from .._api.solve import solve
-from .._design.approximate import approximate_design
-from .._design.optimal import optimal_design
+from .._design.layer.approximate_design import approximate_design
+from .._design.optimal_design import optimal_design
 from .devices import Device
 
 # 200 MB in float32, which is enough for passes over A to outweigh the calls.

@@ -7,7 +7,7 @@ import numpy as np
 from qlasso_backends import Array
 
 from .._api.solve import solve
-from .._design.model.random_field import NamedKernel, expand, field_on
+from .._design.fields.random_field import NamedKernel, expand, field_on
 
 
 def demo(plot_file: str | None) -> None:

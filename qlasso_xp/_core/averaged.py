@@ -13,9 +13,8 @@ import numpy as np
 from qlasso_backends import Array, Backend, Stack, by_draws, record
 
 from .criteria import DETERMINANT, LINEAR, Criterion, DeterminantCriterion, LinearCriterion
-from .feasible import SIMPLEX
 from .information import Information
-from .problem import Model
+from .operands import Operands
 
 
 @dataclass(frozen=True)
@@ -32,23 +31,25 @@ class _Averaged(Criterion):
         """Return the draws' weights, shaped to multiply an array of so many axes."""
         return backend.asarray(np.reshape(self.weights, (-1,) + (1,) * (ndim - 1)))
 
-    def _split(self, model: Model, matrix: Array) -> Array:
+    def _split(self, model: Operands, matrix: Array) -> Array:
         return by_draws(model.xp, matrix, self.draws)
 
-    def _each(self, model: Model) -> Model:
+    def _each(self, model: Operands) -> Operands:
         """Return the draws as a batch of problems."""
         rows = self._split(model, model.A).mT[:, :, None, :]
         lam = model.xp.broadcast_to(model.lam, (self.draws,))
-        return Model(
-            model.backend, Stack(rows), self._split(model, model.target), lam, self.single, SIMPLEX
-        )
+        return Operands(model.backend, Stack(rows), self._split(model, model.target), lam)
 
-    def dual(self, model: Model, information: Information, *, refined: bool = True) -> Array:
+    def dual(self, model: Operands, information: Information, *, refined: bool = True) -> Array:
         duals = self.single.dual(self._each(model), information, refined=refined)
         return model.xp.reshape(duals, model.target.shape)
 
     def hessian(
-        self, model: Model, information: Information, correlations: Array, gram: Array | None = None
+        self,
+        model: Operands,
+        information: Information,
+        correlations: Array,
+        gram: Array | None = None,
     ) -> Array:
         """It is the Gram matrix of each candidate's (L⁻¹Aᵢ)Vᵢ, over all the draws."""
         xp, p, q = model.xp, model.p, model.q
@@ -88,7 +89,7 @@ class AveragedDeterminant(_Averaged, DeterminantCriterion):
     def gain(self, backend: Backend, growth: Array, drop: Callable[[], Array]) -> Array:
         return self._mean(backend, growth) - 1
 
-    def dual(self, model: Model, information: Information, *, refined: bool = True) -> Array:
+    def dual(self, model: Operands, information: Information, *, refined: bool = True) -> Array:
         xp, each = model.xp, self._each(model)
         duals, shares = DETERMINANT.dual(each, information), self.shares(model.backend)
         # A draw's own dual carries the root of its value, where the mean's is wanted.
@@ -96,6 +97,6 @@ class AveragedDeterminant(_Averaged, DeterminantCriterion):
         factors = xp.sqrt(shares * xp.exp(model.backend.dot(shares, logs) - logs))
         return xp.reshape(duals * factors[:, None, None], model.target.shape)
 
-    def alignment(self, model: Model, dual: Array) -> Array:
+    def alignment(self, model: Operands, dual: Array) -> Array:
         each = DETERMINANT.alignment(model, self._split(model, dual))
         return self._mean(model.backend, each / self.shares(model.backend))

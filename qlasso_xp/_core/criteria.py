@@ -23,7 +23,7 @@ from qlasso_backends import Array, Backend, record
 
 from .arithmetic import inner, ratio
 from .information import Information, cross_leverages, design_dual
-from .problem import Model
+from .operands import Operands
 
 
 class Reduction(NamedTuple):
@@ -75,7 +75,7 @@ class Criterion(ABC):
         """Return T such that tr TᵀCT has the same value and gradient at this covariance."""
 
     @abstractmethod
-    def alignment(self, model: Model, dual: Array) -> Array:
+    def alignment(self, model: Operands, dual: Array) -> Array:
         """Return what `bound` needs of Y: the largest ⟨Y, T⟩ over the tangent targets."""
 
     # A mean over draws
@@ -85,13 +85,17 @@ class Criterion(ABC):
         """Over how many models it is a mean; 0 for a single one, without an axis for them."""
         return 0
 
+    @property
+    def models(self) -> int:
+        return max(1, self.draws)
+
     def summed(self, backend: Backend, terms: Array) -> Array:
         """Add up the draws' terms, if there are any."""
         return backend.xp.sum(terms, axis=0) if self.draws else terms
 
     # Fractions of runs
 
-    def dual(self, model: Model, information: Information, *, refined: bool = True) -> Array:
+    def dual(self, model: Operands, information: Information, *, refined: bool = True) -> Array:
         """Unless it is `refined`, it may be that of M with its slightly raised diagonal."""
         root = model.backend.linalg.inverse_root(information.lower)
         target = self.tangent_target(model.backend, root, model.target)
@@ -109,7 +113,11 @@ class Criterion(ABC):
         return alignment**2 / (2 * alignment - bound) if 2 * alignment > bound else 0.0
 
     def hessian(
-        self, model: Model, information: Information, correlations: Array, gram: Array | None = None
+        self,
+        model: Operands,
+        information: Information,
+        correlations: Array,
+        gram: Array | None = None,
     ) -> Array:
         """Return λ times the Hessian in w."""
         leverages = cross_leverages(model, information, gram)
@@ -175,10 +183,10 @@ class LinearCriterion(Criterion):
     def tangent_target(self, backend: Backend, root: Array, target: Array) -> Array:
         return target
 
-    def alignment(self, model: Model, dual: Array) -> Array:
+    def alignment(self, model: Operands, dual: Array) -> Array:
         return inner(model.backend, dual, model.target)
 
-    def dual(self, model: Model, information: Information, *, refined: bool = True) -> Array:
+    def dual(self, model: Operands, information: Information, *, refined: bool = True) -> Array:
         return design_dual(model, information, refined=refined)
 
     def few_runs_bound(self, target: Array, squared_norms: Array, q: int) -> float:
@@ -214,10 +222,10 @@ class DeterminantCriterion(Criterion):
     def tangent_target(self, backend: Backend, root: Array, target: Array) -> None:
         """An exchange is rated by the determinant's growth, which needs none."""
 
-    def alignment(self, model: Model, dual: Array) -> Array:
+    def alignment(self, model: Operands, dual: Array) -> Array:
         return self.value(model.backend, dual, model.target)
 
-    def dual(self, model: Model, information: Information, *, refined: bool = True) -> Array:
+    def dual(self, model: Operands, information: Information, *, refined: bool = True) -> Array:
         root = model.backend.linalg.inverse_root(information.lower)
         root = root * model.xp.sqrt(model.lam)[..., None, None]
         return root * model.xp.sqrt(self.alignment(model, root) / model.m)[..., None, None]
@@ -226,7 +234,7 @@ class DeterminantCriterion(Criterion):
         return self.numerator(m, alignment) / spread
 
     def numerator(self, m: int, alignment: Array) -> Array:
-        return m // max(1, self.draws) * alignment
+        return m // self.models * alignment
 
     def scaled_bound(self, alignment: float, bound: float) -> float:
         return bound

@@ -13,8 +13,9 @@ from .information import (
     factorise,
     point_of_dual,
 )
+from .operands import Point, per_column, point_at
 from .orthogonal import value_after
-from .problem import Model, Point, per_column, point_at
+from .problem import Model
 
 
 class Evaluation(NamedTuple):

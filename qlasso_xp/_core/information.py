@@ -10,7 +10,7 @@ from qlasso_backends import Array, Backend
 
 from .arithmetic import inner, ratio
 from .memory import require_factor
-from .problem import Model, Point, per_column, point_at
+from .operands import Operands, Point, per_column, point_at
 
 
 class Information(NamedTuple):
@@ -18,28 +18,28 @@ class Information(NamedTuple):
     matrix: Array  # M or T
     lower: Array  # its Cholesky factor
 
-    def is_by_columns(self, model: Model) -> bool:
+    def is_by_columns(self, model: Operands) -> bool:
         return self.lower.shape[-1] != model.m
 
 
-def by_columns(model: Model) -> bool:
-    return model.p * model.q < model.m and model.criterion.is_linear and not model.criterion.draws
+def by_columns(model: Operands) -> bool:
+    return model.p * model.q < model.m and model.is_linear
 
 
-def require_information(model: Model, user: str, candidates: int | None = None) -> None:
+def require_information(model: Operands, user: str, candidates: int | None = None) -> None:
     order = min(model.m, (model.p if candidates is None else candidates) * model.q)
     remedy = "only method='fista' and method='cd', with the rule 'D1', work without them"
     require_factor(model.backend, order, user, remedy)
 
 
-def gram_of(model: Model) -> Array:
+def gram_of(model: Operands) -> Array:
     """Return AᵀA for each problem."""
     gram = model.candidates.gram()
     shape = (*model.lam.shape, *gram.shape[-2:])
     return gram if gram.shape == shape else model.xp.broadcast_to(gram, shape)
 
 
-def column_gram(model: Model) -> Array | None:
+def column_gram(model: Operands) -> Array | None:
     """Return what `factorise` can reuse for every design: AᵀA if that is the smaller side."""
     return gram_of(model) if by_columns(model) else None
 
@@ -54,13 +54,13 @@ def shifted_cholesky(backend: Backend, matrix: Array) -> Array:
     return backend.linalg.cholesky(backend.linalg.add_diagonal(1.0 * matrix, shift))
 
 
-def _root_weights(model: Model, weights: Array) -> Array:
+def _root_weights(model: Operands, weights: Array) -> Array:
     xp, used = model.xp, weights > 0
     # The inner `where` keeps the root's derivative finite.
     return per_column(model, xp.where(used, xp.sqrt(xp.where(used, weights, 1.0)), 0.0))[..., None]
 
 
-def factorise(model: Model, weights: Array, gram: Array | None = None) -> Information:
+def factorise(model: Operands, weights: Array, gram: Array | None = None) -> Information:
     backend = model.backend
     if by_columns(model):
         roots = _root_weights(model, weights)
@@ -71,7 +71,7 @@ def factorise(model: Model, weights: Array, gram: Array | None = None) -> Inform
     return Information(weights, matrix, shifted_cholesky(backend, matrix))
 
 
-def design_dual(model: Model, information: Information, *, refined: bool = True) -> Array:
+def design_dual(model: Operands, information: Information, *, refined: bool = True) -> Array:
     """Return the paper's Y₂(w) = λM⁻¹K. A step of iterative refinement removes the shift."""
     if information.is_by_columns(model):
         return _ridge_solution(model, information)[1]
@@ -80,14 +80,14 @@ def design_dual(model: Model, information: Information, *, refined: bool = True)
     return dual + solve(information.lower, rhs - information.matrix @ dual) if refined else dual
 
 
-def design_point(model: Model, information: Information) -> Point:
+def design_point(model: Operands, information: Information) -> Point:
     """Return the paper's X̂(w) = W AᵀM⁻¹K with Y₂(w)."""
     if information.is_by_columns(model):
         return point_at(model, *_ridge_solution(model, information))
     return point_of_dual(model, information.weights, design_dual(model, information))
 
 
-def point_from(model: Model, information: Information, gram: Array | None, near: Point) -> Point:
+def point_from(model: Operands, information: Information, gram: Array | None, near: Point) -> Point:
     """Reach `design_point` from another point, in one solve whose error follows the distance."""
     xp, solve, lam = model.xp, model.backend.linalg.cholesky_solve, model.lam[..., None, None]
     if gram is None:
@@ -101,14 +101,14 @@ def point_from(model: Model, information: Information, gram: Array | None, near:
     return point_at(model, near.coef + step, near.dual - model.combine(step))
 
 
-def point_of_dual(model: Model, weights: Array, dual: Array) -> Point:
+def point_of_dual(model: Operands, weights: Array, dual: Array) -> Point:
     """Complete Y₂(w) to the point of `design_point`."""
     correlations = model.correlate(dual)
     shares = weights / model.lam[..., None]
     return Point(correlations * shares[..., None, None], dual, correlations)
 
 
-def _ridge_solution(model: Model, information: Information) -> tuple[Array, Array]:
+def _ridge_solution(model: Operands, information: Information) -> tuple[Array, Array]:
     backend, xp, lam = model.backend, model.xp, model.lam[..., None, None]
     roots = _root_weights(model, information.weights)
     shape = (*information.weights.shape, model.q, model.r)
@@ -120,7 +120,7 @@ def _ridge_solution(model: Model, information: Information) -> tuple[Array, Arra
     return xp.reshape(roots * ridge, shape), dual
 
 
-def cross_leverages(model: Model, information: Information, gram: Array) -> Array:
+def cross_leverages(model: Operands, information: Information, gram: Array) -> Array:
     """Return AᵀM⁻¹A."""
     backend = model.backend
     if information.is_by_columns(model):
@@ -131,7 +131,7 @@ def cross_leverages(model: Model, information: Information, gram: Array) -> Arra
     return half.mT @ half
 
 
-def leverages(model: Model, information: Information, gram: Array = None) -> Array:
+def leverages(model: Operands, information: Information, gram: Array = None) -> Array:
     """Return tr AᵢᵀM⁻¹Aᵢ for each candidate."""
     xp = model.xp
     if not information.is_by_columns(model):
@@ -140,7 +140,7 @@ def leverages(model: Model, information: Information, gram: Array = None) -> Arr
     return xp.sum(xp.reshape(diagonal, (*diagonal.shape[:-1], model.p, model.q)), axis=-1)
 
 
-def design_ceiling(model: Model, weights: Array, coef: Array, residual: Array = None) -> Array:
+def design_ceiling(model: Operands, weights: Array, coef: Array, residual: Array = None) -> Array:
     """Return ‖K − AX‖² + λ Σ ‖Xᵢ‖²/wᵢ, which is at least λφ(w) and equals it at X̂(w)."""
     backend, sizes = model.backend, model.backend.block_norms(coef)
     residual = model.target - model.combine(coef) if residual is None else residual

@@ -1,71 +1,38 @@
-"""The problem and its points, in the one shape that every criterion and feasible set shares.
+"""The problem, in the one shape that every criterion and feasible set shares.
 
 In a batch, the target, λ, `alive` and every array of a point have a leading axis. Its problems
 share A and its norms, unless each has candidates of its own.
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
 
-from qlasso_backends import Array, Backend, Candidates, candidates_of, record, responses
+from qlasso_backends import Array, Backend, record
 
-if TYPE_CHECKING:
-    from .criteria import Criterion
-    from .feasible import FeasibleSet
+from .criteria import Criterion
+from .feasible import FeasibleSet
+from .operands import Operands
 
 
 @record
 @dataclass(slots=True)
-class Model:
+class Model(Operands):
     """Minimise a criterion of M(w) = Σ wᵢAᵢAᵢᵀ + λI over a feasible set of weights."""
 
-    backend: Backend
-    A: Array  # (m, p) or (m, p, q), in any stored form; `candidates` reads it
-    target: Array  # K, (m, r)
-    lam: Array
-    criterion: "Criterion"
-    feasible: "FeasibleSet"
+    criterion: Criterion
+    feasible: FeasibleSet
+
+    @property
+    def draws(self) -> int:
+        return self.criterion.draws
+
+    @property
+    def is_linear(self) -> bool:
+        return self.criterion.is_linear and not self.criterion.draws
 
     @property
     def is_lasso(self) -> bool:
         """Whether this is also to minimise ‖AX − K‖² + λ (Σ‖Xᵢ‖)² over blocks of shape (q, r)."""
-        return self.criterion.is_linear and self.feasible.is_simplex and not self.criterion.draws
-
-    @property
-    def xp(self) -> Any:
-        return self.backend.xp
-
-    @property
-    def candidates(self) -> Candidates:
-        return candidates_of(self.backend, self.A, self.criterion.draws)
-
-    @property
-    def m(self) -> int:
-        return self.A.shape[0]
-
-    @property
-    def p(self) -> int:
-        return self.A.shape[1]
-
-    @property
-    def q(self) -> int:
-        return responses(self.A)
-
-    @property
-    def r(self) -> int:
-        return self.target.shape[-1]
-
-    def correlate(self, dual: Array) -> Array:
-        """V = AᵀY."""
-        return self.candidates.correlate(dual)
-
-    def combine(self, coef: Array) -> Array:
-        """AX."""
-        return self.candidates.combine(coef)
-
-    def scores(self, dual: Array) -> Array:
-        """‖AᵢᵀY‖ for each candidate."""
-        return self.candidates.scores(dual)
+        return self.is_linear and self.feasible.is_simplex
 
     def restrict(self, index: Array) -> "Model":
         """Keep some of the candidates, given by a sorted index without repeats."""
@@ -117,33 +84,6 @@ class Problem(Model):
 
     def with_alive(self, alive: Array) -> "Problem":
         return self.surveyed(self.squared_norms, alive)
-
-
-class Point(NamedTuple):
-    """A primal and a dual point.
-
-    Any Y gives a valid certificate. The solvers update Y alongside X instead of recomputing
-    K − AX, which for small λ would lose Y's leading digits to cancellation.
-    """
-
-    coef: Array  # X, (p, q, r); the weights, as (p, 1, 1), if the model is no lasso
-    dual: Array  # Y, (m, r)
-    correlations: Array  # V = AᵀY, (p, q, r)
-
-
-def point_at(model: Model, coef: Array, dual: Array | None = None) -> Point:
-    """Complete X to a point; the dual defaults to the paper's Y₁ = K − AX."""
-    if dual is None:
-        dual = model.target - model.combine(coef)
-    return Point(coef, dual, model.correlate(dual))
-
-
-def per_column(model: Model, values: Array) -> Array:
-    """Repeat a value of each candidate for each of its q columns."""
-    if model.q == 1:
-        return values
-    repeated = model.xp.broadcast_to(values[..., None], (*values.shape, model.q))
-    return model.xp.reshape(repeated, (*values.shape[:-1], -1))
 
 
 def largest_support(m: int, p: int, r: int) -> int:

@@ -9,19 +9,18 @@ import numpy as np
 from qlasso_backends import Array, backend_for
 
 from .._api.shortfall import warn
-from .._core.criteria import DETERMINANT, LINEAR
 from .._core.result import ConvergenceWarning
+from .._tables.arrays import Table, on_host
 from .._tuning.whitening import MANY_FEATURES
 from .model.problem import DesignProblem
 from .model.standard_form import build_problem
+from .model.variance import Measurements
 from .read.options import PROVEN, Brief
 from .read.question import Question
-from .read.tables import Table, on_host
-from .relax.relaxation import Relaxation
 from .report.design import Design
+from .report.predictions import prediction_variances
 from .report.summary import FEW_RUNS, Diagnostics, facts_of
-from .report.true_value import prediction_variances
-from .report.variance import Measurements, mean_variance, runs_of, true_variance
+from .search.relaxation import Relaxation
 from .search.strategy import Refinement, Strategy
 
 # The most by which the search's value and the true one may differ; where the search is in float32.
@@ -63,7 +62,7 @@ def optimise(
     searched = units.variance(value)
     reducible = (bound / value) ** units.power if value > 0 else 1.0
     share = units.reducible(value) / searched if 0 < searched < math.inf else 1.0
-    variance, trust = checked(question, problem, value, runs_of(question, problem, counts))
+    variance, trust = checked(question, problem, value, problem.measurements(question, counts))
     efficiency = trust * min(reducible * share + (1 - share), 1.0)
     weights = relaxed.weights / (relaxed.weights.sum() or 1.0)
     (_, q, m), runs, original = problem.shape, int(counts.sum()), problem.original
@@ -94,12 +93,7 @@ def checked(
     That is a factor for the efficiency: 1 less their rounding, or 0 if they differ by more.
     """
     searched = problem.units.variance(value)
-    if problem.draws is not None:
-        variance = mean_variance(problem.draws, runs)
-    elif problem.criterion in (LINEAR, DETERMINANT):
-        rank = 0 if question.prior.exists else problem.original.rank_after(runs.rows)
-        variance = true_variance(question, runs, rank, problem.original.m == runs.rows.shape[1])
-    else:
+    if (variance := problem.true_variance(question, runs)) is None:
         return searched, 1.0
     if question.letter == "D" and question.prior.is_singular:
         return variance, 1.0

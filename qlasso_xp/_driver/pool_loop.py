@@ -10,7 +10,8 @@ import numpy as np
 from qlasso_backends import Array, Backend
 
 from .._core.certificate import Iterate, Summary
-from .._core.problem import Model, Point, Problem
+from .._core.operands import Point
+from .._core.problem import Model, Problem
 from .._core.result import Progress
 from .._solvers import Fista, Newton, ScaledGradient, Solver
 from .._solvers.conjugate import ConjugateNewton

@@ -152,7 +152,7 @@ class Source:
 
 @compiled
 def gathered(backend: Backend, A: Array, norms: Array | None, index: Array) -> tuple[Array, Array]:
-    """Return some candidates of a shared A and their norms. Each problem may have an index."""
+    """Return some candidates of a shared A and their norms."""
     return candidates_of(backend, A).gather(index), None if norms is None else backend.pick(
         norms, index
     )

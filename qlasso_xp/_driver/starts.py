@@ -8,7 +8,8 @@ from .._core.arithmetic import compiled
 from .._core.certificate import Iterate, Summary, summarise, summary_at_zero
 from .._core.information import require_information
 from .._core.inputs import all_alive
-from .._core.problem import Model, Point, point_at
+from .._core.operands import Point, point_at
+from .._core.problem import Model
 from .._tuning.planning import Setting, uses_pool
 from .._tuning.sizes import widest_working_set
 from .members import Task, in_order, with_batch_axis

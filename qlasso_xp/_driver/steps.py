@@ -8,7 +8,8 @@ from .._core.arithmetic import compiled, inner, ratio
 from .._core.certificate import Summary, summarise
 from .._core.evaluation import point_of_coef, point_of_design
 from .._core.information import factorise
-from .._core.problem import Model, Point, Problem, point_at
+from .._core.operands import Point, point_at
+from .._core.problem import Model, Problem
 from .._solvers import Newton, Solver
 from .._solvers.newton import NewtonState
 

@@ -22,7 +22,8 @@ from .._core.inputs import (
     lasso,
     unit_target,
 )
-from .._core.problem import Point, Problem
+from .._core.operands import Point
+from .._core.problem import Problem
 from .._core.result import Result, Status
 from .._solvers import Newton, Solver
 from .._solvers.ranking import best_candidates

@@ -7,7 +7,8 @@ from typing import Any, ClassVar
 from qlasso_backends import Array
 
 from .._core.evaluation import point_of_coef
-from .._core.problem import Point, Problem
+from .._core.operands import Point
+from .._core.problem import Problem
 from .._tuning.costs import Method
 
 

@@ -14,7 +14,8 @@ from qlasso_backends import BURST, Array
 from .._core.arithmetic import ratio
 from .._core.evaluation import design_floor, point_with_dual
 from .._core.information import factorise, require_information
-from .._core.problem import Point, Problem
+from .._core.operands import Point
+from .._core.problem import Problem
 from .._tuning.costs import Method
 from .base import Solver
 

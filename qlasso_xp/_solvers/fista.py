@@ -6,7 +6,8 @@ from typing import ClassVar, NamedTuple
 from qlasso_backends import Array
 
 from .._core.arithmetic import ratio
-from .._core.problem import Point, Problem, point_at
+from .._core.operands import Point, point_at
+from .._core.problem import Problem
 from .._tuning.costs import Method
 from .base import Solver
 

@@ -8,7 +8,8 @@ from qlasso_backends import Array
 from .._core.arithmetic import normalised, ratio, sign
 from .._core.information import point_of_dual, shifted_cholesky
 from .._core.memory import require_factor
-from .._core.problem import Model, Point, Problem
+from .._core.operands import Point
+from .._core.problem import Model, Problem
 from .._tuning.costs import Method
 from .base import Solver
 

@@ -11,7 +11,8 @@ from qlasso_backends import Array
 
 from .._core.evaluation import design_floor, point_with_dual
 from .._core.information import Information, column_gram, factorise, leverages, require_information
-from .._core.problem import Point, Problem
+from .._core.operands import Point
+from .._core.problem import Problem
 from .._tuning.costs import Method
 from .base import Solver
 from .spectral_steps import Descent, Evaluated, first_descent, spectral_step

@@ -7,7 +7,8 @@ from qlasso_backends import Array
 
 from .._core.arithmetic import normalised, ratio, weights_of
 from .._core.information import column_gram, design_point, factorise, require_information
-from .._core.problem import Point, Problem
+from .._core.operands import Point
+from .._core.problem import Problem
 from .._tuning.costs import Method
 from .base import Solver
 

@@ -19,7 +19,8 @@ from .._core.information import (
     rounding_shift,
 )
 from .._core.memory import require_factor
-from .._core.problem import Point, Problem, largest_support, point_at
+from .._core.operands import Point, point_at
+from .._core.problem import Problem, largest_support
 from .._tuning.costs import Method
 from .._tuning.sizes import bucket, lock_step_size, working_set_size
 from . import nnqp

@@ -59,9 +59,9 @@ def test_sensors_go_where_the_measure_is():
 def test_landmarks_come_close_without_a_square_matrix(monkeypatch):
     points, kernel, sizes = np.random.default_rng(1).random((1500, 2)), Matern(0.3, nu=1.5), []
     exact = qx.imse_design(points, 12, kernel=kernel)
-    monkeypatch.setattr("qlasso_xp._design.model.random_field.EXACT_POINTS", 600)
-    monkeypatch.setattr("qlasso_xp._design.model.random_field.LANDMARKS", 300)
-    monkeypatch.setattr("qlasso_xp._design.search.sensors.QUADRATURE", 600)
+    monkeypatch.setattr("qlasso_xp._design.fields.random_field.EXACT_POINTS", 600)
+    monkeypatch.setattr("qlasso_xp._design.fields.random_field.LANDMARKS", 300)
+    monkeypatch.setattr("qlasso_xp._design.fields.sensors.QUADRATURE", 600)
     design = qx.imse_design(
         points, 12, kernel=lambda X, Y: sizes.append(len(X) * len(Y)) or kernel(X, Y)
     )
@@ -175,7 +175,7 @@ def test_noisy_sensors_under_a_budget_against_enumeration(n):
 
 
 def test_a_layout_is_scored_and_never_made_worse(monkeypatch):
-    monkeypatch.setattr("qlasso_xp._design.search.sensors.SITES", 40)
+    monkeypatch.setattr("qlasso_xp._design.fields.sensors.SITES", 40)
     best = qx.imse_design(POINTS, 6, effort=2)
     assert qx.imse_design(POINTS, 6, init=best, effort=0).imse == best.imse
     assert qx.imse_design(POINTS, 6, init=best, effort=0.01).imse <= best.imse
@@ -212,8 +212,8 @@ def test_the_shortcuts_for_a_large_field_keep_its_quality(monkeypatch):
     points = np.random.default_rng(0).standard_normal((1200, 6))
     options = {"kernel": "gaussian", "theta": "auto", "noise_var": 0.1, "effort": 0.1}
     plain = qx.imse_design(points, 60, **options)
-    monkeypatch.setattr("qlasso_xp._design.model.random_field.EXACT_POINTS", 500)
-    monkeypatch.setattr("qlasso_xp._design.imse.FLOAT32_ENTRIES", 0)
+    monkeypatch.setattr("qlasso_xp._design.fields.random_field.EXACT_POINTS", 500)
+    monkeypatch.setattr("qlasso_xp._design.fields.imse_design.FLOAT32_ENTRIES", 0)
     quick = qx.imse_design(points, 60, **options)
     assert quick.weights.dtype == np.float64
     assert quick.imse < 1.02 * plain.imse

@@ -36,7 +36,9 @@ def scheffe(shares):
 @pytest.fixture(params=["listed", "searched"])
 def route(request, monkeypatch):
     if request.param == "searched":
-        monkeypatch.setattr("qlasso_xp._design.factors.listed_points", lambda *_, **__: None)
+        monkeypatch.setattr(
+            "qlasso_xp._design.factors.factor_design.listed_points", lambda *_, **__: None
+        )
     return request.param
 
 

@@ -11,7 +11,7 @@ from qlasso_xp._design.model.evening import evened_out
 from qlasso_xp._design.model.standard_form import build_problem
 from qlasso_xp._design.read.allowed_counts import Limits
 from qlasso_xp._design.read.question import read_question
-from qlasso_xp._design.read.tables import Table
+from qlasso_xp._tables.arrays import Table
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -1,7 +1,7 @@
 """The stored candidates A, of shape (m, p) or (m, p, q), and the products with them.
 
-They serve the kinds in `candidates/`. The other operand may have a leading batch axis, and a whole batch then takes
-one matrix product.
+They serve the kinds in `candidates/`. The other operand may have a leading batch axis, and a whole
+batch then takes one matrix product.
 """
 
 import math

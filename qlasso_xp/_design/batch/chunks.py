@@ -8,7 +8,7 @@ from qlasso_backends import Array, Backend, column_ranges, map_arrays
 
 from ..._core.arithmetic import clip, compiled, ratio
 from ..._tuning import batches
-from ..read.live import Known
+from ..live.question import Known
 from ..read.question import criterion_named
 from .rounds import Batch, Certificate, certificate_of, search, times
 from .store import Store

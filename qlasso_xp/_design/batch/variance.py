@@ -7,8 +7,8 @@ from qlasso_backends import Array, Backend
 from ..._core.accurate import product
 from ..._core.criteria import Criterion
 from ..._core.orthogonal import orthonormalised, value_after
-from ..model.live_form import prior_of
-from ..read.live import Known
+from ..live.form import prior_of
+from ..live.question import Known
 from .rounds import times
 
 

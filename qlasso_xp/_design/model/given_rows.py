@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlasso_backends import Array, Backend, column_ranges, host_backend, responses
+from qlasso_backends import Array, Backend, backend_for, column_ranges, host_backend, responses
 
 from ..._core.arithmetic import compiled
 from ..._driver.pools import gathered
 from ..._tuning.whitening import BLOCK
+from ..read.question import Question
 from .estimability import unit_rows
 
 
@@ -75,3 +76,15 @@ class GivenRows(NamedTuple):
 def _reach(backend: Backend, rows: Array, scaling: Array, directions: Array) -> Array:
     products = unit_rows(backend.xp, in_frame(rows, scaling)) @ directions
     return backend.xp.sqrt(backend.dot(products, products))
+
+
+def accuracy_of(question: Question) -> float:
+    """With a prior, even the rounding in float32 candidates is information like any other."""
+    backend = backend_for({"candidates": question.candidates.values})
+    return max((host_backend() if question.prior.exists else backend).eps, question.accuracy)
+
+
+def given_rows_of(question: Question) -> GivenRows:
+    values = question.candidates.values
+    backend = backend_for({"candidates": values})
+    return GivenRows(backend, backend.passes.columns_of(values), question.deviations)

@@ -1,35 +1,27 @@
 """The design problem, which every front end builds, and relaxation, search and report work on."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from qlasso_backends import Array, Backend, Candidates, candidates_of, host_backend, responses
 
-from ..._core.criteria import Criterion, Reduction, Units
+from ..._core.criteria import DETERMINANT, LINEAR, Criterion, Reduction, Units
 from ..._core.feasible import SIMPLEX
 from ..._core.posterior import covariance_root
 from ..._core.problem import Model
 from ..._driver.sweeps import scores_of, survey
 from ..._tuning.whitening import MANY_FEATURES
 from ..read.allowed_counts import Limits
-from .given_rows import fetch_rows
+from ..read.question import Question
+from .given_rows import fetch_rows, given_rows_of
 from .original import Original, fewest_coordinates
+from .variance import Measurements, true_variance
 
 
-class Draws(NamedTuple):
-    """Rows in the user's parameters, with unit noise. Each array has a leading axis of draws."""
-
-    rows: Array  # (S, p, q, m)
-    root: Array  # θ = root · z, for all the draws; under a prior, z's is standard normal
-    known: Array  # the observed rows and the prior's, in z
-    target: Array | None  # (S, r, m), or None for a determinant
-    shares: Array
-
-
-class DesignProblem(NamedTuple):
+@dataclass(frozen=True)
+class DesignProblem:
     """With w as shares of `limits.runs`, the posterior covariance is λM(w)⁻¹."""
 
     backend: Backend
@@ -40,20 +32,15 @@ class DesignProblem(NamedTuple):
     limits: Limits
     reduction: Reduction
     original: Original  # of a mean over draws, that of a typical one
-    ridge_shares: (
-        Array  # for each coordinate, the share of the solvers' prior that is not really there
-    )
+    # For each coordinate, the share of the solvers' prior that is not really there.
+    ridge_shares: Array
     # For whitened candidates: takes other rows of the user's, with unit noise, to those of `rows`.
     change: Array = None
-    # For a mean over draws: the true value of runs (S, n, q, m) in the user's coordinates.
-    averaged: Callable[[Array], float] | None = None
-    draws: Draws | None = None  # the user's own models
-    typical: int = 0  # the draw that `original` is of
 
     @property
     def shape(self) -> tuple[int, int, int]:
         """p, q and each draw's m."""
-        return self.A.shape[1], responses(self.A), self.A.shape[0] // max(1, self.criterion.draws)
+        return self.A.shape[1], responses(self.A), self.A.shape[0] // self.criterion.models
 
     @property
     def candidates(self) -> Candidates:
@@ -66,22 +53,32 @@ class DesignProblem(NamedTuple):
     @property
     def targets(self) -> Array:
         """The target, with the draws along a leading axis if there are any."""
-        draws = self.criterion.draws
-        return self.target.reshape(draws, -1, self.target.shape[1]) if draws else self.target
+        return self.target
+
+    def typical(self, rows: Array) -> Array:
+        """Return the part of some of the user's rows that `original` is the model of."""
+        return rows
 
     def value(self, counts: Array) -> float:
         """Return a design's value under the user's own prior; infinite if it is not estimable."""
-        if self.averaged is None:
-            return self.original.value(counts)
-        used = np.flatnonzero(counts)
-        return self.value_of_rows(self.given_rows(used), counts[used])
+        return self.original.value(counts)
 
     def value_of_rows(self, rows: Array, counts: Array) -> float:
         """Return the true value of any of the user's rows, which must have unit noise."""
         runs = rows * np.sqrt(counts)[:, None, None]
-        if self.averaged is None:
-            return self.original.value_of(self.original.coordinates(runs))
-        return self.averaged(runs)
+        return self.original.value_of(self.original.coordinates(runs))
+
+    def measurements(self, question: Question, counts: Array) -> Measurements:
+        used, given = np.flatnonzero(counts), given_rows_of(question)
+        weights = np.sqrt(counts[used])[:, None, None] * given.precisions(used)
+        return Measurements.of(given.some(used), weights)
+
+    def true_variance(self, question: Question, runs: Measurements) -> float | None:
+        """Return it by the route that shares nothing with the search, if the criterion has one."""
+        if self.criterion not in (LINEAR, DETERMINANT):
+            return None
+        rank = 0 if question.prior.exists else self.original.rank_after(runs.rows)
+        return true_variance(question, runs, rank, self.original.m == runs.rows.shape[1])
 
     def whitened(self, rows: Array) -> Array:
         """Take the user's rows (..., N, q, m), with unit noise, to the coordinates of A."""
@@ -95,10 +92,7 @@ class DesignProblem(NamedTuple):
 
     def rows(self, index: Array) -> Array:
         """Fetch candidates times `row_scale` to the host, in float64, as (..., N, q, m)."""
-        rows, (_, q, m) = fetch_rows(self.backend, self.A, index) * self.row_scale, self.shape
-        if not (draws := self.criterion.draws):
-            return rows
-        return np.ascontiguousarray(np.moveaxis(rows.reshape(len(index), q, draws, m), 2, 0))
+        return fetch_rows(self.backend, self.A, index) * self.row_scale
 
     def runs(self, counts: Array) -> Array:
         """Return the `rows` of a design's support, times the roots of their counts."""
@@ -124,8 +118,6 @@ class DesignProblem(NamedTuple):
 
     def given_rows(self, index: Array) -> Array:
         """Fetch them in the user's coordinates."""
-        if self.draws is not None:
-            return self.draws.rows[:, index]
         return self.original.candidates.some(index) * self.original.candidates.precisions(index)
 
     def exact_rows(self, index: Array) -> Array:

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.linalg import qr
 
 from ..._core.criteria import Reduction
+from ..._tables.arrays import Table, on_host
 from ..._tuning.whitening import FEW_PARAMETERS
 from ..read.question import Question
-from ..read.tables import Table, on_host
 
 
 class RowSpan(NamedTuple):

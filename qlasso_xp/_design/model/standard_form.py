@@ -6,6 +6,7 @@ lowers variances, so their bound holds; the variance that is reported is compute
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +16,6 @@ from qlasso_backends import (
     Array,
     Backend,
     Transformed,
-    backend_for,
     candidates_of,
     host_backend,
 )
@@ -30,7 +30,7 @@ from ..read.allowed_counts import Limits
 from ..read.question import Question
 from .basis import Basis, find_basis
 from .estimability import explain_dependence, triangle_of
-from .given_rows import GivenRows
+from .given_rows import GivenRows, accuracy_of, given_rows_of
 from .original import Original
 from .problem import DesignProblem
 from .row_span import RowSpan, in_the_rows_span
@@ -43,18 +43,6 @@ class NotEstimableError(ValueError):
     """No design on these candidates can estimate the target."""
 
 
-def accuracy_of(question: Question) -> float:
-    """With a prior, even the rounding in float32 candidates is information like any other."""
-    backend = backend_for({"candidates": question.candidates.values})
-    return max((host_backend() if question.prior.exists else backend).eps, question.accuracy)
-
-
-def given_rows_of(question: Question) -> GivenRows:
-    values = question.candidates.values
-    backend = backend_for({"candidates": values})
-    return GivenRows(backend, backend.passes.columns_of(values), question.deviations)
-
-
 def build_problem(question: Question, limits: Limits, *, whitens: bool = False) -> DesignProblem:
     backend, A, _ = candidates = given_rows_of(question)
     m, rows = A.shape[0], math.prod(A.shape[1:]) + len(question.observed)
@@ -65,7 +53,7 @@ def build_problem(question: Question, limits: Limits, *, whitens: bool = False) 
         )
     if not whitens and (span := _span_that_pays(question, A)) is not None:
         problem = build_problem(span.question, limits)
-        return problem._replace(reduction=span.reduction.then(problem.reduction))
+        return replace(problem, reduction=span.reduction.then(problem.reduction))
     if not whitens and _can_skip_whitening(question, backend, A, limits.runs):
         return _unwhitened(question, backend, A, limits)
     return _whitened(question, candidates, limits)

@@ -4,8 +4,8 @@ import numpy as np
 
 from qlasso_backends import Array
 
-from ..read.settings import Factor, Settings
-from ..read.tables import Table, label_at
+from ..._tables.arrays import Table, label_at
+from ..._tables.settings import Factor, Settings
 from .basis import basis_on_the_host
 from .estimability import explain_dependence, split_directions
 

@@ -10,10 +10,11 @@ from scipy.optimize import LinearConstraint
 
 from qlasso_backends import Array, host_backend, is_array
 
-from ..._api.checks import check_count
+from ..._core.arguments import check_count
 from ..._core.feasible import SIMPLEX, Bounds, FeasibleSet
 from ..._core.polytope import Polytope
 from ..._core.programs import Rows, UnsolvedError
+from ..._tables.arrays import Table, label_at, on_host, order_of, read_small
 from ..._tables.frames import columns_of, is_series
 from ..._tables.labels import is_pandas
 from .clock import Clock
@@ -26,7 +27,6 @@ from .feasibility import (
     scaled,
     with_total,
 )
-from .tables import Table, label_at, on_host, order_of, read_small
 
 # A row may be missed by this share of its terms, which is the rounding in their sum.
 ROW_TOLERANCE = 1e-12

@@ -10,9 +10,9 @@ from scipy.optimize import LinearConstraint
 
 from qlasso_backends import is_array
 
-from ..._api.checks import check_count, check_number
+from ..._core.arguments import check_count, check_number
+from ..._tables.arrays import on_host, read_table
 from ..._tables.frames import columns_of, is_series, row_labels
-from .tables import on_host, read_table
 
 
 def budget(costs: Any, total: float) -> LinearConstraint:

@@ -8,11 +8,11 @@ import numpy as np
 
 from qlasso_backends import Array
 
+from ..._tables.arrays import NUMBER, Table
 from ..._tables.frames import columns_of, is_series, row_labels
+from ..._tables.settings import Settings, read_settings
 from .allowed_counts import read_counts
 from .question import read_noise
-from .settings import Settings, read_settings
-from .tables import NUMBER, Table
 from .used import run_keys
 
 # The columns that `Design.to_frame` adds. A factor of such a name gets the prefix.

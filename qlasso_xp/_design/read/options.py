@@ -11,11 +11,11 @@ import numpy as np
 
 from qlasso_backends import Array
 
-from ..._api.checks import check_count, check_number
+from ..._core.arguments import check_count, check_number
 from ..._driver.report import progress_notes
+from ..._tables.arrays import Table
 from .allowed_counts import Limits, read_bounds, read_cap, read_counts, read_limits
 from .clock import Clock
-from .tables import Table
 
 # A design that is proven this efficient is called optimal.
 PROVEN = 1 - 1e-6

@@ -9,7 +9,7 @@ from scipy.linalg.lapack import dpotrf, dtrcon
 from qlasso_backends import Array, host_backend
 
 from ..._core.memory import require_factor
-from .tables import Table, column_order, read_small
+from ..._tables.arrays import Table, column_order, read_small
 
 EPS = float(np.finfo(float).eps)
 # A covariance may have been computed in float32.

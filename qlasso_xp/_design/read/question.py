@@ -6,12 +6,12 @@ import numpy as np
 
 from qlasso_backends import Array, backend_for, host_backend
 
-from ..._api.checks import check_choice
+from ..._core.arguments import check_choice
 from ..._core.criteria import DETERMINANT, LINEAR, Criterion
 from ..._core.memory import require_factor
+from ..._tables.arrays import Table, column_order, label_at, on_host, read_small
 from ..._tables.labels import is_pandas
 from .prior import Prior, read_prior
-from .tables import Table, column_order, label_at, on_host, read_small
 
 CRITERIA = {
     "A": "A, the summed variance of the parameters",

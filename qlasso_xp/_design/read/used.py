@@ -7,8 +7,8 @@ import numpy as np
 
 from qlasso_backends import Array, backend_for
 
-from .settings import Factor, Settings
-from .tables import NUMBER, Table, on_host
+from ..._tables.arrays import NUMBER, Table, on_host
+from ..._tables.settings import Factor, Settings
 
 
 def run_keys(runs: Any, names: list[Any] | None = None) -> list[Any]:

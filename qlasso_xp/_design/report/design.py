@@ -11,10 +11,10 @@ from scipy import sparse
 
 from qlasso_backends import Array, backend_for
 
+from ..._tables.arrays import on_host
 from ..._tables.labels import is_pandas
+from ..._tables.settings import Factor, Settings
 from ..read.earlier_runs import MARK, OWN_COLUMNS, PREFIX
-from ..read.settings import Factor, Settings
-from ..read.tables import on_host
 from .summary import factors_text, percent
 
 SHOWN_RUNS = 20

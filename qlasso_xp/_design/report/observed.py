@@ -9,10 +9,10 @@ import numpy as np
 
 from qlasso_backends import Array, is_array
 
+from ..._tables.arrays import on_host, read_small, read_table
 from ..._tables.frames import columns_of, is_series, row_labels
 from ..._tables.labels import is_pandas
 from ..read.earlier_runs import read_earlier_runs
-from ..read.tables import on_host, read_small, read_table
 from ..read.used import Used, run_keys
 from .design import Design
 

@@ -1,18 +1,13 @@
 """What a printed design says about itself."""
 
 import textwrap
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from qlasso_backends import Array
-
+from ..._tables.settings import Factor
 from ..._tuning.effort import ROUGH_GAP
-from ..model.random_field import Kernel, NamedKernel
-from ..read.parameters import Parameters
 from ..read.question import CRITERIA, Question
-from ..read.settings import Factor
-from ..read.space import Space
 
 # A bound below this is explained, if there are fewer than so many runs for each parameter.
 LOOSE = 0.95
@@ -43,51 +38,6 @@ def factors_text(factors: list[Factor]) -> str:
         return f"{factor.name} in {len(set(factor.cells.tolist()))} categories"
 
     return textwrap.shorten(", ".join(map(described, factors)), 200, placeholder=" ...")
-
-
-def facts_of_a_model(parameters: Parameters, errors: Array) -> tuple[tuple[str, str], ...]:
-    count = len(parameters.numbers)
-    source = (
-        f"the mean of {count:,} draws, over which the criterion is averaged"
-        if count
-        else "one guess"
-    )
-    names, means = parameters.names, parameters.shares @ parameters.values
-    lines = [
-        f"{name:<{max(map(len, names))}} = {mean:<10.6g} "
-        + (f"expected standard error {error:.3g}" if error < np.inf else "not estimable on its own")
-        for name, mean, error in zip(names, means, errors, strict=True)
-    ]
-    return ("parameters", source), *(("", line) for line in lines)
-
-
-def facts_of_a_field(
-    rank: int, kernel: Kernel, theta: Any, installed: int
-) -> tuple[tuple[str, str], ...]:
-    name = "your own"
-    if isinstance(kernel, NamedKernel) and isinstance(theta, str):
-        name = f"{kernel.name}, theta = {float(kernel.theta):.6g}, from the median distance"
-    elif isinstance(kernel, NamedKernel):
-        name = f"{kernel.name}, theta = {kernel.theta.tolist()}"
-    criterion = f"the integrated variance of the field's {rank} leading modes"
-    facts = ("criterion", criterion), ("kernel", name)
-    return (*facts, ("observed", f"{installed:,} installed sensors")) if installed else facts
-
-
-def notes_on_a_region(space: Space, listed: Array | None) -> list[str]:
-    notes = []
-    if listed is None:
-        notes.append("The region is too large to list, so it was searched by coordinate exchange.")
-    elif not space.has_ranges:
-        notes.append(
-            f"The efficiency is proven against every design on the region's {len(listed):,} "
-            "settings."
-        )
-    if space.where is not None and space.has_ranges:
-        notes.append(
-            "The search can miss corners that `where` makes; give what is linear as `limits`."
-        )
-    return notes
 
 
 def percent(share: float) -> str:

@@ -1,1 +1,1 @@
-"""Stage 4: whole numbers of runs."""
+"""From the relaxation to an exact design and its proof."""

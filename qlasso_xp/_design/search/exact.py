@@ -14,10 +14,10 @@ from ..._tuning import effort as tuning
 from ..model.problem import DesignProblem
 from ..read.allowed_counts import Limits
 from ..read.clock import Clock
-from ..relax.vertices import Relaxed
 from .rounding import apportion, round_under_constraints
 from .swaps import Selection
 from .tabu import Landscape, LinearLandscape, tabu_search
+from .vertices import Relaxed
 
 
 class Search:
@@ -170,7 +170,7 @@ class Search:
         problem, (dual, root) = self.problem, self.problem.duals_of(counts)
         scores = problem.scores(dual)
         if root is not None:
-            scores /= np.sqrt(1 + problem.scores(root) ** 2 / max(1, problem.criterion.draws))
+            scores /= np.sqrt(1 + problem.scores(root) ** 2 / problem.criterion.models)
         fresh = self._best(self._priced(scores), size // 2)
         return np.union1d(fresh, self._first_shortlist(counts, size // 2))
 

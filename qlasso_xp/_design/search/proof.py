@@ -16,9 +16,9 @@ from ..._tuning import branching
 from ..._tuning.effort import DENSE_ROWS
 from ..model.problem import DesignProblem
 from ..read.clock import Clock
-from ..relax.vertices import Relaxed
 from .survivors import Survivors, screen
 from .tree import OpenNodes, children, completions, listing_sizes, some
+from .vertices import Relaxed
 
 
 class Obstacle(Enum):
@@ -61,7 +61,7 @@ class Proof:
             return
         self._most_open = branching.FEW_OPEN if is_optional else math.inf
         room = branching.FEW_SURVIVORS if is_optional else branching.MOST_SURVIVORS
-        room = min(room, branching.MOST_PRODUCTS // (max(1, criterion.draws) * order**2))
+        room = min(room, branching.MOST_PRODUCTS // (criterion.models * order**2))
         screened = screen(problem, relaxed.dual, self.cutoff, max(room, 1))
         self._known, self.obstacle = max(self._known, screened.bound), Obstacle.CANDIDATES
         if self.is_complete or not room or (is_optional and screened.outside < math.inf):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,9 +16,9 @@ from ..model.problem import DesignProblem
 from ..model.standard_form import build_problem
 from ..read.options import PROVEN, Brief
 from ..read.question import Question
-from ..relax.relaxation import Relaxation
 from .exact import Search
 from .proof import Obstacle, Proof
+from .relaxation import Relaxation
 from .rounding import NoneFoundError
 
 # A true value this much above the search's shows that the ridge has stood in for a run.
@@ -114,7 +115,7 @@ class Strategy:
             # Penalise unmeasured directions, each by a hundred times the value.
             every = np.diag(10 * math.sqrt(ridged) * problem.ridge_shares)
             target = triangle_of(np.concatenate([problem.target, every], axis=1).T).T
-            search.problem = problem._replace(target=target)
+            search.problem = replace(problem, target=target)
             self._offer(search.walked(search.swapped(found)))
         if self.value > ridged * (1 + MISLED) and (
             evened := evened_out(question, problem.original)

@@ -14,7 +14,7 @@ from ..._core.feasible import largest_sum
 from ..._core.polytope import Polytope
 from ..._solvers.nodes import ROUNDING, Nodes, Subproblem, tightened
 from ..model.problem import DesignProblem
-from ..relax.vertices import Relaxed
+from .vertices import Relaxed
 
 
 class Screened(NamedTuple):

@@ -1,0 +1,177 @@
+"""Read the arguments of `design_batch`, which stay in their library and dtype."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from qlasso_backends import (
+    Array,
+    Backend,
+    backend_for,
+    is_array,
+    is_on_a_device,
+    joined_arrays,
+    shape_of,
+)
+
+from ..._core.arguments import check_choice
+from ..._streams.reader import Reader
+from ..._streams.stream import Stream
+from ..._tables.arrays import Table, candidates_shape, on_host, read_small, read_table, refuse_cells
+from ..._tables.frames import columns_of
+from ..live.question import Known, is_live, read_known, read_stack
+from ..read.allowed_counts import read_cap
+from ..read.used import Used
+
+NEEDS_A_PRIOR = (
+    "design_batch needs a prior_cov, or observed rows that determine every parameter; for a design "
+    "with neither, use optimal_design"
+)
+
+
+class BatchQuestion(NamedTuple):
+    backend: Backend
+    values: Any  # as a `Store` holds them
+    targets: Array | None  # (b, r, m)
+    letter: str
+    caps: Array  # (b, p), where either length may be one
+    known: Known
+
+
+def read_batch(
+    candidates: Any,
+    n: int,
+    targets: Any,
+    repeats: Any,
+    max_counts: Any,
+    stacked: Any,
+    used: Used,
+    **given: Any,
+) -> BatchQuestion:
+    if not isinstance(stacked, bool | np.bool_):
+        raise TypeError(f"stacked must be True or False, got {stacked!r}")
+    stacked = bool(stacked)
+    targets, table = joined_arrays("targets", targets), _read_store(candidates, stacked)
+    values, (p, *q, m) = table.values, table.values.shape[int(stacked) :]
+    letter, targets = _read_targets(targets, table, stacked)
+    count = values.shape[0] if targets is None else targets.shape[0]
+    given = {name: joined_arrays(name, x) for name, x in given.items()}
+    live = {name: x for name, x in {**given, "max_counts": max_counts}.items() if is_live(x)}
+    if isinstance(values, np.memmap) and is_on_a_device(targets):
+        values = Stream(values)
+    arrays = {} if isinstance(values, Stream) else {"candidates": values}
+    # Host targets suit any store, and a store of floats decides the dtype.
+    if is_on_a_device(targets) or not is_on_a_device(values):
+        (live if "float" in str(getattr(values, "dtype", "")) else arrays)["targets"] = targets
+    backend = backend_for(arrays, live)
+    is_traced = backend.control.is_tracing(*arrays.values(), *live.values())
+    if isinstance(values, Stream) and is_traced:
+        raise ValueError("a stream is read by the host, so it cannot serve under a trace")
+
+    is_plain = isinstance(values, np.ndarray) and not stacked
+    one = table if is_plain else table._replace(values=np.broadcast_to(math.nan, (p, *q, m)))
+    with backend.scope():
+        known, question = read_known(backend, one, {**given, "target": np.ones(m)})
+        if known.prior is None and (
+            len(question.observed) < m
+            or (
+                not (is_traced and "observed" in live)
+                and not _has_full_rank(question.observed, backend)
+            )
+        ):
+            raise ValueError(NEEDS_A_PRIOR)
+        if targets is not None:
+            targets = backend.xp.reshape(backend.asarray(targets), (count, -1, m))
+            if not backend.control.is_tracing(targets):
+                refuse_cells(
+                    backend, targets[:, 0, :] if targets.shape[1] == 1 else targets, "targets"
+                )
+        # A stream's used candidates are looked up as they are met.
+        is_open = stacked or isinstance(values, Stream) or used.open_rows(table)
+        cap = np.where(is_open, read_cap(repeats), 0.0)
+        caps = _read_caps(backend, max_counts, one, (count, p), n, cap)
+        if isinstance(values, Stream):
+            values = Reader(values)
+        elif not (backend.on_host or is_on_a_device(values)):
+            values = backend.asarray(values)
+        if stacked:
+            values = backend.xp.reshape(values, (count, p, -1, m))
+    return BatchQuestion(backend, values, targets, letter, caps, known)
+
+
+def _read_store(candidates: Any, stacked: bool) -> Table:
+    candidates = joined_arrays("candidates", candidates)
+    if isinstance(candidates, Stream):
+        if stacked:
+            raise ValueError("a stream is one set of candidates, so it cannot be stacked")
+        return Table(candidates, None, candidates.columns)
+    if stacked and (frames := read_stack(candidates)) is not None:
+        return frames
+    is_bare = is_array(candidates) and not sparse.issparse(candidates)
+    table = Table(candidates) if is_bare else read_table("candidates", candidates)
+    candidates_shape(table.values, stacked)
+    return table
+
+
+def _read_targets(targets: Any, table: Table, stacked: bool) -> tuple[str, Array | None]:
+    count, m = table.values.shape[0], table.values.shape[-1]
+    if isinstance(targets, str):
+        if not stacked:
+            raise ValueError(
+                f"targets={targets!r} would be one design: use optimal_design, or for a batch of "
+                "candidate sets pass stacked=True"
+            )
+        check_choice("targets", targets, ("A", "I", "D"))
+        return targets, None
+    if not is_array(targets) or sparse.issparse(targets) or columns_of(targets) is not None:
+        targets = read_small("targets", targets, table.columns)
+    shape = shape_of("targets", targets)
+    if len(shape) not in (2, 3) or shape[-1] != m or 0 in shape or (stacked and shape[0] != count):
+        b = count if stacked else "b"
+        raise ValueError(
+            f"targets must have shape ({b}, {m}) or ({b}, r, {m}), not empty; got {shape}"
+        )
+    return "L", targets
+
+
+def _has_full_rank(rows: Array, backend: Backend) -> bool:
+    scales = np.abs(rows).max(axis=0)
+    values = np.linalg.svdvals(rows / np.where(scales > 0, scales, 1.0))
+    return bool(values[-1] > 8 * len(values) * backend.eps * values[0])
+
+
+def _read_caps(
+    backend: Backend, max_counts: Any, table: Table, shape: tuple[int, int], n: int, cap: Array
+) -> Array:
+    xp, given = backend.xp, n if max_counts is None else joined_arrays("max_counts", max_counts)
+    if columns_of(given) is not None:
+        given = read_small("max_counts", given, table.rows)
+    if (found := shape_of("max_counts", given)) not in ((), shape[1:], shape):
+        raise ValueError(
+            f"max_counts must be one number or have shape {shape[1:]} or {shape}, got {found}"
+        )
+    is_traced = is_on_a_device(given) and backend.control.is_tracing(given)
+    # Values that are known are checked where they are, even under a trace.
+    own = (
+        backend if is_on_a_device(given) and not backend.control.is_tracing(xp.zeros(())) else None
+    )
+    place = backend if is_traced else own or backend_for({})
+    given = given if place is backend or not is_on_a_device(given) else on_host(given)
+    caps = place.xp.reshape(place.asarray(given), (1,) * (2 - len(found)) + found)
+    caps = place.xp.minimum(caps, place.asarray(np.minimum(cap, n)))
+    if not is_traced:
+        if not place.read(place.xp.all((caps >= 0) & (caps == place.xp.floor(caps))))[0]:
+            raise ValueError("max_counts must hold whole numbers of runs that are not negative")
+        check_room(place, caps, shape[1], n)
+    return backend.asarray(caps)
+
+
+def check_room(backend: Backend, caps: Array, p: int, n: int) -> None:
+    totals = backend.to_host(backend.xp.sum(caps, axis=1)) * (p // caps.shape[1])
+    if totals.min() < n:
+        which = f" for design {totals.argmin()}" if len(totals) > 1 else ""
+        raise ValueError(
+            f"n={n} is more than the {totals.min():g} runs that repeats and max_counts allow{which}"
+        )

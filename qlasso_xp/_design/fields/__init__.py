@@ -1,0 +1,1 @@
+"""Gaussian random fields, given by a kernel on points."""

@@ -1,0 +1,1 @@
+"""The relaxation as a differentiable layer."""

@@ -1,0 +1,1 @@
+"""Questions whose arrays may be traced or have derivatives."""

@@ -1,0 +1,1 @@
+"""Nonlinear models, at one guess or over draws from a prior."""

@@ -1,0 +1,104 @@
+"""`optimal_design`."""
+
+from typing import Any
+
+from qlasso_backends import backend_for, host_backend, never_traced_by_torch
+
+from .._streams.stream import Stream
+from .._tables.arrays import candidates_shape, read_table, refuse_shards
+from .pipeline import plan
+from .read.options import read_brief, read_controls
+from .read.question import Asked, read_question
+from .report.design import Design
+from .report.observed import read_earlier
+from .streams.plan import plan_stream
+
+
+@never_traced_by_torch
+def optimal_design(
+    candidates: Any,
+    n: int | None,
+    *,
+    target: Any = "A",
+    prior_cov: Any = None,
+    noise_var: Any = 1.0,
+    observed: Any = None,
+    repeats: bool = True,
+    observed_noise_var: Any = None,
+    seed: int = 0,
+    init: Any = None,
+    effort: float = 1.0,
+    time_limit: float | None = None,
+    progress: bool = False,
+    min_counts: Any = None,
+    max_counts: Any = None,
+    constraints: Any = None,
+    prove: bool | float = False,
+) -> Design:
+    """Choose n runs that minimise a variance in the linear model y = xᵀθ + noise.
+
+    Parameters
+    ----------
+    candidates : (p, m) array or DataFrame, (p, q, m) array, or Stream
+        One row x per candidate, or q rows for a candidate with q responses. With a pandas or Polars
+        frame, the other arguments are matched to it by label if they have labels too.
+    n : int or None
+        The number of runs; with None, the constraints decide it.
+    target : "A", "I", "D", (m,) or (k, m) array
+        The variance to minimise: summed over θ's entries ("A"), averaged over predictions at the
+        candidates ("I"), det(covariance)^(1/m) ("D"), of cᵀθ for a vector c, or summed over
+        predictions at the given rows.
+    prior_cov : None, float, (m,) or (m, m) array
+        The prior covariance of θ, or its diagonal. None is no prior, as in least squares. It may be
+        singular; D then gives the most informative runs, and a variance of zero.
+    noise_var : float, (p,) or (p, q) array
+    observed : (k, m) or (k, q, m) array, Design, or a list of designs and arrays, optional
+        Rows that were already measured. Their outcomes do not affect the design. A design stands
+        for its runs and for all that it had observed, and a round that is listed again counts once.
+    repeats : bool
+        Whether a candidate may be run more than once. If not, those that an observed design has
+        run are used up.
+    observed_noise_var : float or (k,) array, optional
+        By default `noise_var`; if that varies, the value of the candidate that equals the row.
+    seed : int
+        Seeds the search, so that the same input gives the same design.
+    init : Design or (p,) array, optional
+        Counts that the result is to be no worse than. With ``effort=0`` they are only scored.
+    effort : float
+        A multiple of the default amount of search. 0 only rounds the relaxation.
+    time_limit : float, optional
+        Seconds after which the best design so far is returned, with its own bound.
+    progress : bool
+        Whether to show what is going on.
+    min_counts, max_counts : int or (p,) array, optional
+        The fewest and the most runs of each candidate.
+    constraints : scipy.optimize.LinearConstraint or a list of them, optional
+        Constraints on the counts, as from `budget` and `quotas`.
+    prove : bool or float
+        With True, search until the design is proven the best to 1e-6; with a number, until that
+        efficiency is proven. Without a `time_limit`, this ends after some minutes' work.
+
+    Returns
+    -------
+    Design
+
+    Examples
+    --------
+    >>> import qlasso_xp as qx
+    >>> line = [[1, x] for x in (-1, -0.5, 0, 0.5, 1)]
+    >>> qx.optimal_design(line, 6).counts
+    array([3, 0, 0, 0, 3])
+    """
+    on_counts = repeats, init, min_counts, max_counts, constraints
+    earlier = read_earlier(observed, observed_noise_var, noise_var)
+    asked, used = Asked(target, prior_cov, noise_var, *earlier[:2]), earlier.used(repeats)
+    with read_controls(seed, effort, time_limit, progress, prove, *on_counts) as controls:
+        if isinstance(candidates, Stream):
+            with host_backend().scope():
+                return earlier.carried_by(plan_stream(candidates, n, asked, controls, used))
+        refuse_shards(candidates)
+        table = read_table("candidates", candidates)
+        candidates_shape(table.values)
+        with backend_for({"candidates": table.values}).scope():
+            brief = read_brief(table, n, controls, used.open_rows(table))
+            return earlier.carried_by(plan(read_question(table, *asked), brief))

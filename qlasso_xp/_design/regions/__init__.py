@@ -1,0 +1,1 @@
+"""Settings that are described and not listed, and designs over them."""

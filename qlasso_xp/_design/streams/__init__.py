@@ -1,0 +1,1 @@
+"""Designs on a stream, from a pool that passes fill."""
