@@ -31,7 +31,8 @@ COMMANDS = {
     "device": "the calls and transfers of a device without our kernels",
     "first_calls": "compile times on JAX, beside the last release",
     "beside": "the suite and wide supports, beside the last release",
-    "shortcuts": "each shortcut switched off in turn",
+    "shortcuts": "each of the solvers' shortcuts switched off in turn",
+    "mechanisms": "each mechanism of the design code switched off in turn",
 }
 
 

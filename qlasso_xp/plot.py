@@ -54,7 +54,8 @@ def design(points: Any, weights: Any, *, ax: Axes | None = None) -> Axes:
         raise TypeError("the points come first, as in plot.design(settings[['a', 'b']], design)")
     if isinstance(points, Region):
         points, weights = _over_a_region(points, weights)
-    exact, is_map = isinstance(weights, Design), getattr(weights, "imse", None) is not None
+    exact = isinstance(weights, Design)
+    is_map = getattr(weights, "imse", None) is not None
     has_factors = exact and weights._settings is not None
     if isinstance(weights, Design | Result):
         weights = weights.counts if isinstance(weights, Design) else weights.weights
@@ -66,8 +67,10 @@ def design(points: Any, weights: Any, *, ax: Axes | None = None) -> Axes:
             f"got shapes {places.shape} and {sizes.shape}; of a wider table, choose two columns"
         )
     _, first, owners = np.unique(places[sizes > 0], axis=0, return_index=True, return_inverse=True)
-    spots, totals = places[sizes > 0][np.sort(first)], np.bincount(owners.ravel(), sizes[sizes > 0])
-    totals, ax = totals[np.argsort(first)], _axes(ax)
+    spots = places[sizes > 0][np.sort(first)]
+    totals = np.bincount(owners.ravel(), sizes[sizes > 0])
+    totals = totals[np.argsort(first)]
+    ax = _axes(ax)
     for axis, name, labels in zip((ax.xaxis, ax.yaxis), names, ticks, strict=False):
         axis.set_label_text(name)
         if labels:
@@ -95,14 +98,16 @@ def _over_a_region(region: Region, design: Any) -> tuple[dict[Any, Any], Design]
     """Return a sample of the region and the design's settings, with the design on those."""
     if not isinstance(design, Design) or design._settings is None:
         raise TypeError("a region is drawn with a design from factor_design or model_design")
-    space, runs = region._space(), dict(zip(design._columns, design._settings, strict=True))
+    space = region._space()
+    runs = dict(zip(design._columns, design._settings, strict=True))
     # A mixture's last component is what the others leave.
     names = [name for name in space.names if name not in space.mixture[-1:]]
     if len(names) > 2:
         raise ValueError(
             f"the region has {len(names)} free factors; choose two columns of design.to_frame()"
         )
-    others, counts = space.columns(space.sample(REGION_POINTS)), design._runs()[1]
+    others = space.columns(space.sample(REGION_POINTS))
+    counts = design._runs()[1]
     points = {name: np.concatenate([runs[name], others[name]]) for name in names}
     return points, replace(design, counts=np.pad(counts, (0, len(others[names[0]]))))
 
@@ -112,7 +117,9 @@ def _read_places(points: Any) -> tuple[Any, list[str], list[list[str]]]:
     if columns_of(points) is None:
         places = on_host(read_table("points", points).values)
         return places[:, None] if places.ndim == 1 else places, ["$x_1$", "$x_2$"], [[], []]
-    settings, coordinates, ticks = read_settings("points", points), [], []
+    settings = read_settings("points", points)
+    coordinates = []
+    ticks = []
     for factor in map(settings.factor, settings.names()):
         labels, codes = np.unique(factor.cells.astype(str), return_inverse=True)
         coordinates.append(factor.cells if factor.is_number else codes)
@@ -132,7 +139,8 @@ def _label_discs(ax: Axes, spots: Any, totals: Any, radii: Any) -> None:
     """Label the largest first, each on a side where it covers nothing; radii are in points."""
     figure: Any = ax.figure.figure
     figure.draw_without_rendering()
-    centres, scale = ax.transData.transform(spots), figure.dpi / 72
+    centres = ax.transData.transform(spots)
+    scale = figure.dpi / 72
     taken = [
         Bbox([centre - size, centre + size])
         for centre, size in zip(centres, 0.8 * scale * radii, strict=True)
@@ -221,13 +229,15 @@ def convergence(history: Sequence[Progress], *, ax: Axes | None = None) -> Axes:
 
 def path(path: Path, *, ax: Axes | None = None) -> Axes:
     """Show the weight of each candidate that the path uses against λ, naming the heaviest."""
-    lams, sizes = on_host(path.lams), abs(path.sparse_coefs)
+    lams = on_host(path.lams)
+    sizes = abs(path.sparse_coefs)
     reached = lams < np.inf
     if not reached.any():
         raise ValueError("the path is empty: the target is orthogonal to every candidate")
     used = np.unique(sizes.indices)
     sizes = sizes[reached][:, used].toarray()
-    lams, weights = lams[reached][::-1], (sizes / sizes.sum(axis=1, keepdims=True))[::-1]
+    lams = lams[reached][::-1]
+    weights = (sizes / sizes.sum(axis=1, keepdims=True))[::-1]
     inner = lams[lams > 0] if lams.any() else np.ones(1)
     # The weights are linear in λ between breakpoints, and so curved on a logarithmic scale.
     grid = np.union1d(inner, np.geomspace(lams[0] or inner[0] / 3, inner[-1] * 3, 400))

@@ -75,10 +75,13 @@ class QuadraticLasso(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: 
             y_numeric=True,
         )
         y = np.asarray(y, dtype=X.dtype)
-        x_mean, y_mean = np.zeros(X.shape[1], X.dtype), np.zeros(y.shape[1:], X.dtype)
+        x_mean = np.zeros(X.shape[1], X.dtype)
+        y_mean = np.zeros(y.shape[1:], X.dtype)
         if self.fit_intercept:
-            x_mean, y_mean = X.mean(axis=0), y.mean(axis=0)
-            X, y = X - x_mean, y - y_mean
+            x_mean = X.mean(axis=0)
+            y_mean = y.mean(axis=0)
+            X = X - x_mean
+            y = y - y_mean
         result = solve(X, y, self.lam, method=self.method, tol=self.tol, max_iter=self.max_iter)
         self.coef_ = result.coef.T
         self.intercept_ = y_mean - x_mean @ result.coef

@@ -95,7 +95,8 @@ def _buffer(array: Array) -> Buffer:
 class CupyLinalg(Linalg):
     def cholesky(self, matrix: Array) -> Array:
         # A failed factorisation raises nothing and need not hold NaN, so check the diagonal of LLᵀ.
-        xp, lower = self.xp, cupy.linalg.cholesky(matrix)
+        xp = self.xp
+        lower = cupy.linalg.cholesky(matrix)
         diagonal = xp.linalg.diagonal(matrix)
         residual = xp.abs(xp.sum(lower * lower, axis=-1) - diagonal)
         close = residual <= 4 * (matrix.shape[-1] + 1) * self.backend.eps * diagonal

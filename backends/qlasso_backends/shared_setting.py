@@ -41,5 +41,6 @@ class SharedSetting:
                 self._restore = None
 
     def _forget_other_threads(self) -> None:
-        self._lock, self._holders = threading.Lock(), set()
+        self._lock = threading.Lock()
+        self._holders = set()
         self._release(None)

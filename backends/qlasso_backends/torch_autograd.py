@@ -31,7 +31,9 @@ class _Call:
     def __init__(
         self, control: Control, function: Callable[..., Tree], rule: Callable[..., Tree]
     ) -> None:
-        self.scope, self.function, self.rule = control.backend.scope, function, rule
+        self.scope = control.backend.scope
+        self.function = function
+        self.rule = rule
         self.shape: Any = None
 
     def changes(
@@ -39,7 +41,8 @@ class _Call:
     ) -> list[Array | None]:
         """Return the change of each floating output."""
         known = [None if x is None else x.detach() for x in saved]
-        inputs, output = known[: len(tangents)], _refilled(self.shape, known[len(tangents) :])
+        inputs = known[: len(tangents)]
+        output = _refilled(self.shape, known[len(tangents) :])
         pairs = zip(arrays_in(output), arrays_in(self.rule(inputs, output, tangents)), strict=True)
         return [change for value, change in pairs if _is_float(value)]
 
@@ -97,7 +100,8 @@ class _ByRule(torch.autograd.Function):  # type: ignore[misc]
 
     @staticmethod
     def backward(context: Any, *cotangents: Array) -> tuple[Array | None, ...]:
-        saved, wanted = context.saved_tensors, context.needs_input_grad[1:]
+        saved = context.saved_tensors
+        wanted = context.needs_input_grad[1:]
         places = [k for k, is_wanted in enumerate(wanted) if is_wanted]
 
         def paired(*some: Array) -> Array:

@@ -85,7 +85,8 @@ def solve_batch(
            [1. , 0. ]])
     """
     batch = _check_batch(A, targets, lam, init, stacked)
-    backend, size = batch.backend, batch.lam.shape[0]
+    backend = batch.backend
+    size = batch.lam.shape[0]
     options = check_options(backend, method, screening, screen_every, tol, max_iter, mwu_exponent)
     with backend.scope():
         guesses = guess_from(batch, init)
@@ -114,13 +115,15 @@ def _check_shapes(matrix: Shape, shape: Shape, lams: Shape, stacked: bool) -> Sh
     """Return the shape of the targets with a batch axis of full length."""
     if len(shape) not in (1, 2, 3):
         raise ValueError(f"targets must have shape (b, m) or (b, m, r), got {shape}")
-    shape, size = (1, *shape) if len(shape) == 1 else shape, 1
+    shape = (1, *shape) if len(shape) == 1 else shape
+    size = 1
     if stacked:
         if len(matrix) not in (3, 4):
             raise ValueError(
                 f"with stacked=True, A must have shape (b, m, p) or (b, m, p, q), got {matrix}"
             )
-        size, matrix = matrix[0], matrix[1:]
+        size = matrix[0]
+        matrix = matrix[1:]
     if matrix and shape[1] != matrix[0] == shape[0] and not (stacked and shape[0] == size):
         raise ValueError(
             f"targets must have the batch axis first, as (b, {matrix[0]}) or (b, {matrix[0]}, r), "

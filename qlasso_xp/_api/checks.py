@@ -92,9 +92,12 @@ def check_values(data: Inputs, state_backend: Backend | None = None) -> tuple[Ar
 
     A is checked by `check_norms`, which saves a pass.
     """
-    backend, target, lam = data.backend, data.target, data.lam
+    backend = data.backend
+    target = data.target
+    lam = data.lam
     if state_backend is None or state_backend.on_host:
-        state_backend, (target, lam) = host_backend(backend), backend.fetch((target, lam))
+        state_backend = host_backend(backend)
+        target, lam = backend.fetch((target, lam))
     low, high, least, most = state_backend.read(*_extremes(state_backend, target, lam))
     if not (math.isfinite(low) and math.isfinite(high)):
         raise ValueError("target contains NaN or infinity")
@@ -113,8 +116,10 @@ def check_norms(
     backend = candidates.backend
     if math.isfinite(backend.read(largest)[0]):
         return
-    place, p = int(np.isfinite(backend.to_host(squared_norms)).argmin()), candidates.A.shape[1]
-    name, A = candidates.label(first + place // p), candidates.side_by_side()
+    place = int(np.isfinite(backend.to_host(squared_norms)).argmin())
+    p = candidates.A.shape[1]
+    name = candidates.label(first + place // p)
+    A = candidates.side_by_side()
     column = backend.passes.dense(backend.passes.columns(A, backend.integers([place])))
     if np.isfinite(backend.to_host(column)).all():
         raise ValueError(
@@ -127,7 +132,8 @@ def check_norms(
 
 def check_rule_applies(rule: str | None, data: Inputs) -> None:
     backend, shape = data.backend, data.target_shape
-    m, r = shape[0], data.block_shape[2]
+    m = shape[0]
+    r = data.block_shape[2]
     if rule in SPECTRAL_RULES:
         require_factor(backend, m, f"the rule {rule!r}", "the rule 'D1' works without them")
     if rule != "B4":

@@ -20,7 +20,9 @@ def with_derivative(
     solution: Solution, data: Inputs, guess: Array | None, options: Options
 ) -> Result:
     """Return ``solution(data, guess)``, whose derivative is the implicit one if any is recorded."""
-    backend, control, candidates = data.backend, data.backend.control, data.candidates
+    backend = data.backend
+    control = data.backend.control
+    candidates = data.candidates
     arrays = candidates.array, data.target, data.lam
     if not control.records(*arrays):
         return solution(data, None if guess is None else control.constant(guess))
@@ -56,7 +58,8 @@ def _without_nan(
     data: Inputs, result: Result, changes: Sequence[Array]
 ) -> tuple[Inputs, Result, Sequence[Array]]:
     """An invalid problem must not pass its NaN to the derivative of what it shares with others."""
-    xp, is_valid = data.backend.xp, result.status != int(Status.INVALID_INPUT)
+    xp = data.backend.xp
+    is_valid = result.status != int(Status.INVALID_INPUT)
 
     def valid_or(other: float, array: Array) -> Array:
         return None if array is None else xp.where(is_valid, array, other)

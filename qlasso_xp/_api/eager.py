@@ -43,7 +43,8 @@ def solve_eagerly(
 
 
 def _on_the_host(data: Inputs) -> Inputs:
-    backend, host = data.backend, host_backend(data.backend)
+    backend = data.backend
+    host = host_backend(data.backend)
     A = data.candidates.on_host()
     return Inputs(host, A, backend.to_host(data.target), backend.to_host(data.lam)[()])
 
@@ -99,7 +100,10 @@ def with_second_tries(
     batch: Inputs, guesses: Array | None, options: Options, result: Result, shortfall: Shortfall
 ) -> tuple[Result, Shortfall]:
     """Solve alone what Newton's method left unfinished in lock step, whose steps are smaller."""
-    backend, xp, mended, failures = batch.backend, batch.backend.xp, {}, 0
+    backend = batch.backend
+    xp = batch.backend.xp
+    mended = {}
+    failures = 0
     if options.method not in ("auto", "newton") or backend.control.splits_batches():
         return result, shortfall
     for row in np.flatnonzero(shortfall.status != Status.CONVERGED).tolist():
@@ -111,7 +115,8 @@ def with_second_tries(
             break
     if not mended:
         return result, shortfall
-    rows, (results, shortfalls) = np.array(list(mended)), zip(*mended.values(), strict=True)
+    rows = np.array(list(mended))
+    results, shortfalls = zip(*mended.values(), strict=True)
     *arrays, n_iter, status = zip(*results, strict=True)
     others = Result._make([*map(xp.stack, arrays), *map(backend.integers, (n_iter, status))])
     figures = Shortfall._make(np.concatenate(shortfalls, axis=1))

@@ -166,7 +166,9 @@ def _heaviest_part(problem: Problem, weights: Array, *, count: int) -> tuple[Pro
 
 def _on_support(given: _Given) -> tuple[Problem, Array]:
     """Gather the candidates of positive weight, where that is worth it."""
-    problem, backend, weights = given.problem, given.backend, given.weights
+    problem = given.problem
+    backend = given.backend
+    weights = given.weights
     if backend.control.is_tracing(weights):
         return problem, weights
     count = bucket(backend, int(backend.read(_count(backend, weights))[0]), problem.p)
@@ -206,7 +208,8 @@ def _given(data: Inputs, coef: Any, weights: Any, *, on_simplex: bool = True) ->
 def _point(
     problem: Problem, scale: Array, coef: Array | None, weights: Array, *, on_simplex: bool
 ) -> tuple[Array | None, Array, Array]:
-    xp, valid = problem.xp, is_valid(problem)
+    xp = problem.xp
+    valid = is_valid(problem)
     if coef is not None:
         coef = xp.reshape(coef, (problem.p, problem.q, problem.r)) / scale
         return coef, weights_of(problem.backend, coef), valid & xp.all(xp.isfinite(coef))
@@ -245,8 +248,10 @@ def _settled(
     design: Problem, weights: Array, scale: Array, value: Array, doubt: Array
 ) -> tuple[Array, Array]:
     """Where the value is in doubt, take an orthogonal factorisation's. Also return λφ."""
-    backend, constant = design.backend, design.backend.control.constant
-    unit, fixed = constant(scale / design.lam * scale), constant(value)
+    backend = design.backend
+    constant = design.backend.control.constant
+    unit = constant(scale / design.lam * scale)
+    fixed = constant(value)
 
     def accurate() -> Array:
         model = lasso(backend, *map(constant, (design.A, design.target, design.lam)))
@@ -263,7 +268,8 @@ def _arrays(given: _Given) -> tuple[Array, ...]:
 
 def _recorded(given: _Given) -> tuple[Array, Summary, Array]:
     """Evaluate off the graph. The floor is stationary in Y, and so has φ's derivative."""
-    problem, constant = given.problem, given.backend.control.constant
+    problem = given.problem
+    constant = given.backend.control.constant
     A, target, lam, weights = map(constant, _arrays(given))
     fixed = replace(problem, A=A, target=target, lam=lam)
     value, summary, dual = _evaluated(given._replace(problem=fixed, weights=weights))
@@ -305,7 +311,9 @@ def _at_residual(problem: Problem, coef: Array) -> tuple[Summary, Array, Array]:
 
 @compiled
 def _certificate(given: _Given, value: Array, summary: Summary, dual: Array) -> Certificate:
-    problem, backend, xp = given.problem, given.backend, given.backend.xp
+    problem = given.problem
+    backend = given.backend
+    xp = given.backend.xp
     level = summary.objective
     if given.coef is None:
         scores = problem.scores(dual)

@@ -60,7 +60,8 @@ def weights_in(init: Any) -> Any:
 
 def guess_from(data: Inputs, init: Any) -> Array | None:
     """Return the start as blocks (p, q, r) if it has coefficients that fit, and else as weights."""
-    backend, batch = data.backend, tuple(data.lam.shape)
+    backend = data.backend
+    batch = tuple(data.lam.shape)
     if init is None:
         return None
     with backend.scope():
@@ -94,7 +95,8 @@ def _reconsidered(
     data: Inputs, options: Options, result: Result, shortfall: Shortfall
 ) -> tuple[Result, Shortfall]:
     """Judge again what has not converged, a few problems at a time."""
-    backend, host = data.backend, host_backend()
+    backend = data.backend
+    host = host_backend()
     if not len(short := np.flatnonzero(shortfall.status != Status.CONVERGED)):
         return result, shortfall
     widest = int(backend.to_host(backend.count(result.weights)).max())
@@ -104,7 +106,8 @@ def _reconsidered(
         found = judge(data, result._replace(n_iter=None, status=backend.integers(result.status)))
         shortfall = shortfall_of(backend, found)
         return found._replace(n_iter=result.n_iter, status=Status(shortfall.status[0])), shortfall
-    (p, q, r), m = data.block_shape, data.A.shape[0]
+    p, q, r = data.block_shape
+    m = data.A.shape[0]
     each = q * (m * (support if data.candidates.is_shared else p) + p * r)
     parts = [
         judge(data.members(backend.integers(short[run])), backend.members(result, short[run]))
@@ -123,11 +126,14 @@ class EagerSolve:
         backend = data.backend
         on_device = keeps_state_on_device(data, options) and not backend.compiles
         state_backend = backend if on_device else host_backend(backend)
-        self.data, self.options, self.batched = data, options, data.lam.ndim > 0
+        self.data = data
+        self.options = options
+        self.batched = data.lam.ndim > 0
         self.source = Source(backend, state_backend, SIMPLEX)
         target, lam = check_values(data, state_backend)
         target, self.scale = unit_target(state_backend, target, lam)
-        self.task, self._squared_norms = Task(target, lam), squared_norms
+        self.task = Task(target, lam)
+        self._squared_norms = squared_norms
 
     def solve(self, guess: Array | None, reporter: Reporter) -> tuple[Result, Shortfall]:
         backend = self.data.backend
@@ -142,8 +148,11 @@ class EagerSolve:
 
     def _in_chunks(self, guess: Array | None, reporter: Reporter) -> list[Solved]:
         """On the host, each thread takes a chunk at a time through all its rounds."""
-        backend, A, size = self.data.backend, self.data.A, self.task.lam.shape[0]
-        solved, abandoned = {}, Event()
+        backend = self.data.backend
+        A = self.data.A
+        size = self.task.lam.shape[0]
+        solved = {}
+        abandoned = Event()
         width = chunk_size(lasso(backend, A, *self.task))
         if size > FEW_PROBLEMS:
             A = self.data.candidates.for_many_gathers()
@@ -182,12 +191,15 @@ class EagerSolve:
 
     def surveyed(self, model: Model, members: Members, first: int = 0) -> Cohort:
         """Make the first pass, which unless they are known also measures and checks the norms."""
-        backend, candidates, norms = model.backend, model.candidates, self._squared_norms
+        backend = model.backend
+        candidates = model.candidates
+        norms = self._squared_norms
         iterate = members.iterate
         if norms is not None:
             scores = scores_of(candidates, backend.asarray(iterate.dual))
         elif not self.batched and (coarse := self._coarse_copy(model, iterate.dual)) is not None:
-            norms, scores = coarse.squared_norms, coarse.take_scores()
+            norms = coarse.squared_norms
+            scores = coarse.take_scores()
         else:
             norms, largest, scores = survey(candidates, backend.asarray(iterate.dual))
             check_norms(candidates, norms, largest, first)
@@ -267,7 +279,9 @@ class EagerSolve:
         return pivoting_pool_size(model, 0, self.source.coarse is not None) == model.p
 
     def _along_the_path(self, cohort: Cohort) -> Cohort:
-        problem, members, found = cohort.problem, cohort.members, []
+        problem = cohort.problem
+        members = cohort.members
+        found = []
         shared = Homotopy(problem) if problem.candidates.is_shared else None
         for row in np.ndindex(problem.lam.shape):
             homotopy = shared or Homotopy(problem.members(*row))

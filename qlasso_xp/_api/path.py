@@ -55,7 +55,8 @@ class Path:
     @property
     def coefs(self) -> Array:
         """`sparse_coefs` as a dense array in the caller's library, built at each access."""
-        backend, (count, p) = self._data().backend, self._state["coefs"].shape
+        backend = self._data().backend
+        count, p = self._state["coefs"].shape
         require_memory(backend, count * p, f"{count:,} × {p:,} coefs", "use sparse_coefs")
         return backend.asarray(self.sparse_coefs.toarray())
 
@@ -69,7 +70,8 @@ class Path:
             raise ValueError(
                 f"the path stops at lam_min={self._state['lam_min']:g}, above lam={lam:g}"
             )
-        backend, options = data.backend, check_options(data.backend, "homotopy")
+        backend = data.backend
+        options = check_options(data.backend, "homotopy")
         with backend.scope():
             self._check_unchanged(data)
             eager = EagerSolve(data, options, self._state["squared_norms"])
@@ -116,7 +118,8 @@ class Path:
 
 def _fingerprint(data: Inputs) -> Array:
     """Return Aᵀ times a fixed vector, which a change of A is all but sure to show in."""
-    backend, probe = data.backend, np.sin(np.arange(1.0, data.A.shape[0] + 1) ** 2)
+    backend = data.backend
+    probe = np.sin(np.arange(1.0, data.A.shape[0] + 1) ** 2)
     return backend.to_host(data.candidates.correlate(backend.asarray(probe[:, None])))
 
 
@@ -155,7 +158,8 @@ def solve_path(A: Any, c: Any, lam_min: float = 0.0) -> Path:
     backend = data.backend
     with backend.scope():
         eager = EagerSolve(data, check_options(backend, "homotopy"))
-        task, model = eager.task, eager.model(data.A, eager.task)
+        task = eager.task
+        model = eager.model(data.A, eager.task)
         members = new_members(
             eager.source.state_backend, task, cold_start(eager.source, model, task)
         )
@@ -167,7 +171,8 @@ def solve_path(A: Any, c: Any, lam_min: float = 0.0) -> Path:
         )
         if len(points) > MAX_BREAKPOINTS:
             lam_min = max(lam_min, points[-1].lam)
-        own_target, fingerprint = 1.0 * data.target, _fingerprint(data)
+        own_target = 1.0 * data.target
+        fingerprint = _fingerprint(data)
     coefs = sparse.csr_array(
         (
             np.concatenate([point.coef for point in points]),

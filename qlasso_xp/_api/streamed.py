@@ -38,7 +38,9 @@ def solve_stream(
         refuse_gradients(name, value, "a solve on a stream")
     if init is not None and not isinstance(init, Result):
         raise ValueError("init cannot have a weight for each candidate of a stream; pass a Result")
-    target, lam, (m, p, *q) = as_numpy(target), as_numpy(lam), A.shape
+    target = as_numpy(target)
+    lam = as_numpy(lam)
+    m, p, *q = A.shape
     if not isinstance(target, str):
         check_shapes(A.shape, shape_of("target", target))
 
@@ -55,7 +57,9 @@ def solve_stream(
             return EagerSolve(data, left).solve(guess, reporter)[0]
 
     with progress_notes(progress) as note:
-        reader, size, steps = Reader(A.T, note), streaming.leader_count(A.T.shape, m), 0
+        reader = Reader(A.T, note)
+        size = streaming.leader_count(A.T.shape, m)
+        steps = 0
         pool = earlier = reader.sample(size)
         is_single = reader.itemsize < 8 and getattr(target, "dtype", np.float32) != np.float64
         dtype = np.dtype(np.float32 if is_single else np.float64)
@@ -68,9 +72,11 @@ def solve_stream(
                 f"init has a dual of shape {dual.shape}, but the target's is {result.dual.shape}"
             )
         while True:
-            dual, weights = dual.reshape(m, -1).astype(float), pool.spread(result.weights, p)
+            dual = dual.reshape(m, -1).astype(float)
+            weights = pool.spread(result.weights, p)
             found = reader.search([Ranking(dual, size)], pool, np.ones((*(q or [1]), 1)), 1)
-            best, steps = found.leaders[0], steps + int(result.n_iter)
+            best = found.leaders[0]
+            steps = steps + int(result.n_iter)
             pool = union([pool.some(result.weights > 0), earlier, best, found.strata])
             earlier = best
             guess = np.zeros(len(pool.index))

@@ -45,7 +45,8 @@ def in_pure_xla(data: Inputs, guess: Array | None, *, options: Options) -> Resul
 @compiled
 def _by_platform(data: Inputs, guess: Array | None, *, options: Options) -> Result:
     def solution(data: Inputs, guess: Array | None) -> Result:
-        backend, arrays = data.backend, _as_batch(data, guess)
+        backend = data.backend
+        arrays = _as_batch(data, guess)
         program = _Program(backend, options)
         result = Result._make(backend.control.by_platform(program, arrays, _one_result(data)))
         return result if data.lam.ndim else map_arrays(lambda field: field[0], result)
@@ -66,9 +67,11 @@ def _from_batch(backend: Backend, matrices: Array, targets: Array, lams: Array) 
 
 
 def _one_result(data: Inputs) -> Result:
-    dtype, p = data.backend.dtype, data.A.shape[1]
+    dtype = data.backend.dtype
+    p = data.A.shape[1]
     floats = (Blank(shape, dtype) for shape in (data.coef_shape, (p,), data.target_shape))
-    figure, count = Blank((), dtype), Blank((), data.backend.index_dtype)
+    figure = Blank((), dtype)
+    count = Blank((), data.backend.index_dtype)
     return Result._make([*floats, *[figure] * 4, Blank((p,), np.bool), count, count])
 
 
@@ -87,7 +90,8 @@ class _Program:
         return [coef, *result[1:]]
 
     def _solved(self, data: Inputs, guess: Array | None) -> Result:
-        backend, options = data.backend, self.options
+        backend = data.backend
+        options = self.options
         has_host = takes_the_hosts_route(backend, options)
         if not suits_direct(data, options):
             if not (has_host and pays_to_leave_xla(data)):

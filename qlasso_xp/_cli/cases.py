@@ -57,7 +57,8 @@ def _solved(method: str, kind: str, A: Array, target: Array, lam: float) -> Case
         # The first member of a batch stands for all in the check of its weights.
         first = () if is_one else 0
         weights = as_numpy(result.weights)[first].astype(float)
-        used, own = np.flatnonzero(weights), A[0] if kind == "stack" else A
+        used = np.flatnonzero(weights)
+        own = A[0] if kind == "stack" else A
         value = criterion(
             own[:, used].astype(float), target[first], lam, weights[used] / weights.sum()
         )
@@ -96,7 +97,9 @@ def _gradient(kind: str, answer: Callable[[Array, float], Any], values: Array) -
 def cases() -> Iterator[Case]:
     rng = np.random.default_rng(0)
     normal = rng.standard_normal
-    A, c, K = normal((12, 64)), normal(12), normal((12, 3))
+    A = normal((12, 64))
+    c = normal(12)
+    K = normal((12, 3))
     yield from (_solved(method, "c", A, c, 0.5) for method in METHODS if method != "newton")
     yield _solved("auto", "L", A, K, 0.5)
     m, p = LARGE_SHAPE

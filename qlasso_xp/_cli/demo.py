@@ -17,7 +17,8 @@ def demo(plot_file: str | None) -> None:
     field = field_on(points, NamedKernel("matern32", np.array(10.0)), uniform)
     features, eigenvalues, residual = expand(field, 10, points[:0])
     # The paper's aᵢ = Λ^½ φᵢ / σᵢ, K = Λ^½ and λ = 1/n.
-    A, target = features.T / np.sqrt(residual), np.diag(np.sqrt(eigenvalues))
+    A = features.T / np.sqrt(residual)
+    target = np.diag(np.sqrt(eigenvalues))
 
     start = time.perf_counter()
     result = solve(A, target, 1 / 10)

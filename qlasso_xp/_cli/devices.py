@@ -61,7 +61,8 @@ def _jax_devices() -> list[Device]:
         return jax.grad(function)(array)
 
     def on(device: Any) -> Device:
-        put, model = partial(jax.device_put, device=device), lambda: device.device_kind
+        put = partial(jax.device_put, device=device)
+        model = partial(getattr, device, "device_kind")
         return Device(f"jax {device}", put, jax.block_until_ready, gradient, model, jax.jit)
 
     return [on(device) for device in found]

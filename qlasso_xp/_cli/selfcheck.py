@@ -40,7 +40,8 @@ def _described(error: Exception) -> str:
 
 def _check_case(case: Case, devices: list[tuple[Device, str]]) -> int:
     """Print a row for each device and dtype, and return how many failed."""
-    reference, failures = case.run(NUMPY, 1e-12, *case.arrays), 0
+    reference = case.run(NUMPY, 1e-12, *case.arrays)
+    failures = 0
     plain = {
         x: "" if case.is_a_gradient else f"{_timed(NUMPY, x, case)[1]:.1f}" for x in TOLERANCES
     }
@@ -54,7 +55,8 @@ def _check_case(case: Case, devices: list[tuple[Device, str]]) -> int:
             passed = error <= (case.allowed or TOLERANCES[dtype])
         # One broken kernel should not hide the rest of the table.
         except Exception as failure:
-            figures, passed = _described(failure), False
+            figures = _described(failure)
+            passed = False
         failures += not passed
         labels = LABELS.format(device.name, dtype, case.method, case.kind)
         print(labels, figures, "ok" if passed else "FAILED", flush=True)
@@ -91,8 +93,10 @@ def _usable_devices() -> tuple[list[tuple[Device, str]], int]:
                 broken += 1
                 continue
             dtypes = list(TOLERANCES) if _has_float64(device) else ["float32"]
-            hint = "; set JAX_ENABLE_X64=1 to check float64" * (
-                library == "jax" and len(dtypes) < 2
+            hint = (
+                "; set JAX_ENABLE_X64=1 to check float64"
+                if library == "jax" and len(dtypes) < 2
+                else ""
             )
             print(f"{device.name}: {model}, {' and '.join(dtypes)}, {device.kernels()}{hint}")
             usable += itertools.product([device], dtypes)

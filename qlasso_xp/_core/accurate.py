@@ -14,7 +14,8 @@ def product(backend: Backend, left: Array, right: Array, *, exact: bool) -> Arra
     """
     if not exact or 0 in (*left.shape, *right.shape):
         return left @ right
-    xp, bits = backend.xp, (50 - left.shape[-1].bit_length()) // 2
+    xp = backend.xp
+    bits = (50 - left.shape[-1].bit_length()) // 2
 
     def leading(matrix: Array, axis: int) -> Array:
         peak = xp.max(xp.abs(matrix), axis=axis, keepdims=True)

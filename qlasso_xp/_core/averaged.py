@@ -52,7 +52,9 @@ class _Averaged(Criterion):
         gram: Array | None = None,
     ) -> Array:
         """It is the Gram matrix of each candidate's (L⁻¹Aᵢ)Vᵢ, over all the draws."""
-        xp, p, q = model.xp, model.p, model.q
+        xp = model.xp
+        p = model.p
+        q = model.q
         halves = model.backend.linalg.solve_lower(information.lower, self._split(model, model.A))
         halves = xp.permute_dims(xp.reshape(halves, (self.draws, -1, p, q)), (2, 0, 1, 3))
         by_draw = xp.permute_dims(xp.reshape(correlations, (p, q, self.draws, -1)), (0, 2, 1, 3))
@@ -90,8 +92,10 @@ class AveragedDeterminant(_Averaged, DeterminantCriterion):
         return self._mean(backend, growth) - 1
 
     def dual(self, model: Operands, information: Information, *, refined: bool = True) -> Array:
-        xp, each = model.xp, self._each(model)
-        duals, shares = DETERMINANT.dual(each, information), self.shares(model.backend)
+        xp = model.xp
+        each = self._each(model)
+        duals = DETERMINANT.dual(each, information)
+        shares = self.shares(model.backend)
         # A draw's own dual carries the root of its value, where the mean's is wanted.
         logs = xp.log(each.m * DETERMINANT.alignment(each, duals)) / 2
         factors = xp.sqrt(shares * xp.exp(model.backend.dot(shares, logs) - logs))

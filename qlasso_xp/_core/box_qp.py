@@ -56,7 +56,8 @@ def minimise(
     hessian, negative_gradient, start = quadratic
     lower, upper = (np.asarray(limit, dtype=float) for limit in box)
     matrix, low, high = constraints or (np.zeros((0, len(start))), start[:0], start[:0])
-    free, point = lower < upper, lower.copy()
+    free = lower < upper
+    point = lower.copy()
     if not free.any():
         return point
     if not free.all():
@@ -65,7 +66,9 @@ def minimise(
         )[free]
         hessian = hessian[np.ix_(free, free)] if hessian.ndim == 2 else hessian[free]
         spent = matrix[:, ~free] @ lower[~free]
-        matrix, low, high = matrix[:, free], low - spent, high - spent
+        matrix = matrix[:, free]
+        low = low - spent
+        high = high - spent
     sizes = np.abs(matrix).max(axis=1)
     kept = (sizes > 0) & (np.isfinite(low) | np.isfinite(high))
     point[free] = _follow_path(
@@ -104,14 +107,17 @@ def _follow_path(
 
     # One entry for each finite limit, except those of equalities.
     floors, caps = (np.flatnonzero(np.isfinite(x) & (lower < upper)) for x in (lower, upper))
-    owner, side = np.concatenate([floors, caps]), np.repeat([1.0, -1.0], [len(floors), len(caps)])
+    owner = np.concatenate([floors, caps])
+    side = np.repeat([1.0, -1.0], [len(floors), len(caps)])
     limits = np.concatenate([lower[floors], upper[caps]])
     distances = side * (values[owner] - limits)
     multipliers = slope_scale * np.minimum(1, 10 * value_scale / distances)
-    prices, inequality = np.zeros(total - size), (lower < upper)[size:]
+    prices = np.zeros(total - size)
+    inequality = (lower < upper)[size:]
 
     for _ in range(MAX_STEPS):
-        mean, misses = np.mean(distances * multipliers), matrix @ values[:size] - values[size:]
+        mean = np.mean(distances * multipliers)
+        misses = matrix @ values[:size] - values[size:]
         feasible = np.abs(misses).max(initial=0.0) <= MISS * max(value_scale * size, 1e-3)
         if (
             mean / (value_scale * slope_scale) <= close and feasible
@@ -138,7 +144,8 @@ def _follow_path(
                 products = mean * (predicted / mean) ** 3 - distance_step * multiplier_step
         if not np.isfinite(steepest):
             break
-        values, prices = values + length * change, prices + length * price_change
+        values = values + length * change
+        prices = prices + length * price_change
         distances = distances + length * distance_step
         multipliers = multipliers + length * multiplier_step
 

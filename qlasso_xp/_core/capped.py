@@ -67,7 +67,8 @@ def ridge(backend: Backend) -> float:
 
 
 def evaluate(problem: Capped, weights: Array) -> Evaluation:
-    model, backend = problem.model, problem.model.backend
+    model = problem.model
+    backend = problem.model.backend
     matrix = problem.known + model.candidates.weighted_outer(weights)
     ridged = matrix + ridge(backend) * backend.eye(model.m)
     information = Information(weights, matrix, shifted_cholesky(backend, ridged))
@@ -102,7 +103,8 @@ def linear_gap(
 
 def proven_bound(problem: Capped, now: Evaluation, level: Array) -> tuple[Array, Array]:
     """Return a bound on the best value of weights that sum to one, and its linear gap."""
-    backend, weights = problem.model.backend, now.information.weights
+    backend = problem.model.backend
+    weights = now.information.weights
     gap = linear_gap(backend, now.gains, level, weights - problem.lower, problem.upper - weights)
     missing = level * (1 - backend.xp.sum(weights, axis=-1))
     return bound_at(problem, now.dual, now.mean_gain + gap + missing), gap
@@ -121,7 +123,8 @@ def gain_level(problem: Capped, weights: Array, gains: Array) -> Array:
     """Estimate the gain that the free weights share at the optimum."""
     xp = problem.model.xp
     free = xp.astype((weights > problem.lower) & (weights < problem.upper), gains.dtype)
-    count, (highest, lowest) = xp.sum(free, axis=-1), extreme_gains(problem, weights, gains)
+    count = xp.sum(free, axis=-1)
+    highest, lowest = extreme_gains(problem, weights, gains)
     mean = ratio(xp, problem.model.backend.dot(free, gains), count)
     return xp.where(count > 0, mean, (highest + lowest) / 2)
 
@@ -134,7 +137,8 @@ def gain_scale(backend: Backend, now: Evaluation, level: Array) -> Array:
 
 def making_up(backend: Backend, weights: Array, side: Array, gains: Array) -> Array:
     """Return the shares in which the free weights keep the sum; without any, that at the margin."""
-    xp, free = backend.xp, side == 0
+    xp = backend.xp
+    free = side == 0
     margin = xp.where(side > 0, gains, xp.inf)
     is_marginal = xp.astype(margin == xp.min(margin, axis=-1, keepdims=True), backend.dtype)
     has_free = xp.any(free, axis=-1, keepdims=True)
@@ -145,7 +149,8 @@ def carried_by_bounds(
     backend: Backend, side: Array, makers: Array, dlower: Array | None, dupper: Array | None
 ) -> Array:
     """Return the change of the weights as bounds carry theirs along, and `makers` keep the sum."""
-    xp, bounds = backend.xp, ((-1, dlower), (1, dupper))
+    xp = backend.xp
+    bounds = ((-1, dlower), (1, dupper))
     moved = sum(xp.where(side == k, x, 0.0) for k, x in bounds if x is not None)
     return moved - makers * xp.sum(moved, axis=-1, keepdims=True)
 
@@ -159,8 +164,11 @@ def optimum_tangents(
     tangents: Sequence[Array | None],
 ) -> Optimum:
     """Return the changes of the weights and the value; None stands for a zero, in and out."""
-    xp, problem = backend.xp, capped(backend, criterion, Arrays(*inputs))
-    model, weights, free = problem.model, optimum.weights, optimum.side == 0
+    xp = backend.xp
+    problem = capped(backend, criterion, Arrays(*inputs))
+    model = problem.model
+    weights = optimum.weights
+    free = optimum.side == 0
     information, dual, V, gains, *_ = evaluate(problem, weights)
     drows, dtarget, dknown, dlower, dupper = tangents
 
@@ -175,7 +183,9 @@ def optimum_tangents(
 
     # `perturbation` is δM·Y before the free weights respond.
     shares = normalised(xp, xp.where(free, weights, 0.0))
-    carried, perturbation, dV = 0.0, xp.zeros_like(dual), xp.zeros_like(V)
+    carried = 0.0
+    perturbation = xp.zeros_like(dual)
+    dV = xp.zeros_like(V)
     if dlower is not None or dupper is not None:
         makers = making_up(backend, weights, optimum.side, gains)
         carried = carried_by_bounds(backend, optimum.side, makers, dlower, dupper)
@@ -224,7 +234,8 @@ def _response(
     """Of more tied candidates than `size`, the heaviest respond."""
     backend, xp = model.backend, model.xp
     index = heaviest(model, shares, size)
-    part, shares = model.restrict(index), backend.take(shares, index)
+    part = model.restrict(index)
+    shares = backend.take(shares, index)
     hessian = part.criterion.hessian(part, information, backend.take(V, index))
     shares = shares if size == model.p else normalised(xp, shares)
     change = balancing_change(part, hessian, shares, backend.take(gain_change, index))

@@ -53,28 +53,36 @@ def summarise(
     problem: Problem, coef: Array, dual: Array, scores: Array, fit: Array | None = None
 ) -> Summary:
     """`scores` are those of the candidates in `problem`, and `fit` is AX if that is at hand."""
-    backend, xp, lam = problem.backend, problem.xp, problem.lam
+    backend = problem.backend
+    xp = problem.xp
+    lam = problem.lam
     sizes = backend.block_norms(coef)
     weighted = backend.dot(sizes * scores, scores)
-    alignment, dual_square = problem.criterion.alignment(problem, dual), inner(backend, dual, dual)
+    alignment = problem.criterion.alignment(problem, dual)
+    dual_square = inner(backend, dual, dual)
     if problem.is_lasso:
         total = xp.sum(sizes, axis=-1)
         residual = problem.target - (problem.combine(coef) if fit is None else fit)
-        misfit, level = inner(backend, residual, residual), lam * total
+        misfit = inner(backend, residual, residual)
+        level = lam * total
         objective = misfit + level * total
         fit_magnitude = backend.dot(xp.sqrt(problem.squared_norms), sizes)
     else:
         # The sizes are the weights, and the dual is their own.
         objective = problem.criterion.bound(problem.m, alignment, dual_square + weighted / lam)
-        misfit, level, fit_magnitude = 0 * lam, xp.sqrt(weighted), 0 * lam
-    support, target_square = backend.count(sizes), inner(backend, problem.target, problem.target)
+        misfit = 0 * lam
+        level = xp.sqrt(weighted)
+        fit_magnitude = 0 * lam
+    support = backend.count(sizes)
+    target_square = inner(backend, problem.target, problem.target)
     primal = objective, misfit, level, fit_magnitude, support
     return Summary(lam, *primal, weighted, alignment, dual_square, target_square)
 
 
 def summary_at_zero(backend: Backend, target: Array, lam: Array) -> Summary:
     """Return the summary of X = 0, whose dual is the target."""
-    square, zero = inner(backend, target, target), backend.full(tuple(lam.shape), 0)
+    square = inner(backend, target, target)
+    zero = backend.full(tuple(lam.shape), 0)
     nobody = backend.integers(np.zeros(lam.shape))
     return Summary(lam, square, square, zero, zero, nobody, zero, square, square, square)
 
@@ -100,17 +108,22 @@ def duality_gap(
     for u and 8 more terms to cover second-order effects and the scalar operations. Errors seldom
     line up, so `noise`, which decides only when to stop, takes u and every count as 1.
     """
-    xp, eps, lam, objective = state_backend.xp, state_backend.eps, summary.lam, summary.objective
+    xp = state_backend.xp
+    eps = state_backend.eps
+    lam = summary.lam
+    objective = summary.objective
     spread = summary.dual_square + peak * (peak / lam)
     dual_value = model.criterion.bound(model.m, summary.alignment, spread)
 
     dual_norm, target_norm = xp.sqrt(summary.dual_square), xp.sqrt(summary.target_square)
-    residual, residual_noise = xp.sqrt(summary.misfit), eps * (summary.fit_magnitude + target_norm)
+    residual = xp.sqrt(summary.misfit)
+    residual_noise = eps * (summary.fit_magnitude + target_norm)
     score_noise = eps * xp.sqrt(largest) * dual_norm
     sum_noise = eps * (objective + 2 * dual_norm * target_norm + spread)
 
     def error(residual_terms: Array, score_terms: Array) -> Array:
-        in_residual, in_score = residual_terms * residual_noise, score_terms * score_noise
+        in_residual = residual_terms * residual_noise
+        in_score = score_terms * score_noise
         return (
             in_residual * (2 * residual + in_residual)
             + in_score * ((2 * peak + in_score) / lam)
@@ -134,7 +147,8 @@ def duality_gap(
 def gap_of(problem: Problem, summary: Summary, scores: Array) -> DualityGap:
     """Return the gap of a lasso, computed where its arrays are."""
     xp = problem.xp
-    peak, largest = xp.max(scores, axis=-1), xp.max(problem.squared_norms, axis=-1)
+    peak = xp.max(scores, axis=-1)
+    largest = xp.max(problem.squared_norms, axis=-1)
     return duality_gap(problem.backend, problem, summary, peak, largest)
 
 

@@ -125,7 +125,8 @@ class Criterion(ABC):
 
     def hessian_of(self, backend: Backend, leverages: Array, correlations: Array) -> Array:
         """Sum it over each pair of candidates' responses, from AᵀM⁻¹A and V (..., p, q, r)."""
-        xp, (*batch, p, q, r) = backend.xp, correlations.shape
+        xp = backend.xp
+        *batch, p, q, r = correlations.shape
         rows = xp.reshape(correlations, (*batch, p * q, r))
         hessian = rows @ (self.curvature * rows).mT
         hessian *= leverages

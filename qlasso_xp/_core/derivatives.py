@@ -44,8 +44,12 @@ def result_tangents(
 
     The linear system is solved at the least of the sizes `limits` that holds the support.
     """
-    backend, xp, lam = data.backend, data.backend.xp, data.lam
-    (p, q, r), m, batch = data.block_shape, data.A.shape[0], tuple(lam.shape)
+    backend = data.backend
+    xp = data.backend.xp
+    lam = data.lam
+    p, q, r = data.block_shape
+    m = data.A.shape[0]
+    batch = tuple(lam.shape)
     dA, dK, dlam = tangents
     dlam = xp.zeros_like(lam) if dlam is None else dlam
     coef = xp.reshape(result.coef, (*batch, p, q, r))
@@ -58,7 +62,8 @@ def result_tangents(
         # Near the optimum either a weight or its candidate's slack vanishes; the larger one stays.
         scores = model.scores(Z)
         used &= result.weights > 1 - ratio(xp, scores, xp.max(scores, axis=-1, keepdims=True))
-    inside, weights = _each(used, 2), xp.where(used, result.weights, 0.0)
+    inside = _each(used, 2)
+    weights = xp.where(used, result.weights, 0.0)
     directions = xp.where(inside, ratio(xp, coef, _each(sizes, 2)), 0.0)
 
     def system(change: _Change) -> _Change:
@@ -138,7 +143,9 @@ def _solve_on_support(
 
     Writing Xᵢ = wᵢVᵢ with Vᵢ = AᵢᵀZ and eliminating dZ leaves Newton's Hessian in w.
     """
-    backend, xp, lam = model.backend, model.xp, model.lam
+    backend = model.backend
+    xp = model.xp
+    lam = model.lam
     index = backend.top_k(xp.astype(weights > 0, backend.dtype), size)
     part = model.restrict(index)
     weights = backend.take(weights, index)

@@ -70,7 +70,8 @@ def evaluate(model: Model, weights: Array) -> Evaluation:
 
 def accurate_level(model: Model, weights: Array) -> Array:
     """Return λφ(w) for a lasso, from a dense copy of its candidates."""
-    xp, batch = model.xp, tuple(model.lam.shape)
+    xp = model.xp
+    batch = tuple(model.lam.shape)
     scales = xp.sqrt(per_column(model, weights) / model.lam[..., None])
     runs = model.candidates.dense().mT * scales[..., None]
     runs, target = (xp.reshape(x, (-1, *x.shape[-2:])) for x in (runs, model.target))

@@ -43,7 +43,8 @@ def exchange_gains(
     Woodbury's identity, with signs S = diag(I, −I) and the pair's leverages G and relevances H,
     det M grows by the factor |det(S + G)|, and tr TᵀCT falls by tr (S + G)⁻¹H.
     """
-    xp, q = backend.xp, added.pivot.shape[-1]
+    xp = backend.xp
+    q = added.pivot.shape[-1]
     if q > 1:
         pivots = _pairs(backend, added.pivot, between.pivot, -removed.pivot)
         growth = (-1) ** q * xp.linalg.det(pivots)
@@ -58,7 +59,8 @@ def exchange_gains(
 
     # A run's leverage is below its noise, and rounding must not make it seem otherwise.
     kept = xp.maximum(removed.pivot[..., 0], backend.eps**2)
-    grown, cross = added.pivot[..., None, :, 0, 0], between.pivot[..., 0, 0]
+    grown = added.pivot[..., None, :, 0, 0]
+    cross = between.pivot[..., 0, 0]
     growth = kept * grown
 
     def drop() -> Array:
@@ -76,7 +78,8 @@ def exchange_gains(
 
 def best_exchange(backend: Backend, gains: Array) -> tuple[Array, Array, Array]:
     """Return the run, the candidate and the gain of the best of (b, s, N) exchanges."""
-    xp, (count, _, size) = backend.xp, gains.shape
+    xp = backend.xp
+    count, _, size = gains.shape
     flat = xp.reshape(gains, (count, -1))
     best = xp.argmax(flat, axis=-1, keepdims=True)
     return best[:, 0] // size, best[:, 0] % size, backend.pick(flat, best)[:, 0]

@@ -153,8 +153,10 @@ class Bounds(FeasibleSet):
 
     def largest_sum(self, gains: Array) -> Array:
         """Return the largest Σ wᵢgᵢ. Only the best few gains can set the level."""
-        backend, xp = self.backend, self.backend.xp
-        room, spare = self.upper - self.lower, self.runs - xp.sum(self.lower)
+        backend = self.backend
+        xp = self.backend.xp
+        room = self.upper - self.lower
+        spare = self.runs - xp.sum(self.lower)
         open_gains = xp.where(room > 0, gains, xp.min(gains))
         ranks = ratio(xp, open_gains, xp.max(xp.abs(gains)))
         best = backend.top_k(ranks, min(math.ceil(self.runs), gains.shape[0]))
@@ -176,7 +178,8 @@ class Bounds(FeasibleSet):
         return (weights > self.lower / self.runs) & (weights < self.upper / self.runs)
 
     def descend(self, quadratic: Quadratic) -> Array:
-        size, one = len(self.lower), np.ones(1)
+        size = len(self.lower)
+        one = np.ones(1)
         box = self.lower / self.runs, self.upper / self.runs
         weights = minimise(quadratic, box, (np.ones((1, size)), one, one))
         # Putting weights on their limits has changed the sum a little; those stay where they are.

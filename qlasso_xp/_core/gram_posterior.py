@@ -32,11 +32,14 @@ class GramShortlist(NamedTuple):
 
     def after(self, slots: Array) -> "GramPosterior":
         """Return the posterior under one run of each slot (b, s)."""
-        backend, xp, linalg = self.backend, self.backend.xp, self.backend.linalg
+        backend = self.backend
+        xp = self.backend.xp
+        linalg = self.backend.linalg
         cross, correlations = (rows_at(backend, x, slots) for x in (self.gram, self.correlations))
         own = rows_at(backend, cross.mT, slots) + backend.eye(slots.shape[1])
         root = linalg.inverse_root(shifted_cholesky(backend, own))
-        halves, explained = root.mT @ cross, root.mT @ correlations
+        halves = root.mT @ cross
+        explained = root.mT @ correlations
         return GramPosterior(
             slots,
             root @ xp.concat([root.mT, halves, explained], axis=-1),
@@ -54,7 +57,8 @@ class GramShortlist(NamedTuple):
         return addition_gains(self.backend, LINEAR, self._added(posterior))
 
     def exchange_gains(self, posterior: "GramPosterior") -> Array:
-        backend, (inverse, shares, coef) = self.backend, posterior.parts()
+        backend = self.backend
+        inverse, shares, coef = posterior.parts()
         removed = _side(backend.linalg.diagonal(inverse), backend.dot(coef, coef))
         between = _side(shares, _products(coef, posterior.correlations))
         return exchange_gains(backend, LINEAR, removed, self._added(posterior), between)
@@ -77,7 +81,9 @@ class GramShortlist(NamedTuple):
         is_slot = backend.arange(s) == slot
         old = rows_at(backend, solved, slot)[:, 0, :]
         kept = backend.pick(old, slot)
-        column, shares, coef = old[:, :s], old[:, s : s + size], old[:, s + size :]
+        column = old[:, :s]
+        shares = old[:, s : s + size]
+        coef = old[:, s + size :]
         freed = shares / kept
         pivots = pivots + freed * shares
         correlations = correlations + freed[..., None] * coef[:, None, :]
@@ -109,7 +115,8 @@ class GramShortlist(NamedTuple):
 
     def relaxed(self, counts: Array) -> tuple[Array, Array, Array]:
         """Return the value of counts (b, N), their gains, and what `relaxed_dual` needs."""
-        backend, roots = self.backend, self.backend.xp.sqrt(counts)[..., None]
+        backend = self.backend
+        roots = self.backend.xp.sqrt(counts)[..., None]
         system = backend.linalg.add_diagonal(roots * self.gram * roots.mT, 1.0)
         coef = roots * backend.linalg.definite_solve(system, roots * self.correlations)
         correlations = self.correlations - self.gram @ coef

@@ -55,7 +55,8 @@ def shifted_cholesky(backend: Backend, matrix: Array) -> Array:
 
 
 def _root_weights(model: Operands, weights: Array) -> Array:
-    xp, used = model.xp, weights > 0
+    xp = model.xp
+    used = weights > 0
     # The inner `where` keeps the root's derivative finite.
     return per_column(model, xp.where(used, xp.sqrt(xp.where(used, weights, 1.0)), 0.0))[..., None]
 
@@ -75,7 +76,8 @@ def design_dual(model: Operands, information: Information, *, refined: bool = Tr
     """Return the paper's Y₂(w) = λM⁻¹K. A step of iterative refinement removes the shift."""
     if information.is_by_columns(model):
         return _ridge_solution(model, information)[1]
-    solve, rhs = model.backend.linalg.cholesky_solve, model.lam[..., None, None] * model.target
+    solve = model.backend.linalg.cholesky_solve
+    rhs = model.lam[..., None, None] * model.target
     dual = solve(information.lower, rhs)
     return dual + solve(information.lower, rhs - information.matrix @ dual) if refined else dual
 
@@ -89,12 +91,16 @@ def design_point(model: Operands, information: Information) -> Point:
 
 def point_from(model: Operands, information: Information, gram: Array | None, near: Point) -> Point:
     """Reach `design_point` from another point, in one solve whose error follows the distance."""
-    xp, solve, lam = model.xp, model.backend.linalg.cholesky_solve, model.lam[..., None, None]
+    xp = model.xp
+    solve = model.backend.linalg.cholesky_solve
+    lam = model.lam[..., None, None]
     if gram is None:
         change = solve(information.lower, lam * model.target - information.matrix @ near.dual)
         return point_of_dual(model, information.weights, near.dual + change)
     roots = _root_weights(model, information.weights)
-    coef, correlations = (xp.reshape(x, (*roots.shape[:-1], model.r)) for x in near[::2])
+    coef, correlations = (
+        xp.reshape(x, (*roots.shape[:-1], model.r)) for x in (near.coef, near.correlations)
+    )
     dropped = xp.where(roots > 0, 0.0, coef)
     residual = roots * (correlations + gram @ dropped) - lam * ratio(xp, coef, roots)
     step = xp.reshape(roots * solve(information.lower, residual) - dropped, near.coef.shape)
@@ -109,14 +115,18 @@ def point_of_dual(model: Operands, weights: Array, dual: Array) -> Point:
 
 
 def _ridge_solution(model: Operands, information: Information) -> tuple[Array, Array]:
-    backend, xp, lam = model.backend, model.xp, model.lam[..., None, None]
+    backend = model.backend
+    xp = model.xp
+    lam = model.lam[..., None, None]
     roots = _root_weights(model, information.weights)
     shape = (*information.weights.shape, model.q, model.r)
-    ridge, dual = backend.zeros(*roots.shape[:-1], model.r), model.target
+    ridge = backend.zeros(*roots.shape[:-1], model.r)
+    dual = model.target
     for _ in range(2):
         residual = roots * xp.reshape(model.correlate(dual), ridge.shape) - lam * ridge
         change = backend.linalg.cholesky_solve(information.lower, residual)
-        ridge, dual = ridge + change, dual - model.combine(xp.reshape(roots * change, shape))
+        ridge = ridge + change
+        dual = dual - model.combine(xp.reshape(roots * change, shape))
     return xp.reshape(roots * ridge, shape), dual
 
 
@@ -142,7 +152,8 @@ def leverages(model: Operands, information: Information, gram: Array = None) -> 
 
 def design_ceiling(model: Operands, weights: Array, coef: Array, residual: Array = None) -> Array:
     """Return ‖K − AX‖² + λ Σ ‖Xᵢ‖²/wᵢ, which is at least λφ(w) and equals it at X̂(w)."""
-    backend, sizes = model.backend, model.backend.block_norms(coef)
+    backend = model.backend
+    sizes = model.backend.block_norms(coef)
     residual = model.target - model.combine(coef) if residual is None else residual
     penalty = backend.dot(model.lam[..., None] * sizes, ratio(model.xp, sizes, weights))
     return inner(backend, residual, residual) + penalty

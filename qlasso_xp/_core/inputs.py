@@ -90,7 +90,8 @@ def is_valid(problem: Problem) -> Array:
 
 def is_valid_start(data: Inputs, guess: Array) -> Array:
     """Say the same of a guess, which is coefficients or non-negative weights."""
-    xp, are_weights = data.backend.xp, guess.ndim == data.lam.ndim + 1
+    xp = data.backend.xp
+    are_weights = guess.ndim == data.lam.ndim + 1
     is_sound = xp.isfinite(guess) & (guess >= 0) if are_weights else xp.isfinite(guess)
     return xp.all(xp.reshape(is_sound, (*data.lam.shape, -1)), axis=-1)
 
@@ -102,5 +103,6 @@ def figures_of(
     xp = state_backend.xp
     # The comparison also sets aside a NaN from a factorisation that failed.
     level = xp.where(level < gap.objective, level, gap.objective)
-    value, objective = level * (scale / lam) * scale, gap.objective * scale * scale
+    value = level * (scale / lam) * scale
+    objective = gap.objective * scale * scale
     return Figures(value, objective, gap.relative, efficiency(xp, gap, level))

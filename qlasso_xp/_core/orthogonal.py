@@ -23,7 +23,8 @@ def value_after(
     backend: Backend, criterion: Criterion, runs: Array, target: Array, *, exact: bool = False
 ) -> Array:
     """Return the criterion after runs (b, k, m) with unit noise, under a standard normal prior."""
-    xp, (count, k, m) = backend.xp, runs.shape
+    xp = backend.xp
+    count, k, m = runs.shape
 
     def above_the_identity(rows: Array) -> Array:
         order = rows.shape[-1]

@@ -40,7 +40,9 @@ class Polytope(FeasibleSet):
 
     def vertex(self, gains: Array) -> Vertex:
         """For any multipliers μ, Σ wᵢgᵢ ≤ μ·limits + max Σ wᵢ(g − μC)ᵢ within the bounds."""
-        bounds, (matrix, low, high), top = self.bounds, self.rows, gains.max() or 1.0
+        bounds = self.bounds
+        matrix, low, high = self.rows
+        top = gains.max() or 1.0
         try:
             found = maximise_by_columns(
                 gains / top, bounds.lower, bounds.upper, self.rows, self.anchor, self.deadline
@@ -81,7 +83,8 @@ class Polytope(FeasibleSet):
         )
 
     def descend(self, quadratic: Quadratic, close: float = CLOSE) -> Array:
-        runs, (matrix, low, high) = self.bounds.runs, self.rows
+        runs = self.bounds.runs
+        matrix, low, high = self.rows
         box = self.bounds.lower / runs, self.bounds.upper / runs
         return minimise(
             quadratic, box, (matrix.toarray(), low / runs, high / runs), close, self.deadline

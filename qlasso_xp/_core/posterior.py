@@ -17,7 +17,8 @@ from .exchange import Side, addition_gains, exchange_gains, row_products
 
 def covariance_root(backend: Backend, runs: Array) -> Array:
     """Return a triangular S with SSᵀ equal to the covariance after some runs (..., n, q, m)."""
-    xp, (*batch, n, q, m) = backend.xp, runs.shape
+    xp = backend.xp
+    *batch, n, q, m = runs.shape
     identity = xp.broadcast_to(backend.eye(m), (*batch, m, m))
     rows = xp.concat([xp.reshape(runs, (*batch, n * q, m)), identity], axis=-2)
     return backend.linalg.inverse_root(backend.linalg.triangle(rows).mT)
@@ -51,7 +52,9 @@ class Shortlist(NamedTuple):
 
     def times(self, vectors: Array) -> Array:
         """Return the products of vectors (..., k, m) with every row, as (..., k, N·q)."""
-        backend, xp, (*batch, size, q, m) = self.backend, self.backend.xp, self.rows.shape
+        backend = self.backend
+        xp = self.backend.xp
+        *batch, size, q, m = self.rows.shape
         if self.multiply is not None:
             return xp.asarray(
                 self.multiply(vectors[0, ...].mT).mT[None, ...], dtype=backend.dtype, copy=True
@@ -61,7 +64,9 @@ class Shortlist(NamedTuple):
 
     def squares(self, matrix: Array) -> Array:
         """Return PᵢPᵢᵀ with Pᵢ = Rᵢ · matrix, for each candidate."""
-        xp, products, q = self.backend.xp, self.times(matrix.mT), self.rows.shape[-2]
+        xp = self.backend.xp
+        products = self.times(matrix.mT)
+        q = self.rows.shape[-2]
         if q == 1:
             products *= products
             return xp.sum(products, axis=-2)[..., None, None]
@@ -96,8 +101,10 @@ class Posterior(NamedTuple):
 
     def exchange_gains(self, slots: Array) -> Array:
         """Return the gain from replacing a run of each slot by each candidate, as (b, s, N)."""
-        backend, runs = self.shortlist.backend, self.shortlist.runs(slots)
-        xp, (*batch, s, q, _) = backend.xp, runs.shape
+        backend = self.shortlist.backend
+        runs = self.shortlist.runs(slots)
+        xp = backend.xp
+        *batch, s, q, _ = runs.shape
         row_covariance, correlations = self._projected(runs)
         axes = *range(len(batch) + 1), len(batch) + 2, len(batch) + 1, len(batch) + 3
         between = Side._make(
@@ -115,8 +122,10 @@ class Posterior(NamedTuple):
 
         Also return the pivots, whose distance from the identity tells how many digits that cost.
         """
-        backend, rows = self.shortlist.backend, self.shortlist.runs(candidates)
-        xp, (*batch, k, q, m) = backend.xp, rows.shape
+        backend = self.shortlist.backend
+        rows = self.shortlist.runs(candidates)
+        xp = backend.xp
+        *batch, k, q, m = rows.shape
         row_covariance, correlations = self._projected(rows)
         cross, relevances = self._with_every_row(row_covariance, correlations)
         runs = xp.reshape(xp.broadcast_to(runs[..., None], (*runs.shape, q)), (-1, k * q, 1))
@@ -126,13 +135,16 @@ class Posterior(NamedTuple):
         core = -runs.mT * (1 / pivot if k * q == 1 else xp.linalg.inv(pivot))
         # Over one term, broadcasting is far quicker than a product.
         product = xp.multiply if k * q == 1 else xp.matmul
-        solved, change = product(core, cross), product(core, row_covariance).mT
+        solved = product(core, cross)
+        change = product(core, row_covariance).mT
 
         def blocks(other: Array) -> Array:
             halves = (xp.reshape(x.mT, (*batch, -1, q, k * q)) for x in (solved, other))
             return row_products(backend, *halves)
 
-        covariance, dual, relevance = product(change, row_covariance), None, None
+        covariance = product(change, row_covariance)
+        dual = None
+        relevance = None
         covariance += self.covariance
         if correlations is not None:
             dual = product(change, correlations)
@@ -147,14 +159,17 @@ class Posterior(NamedTuple):
 
         It rates and makes their moves at a cost that depends on neither m nor the shortlist.
         """
-        backend, runs = self.shortlist.backend, self.shortlist.runs(slots)
-        xp, (*batch, s, q, m) = backend.xp, runs.shape
+        backend = self.shortlist.backend
+        runs = self.shortlist.runs(slots)
+        xp = backend.xp
+        *batch, s, q, m = runs.shape
         row_covariance, dual = self._projected(runs)
         covariance = row_covariance @ xp.reshape(runs, (*batch, s * q, m)).mT
         covariance, dual, value = backend.fetch(
             ((covariance + covariance.mT) / 2, dual, self.value)
         )
-        host, rows = host_backend(), np.eye(s * q).reshape(s, q, -1)
+        host = host_backend()
+        rows = np.eye(s * q).reshape(s, q, -1)
         # They are found anew, as the shortlist's own may have the rounding of float32 products.
         each = Side(
             row_products(host, covariance.reshape(*batch, s, q, -1), rows) + np.eye(q), None
@@ -179,5 +194,6 @@ class Posterior(NamedTuple):
         vectors = self.shortlist.backend.xp.concat(
             [row_covariance, correlations @ self.dual.mT], axis=-2
         )
-        products, half = self.shortlist.times(vectors), row_covariance.shape[-2]
+        products = self.shortlist.times(vectors)
+        half = row_covariance.shape[-2]
         return Side(products[..., :half, :], products[..., half:, :])

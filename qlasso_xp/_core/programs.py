@@ -45,7 +45,8 @@ def interruptibly(solve: Callable[..., Any], options: dict[str, Any], deadline: 
     seconds = min(deadline - time.monotonic(), LONGEST_SECONDS)
     if seconds <= 0:
         return None
-    end, outcome = time.monotonic() + seconds + OVERRUN_SECONDS, Future[Any]()
+    end = time.monotonic() + seconds + OVERRUN_SECONDS
+    outcome = Future[Any]()
 
     def run() -> None:
         try:
@@ -98,7 +99,8 @@ def maximise(
     units, sizes = _in_shares(upper, rows)
     low, high = rows.low / sizes, rows.high / sizes
     equal = low == high
-    capped, floored = np.isfinite(high) & ~equal, np.isfinite(low) & ~equal
+    capped = np.isfinite(high) & ~equal
+    floored = np.isfinite(low) & ~equal
     by_rows = rows.matrix.tocsr()
     if units.max() > 1:
         by_rows = (sparse.diags_array(1 / sizes) @ by_rows @ sparse.diags_array(units)).tocsr()
@@ -125,7 +127,8 @@ def maximise(
             break
     else:
         raise UnsolvedError(f"a linear program ran into numerical trouble ({found.message})")
-    multipliers, slopes = np.zeros(len(low)), np.maximum(-found.ineqlin.marginals, 0)
+    multipliers = np.zeros(len(low))
+    slopes = np.maximum(-found.ineqlin.marginals, 0)
     multipliers[equal] = -found.eqlin.marginals
     multipliers[capped] += slopes[: capped.sum()]
     multipliers[floored] -= slopes[capped.sum() :]
@@ -142,7 +145,8 @@ def maximise_by_columns(
     entering = max(ENTERING, 8 * len(rows.low))
     if len(gains) <= 4 * entering:
         return maximise(gains, lower, upper, rows, deadline)
-    index, surplus = start, gains - gains.min()
+    index = start
+    surplus = gains - gains.min()
     for _ in range(MAX_PROGRAMS):
         surplus[index], surplus[upper == 0] = -np.inf, -np.inf
         best = np.argpartition(surplus, -entering)[-entering:]

@@ -150,7 +150,8 @@ class Result(NamedTuple):
         if sparse.issparse(self.weights):
             rows["support"] = f"{self.weights.nnz:,} of {self.weights.shape[0]:,}"
         elif getattr(self.weights, "is_fully_addressable", True):
-            used, p = (host(self.weights) > 0).sum(axis=-1), self.weights.shape[-1]
+            used = (host(self.weights) > 0).sum(axis=-1)
+            p = self.weights.shape[-1]
             rows["support"] = f"{span(used, ',')} of {p:,}"
             rows["eliminated"] = span(host(self.eliminated).sum(axis=-1), ",")
         return rows

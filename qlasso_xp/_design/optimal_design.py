@@ -91,7 +91,8 @@ def optimal_design(
     """
     on_counts = repeats, init, min_counts, max_counts, constraints
     earlier = read_earlier(observed, observed_noise_var, noise_var)
-    asked, used = Asked(target, prior_cov, noise_var, *earlier[:2]), earlier.used(repeats)
+    asked = Asked(target, prior_cov, noise_var, *earlier[:2])
+    used = earlier.used(repeats)
     with read_controls(seed, effort, time_limit, progress, prove, *on_counts) as controls:
         if isinstance(candidates, Stream):
             with host_backend().scope():

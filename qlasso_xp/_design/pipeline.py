@@ -54,18 +54,23 @@ def optimise(
         check_enough_runs(problem)
     strategy = Strategy(problem, brief, relaxation)
     strategy.run(question, refine)
-    counts, value, relaxed = strategy.counts, strategy.value, strategy.relaxation.found
+    counts = strategy.counts
+    value = strategy.value
+    relaxed = strategy.relaxation.found
     if value == math.inf:
         raise ValueError(_why_not_estimable(problem, brief) + question.precision)
 
-    units, bound = problem.units, min(strategy.bound, value)
+    units = problem.units
+    bound = min(strategy.bound, value)
     searched = units.variance(value)
     reducible = (bound / value) ** units.power if value > 0 else 1.0
     share = units.reducible(value) / searched if 0 < searched < math.inf else 1.0
     variance, trust = checked(question, problem, value, problem.measurements(question, counts))
     efficiency = trust * min(reducible * share + (1 - share), 1.0)
     weights = relaxed.weights / (relaxed.weights.sum() or 1.0)
-    (_, q, m), runs, original = problem.shape, int(counts.sum()), problem.original
+    _, q, m = problem.shape
+    runs = int(counts.sum())
+    original = problem.original
     diagnostics = Diagnostics(
         brief.clock.is_up,
         reducible >= PROVEN and trust >= PROVEN,
@@ -108,8 +113,11 @@ def checked(
 
 
 def design_of(question: Question, problem: DesignProblem, outcome: Outcome) -> Design:
-    counts, diagnostics, table = outcome.counts, outcome.diagnostics, question.candidates
-    rows, notes = _chosen_rows(table, counts), diagnostics.notes()
+    counts = outcome.counts
+    diagnostics = outcome.diagnostics
+    table = question.candidates
+    rows = _chosen_rows(table, counts)
+    notes = diagnostics.notes()
     return Design(
         *_in_library(table, outcome.weights, counts),
         outcome.variance,
@@ -126,12 +134,13 @@ def design_of(question: Question, problem: DesignProblem, outcome: Outcome) -> D
 
 
 def check_enough_runs(problem: DesignProblem) -> None:
-    (unknown, needed), limits = problem.original.runs_needed(), problem.limits
+    unknown, needed = problem.original.runs_needed()
+    limits = problem.limits
     if limits.runs < needed:
         given = (
             f"n={limits.runs}" if limits.is_total_fixed else f"the constraints allow {limits.runs}"
         )
-        besides = " that the observed rows leave open" * bool(len(problem.original.observed))
+        besides = " that the observed rows leave open" if len(problem.original.observed) else ""
         raise ValueError(
             f"without a prior, at least {needed} runs are needed for the {unknown} independent "
             f"parameters of the target{besides}, but {given}; add runs, or give a prior, as in "
@@ -146,8 +155,8 @@ def _why_not_estimable(problem: DesignProblem, brief: Brief) -> str:
         )
     enough = problem.original.unknown_directions()
     limits = brief.limits
-    size = f" of {limits.runs} runs" * limits.is_total_fixed
-    within = f" within {limits.listed()}" * bool(limits.names)
+    size = f" of {limits.runs} runs" if limits.is_total_fixed else ""
+    within = f" within {limits.listed()}" if limits.names else ""
     remedy = (
         "add runs" if limits.is_total_fixed and limits.runs < enough else "loosen the constraints"
     )

@@ -102,14 +102,16 @@ def _above_underflow(backend: Backend, rows: Array) -> Array:
 
 
 def _near_optimum(problem: Capped, tol: float, *, is_rough: bool) -> Optimum:
-    model, one = problem.model, problem.model.lam
+    model = problem.model
+    one = problem.model.lam
     backend, xp = model.backend, model.xp
     inner_tol = max(TIGHTER * tol, 8 * backend.eps) * one
     if (size := capped_pool_size(model.m, model.p, model.q, model.r)) == model.p and not is_rough:
         return minimise(problem, one, inner_tol)[0]
 
     # The start fills the candidates in the order of their gains under an even design.
-    room, spare = problem.upper - problem.lower, 1 - xp.sum(problem.lower, axis=-1, keepdims=True)
+    room = problem.upper - problem.lower
+    spare = 1 - xp.sum(problem.lower, axis=-1, keepdims=True)
     even = problem.lower + room * ratio(xp, spare, xp.sum(room, axis=-1, keepdims=True))
     gains = evaluate(problem, even).gains
     order = xp.argsort(-gains, stable=False)
@@ -130,8 +132,10 @@ def _near_optimum(problem: Capped, tol: float, *, is_rough: bool) -> Optimum:
 
 
 def _round(size: int, is_rough: bool, given: Sequence[Array], last: _Round) -> _Round:
-    (problem, inner_tol), (weights, value, bound, side) = given, last.now
-    model, (_, known, lower, upper) = problem.model, problem
+    problem, inner_tol = given
+    weights, value, bound, side = last.now
+    model = problem.model
+    _, known, lower, upper = problem
     backend, xp = model.backend, model.xp
     index = _pool(problem, last, size)
     inside = backend.scatter(xp.ones_like(backend.take(weights, index)), index, model.p) > 0
@@ -141,7 +145,8 @@ def _round(size: int, is_rough: bool, given: Sequence[Array], last: _Round) -> _
     pool = Capped(
         model.restrict(index), known, backend.take(lower, index), backend.take(upper, index)
     )
-    total, start = 1 - xp.sum(held, axis=-1), backend.take(weights, index)
+    total = 1 - xp.sum(held, axis=-1)
+    start = backend.take(weights, index)
     found, level = (
         descend(pool, start, total, inner_tol) if is_rough else minimise(pool, total, inner_tol)
     )
@@ -159,8 +164,12 @@ def _round(size: int, is_rough: bool, given: Sequence[Array], last: _Round) -> _
 
 def _pool(problem: Capped, last: _Round, size: int) -> Array:
     """Take the worst violators, then the free weights, then those nearest to the level."""
-    backend, xp, (weights, _, _, side) = problem.model.backend, problem.model.xp, last.now
-    level, movable, p = last.level[..., None], problem.upper > problem.lower, problem.model.p
+    backend = problem.model.backend
+    xp = problem.model.xp
+    weights, _, _, side = last.now
+    level = last.level[..., None]
+    movable = problem.upper > problem.lower
+    p = problem.model.p
 
     def among_the_best(ranks: Array, share: float) -> Array:
         best = backend.top_k(xp.where(movable, ranks, -xp.inf), int(share * size))

@@ -48,10 +48,13 @@ def checkpoint(
     only_ended: bool = False,
 ) -> Checkpoint:
     """`points` is called only for a rule that needs M(w). D1 may wait until a problem has ended."""
-    backend, feasible, alive = problem.backend, problem.feasible, problem.alive
+    backend = problem.backend
+    feasible = problem.feasible
+    alive = problem.alive
     eager = state_backend.on_host
     level = backend.asarray(summary.level)
-    ranks, counts = scores, (scores, problem.squared_norms, alive, level)
+    ranks = scores
+    counts = (scores, problem.squared_norms, alive, level)
     if feasible.needs_host:
         ranks, peak = feasible.price(backend, scores)
         extremes = _extremes(backend, peak, *counts)
@@ -69,7 +72,8 @@ def checkpoint(
         and not (has_ended := state_backend.to_host(history.status != RUNNING)).all()
     ):
         if len(rows := np.flatnonzero(has_ended)):
-            ball, norms = ball_of(state_backend, problem, gap, summary.lam), problem.squared_norms
+            ball = ball_of(state_backend, problem, gap, summary.lam)
+            norms = problem.squared_norms
             norms = backend.members(norms, rows) if norms.ndim > 1 else norms
             ball, *ended = backend.members((ball, scores, alive), rows)
             alive, left = backend.with_members(

@@ -39,7 +39,8 @@ class Certified(NamedTuple):
 
     @property
     def progress(self) -> Progress:
-        worst, n_iter = self.standing.worst(), self.cohort.members.tally.n_iter
+        worst = self.standing.worst()
+        n_iter = self.cohort.members.tally.n_iter
         return Progress(int(np.max(n_iter)), worst.gap, worst.left)
 
 

@@ -49,7 +49,8 @@ def suits_direct(data: Inputs, options: Options) -> bool:
 @compiled
 def solve_directly(data: Inputs, guess: Array | None, *, options: Options) -> Result:
     """A guess of weights is only checked, as without signs it would save no pivot."""
-    backend, xp = data.backend, data.backend.xp
+    backend = data.backend
+    xp = data.backend.xp
     target, scale = unit_target(backend, data.target, data.lam)
     model = lasso(backend, data.A, target, data.lam)
     problem = model.surveyed(model.candidates.squared_norms(), None)
@@ -102,7 +103,9 @@ def _pivoted(
     allowed: Array,
 ) -> tuple[_Scored, Proposal]:
     """Call the kernel, which takes one problem as a batch of one, and score its dual."""
-    backend, xp, batch = problem.backend, problem.xp, tuple(problem.lam.shape)
+    backend = problem.backend
+    xp = problem.xp
+    batch = tuple(problem.lam.shape)
     matrices = problem.candidates.dense()
     lassos = Lassos(
         A=matrices if matrices.ndim == 3 else matrices[None, ...],
@@ -123,9 +126,11 @@ def _pivoted(
 
 def _on_pools(problem: Problem, data: Inputs, options: Options, start: Array | None) -> _Scored:
     """Take each problem of a batch through pools and passes, for as long as it gains."""
-    backend, batch = problem.backend, tuple(problem.lam.shape)
+    backend = problem.backend
+    batch = tuple(problem.lam.shape)
     if start is None:
-        start, dual = backend.zeros(*batch, problem.p, 1, 1), problem.target
+        start = backend.zeros(*batch, problem.p, 1, 1)
+        dual = problem.target
     else:
         dual = problem.target - problem.combine(start)
     point = _Scored(start, dual, problem.scores(dual), backend.zeros(*batch))
@@ -137,7 +142,9 @@ def _on_pools(problem: Problem, data: Inputs, options: Options, start: Array | N
 
 
 def _round(problem: Problem, last: _Progress, *, data: Inputs, options: Options) -> _Progress:
-    backend, xp, size = problem.backend, problem.xp, direct_pool_size(data)
+    backend = problem.backend
+    xp = problem.xp
+    size = direct_pool_size(data)
     coef, _, scores, n_iter = last.point
     ranks = xp.where(coef[..., 0, 0] != 0, HELD, priorities(backend, scores, None, size))
     assert backend.kernels is not None

@@ -67,7 +67,8 @@ def rounds(
 
 def _certified(source: Source, cohort: Cohort, options: Options) -> tuple[Certified, Array]:
     """Certify and screen; also return the scores by which to rank."""
-    state_backend, (problem, scores, members, size, choice, pool_tol) = source.state_backend, cohort
+    state_backend = source.state_backend
+    problem, scores, members, size, choice, pool_tol = cohort
     tally, iterate = members.tally, members.iterate
     exhausted = (tally.n_iter >= options.max_iter) | (time.monotonic() > options.deadline)
     goal = Goal(
@@ -96,7 +97,8 @@ def _certified(source: Source, cohort: Cohort, options: Options) -> tuple[Certif
         points,
         only_ended=lazy,
     )
-    (standing, status), history = read(state_backend, check), check.history
+    standing, status = read(state_backend, check)
+    history = check.history
 
     if options.method == "homotopy":
         status = np.where(status == RUNNING, Status.PRECISION_LIMIT, status)
@@ -109,13 +111,16 @@ def _certified(source: Source, cohort: Cohort, options: Options) -> tuple[Certif
             history = history._replace(status=0 * history.status + RUNNING)
     if size < status.size:
         status = np.where(np.arange(status.size) < size, status, PADDING)
-    problem, members = problem.with_alive(check.alive), members._replace(history=history)
+    problem = problem.with_alive(check.alive)
+    members = members._replace(history=history)
     cohort = Cohort(problem, scores, members, size, choice, POOL_TIGHTENING * pool_tol)
     return Certified(cohort, check.gap, standing, status), check.ranks
 
 
 def _points(source: Source, cohort: Cohort) -> Iterator[tuple[Array, Array, Array]]:
-    backend, host, p = source.backend, source.host, cohort.problem.p
+    backend = source.backend
+    host = source.host
+    p = cohort.problem.p
     points = source.state_backend.fetch(cohort.members.iterate[:3])
     for row in np.ndindex(cohort.problem.lam.shape):
         index, coef, dual = (part[row] for part in points)
@@ -133,7 +138,8 @@ def _after_a_pass(
     state_backend = source.state_backend
     problem = cohort.problem
     p = cohort.problem.p
-    parts, earlier = [outcome.members for outcome in outcomes], cohort.members.tally.number
+    parts = [outcome.members for outcome in outcomes]
+    earlier = cohort.members.tally.number
     members = in_order(state_backend, parts, [part.tally.number for part in parts], p)
     size = members.tally.number.size
 

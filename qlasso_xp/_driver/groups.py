@@ -27,16 +27,21 @@ def planned_groups(
     source: Source, certified: Certified, running: Array, options: Options, batched: bool
 ) -> list[Group]:
     """Cut the running rows into groups, each with its method reconsidered and its pool planned."""
-    state_backend, cohort, groups = source.state_backend, certified.cohort, []
-    whole, lone = cohort.problem, cohort.problem.lam.ndim == 0
+    state_backend = source.state_backend
+    cohort = certified.cohort
+    groups = []
+    whole = cohort.problem
+    lone = cohort.problem.lam.ndim == 0
     widths = certified.standing.support
     if len(running) < widths.size:
         widths = np.where(certified.status == RUNNING, widths, -1)
     for rows in [None] if lone else groups_of(whole, state_backend, cohort.choice.method, widths):
-        members, standing = cohort.members, certified.standing
+        members = cohort.members
+        standing = certified.standing
         if rows is not None:
             members, standing = state_backend.members((members, standing), rows)
-        tally, worst = members.tally, standing.worst()
+        tally = members.tally
+        worst = standing.worst()
         n_iter = int(tally.n_iter.max())
         before = tally.before.worst() if tally.steps.max() == 1 else worst
         spare = options.max_iter - n_iter
@@ -44,7 +49,8 @@ def planned_groups(
         choice = after_steps(choice, whole, worst, n_iter, spare, options.tol)
         if choice.returning:
             members, standing = _trimmed(state_backend, whole, members, standing)
-            choice, worst = choice._replace(returning=False), standing.worst()
+            choice = choice._replace(returning=False)
+            worst = standing.worst()
         # The gradient method's pools are many, and stop far short of the tolerance until the last.
         tol = POOL_TIGHTENING * options.tol if choice.method is Method.GRADIENT else cohort.pool_tol
         size = len(tally.number) if tally.number.ndim else 0
@@ -109,8 +115,11 @@ def _entered(
     source: Source, whole: Problem, group: Group, offered: Shortlist | None
 ) -> tuple[Problem, Array, Array]:
     """Return a group's pool, the index of its candidates, and X on them."""
-    state_backend, p, (rows, members, _, _, _, plan) = source.state_backend, whole.p, group
-    index, (held, coef, _, _) = None, members.iterate
+    state_backend = source.state_backend
+    p = whole.p
+    rows, members, _, _, _, plan = group
+    index = None
+    held, coef, _, _ = members.iterate
     if offered is not None and plan.size < p:
         offered = offered if rows is None else state_backend.members(offered, rows)
         index = choose_pool(
@@ -119,7 +128,8 @@ def _entered(
     if held.ndim < whole.lam.ndim + 1:
         held, coef = largest(state_backend, held, coef, state_backend.block_norms(coef), p)
     pool = source.pool(whole, rows, members.task, index, plan.on_device)
-    place, shape = pool.model.backend, tuple(pool.index.shape)
+    place = pool.model.backend
+    shape = tuple(pool.index.shape)
     if index is None and not whole.lam.ndim:
         alive = whole.alive if place is whole.backend else whole.backend.to_host(whole.alive)
     elif index is None or index.shape == shape:

@@ -61,8 +61,12 @@ def pivot(
     source: Source, certified: Certified, running: Array, ranks: Array, options: Options
 ) -> Iterator[Outcome]:
     """Yield the members that go on by pivoting, and those that do not."""
-    host, cohort, standing = source.host, certified.cohort, certified.standing
-    whole, members, rows = cohort.problem, cohort.members, None
+    host = source.host
+    cohort = certified.cohort
+    standing = certified.standing
+    whole = cohort.problem
+    members = cohort.members
+    rows = None
     crawls = pools_crawl(whole, members.tally.before, standing, certified.gap.noise)
     if len(running) < certified.status.size:
         rows = running
@@ -78,8 +82,10 @@ def pivot(
         rows = running[~is_over]
         members, standing = _those(host, (members, standing), ~is_over)
 
-    choice, worst = cohort.choice, standing.worst()
-    support, near = worst.support, starts_near(whole, worst)
+    choice = cohort.choice
+    worst = standing.worst()
+    support = worst.support
+    near = starts_near(whole, worst)
     # If the copy proves too coarse, the same scores choose a pool of A's own columns.
     while True:
         is_coded = source.coarse is not None and not choice.skips_copy
@@ -99,7 +105,8 @@ def pivot(
         )
         if not too_coarse:
             break
-        choice, support = choice._replace(skips_copy=True), members.iterate.index.shape[-1]
+        choice = choice._replace(skips_copy=True)
+        support = members.iterate.index.shape[-1]
     for part, next_choice in ((~stalled, choice), (stalled, TO_NEWTON)):
         if part.any():
             yield Outcome(_those(host, members, part), next_choice)
@@ -132,7 +139,9 @@ def _improved(
     call: _Call,
 ) -> tuple[Members, Array, bool]:
     """Pivot on each pool. Also say which have stalled, and if the copy was too coarse."""
-    (index, coef, _, _), task, tally = members.iterate, members.task, members.tally
+    index, coef, _, _ = members.iterate
+    task = members.task
+    tally = members.tally
     kernel = source.pivots(whole, pivoting_capacity(whole), is_coded=call.is_coded)
     allowed = np.minimum(call.max_iter - tally.n_iter, MOST_ROUNDS)
     parts = []
@@ -165,7 +174,8 @@ def _candidates(
     is_coded: bool,
 ) -> Iterator[tuple[slice, Array]]:
     """Yield runs of the members, with their candidates on the host as (1, m, n) or (b, m, n)."""
-    every, candidates = slice(None), whole.candidates
+    every = slice(None)
+    candidates = whole.candidates
     is_at_hand = pools is None and whole.backend.on_host
     if is_coded:
         yield every, whole.A[None]

@@ -74,7 +74,8 @@ def stored_iterate(
     source: Source, pool: Pool, point: Point, summary: Summary, support: int
 ) -> Iterate:
     """Fetch a point of a pool, without most of its zeros; none has more than `support` others."""
-    state_backend, index = source.state_backend, pool.index
+    state_backend = source.state_backend
+    index = pool.index
     coef, dual, summary = source.to_state_backend(
         (point.coef, point.dual, summary), pool.model.backend
     )
@@ -87,7 +88,8 @@ def take_one_round(
     source: Source, pool: Problem, index: Array, coef: Array, group: Group
 ) -> Outcome:
     """Step on a pool that is Newton's working set. The next pass is its checkpoint."""
-    place, members = pool.backend, group.members
+    place = pool.backend
+    members = group.members
     Newton().sized(pool, pool.p, 0)
     point, summary, damping = steps.one_round(pool, coef, place.asarray(members.damping))
     members = members._replace(
@@ -114,7 +116,8 @@ def solve_pool(
     _, members, entering, choice, setting, plan = group
     worst = first = entering.worst()
     # Sizing refuses what cannot fit, before any of it is made.
-    solver, taken = _solver(group, options, pool, worst), 0
+    solver = _solver(group, options, pool, worst)
+    taken = 0
     position = steps.enter(pool, coef, solver=solver)
     history = new_history(state_backend, pool.lam.shape)
     lanes = _Lanes(members, index, history, entering, entering, pool, position)
@@ -126,11 +129,16 @@ def solve_pool(
         count = min(due, solver.longest_chunk, options.max_iter - n_iter, plan.chunk)
         exhausted = (counted + count >= options.max_iter) | (time.monotonic() > options.deadline)
         goal = Goal(plan.tol, state_backend.flags(exhausted), solver.patience)
-        before, worst_before, rule = lanes.standing, worst, options.rule if count == due else None
+        before = lanes.standing
+        worst_before = worst
+        rule = options.rule if count == due else None
         lanes, summary, finished = _after_a_chunk(state_backend, lanes, solver, count, goal, rule)
-        taken, n_iter, worst = taken + count, n_iter + count, lanes.standing.worst()
+        taken = taken + count
+        n_iter = n_iter + count
+        worst = lanes.standing.worst()
 
-        finished, interrupted = finished | (taken >= plan.max_steps), False
+        finished = finished | (taken >= plan.max_steps)
+        interrupted = False
         if np.count_nonzero(finished) < finished.size:
             overall = worst if plan.complete else worst._replace(left=first.left)
             spare = options.max_iter - n_iter
@@ -172,19 +180,22 @@ def _after_a_chunk(
     position, summary, scores = steps.advance_eagerly(pool, position, count=count, solver=solver)
     points = partial(_points, pool, position.point)
     check = checkpoint(pool, state_backend, summary, scores, history, goal, rule, points)
-    (standing, status), pool = read(state_backend, check), pool.with_alive(check.alive)
+    standing, status = read(state_backend, check)
+    pool = pool.with_alive(check.alive)
     lanes = _Lanes(members, index, check.history, entering, standing, pool, position)
     return lanes, check.summary, status != RUNNING
 
 
 def _points(problem: Problem, point: Point) -> Iterator[tuple[Array, Array, Array]]:
-    every, (coef, dual, _) = problem.backend.arange(problem.p), point
+    every = problem.backend.arange(problem.p)
+    coef, dual, _ = point
     return ((every, coef[(*k, ...)], dual[(*k, ...)]) for k in np.ndindex(problem.lam.shape))
 
 
 def _has_shrunk(lanes: _Lanes, group: Group, worst: Standing) -> bool:
     """Say whether the next round would gather far fewer candidates, which a device cannot here."""
-    pool, backend = lanes.pool, lanes.pool.backend
+    pool = lanes.pool
+    backend = lanes.pool.backend
     if backend.on_host or pool.lam.ndim or worst.left > (limit := pool.candidates.copy_limit()):
         return False
     leaves_the_device = group.plan.complete and not stays_on_device(pool, group.setting, worst.left)

@@ -43,7 +43,9 @@ class Source:
 
     def __init__(self, backend: Backend, state_backend: Backend, feasible: FeasibleSet) -> None:
         """`feasible` is on the host."""
-        self.backend, self.state_backend, self.feasible = backend, state_backend, feasible
+        self.backend = backend
+        self.state_backend = state_backend
+        self.feasible = feasible
         self.host = host_backend(backend)
         self._host_copy: tuple[Array, Array] = None, None
         # The 8-bit copy of a shared A on the host, once a survey has made it.
@@ -52,7 +54,8 @@ class Source:
 
     def pivots(self, whole: Model, capacity: int, *, is_coded: bool) -> Pivots:
         if is_coded not in self._pivots:
-            coarse, lone = self.coarse if is_coded else None, not whole.lam.ndim
+            coarse = self.coarse if is_coded else None
+            lone = not whole.lam.ndim
             self._pivots[is_coded] = Pivots(whole.m, whole.p, capacity, coarse, lone=lone)
         return self._pivots[is_coded]
 
@@ -68,9 +71,13 @@ class Source:
         self, whole: Model, rows: Array, task: Task, index: Array | None, on_device: bool
     ) -> Pool:
         """Gather candidates for some rows of a batch, or one; without an index, all of them."""
-        backend, state_backend, p, A = self.backend, self.state_backend, whole.p, whole.A
+        backend = self.backend
+        state_backend = self.state_backend
+        p = whole.p
+        A = whole.A
         place = backend if on_device else self.host
-        norms, batch = getattr(whole, "squared_norms", None), task.lam.shape
+        norms = getattr(whole, "squared_norms", None)
+        batch = task.lam.shape
         if index is not None and not batch and not place.on_host:
             index = padded(index, bucket(backend, len(index), p))
             index = None if is_nearly_all(len(index), p) else index
@@ -96,7 +103,8 @@ class Source:
 
     def _on_the_host(self, A: Array, norms: Array, wanted: Array) -> tuple[Array, Array, Array]:
         """Fetch the candidates that any row wants, and return where each one's are among them."""
-        backend, p = self.backend, A.shape[1]
+        backend = self.backend
+        p = A.shape[1]
         if wanted is not None:
             union = np.unique(wanted) if wanted.ndim > 1 else wanted
             size = bucket(backend, len(union), p)
@@ -125,11 +133,13 @@ class Source:
 
         `support` counts each design's candidates on the host. A row with −1 is left out.
         """
-        state_backend, p = self.state_backend, whole.p
+        state_backend = self.state_backend
+        p = whole.p
         for rows in (
             groups_of(whole, state_backend, Method.MWU, support) if support.ndim else [None]
         ):
-            own, (mine, held) = task, (index, values)
+            own = task
+            mine, held = (index, values)
             if rows is not None:
                 own, mine, held = state_backend.members((task, index, values), rows)
             sizes = held if held.ndim == mine.ndim else state_backend.block_norms(held)
@@ -167,7 +177,8 @@ def _ranked(backend: Backend, scores: Array, alive: Array, *, size: int, count: 
 
 def shortlist(source: Source, alive: Array | None, ranks: Array, sizes: list[int]) -> Shortlist:
     """Rank the candidates once for a whole batch, whose groups want pools of these sizes."""
-    backend, p = source.backend, ranks.shape[-1]
+    backend = source.backend
+    p = ranks.shape[-1]
     size, count = bucket(backend, min(sizes), p), bucket(backend, max(sizes), p)
     return source.to_state_backend(_ranked(backend, ranks, alive, size=size, count=count), backend)
 
@@ -182,7 +193,8 @@ def choose_pool(
     complete: bool,
 ) -> Array:
     """Return the support and the best others; for a `complete` pool, the survivors alone."""
-    xp, (index, priority) = state_backend.xp, offered
+    xp = state_backend.xp
+    index, priority = offered
     priority = xp.maximum(priority, DEAD)
     if iterate.index.shape[-1] and not complete:
         sizes = state_backend.block_norms(iterate.coef)

@@ -26,7 +26,8 @@ def judged(
     fit, scores, squared_norms = _products(lassos.A, places, found)
     parts = index, found.coef[..., None, None], found.dual[..., None], scores, fit[..., None]
     if not task.lam.ndim:
-        parts, squared_norms = tuple(part[0] for part in parts), squared_norms[0]
+        parts = tuple(part[0] for part in parts)
+        squared_norms = squared_norms[0]
     index, coef, dual, scores, fit = parts
     on_supports = lasso(host, lassos.A[0], *task).surveyed(squared_norms, None)
     summary = summarise(on_supports, coef, dual, scores, fit)
@@ -43,7 +44,8 @@ def _places(lassos: Lassos, index: Array, is_used: Array, p: int) -> Array | Non
         return np.where(is_used, index, 0)
     # Each row's candidates are numbered on from the last row's, so that one search finds all.
     rows = np.arange(len(index))[:, None]
-    keys, wanted = (lassos.pools + p * rows).ravel(), index + p * rows
+    keys = (lassos.pools + p * rows).ravel()
+    wanted = index + p * rows
     places = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
     if (is_used & (keys[places] != wanted)).any():
         return None
@@ -52,7 +54,8 @@ def _places(lassos: Lassos, index: Array, is_used: Array, p: int) -> Array | Non
 
 def _products(A: Array, places: Array, found: Proposal) -> tuple[Array, Array, Array]:
     """Return AX, and the support's scores and squared norms."""
-    (count, width), dtype = places.shape, found.coef.dtype
+    count, width = places.shape
+    dtype = found.coef.dtype
     fit = np.empty(found.dual.shape, dtype)
     scores, squared_norms = np.empty((2, count, width), dtype)
     for run in column_ranges(count, GATHERED_ELEMENTS // (A.shape[1] * max(width, 1))):

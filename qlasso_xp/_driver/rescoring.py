@@ -29,13 +29,16 @@ class Scored(NamedTuple):
 
 def rescore(problem: Problem, iterate: Iterate, last: Scored, tol: float) -> Array | None:
     """Return scores of the iterate's dual, or None if a pass over A is the cheaper way."""
-    host, norms, summary = host_backend(problem.backend), problem.squared_norms, iterate.summary
+    host = host_backend(problem.backend)
+    norms = problem.squared_norms
+    summary = iterate.summary
     if (limit := rescoring_limit(problem)) == 0:
         return None
     multiple, drift = _split(problem, iterate.dual, last.dual)
     underflow = problem.m * problem.q * host.tiny
     # Once the gap is within `tol`, D1 eliminates what is this far below, by its bound alone.
-    radius, level = 2 * np.sqrt(tol * summary.objective), (1 - NEAR_SHARE) * summary.level
+    radius = 2 * np.sqrt(tol * summary.objective)
+    level = (1 - NEAR_SHARE) * summary.level
 
     def bound(squared_norms: Array, scores: Array) -> Array:
         return multiple * scores + drift * np.sqrt(squared_norms + underflow)
@@ -60,7 +63,8 @@ def from_coarse_copy(
     problem: Problem, iterate: Iterate, coarse: CoarseCopy, tol: float
 ) -> Array | None:
     """Return bounds from the 8-bit copy, with true scores where they could be the best or near."""
-    host, summary = host_backend(problem.backend), iterate.summary
+    host = host_backend(problem.backend)
+    summary = iterate.summary
     (bounds,), reached = coarse.bounds(iterate.dual.T)
     radius = 2 * np.sqrt(tol * summary.objective * (problem.squared_norms.max() + summary.lam))
     # While the point is far from optimal, only the peak must be exact.
@@ -86,6 +90,7 @@ def _split(problem: Problem, dual: Array, earlier: Array) -> tuple[Array, Array]
     square = inner(host, earlier, earlier) + underflow
     multiple = inner(host, dual, earlier) / square
     rest = dual - multiple * earlier
-    distance, multiple = np.sqrt(inner(host, rest, rest) + underflow), np.abs(multiple)
+    distance = np.sqrt(inner(host, rest, rest) + underflow)
+    multiple = np.abs(multiple)
     rounding = 2 * terms_in_a_score(problem) * host.eps
     return multiple, distance + rounding * (distance + multiple * np.sqrt(square))

@@ -46,18 +46,22 @@ def collect(
     source: Source, model: Model, task: Task, scale: Array, passes: Iterable[Certified]
 ) -> Solved:
     """Keep each problem from the pass at which it ends."""
-    state_backend, parts, numbers = source.state_backend, [], []
+    state_backend = source.state_backend
+    parts = []
+    numbers = []
     masks: list[Array] = []
     for cohort, gap, standing, status in passes:
         if not len(rows := np.flatnonzero(status > RUNNING)):
             continue
-        tally, top = cohort.members.tally, sum(mask.shape[0] for mask in masks)
+        tally = cohort.members.tally
+        top = sum(mask.shape[0] for mask in masks)
         mask_row = top + np.arange(status.size)
         part = Ends(tally.n_iter, status, standing.support, mask_row, cohort.members.iterate, gap)
         parts.append(part if len(rows) == status.size else state_backend.members(part, rows))
         numbers.append(np.ravel(tally.number)[rows])
         masks.append(cohort.problem.alive)
-    ends, alive = in_order(state_backend, parts, numbers, model.p), masks[0]
+    ends = in_order(state_backend, parts, numbers, model.p)
+    alive = masks[0]
     if len(masks) > 1:
         alive = _rows_of_all(source.backend, masks, source.backend.integers(ends.mask_row))
     figures = figures_of(
@@ -73,7 +77,9 @@ def weights_on_support(state_backend: Backend, iterate: Iterate) -> Array:
 
 def _levels(source: Source, model: Model, task: Task, ends: Ends) -> Array:
     """Return λφ(weights), or where that is out of reach L(X), which is above it within the gap."""
-    state_backend, iterate, levels = source.state_backend, ends.iterate, ends.gap.objective
+    state_backend = source.state_backend
+    iterate = ends.iterate
+    levels = ends.gap.objective
     blunt = ~state_backend.to_host(is_sharp(state_backend.xp, iterate.summary, ends.gap)) & (
         ends.support > 0
     )
@@ -83,8 +89,10 @@ def _levels(source: Source, model: Model, task: Task, ends: Ends) -> Array:
     fitting = [order for order in np.unique(orders) if factor_fits(model.backend, int(order))]
     if not (blunt := blunt & np.isin(orders, fitting)).any():
         return levels
-    weights, support = weights_on_support(state_backend, iterate), np.where(blunt, ends.support, -1)
-    parts, order = [state_backend.xp.reshape(levels, (-1,))], np.arange(blunt.size)
+    weights = weights_on_support(state_backend, iterate)
+    support = np.where(blunt, ends.support, -1)
+    parts = [state_backend.xp.reshape(levels, (-1,))]
+    order = np.arange(blunt.size)
     for rows, pool, values in source.pools_of_designs(model, task, iterate.index, weights, support):
         found = state_backend.xp.reshape(
             source.to_state_backend(_ceiling(pool.model, values), pool.model.backend), (-1,)
@@ -98,15 +106,19 @@ def _levels(source: Source, model: Model, task: Task, ends: Ends) -> Array:
 def assemble(source: Source, data: Inputs, chunks: Sequence[Solved], scale: Array) -> Result:
     """Lay the results out where their supports are, and move each field to the device once."""
     backend, state_backend = source.backend, source.state_backend
-    xp, p, batch = state_backend.xp, data.A.shape[1], tuple(data.lam.shape)
+    xp = state_backend.xp
+    p = data.A.shape[1]
+    batch = tuple(data.lam.shape)
     ends, figures = joined(state_backend, [chunk[:2] for chunk in chunks], p)
-    (index, coef, dual, _), shares = ends.iterate, weights_on_support(state_backend, ends.iterate)
+    index, coef, dual, _ = ends.iterate
+    shares = weights_on_support(state_backend, ends.iterate)
     coef, weights, used = on_all(
         state_backend, index, p, coef * scale[..., None, None, None], shares, shares > 0
     )
     if (empty := ends.support == 0).any():
         empty = state_backend.flags(empty)[..., None]
-        weights, used = xp.where(empty, 1 / p, weights), used | empty
+        weights = xp.where(empty, 1 / p, weights)
+        used = used | empty
     dual = xp.reshape(dual * scale[..., None, None], data.target.shape)
     fields = xp.reshape(coef, (*batch, *data.coef_shape)), weights, dual, *figures
     counters = (

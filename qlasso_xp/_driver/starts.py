@@ -21,7 +21,9 @@ from .supports import largest
 
 def cold_start(source: Source, model: Model, task: Task) -> Iterate:
     """X = 0, whose dual is the target."""
-    state_backend, (target, lam), batch = source.state_backend, task, tuple(task.lam.shape)
+    state_backend = source.state_backend
+    target, lam = task
+    batch = tuple(task.lam.shape)
     index = state_backend.integers(np.zeros((*batch, 0)))
     coef = state_backend.zeros(*batch, 0, model.q, model.r)
     return Iterate(index, coef, target, summary_at_zero(state_backend, target, lam))

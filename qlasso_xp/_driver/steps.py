@@ -49,7 +49,8 @@ def advance_eagerly(
 @compiled
 def one_round(pool: Problem, coef: Array, damping: Array) -> tuple[Point, Summary, Array]:
     """Take Newton's step on all of a pool; also return the damping for the next."""
-    solver, point = Newton(pool.p), point_of_coef(pool, coef)
+    solver = Newton(pool.p)
+    point = point_of_coef(pool, coef)
     position, summary, _ = advance(pool, Position(NewtonState(point, damping), point), 1, solver)
     return position.point, summary, position.state.damping
 

@@ -15,7 +15,8 @@ def _for_values(flags: Array, values: Array) -> Array:
 
 def values_at(state_backend: Backend, index: Array, values: Array, wanted: Array, p: int) -> Array:
     """Return the values of the `wanted` candidates, which are zero for those not in the index."""
-    xp, rest = state_backend.xp, values.shape[index.ndim :]
+    xp = state_backend.xp
+    rest = values.shape[index.ndim :]
     if not index.shape[-1]:
         return xp.zeros((*wanted.shape, *rest), dtype=values.dtype, device=state_backend.device)
     keys, asked = state_backend.flat_index(index, p + 1), state_backend.flat_index(wanted, p + 1)
@@ -31,7 +32,9 @@ def on_all(state_backend: Backend, index: Array, p: int, *arrays: Array) -> list
     """Lay the values of each array out over all p candidates."""
     if index.ndim == 1:
         return [state_backend.scatter(values, index, p) for values in arrays]
-    xp, size, device = state_backend.xp, index.shape[0], state_backend.device
+    xp = state_backend.xp
+    size = index.shape[0]
+    device = state_backend.device
     if not index.shape[1]:
         return [xp.zeros((size, p, *x.shape[2:]), dtype=x.dtype, device=device) for x in arrays]
     # The padding goes to one spare place at the end.
@@ -64,7 +67,8 @@ def widened(
     state_backend: Backend, index: Array, values: Array, width: int, p: int
 ) -> tuple[Array, Array]:
     """Pad the rows of a batch to a length."""
-    xp, (size, used) = state_backend.xp, index.shape
+    xp = state_backend.xp
+    size, used = index.shape
     if used == width:
         return index, values
     nobody = xp.full((size, width - used), p, dtype=index.dtype, device=state_backend.device)

@@ -14,7 +14,8 @@ def scores_of(candidates: Candidates, dual: Array) -> Array:
 def survey(candidates: Candidates, dual: Array | None = None) -> tuple[Array, Array, Array]:
     """Return the squared norms, the largest of them, and the scores of a dual if there is one."""
     if dual is None:
-        squared_norms, scores = candidates.squared_norms(), None
+        squared_norms = candidates.squared_norms()
+        scores = None
     else:
         squared_norms, scores = candidates.survey(dual)
     return squared_norms, candidates.backend.largest(squared_norms), scores

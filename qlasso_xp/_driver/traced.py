@@ -63,7 +63,8 @@ class _Carry(NamedTuple):
 
 @compiled
 def solve_traced(data: Inputs, guess: Array | None, *, options: Options) -> Result:
-    backend, xp = data.backend, data.backend.xp
+    backend = data.backend
+    xp = data.backend.xp
     target, scale = unit_target(backend, data.target, data.lam)
     problem = all_alive(lasso(backend, data.A, target, data.lam), data.candidates.squared_norms())
     automatic = options.method == "auto" and has_room_for_a_trial(options.max_iter)
@@ -83,7 +84,8 @@ def solve_traced(data: Inputs, guess: Array | None, *, options: Options) -> Resu
         number = xp.where(started, 1 + _stage_number(problem, options, stages, carry), 0)
         return _certified(problem, options, carry, backend.control.switch(number, pools))
 
-    zero, history = backend.scalar(0), new_history(backend)
+    zero = backend.scalar(0)
+    history = new_history(backend)
     history = history._replace(status=xp.where(valid, history.status, int(Status.INVALID_INPUT)))
     gap = DualityGap(*[zero] * len(DualityGap._fields))._replace(blind=zero > 0)
     start = _start(problem, guess, options)
@@ -116,8 +118,10 @@ def _widest(problem: Problem, options: Options) -> int:
 
 def _start(problem: Problem, guess: Array | None, options: Options) -> _Moved:
     backend, p = problem.backend, problem.p
-    coef, dual = backend.zeros(p, problem.q, problem.r), problem.target
-    summary, total = summary_at_zero(backend, dual, problem.lam), backend.scalar(0)
+    coef = backend.zeros(p, problem.q, problem.r)
+    dual = problem.target
+    summary = summary_at_zero(backend, dual, problem.lam)
+    total = backend.scalar(0)
     if guess is not None:
         sizes = guess if guess.ndim == 1 else backend.block_norms(guess)
         index = heaviest(problem, sizes, _widest(problem, options))
@@ -141,7 +145,8 @@ def _summary(pool: Problem, coef: Array, dual: Array, last: Summary) -> tuple[Su
 
 def _certified(problem: Problem, options: Options, carry: _Carry, moved: _Moved) -> _Carry:
     """Pass over A, certify and screen."""
-    backend, (coef, dual, summary, _, alive, n_iter, _) = problem.backend, moved
+    backend = problem.backend
+    coef, dual, summary, _, alive, n_iter, _ = moved
     scores = problem.scores(dual)
     check = checkpoint(
         problem.with_alive(alive),
@@ -157,7 +162,8 @@ def _certified(problem: Problem, options: Options, carry: _Carry, moved: _Moved)
 
 
 def _stage_number(problem: Problem, options: Options, stages: list[Stage], carry: _Carry) -> Array:
-    xp, number = problem.xp, len(stages) - 1
+    xp = problem.xp
+    number = len(stages) - 1
     # A trial also ends when it stalls, before that is taken for the precision limit.
     last = min(GRADIENT_TRIAL, options.max_iter - RESERVE)
     on_trial = (carry.moved.n_iter < last) & (carry.history.idle == 0)
@@ -176,8 +182,10 @@ def _solver(stage: Stage, options: Options) -> Solver:
 def _solve_pool(problem: Problem, options: Options, stage: Stage, carry: _Carry) -> _Moved:
     backend, p = problem.backend, problem.p
     coef, dual, last, _, alive, n_iter, damping = carry.moved
-    whole, solver = problem.with_alive(alive), _solver(stage, options)
-    scores, peak = carry.scores, carry.gap.peak
+    whole = problem.with_alive(alive)
+    solver = _solver(stage, options)
+    scores = carry.scores
+    peak = carry.gap.peak
     if isinstance(solver, Newton) and not stage.pool:
         point = Point(coef, dual, None)
         index, pool, coef, dual, damping = solver.round(whole, point, scores, damping, peak)
@@ -207,7 +215,9 @@ def _steps(
     pool: Problem, coef: Array, solver: Solver, options: Options, stage: Stage, outer: _Carry
 ) -> tuple[Array, Array, Array, Array]:
     """Return X and Y, the pool's survivors, and the count of iterations."""
-    backend, xp, last = pool.backend, pool.xp, options.max_iter
+    backend = pool.backend
+    xp = pool.xp
+    last = options.max_iter
     tol = options.tol * POOL_TIGHTENING**outer.history.checks
     rule = options.rule if stage.method is options.solver.method is not Method.NEWTON else None
     if stage.method is Method.GRADIENT:
@@ -239,7 +249,9 @@ def _steps(
 
 def _design_level(problem: Problem, options: Options, end: _Carry, weights: Array) -> Array:
     """Return λφ(weights), or where that is out of reach L(X), which is above it within the gap."""
-    backend, xp, gap = problem.backend, problem.xp, end.gap
+    backend = problem.backend
+    xp = problem.xp
+    gap = end.gap
     # A branch's buffers are reserved even if it never runs, so a huge M(w) is left out.
     count = _widest(problem, options)
     if min(problem.m, count * problem.q) > LARGEST_CAPACITY:
@@ -265,9 +277,14 @@ def _is_valid(end: _Carry) -> Array:
 def _result(
     problem: Problem, data: Inputs, scale: Array, end: _Carry, weights: Array, level: Array
 ) -> Result:
-    backend, xp, moved, valid = problem.backend, problem.xp, end.moved, _is_valid(end)
-    coef, dual = xp.reshape(moved.coef, data.coef_shape), xp.reshape(moved.dual, data.target.shape)
+    backend = problem.backend
+    xp = problem.xp
+    moved = end.moved
+    valid = _is_valid(end)
+    coef = xp.reshape(moved.coef, data.coef_shape)
+    dual = xp.reshape(moved.dual, data.target.shape)
     figures = figures_of(backend, end.gap, level, problem.lam, scale)
     floats = [xp.where(valid, x, xp.nan) for x in (coef * scale, weights, dual * scale, *figures)]
-    eliminated, status = valid & ~moved.alive & (weights == 0), end.history.status
+    eliminated = valid & ~moved.alive & (weights == 0)
+    status = end.history.status
     return Result._make([*floats, eliminated, moved.n_iter, status.astype(moved.n_iter.dtype)])

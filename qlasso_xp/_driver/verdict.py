@@ -19,7 +19,8 @@ from .stopping import is_converged
 @compiled
 def reconsidered(data: Inputs, result: Result, *, tol: float, support: int) -> Result:
     """Take one problem or a batch. Its value is left as it is if `support` does not hold it."""
-    backend, xp = data.backend, data.backend.xp
+    backend = data.backend
+    xp = data.backend.xp
     given = data.A, data.target, data.lam, result.coef, result.dual, result.weights, result.value
     judge = partial(_figures, tol=tol, support=support)
     *figures, is_proven = backend.control.in_float64(judge, *given)
@@ -43,7 +44,8 @@ def _figures(
     tol: float,
     support: int,
 ) -> tuple[Array, ...]:
-    xp, shape = wide.xp, Inputs(wide, A, target, lam).block_shape
+    xp = wide.xp
+    shape = Inputs(wide, A, target, lam).block_shape
     A = candidates_of(wide, A).chunk(slice(None))
     target, scale = unit_target(wide, target, lam)
     model = lasso(wide, A, target, lam)

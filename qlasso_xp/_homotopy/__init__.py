@@ -32,7 +32,8 @@ class Homotopy:
     """A problem's candidates on the host, ready to follow the path of any target."""
 
     def __init__(self, problem: Problem) -> None:
-        backend, host = problem.backend, host_backend()
+        backend = problem.backend
+        host = host_backend()
         self._A = host.passes.adopt(backend.to_host(problem.A))
         # In another dtype or library, scores and norms differ from the host's by their rounding.
         self.shares_scores = backend == host

@@ -30,8 +30,10 @@ class ActiveSet:
     """
 
     def __init__(self, target: Array) -> None:
-        self.target, self._target_square = target, target @ target
-        self.members, self.signs = np.zeros(0, np.intp), np.zeros(0)
+        self.target = target
+        self._target_square = target @ target
+        self.members = np.zeros(0, np.intp)
+        self.signs = np.zeros(0)
         self._basis = np.zeros((0, len(target)))  # Qᵀ, with room for more rows
         self._triangle = np.zeros((0, 0), order="F")
         # Qᵀc and R⁻ᵀ signs, with the same room.
@@ -50,10 +52,13 @@ class ActiveSet:
         """Move to new memory, with room for a stretch of breakpoints."""
         k = len(self.members)
         size = min(k + STRETCH, len(self.target))
-        triangle, coordinates = np.zeros((size, size), order="F"), np.zeros((2, size))
-        triangle[:k, :k], coordinates[:, :k] = self._triangle[:k, :k], self._coordinates[:, :k]
+        triangle = np.zeros((size, size), order="F")
+        coordinates = np.zeros((2, size))
+        triangle[:k, :k] = self._triangle[:k, :k]
+        coordinates[:, :k] = self._coordinates[:, :k]
         self._basis = host_backend().linalg.with_room(self._basis[:k], size)
-        self._triangle, self._coordinates = triangle, coordinates
+        self._triangle = triangle
+        self._coordinates = coordinates
 
     def _split(self, vector: Array) -> tuple[Array, Array]:
         """Return Qᵀv and v − QQᵀv."""
@@ -69,16 +74,21 @@ class ActiveSet:
         if k == len(self._basis):
             self._make_room()
         new = np.divide(outside, length, out=self._basis[k])
-        self._triangle[:k, k], self._triangle[k, :k], self._triangle[k, k] = inside, 0, length
+        self._triangle[:k, k] = inside
+        self._triangle[k, :k] = 0
+        self._triangle[k, k] = length
         self.members, self.signs = _appended(self.members, member), _appended(self.signs, sign)
         if (line := self._line) is not None:
-            part, share = new @ line[0], (sign - inside @ self._coordinates[1, :k]) / length
+            part = new @ line[0]
+            share = (sign - inside @ self._coordinates[1, :k]) / length
             self._coordinates[:, k] = part, share
             self._move_line(line + np.multiply.outer((-part, share), new))
         return True
 
     def remove(self, place: int) -> None:
-        k, line, self._line = len(self.members), self._line, None
+        k = len(self.members)
+        line = self._line
+        self._line = None
         kept = np.arange(k) != place
         self.members, self.signs = self.members[kept], self.signs[kept]
         if k == 1:

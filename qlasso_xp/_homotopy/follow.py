@@ -37,7 +37,9 @@ class _Pool:
     """The columns of a stretch. Products skip those that have been active since its start."""
 
     def __init__(self, A: Array, norms: Array) -> None:
-        self._A, self._all_norms, self._rows = A, norms, np.empty((0, A.shape[0]))
+        self._A = A
+        self._all_norms = norms
+        self._rows = np.empty((0, A.shape[0]))
         self.index = self._read = np.zeros(0, np.intp)
 
     def move_to(self, index: Array, active: Array) -> None:
@@ -46,14 +48,17 @@ class _Pool:
         held = np.append(self.index[self._read], np.full(len(wanted), -1))[: len(wanted)]
         free = np.flatnonzero(~np.isin(held, wanted, kind="table"))
         held[free] = wanted[~np.isin(wanted, held, kind="table")]
-        self.index, self.norms, self._read = index, self._all_norms[index], index.searchsorted(held)
+        self.index = index
+        self.norms = self._all_norms[index]
+        self._read = index.searchsorted(held)
         self._gather(free)
 
     def _gather(self, rows: Array) -> None:
         if len(self._read) > len(self._rows):
             self._rows = host_backend().linalg.with_room(self._rows, len(self._read) + STRETCH)
         if len(rows):
-            passes, columns = host_backend().passes, self.index[self._read[rows]]
+            passes = host_backend().passes
+            columns = self.index[self._read[rows]]
             self._rows[rows] = passes.dense(passes.columns(self._A, columns)).T
 
     def column(self, place: int) -> Array:
@@ -65,7 +70,8 @@ class _Pool:
             self._gather(np.array([len(self._read) - 1]))
 
     def products(self, vectors: Array) -> Array:
-        found, rows = np.zeros((len(vectors), len(self.index))), self._rows[: len(self._read)]
+        found = np.zeros((len(vectors), len(self.index)))
+        rows = self._rows[: len(self._read)]
         found[:, self._read] = host_backend().linalg.few_products(vectors, rows)
         return found
 
@@ -92,13 +98,16 @@ class _Walker:
         segment = active.segment()
         while True:
             start, slope, line = segment
-            members, signs, outside = active.members, active.signs, line[0]
+            members = active.members
+            signs = active.signs
+            outside = line[0]
             places = pool.index.searchsorted(members)
             offset, rate = pool.products(line)
 
             # Column j has the correlation offset + α·rate, which can only reach α·sign(offset).
             sides = np.sign(offset)
-            closing, sizes = 1 - sides * rate, np.abs(offset)
+            closing = 1 - sides * rate
+            sizes = np.abs(offset)
             sizes[sizes <= 8 * EPS * math.sqrt(outside @ outside) * pool.norms] = 0.0
             # One that does not close in may be above its bound already, by rounding.
             events = np.where(
@@ -158,19 +167,25 @@ def follow(
     is optimal is so however it was reached, but the points before it cannot be relied on. With
     it, the last scores may be upper bounds.
     """
-    backend, p, norms = host_backend(), A.shape[1], np.sqrt(squared_norms)
+    backend = host_backend()
+    p = A.shape[1]
+    norms = np.sqrt(squared_norms)
     orthogonal = not np.any(scores > 8 * EPS * norms * np.linalg.norm(target))
     walker = _Walker(ActiveSet(target), 0.0 if orthogonal else float(scores.max()))
     path = [Breakpoint(walker.alpha, np.zeros(0, np.intp), np.zeros(0), target)]
-    held, missed, finished = _Pool(A, norms), np.zeros(0, np.intp), orthogonal
-    coarse, is_worth_coding = None, backend.kernels is not None and pays_to_round(A.shape)
+    held = _Pool(A, norms)
+    missed = np.zeros(0, np.intp)
+    finished = orthogonal
+    coarse = None
+    is_worth_coding = backend.kernels is not None and pays_to_round(A.shape)
     ranks = scores
     while not finished:
         size = len(walker.active.members) + POOL_SPARE
         known = np.array([*walker.active.members, *walker.dependent, *missed], dtype=np.intp)
         pool = np.arange(p) if 2 * size > p else np.union1d(backend.top_k(ranks, size), known)
 
-        trial, stretch = walker.copy(), [path[-1]]
+        trial = walker.copy()
+        stretch = [path[-1]]
         held.move_to(pool, walker.active.members)
         with backend.passes.step_scope(32 * len(pool) * len(target)):
             while not finished and len(stretch) <= STRETCH:
@@ -183,11 +198,14 @@ def follow(
             coarse = backend.passes.coarse_copy(A, target)
         found, last_scores = _missed_columns(A, coarse, checked, pool, norms)
         if found.size:
-            missed, finished = np.union1d(missed, found), False
+            missed = np.union1d(missed, found)
+            finished = False
         else:
             trend = last_scores - scores * (trial.alpha / walker.alpha)
             ranks = last_scores + LOOK_AHEAD * trend
-            walker, scores, missed = trial, last_scores, found
+            walker = trial
+            scores = last_scores
+            missed = found
             path += stretch[1:]
     return path, scores
 
@@ -196,8 +214,10 @@ def _missed_columns(
     A: Array, coarse: CoarseCopy | None, points: list[Breakpoint], pool: Array, norms: Array
 ) -> tuple[Array, Array]:
     """Return the columns outside the pool that pass their bound worst, and the last scores."""
-    backend, duals = host_backend(), np.array([point.dual for point in points])
-    alphas, passes = np.array([[point.alpha] for point in points]), backend.passes
+    backend = host_backend()
+    duals = np.array([point.dual for point in points])
+    alphas = np.array([[point.alpha] for point in points])
+    passes = backend.passes
     is_open = np.ones(A.shape[1], bool)
     if coarse is not None:
         is_open, last = _may_pass(coarse, duals, alphas[:, 0], norms)

@@ -25,7 +25,8 @@ def by_design(
     require_information(design, f"the rule {rule!r}")
     point = design_point(design, factorise(design, weights))
     if rule == "D2":
-        dual, scores = point.dual, problem.scores(point.dual)
+        dual = point.dual
+        scores = problem.scores(point.dual)
     summary = summarise(design, point.coef, dual, problem.backend.block_norms(point.correlations))
     # λφ(w), from above, replaces L(X) as the upper bound.
     summary = summary._replace(objective=design_ceiling(design, weights, point.coef))

@@ -32,10 +32,13 @@ class _Spectrum(NamedTuple):
 
 def spectral_rule(rule: str, problem: Problem, design: Problem, weights: Array) -> Array:
     """Test `problem`'s candidates against the design that has `weights` on those of `design`."""
-    backend, xp, lam = problem.backend, problem.xp, problem.lam
+    backend = problem.backend
+    xp = problem.xp
+    lam = problem.lam
     # M/λ has eigenvalues of at least 1, whatever the data's scale.
     values, vectors = backend.linalg.eigh(design.candidates.weighted_outer(weights) / lam)
-    values, vectors = xp.flip(xp.maximum(values, 0.0)) + 1, xp.flip(vectors, axis=1)
+    values = xp.flip(xp.maximum(values, 0.0)) + 1
+    vectors = xp.flip(vectors, axis=1)
     terms = problem.m + problem.q * xp.astype(backend.count(weights), backend.dtype) + 8
     error = xp.minimum(terms * backend.eps * values[0] / values[-1], 1.0)
 
@@ -84,7 +87,8 @@ def _per_candidate(problem: Problem, per_column: Array) -> Array:
 
 
 def _largest_eigenvalue(problem: Problem, spectrum: _Spectrum, squares: Array) -> Array:
-    xp, top = problem.xp, spectrum.prior[-1, 0]
+    xp = problem.xp
+    top = spectrum.prior[-1, 0]
     spread = top - spectrum.prior
     rise = xp.sum(squares, axis=0)
     _, rise = _bisect(problem, lambda t: xp.sum(squares / (spread + t), axis=0) > 1, 0 * rise, rise)
@@ -92,7 +96,8 @@ def _largest_eigenvalue(problem: Problem, spectrum: _Spectrum, squares: Array) -
 
 
 def _smallest_eigenvalue(problem: Problem, spectrum: _Spectrum, squares: Array) -> Array:
-    xp, bottom = problem.xp, spectrum.prior[0, 0]
+    xp = problem.xp
+    bottom = spectrum.prior[0, 0]
     spread = spectrum.prior - bottom
     rise = 0 * squares[0, :]
     if problem.m == 1:
@@ -134,7 +139,8 @@ def _b2(problem: Problem, spectrum: _Spectrum, whitened: Array, slopes: Array) -
 
 def _b3(problem: Problem, spectrum: _Spectrum, whitened: Array, slopes: Array) -> Array:
     """Minimise the convex β − Φ / [(1+δ) tr Kᵀ(βM − Hᵢ)⁻¹K] over log(β − Lᵢ) by golden section."""
-    xp, error = problem.xp, spectrum.error
+    xp = problem.xp
+    error = spectrum.error
     squares = _per_candidate(problem, whitened * whitened)
     high = _largest_eigenvalue(problem, spectrum, squares)
     masses = xp.sum(spectrum.target**2, axis=1)
@@ -165,13 +171,15 @@ def _b3(problem: Problem, spectrum: _Spectrum, whitened: Array, slopes: Array) -
         )
 
     # The test cannot pass for β ≥ 1 + 1/δ, as the trace is at least Φ/β.
-    low, top = xp.log(high * 1e-4), xp.log(high + 1 / spectrum.delta)
+    low = xp.log(high * 1e-4)
+    top = xp.log(high + 1 / spectrum.delta)
     start = (low, top, test(low + golden * (top - low)))
     return problem.backend.control.repeat(GOLDEN_SECTIONS, narrow, start)[2] < 1
 
 
 def _b4_threshold(problem: Problem, spectrum: _Spectrum) -> Array:
-    xp, delta = problem.xp, spectrum.delta
+    xp = problem.xp
+    delta = spectrum.delta
     smallest = problem.backend.linalg.eigh(spectrum.target.T @ spectrum.target)[0][0]
     alpha = xp.maximum(smallest - spectrum.error, 0.0)
 

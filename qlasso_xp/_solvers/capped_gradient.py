@@ -28,7 +28,9 @@ class _State(NamedTuple):
 
 def descend(problem: Capped, start: Array, total: Array, tol: Array) -> tuple[Optimum, Array]:
     """Return better weights of a sum, and the level of the gains of those off their bounds."""
-    model, backend, xp = problem.model, problem.model.backend, problem.model.xp
+    model = problem.model
+    backend = problem.model.backend
+    xp = problem.model.xp
     now = evaluate(problem, start)
     design = Evaluated(start, now.dual, now.value, now.gains)
     descent = first_descent(backend, model.criterion, design, leverages(model, now.information))
@@ -43,7 +45,9 @@ def descend(problem: Capped, start: Array, total: Array, tol: Array) -> tuple[Op
     side = xp.where(
         end.weights <= problem.lower, -1.0, xp.astype(end.weights >= problem.upper, backend.dtype)
     )
-    return Optimum(end.weights, end.value, 0 * total, side), gain_level(problem, *end[::3])
+    return Optimum(end.weights, end.value, 0 * total, side), gain_level(
+        problem, end.weights, end.gains
+    )
 
 
 def _spread(problem: Capped, design: Evaluated) -> Array:
@@ -52,7 +56,8 @@ def _spread(problem: Capped, design: Evaluated) -> Array:
 
 
 def _step(given: Sequence[Array], state: _State) -> _State:
-    (problem, total, goal), design = given, state.descent.design
+    problem, total, goal = given
+    design = state.descent.design
     backend = problem.model.backend
 
     def project(values: Array, scaling: Array) -> Array:

@@ -33,8 +33,12 @@ class CoordinateDescent(Solver):
         return state
 
     def step(self, problem: Problem, state: Point) -> Point:
-        backend, xp, point = problem.backend, problem.xp, state
-        size, batch, q = min(SHORTLIST, problem.p), problem.lam.shape, problem.q
+        backend = problem.backend
+        xp = problem.xp
+        point = state
+        size = min(SHORTLIST, problem.p)
+        batch = problem.lam.shape
+        q = problem.q
 
         def total(coef: Array) -> Array:
             return xp.sum(backend.block_norms(coef), axis=-1, keepdims=True)
@@ -45,7 +49,8 @@ class CoordinateDescent(Solver):
         short = problem.restrict(index)
         gram = xp.reshape(gram_of(short), (*batch, size, q, size * q))
         start = backend.take(point.coef, index)
-        others, places = total(point.coef) - total(start), backend.arange(size)
+        others = total(point.coef) - total(start)
+        places = backend.arange(size)
 
         def update(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             coef, correlations = carry
@@ -73,7 +78,9 @@ def _block_minima(
     (‖G‖ − λ Σⱼ≠ᵢ‖Xⱼ‖)₊ / (‖Aᵢ‖² + λ). For q > 1 that minimises an upper bound on L which is tight
     at Xᵢ, since AᵢᵀAᵢ ≤ ‖Aᵢ‖² I.
     """
-    backend, xp, norms = problem.backend, problem.xp, problem.squared_norms
+    backend = problem.backend
+    xp = problem.xp
+    norms = problem.squared_norms
     lam = problem.lam[..., None]
     negative_gradient = correlations + norms[..., None, None] * coef
     strength = backend.block_norms(negative_gradient)

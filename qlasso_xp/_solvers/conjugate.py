@@ -71,11 +71,14 @@ class ConjugateNewton(Solver):
         return self.step(problem, state)
 
     def step(self, problem: Problem, state: _State) -> _State:
-        backend, xp, moved = problem.backend, problem.xp, state.weights
+        backend = problem.backend
+        xp = problem.xp
+        moved = state.weights
         gains = _gains(problem, state.point)
         level = backend.dot(moved, gains)[..., None]
         scaling, times = _curvature(problem, state, xp.maximum(gains, level))
-        residual, scaled = gains - level, GUESS_LENGTH * scaling
+        residual = gains - level
+        scaled = GUESS_LENGTH * scaling
         for count in self.products:
             guess = problem.feasible.project(
                 backend, moved + scaled * residual, scaled, problem.alive
@@ -95,7 +98,8 @@ class ConjugateNewton(Solver):
 
 def _attempt(line: _Line, trial: _Trial) -> _Trial:
     problem, start, move, scaling = line
-    backend, wanted = problem.backend, start.weights + trial.length[..., None] * move
+    backend = problem.backend
+    wanted = start.weights + trial.length[..., None] * move
     # A sum that rounds to under one would otherwise lift every zero into the support.
     wanted = problem.xp.where(wanted == 0, -backend.eps, wanted)
     end = _state_at(problem, problem.feasible.project(backend, wanted, scaling, problem.alive))
@@ -127,7 +131,9 @@ def _curvature(
     problem: Problem, state: _State, gains: Array
 ) -> tuple[Array, Callable[[Array], Array]]:
     """Return the inverse of the Hessian's diagonal, and what multiplies by the Hessian."""
-    backend, xp, batch = problem.backend, problem.xp, tuple(problem.lam.shape)
+    backend = problem.backend
+    xp = problem.xp
+    batch = tuple(problem.lam.shape)
     rows = problem.correlate(
         backend.linalg.solve_lower(state.lower, backend.eye(problem.m), transpose=True)
     )
@@ -185,8 +191,10 @@ def _conjugate_gradients(
     for _ in range(count):
         residual = residual - ratio(xp, dot(scaling, residual), total)
         size = dot(residual, scaling * residual)
-        direction, earlier = scaling * residual + ratio(xp, size, earlier) * direction, size
+        direction = scaling * residual + ratio(xp, size, earlier) * direction
+        earlier = size
         bent = times(direction)
         length = ratio(xp, size, xp.maximum(dot(direction, bent), 0.0))
-        moved, residual = moved + length * direction, residual - length * bent
+        moved = moved + length * direction
+        residual = residual - length * bent
     return moved, residual

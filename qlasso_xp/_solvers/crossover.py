@@ -61,7 +61,9 @@ def _with_unit_sum(problem: Capped, weights: Array) -> tuple[Array, Array]:
 
     Those that would only take up its rounding go on a bound.
     """
-    backend, xp, (*_, lower, upper) = problem.model.backend, problem.model.xp, problem
+    backend = problem.model.backend
+    xp = problem.model.xp
+    *_, lower, upper = problem
     distances = _distances(problem, weights)
     room, total = xp.unstack(xp.sum(xp.stack([distances, weights]), axis=-1, keepdims=True))
     weights = clip(xp, weights + distances * ratio(xp, 1 - total, room), lower, upper)
@@ -72,8 +74,11 @@ def _with_unit_sum(problem: Capped, weights: Array) -> tuple[Array, Array]:
 
 
 def _step(size: int, accuracy: float, problem: Capped, state: _State) -> _State:
-    backend, xp, (*_, lower, upper) = problem.model.backend, problem.model.xp, problem
-    (weights, missing), best = _with_unit_sum(problem, state.weights), state.best
+    backend = problem.model.backend
+    xp = problem.model.xp
+    *_, lower, upper = problem
+    weights, missing = _with_unit_sum(problem, state.weights)
+    best = state.best
     now = evaluate(problem, weights)
     highest, lowest = extreme_gains(problem, weights, now.gains)
     level = (highest + lowest) / 2
@@ -128,11 +133,14 @@ def _change(
     size: int,
 ) -> Array:
     """Return Newton's step on the weights that may move, or on the `size` furthest from optimal."""
-    model, backend, xp = problem.model, problem.model.backend, problem.model.xp
+    model = problem.model
+    backend = problem.model.backend
+    xp = problem.model.xp
     # Picking out most of the candidates would cost more than it saves.
     size = model.p if 2 * size >= model.p else size
     index = heaviest(model, xp.where(may_move, 1 + xp.abs(excess), 0.0), size)
-    part, moving = model.restrict(index), xp.astype(backend.take(may_move, index), backend.dtype)
+    part = model.restrict(index)
+    moving = xp.astype(backend.take(may_move, index), backend.dtype)
     scale = (moving / xp.sqrt(unit)[..., None])[..., None, None]
     hessian = model.criterion.hessian(
         part, now.information, scale * backend.take(now.correlations, index)

@@ -38,7 +38,9 @@ class Fista(Solver):
     method: ClassVar[Method] = Method.FISTA
 
     def init(self, problem: Problem, point: Point) -> _State:
-        backend, xp, lam = problem.backend, problem.xp, problem.lam
+        backend = problem.backend
+        xp = problem.xp
+        lam = problem.lam
         curvature = _squared_spectral_norm(problem, point.correlations)
         rest = xp.zeros_like(point.coef), xp.zeros_like(point.dual)
         ranks = xp.astype(backend.arange(problem.p) + 1, backend.dtype)
@@ -47,14 +49,17 @@ class Fista(Solver):
         return _State(motion, xp.zeros_like(lam), lam * backend.eps, ranks)
 
     def step(self, problem: Problem, state: _State) -> _State:
-        backend, xp, (motion, count, least_curvature, ranks) = problem.backend, problem.xp, state
+        backend = problem.backend
+        xp = problem.xp
+        motion, count, least_curvature, ranks = state
         curvature = motion.curvature
 
         def inner(left: Array, right: Array) -> Array:
             return backend.dot(*(xp.reshape(x, (*count.shape, -1)) for x in (left, right)))
 
         inertia = (count / (count + 3))[..., None, None]
-        carried, carried_image = inertia[..., None] * motion.change, inertia * motion.image
+        carried = inertia[..., None] * motion.change
+        carried_image = inertia * motion.image
         descent = problem.correlate((motion.dual - carried_image) / curvature[..., None, None])
         ahead = motion.coef + carried + descent
         coef = squared_norm_prox(problem, ahead, curvature / problem.lam, ranks)
@@ -62,7 +67,8 @@ class Fista(Solver):
         change = coef - motion.coef
         image = problem.combine(change)
 
-        correction, bend = change - carried, image - carried_image
+        correction = change - carried
+        bend = image - carried_image
         short_enough = inner(bend, bend) <= curvature * inner(correction, correction)
         relaxed = xp.maximum(RELAXATION * curvature, least_curvature)
         moved = _Motion(coef, motion.dual - image, change, image, relaxed)
@@ -83,7 +89,9 @@ def squared_norm_prox(problem: Problem, blocks: Array, slack: Array, ranks: Arra
     It is a soft threshold at maxₖ Sₖ / (slack + k), where Sₖ sums the k largest block norms. That
     is measured here from the largest norm, to which it would round for a small slack.
     """
-    backend, xp, slack = problem.backend, problem.xp, slack[..., None]
+    backend = problem.backend
+    xp = problem.xp
+    slack = slack[..., None]
     sizes = xp.where(problem.alive, backend.block_norms(blocks), 0.0)
     top = xp.max(sizes, axis=-1, keepdims=True)
     deficits = top - sizes
@@ -95,7 +103,8 @@ def squared_norm_prox(problem: Problem, blocks: Array, slack: Array, ranks: Arra
 def _squared_spectral_norm(problem: Problem, start: Array) -> Array:
     """Estimate ‖A‖₂² from below by power iteration; the step's guard makes up the rest."""
     backend, xp = problem.backend, problem.xp
-    blocks, matrices = (-3, -2, -1), (-2, -1)
+    blocks = (-3, -2, -1)
+    matrices = (-2, -1)
 
     def unit(vector: Array, axes: tuple[int, ...]) -> Array:
         return vector / (xp.max(xp.abs(vector), axis=axes, keepdims=True) + backend.tiny)

@@ -51,7 +51,9 @@ class FrankWolfe(Solver):
         return _state(problem, weights, backend.linalg.solve_lower(lower, backend.eye(problem.m)))
 
     def step(self, problem: Problem, state: _State) -> _State:
-        backend, xp, q = problem.backend, problem.xp, problem.q
+        backend = problem.backend
+        xp = problem.xp
+        q = problem.q
         _, weights, factor = state
         scores = xp.where(problem.alive, backend.block_norms(state.point.correlations), -1.0)
         gainer = xp.argmax(scores, axis=-1, keepdims=True)
@@ -104,7 +106,8 @@ def _line_search(problem: Problem, rates: Array, masses: Array, limit: Array) ->
         return xp.sqrt(total), ratio(xp, moment, total)
 
     def newton(length: Array) -> Array:
-        (gain, gain_rate), (loss, loss_rate) = side(length, 1.0), side(length, -1.0)
+        gain, gain_rate = side(length, 1.0)
+        loss, loss_rate = side(length, -1.0)
         slope = loss * gain_rate - gain * loss_rate
         jump = xp.where(slope > 0, ratio(xp, gain - loss, slope), sign(xp, gain - loss))
         return xp.minimum(xp.maximum(length + jump, 0.0), limit)

@@ -34,14 +34,17 @@ class ScaledGradient(Solver):
         return self
 
     def init(self, problem: Problem, point: Point) -> _State:
-        backend, gram = problem.backend, column_gram(problem)
+        backend = problem.backend
+        gram = column_gram(problem)
         weights = problem.feasible.weights(backend, backend.block_norms(point.coef))
         information = factorise(problem, weights, gram)
-        design, own = _design(problem, information), leverages(problem, information, gram)
+        design = _design(problem, information)
+        own = leverages(problem, information, gram)
         return _State(first_descent(backend, problem.criterion, design, own), gram)
 
     def step(self, problem: Problem, state: _State) -> _State:
-        backend, (descent, gram) = problem.backend, state
+        backend = problem.backend
+        descent, gram = state
         descent = spectral_step(
             backend,
             descent,

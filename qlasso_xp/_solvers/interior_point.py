@@ -48,7 +48,8 @@ def minimise(problem: Capped, total: Array, tol: Array) -> tuple[Optimum, Array]
     The gap is judged against that level. The value may be all but fixed by what is known.
     """
     backend, xp = problem.model.backend, problem.model.xp
-    room, zero = problem.upper - problem.lower, 0 * total
+    room = problem.upper - problem.lower
+    zero = 0 * total
     share = ratio(xp, total - xp.sum(problem.lower, axis=-1), xp.sum(room, axis=-1))
     share = clip(xp, share, backend.eps**2, 1 - backend.eps)[..., None] + 0 * room
     shares = xp.stack([share, 1 - share], axis=-2)
@@ -65,8 +66,10 @@ def minimise(problem: Capped, total: Array, tol: Array) -> tuple[Optimum, Array]
 
 
 def _step(given: _Given, state: _State) -> _State:
-    (problem, total, tol), (shares, multipliers, level, length) = given, state[:4]
-    model, room = problem.model, problem.upper - problem.lower
+    problem, total, tol = given
+    shares, multipliers, level, length, *_ = state
+    model = problem.model
+    room = problem.upper - problem.lower
     backend, xp = model.backend, model.xp
     can_fall, can_rise = room * shares[..., 0, :], room * shares[..., 1, :]
     weights = problem.lower + can_fall
@@ -85,9 +88,11 @@ def _step(given: _Given, state: _State) -> _State:
     side = xp.where(is_free, 0.0, xp.where(can_fall < can_rise, -xp.ones_like(room), 1.0))
     found = Optimum(weights, now.value, bound_at(problem, now.dual, now.mean_gain + gap), side)
     is_better = gap < state.best_gap
-    best = backend.control.select(is_better, (found, level * unit, gap), state[4:7])
+    so_far = state.best, state.best_level, state.best_gap
+    best = backend.control.select(is_better, (found, level * unit, gap), so_far)
 
-    gap, products = gap / unit, xp.sum(shares * multipliers, axis=(-2, -1))
+    gap = gap / unit
+    products = xp.sum(shares * multipliers, axis=(-2, -1))
     centring = clip(xp, (1 - length) ** 2, *CENTRING)
     barrier = centring * xp.maximum(products, BEHIND_THE_GAP * xp.minimum(gap, 1.0)) / (2 * model.p)
     centred = barrier[..., None, None] / shares
@@ -108,7 +113,8 @@ def _step(given: _Given, state: _State) -> _State:
     left = xp.where(is_idle, xp.minimum(state.left, float(PATIENCE)), state.left) - 1
     left = xp.where((gap > tol * marginal) & xp.isfinite(steepest), left, 0.0)
     step = length[..., None, None]
-    shares, multipliers = shares + step * change, multipliers + step * dual_change
+    shares = shares + step * change
+    multipliers = multipliers + step * dual_change
     return _State(shares, multipliers, level + rise, length, *best, left)
 
 

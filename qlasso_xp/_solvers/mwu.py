@@ -33,7 +33,8 @@ class Mwu(Solver):
 
     def init(self, problem: Problem, point: Point) -> _State:
         backend, xp = problem.backend, problem.xp
-        weights, gram = weights_of(backend, point.coef), column_gram(problem)
+        weights = weights_of(backend, point.coef)
+        gram = column_gram(problem)
         # A weight of zero never grows, so seed those that a warm start lacks and the dual asks for.
         scores = backend.block_norms(point.correlations)
         peak = xp.max(scores, axis=-1)

@@ -70,7 +70,8 @@ class Newton(Solver):
         return NewtonState(point, problem.backend.full(problem.lam.shape, 0))
 
     def step(self, problem: Problem, state: NewtonState) -> NewtonState:
-        backend, correlations = problem.backend, state.point.correlations
+        backend = problem.backend
+        correlations = state.point.correlations
         if self.capacity == problem.p:
             coef, dual, damping = _step(problem, state.point, None, state.damping)
             return NewtonState(point_at(problem, coef, dual), damping)
@@ -82,10 +83,12 @@ class Newton(Solver):
         self, problem: Problem, point: Point, scores: Array, damping: Array, peak: Array = None
     ) -> Round:
         """Take a step that reads no more of A than the working set; `correlations` may be None."""
-        backend, (coef, dual, correlations) = problem.backend, point
+        backend = problem.backend
+        coef, dual, correlations = point
         sizes = backend.block_norms(coef)
         index = best_candidates(problem, scores, sizes, self.capacity, peak, evicting=self.evicts)
-        part, coef = problem.restrict(index), backend.take(coef, index)
+        part = problem.restrict(index)
+        coef = backend.take(coef, index)
         if not (_has_signs(problem) or (problem.is_lasso and by_columns(part))):
             point = Point(coef, dual, None)
         elif self.evicts and _has_signs(problem):
@@ -135,7 +138,8 @@ def _next_damping(xp: Any, damping: Array, moved: Array) -> Array:
 def _descend(
     problem: Problem, hessian: Array, slopes: Array, level: Array, start: Array, damping: Array
 ) -> Array:
-    backend, rank = problem.backend, largest_support(problem.m, problem.p, problem.r)
+    backend = problem.backend
+    rank = largest_support(problem.m, problem.p, problem.r)
     singular = problem.p > rank
     return nnqp.descend(
         backend, hessian, slopes, level, start, problem.alive, damping, singular=singular
@@ -146,7 +150,8 @@ def _signed_step(problem: Problem, point: Point, damping: Array) -> tuple[Array,
     """Descend ‖Bu − c‖² + λ(1ᵀu)² over u ≥ 0, where B holds the signed columns."""
     backend, xp = problem.backend, problem.xp
     coef, correlations = point.coef[..., 0, 0], point.correlations[..., 0, 0]
-    sizes, damping = xp.abs(coef), xp.maximum(damping, rounding_shift(backend, problem.p))
+    sizes = xp.abs(coef)
+    damping = xp.maximum(damping, rounding_shift(backend, problem.p))
     leading = xp.where(sizes > 0, coef, correlations)
     signs = xp.where(leading < 0, backend.scalar(-1), backend.scalar(1))
     hessian = gram_of(problem) * signs[..., None]
@@ -184,7 +189,9 @@ def _weight_step(
     small weights at once, which Newton's model of a function like 1/w would do by a factor of 1.5 a
     round.
     """
-    backend, xp, gram = problem.backend, problem.xp, column_gram(problem)
+    backend = problem.backend
+    xp = problem.xp
+    gram = column_gram(problem)
     sizes = backend.block_norms(point.coef)
     damping = xp.maximum(damping, rounding_shift(backend, problem.p))
     best = backend.arange(problem.p) == xp.argmax(scores, axis=-1, keepdims=True)
@@ -228,11 +235,14 @@ def _attempt(line: _Line, trial: _Trial) -> _Trial:
 def _newton_direction(
     problem: Problem, information: Information, gram: Array, correlations: Array, damping: Array
 ) -> Array:
-    backend, xp, weights = problem.backend, problem.xp, information.weights
+    backend = problem.backend
+    xp = problem.xp
+    weights = information.weights
     scores = backend.block_norms(correlations)
     peak = xp.max(scores, axis=-1, keepdims=True)
     # The gradient is −‖Vᵢ‖². Dividing V by its peak scales the whole model and not its solution.
-    gains, unit = ratio(xp, scores, peak) ** 2, ratio(xp, correlations, peak[..., None, None])
+    gains = ratio(xp, scores, peak) ** 2
+    unit = ratio(xp, correlations, peak[..., None, None])
     hessian = problem.criterion.hessian(problem, information, unit, gram)
     if not problem.feasible.is_simplex:
         hessian = backend.linalg.add_diagonal(hessian, damping * backend.linalg.diagonal(hessian))

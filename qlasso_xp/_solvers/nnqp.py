@@ -49,7 +49,9 @@ def _copies(
 
     They would share its weight for good, and swell the support beyond what a design needs.
     """
-    xp, slack, unused = backend.xp, 16 * backend.eps, start == 0
+    xp = backend.xp
+    slack = 16 * backend.eps
+    unused = start == 0
     noise = slack * (xp.max(xp.abs(negative_gradient), axis=-1, keepdims=True) + level)
     if backend.on_host:
         # Copies tie in their gradient, which is quicker to see.
@@ -101,7 +103,9 @@ def descend(
     On a `singular` Hessian the projected steps are slow, so the bulk method first gets a second try
     from a better guess, for one problem on the host.
     """
-    xp, control, level = backend.xp, backend.control, level[..., None]
+    xp = backend.xp
+    control = backend.control
+    level = level[..., None]
     negative_gradient = slopes - level
     allowed = allowed & ~_copies(backend, hessian, negative_gradient, level, start)
     diagonal = backend.linalg.diagonal(hessian)
@@ -137,7 +141,9 @@ def _iterate(backend: Backend, program: _Program, search: _Search) -> _Search:
 
 def _pivot(backend: Backend, program: _Program, search: _Search, solved: Array) -> _Search:
     """Drop every coordinate that falls below its floor, and end once none does."""
-    select, negative, solves = backend.control.select, solved < program.floor, search.solves
+    select = backend.control.select
+    negative = solved < program.floor
+    solves = search.solves
     feasible = ~backend.xp.any(negative, axis=-1)
     slack = program.negative_gradient - backend.matvec(program.hessian, solved)
     lower = feasible & (backend.dot(solved, program.negative_gradient + slack) > program.enough)
@@ -149,8 +155,10 @@ def _pivot(backend: Backend, program: _Program, search: _Search, solved: Array) 
 
 def _project(backend: Backend, program: _Program, search: _Search, solved: Array) -> _Search:
     """Take the ratio step, or with many coordinates the best of some projected steps."""
-    xp, floor = backend.xp, program.floor
-    negative, direction = solved < floor, solved - search.change
+    xp = backend.xp
+    floor = program.floor
+    negative = solved < floor
+    direction = solved - search.change
     room = xp.where(negative, (floor - search.change) / direction, 1.0)
     length = xp.min(room, axis=-1, keepdims=True)
     if floor.shape[-1] > FEW_COORDINATES:
@@ -169,7 +177,8 @@ def _best_length(
     def along(axis: Array) -> Array:
         return axis[..., None, :]
 
-    xp, (hessian, negative_gradient, floor, *_) = backend.xp, program
+    xp = backend.xp
+    hessian, negative_gradient, floor, *_ = program
     powers = xp.astype(backend.arange(HALVINGS + 1), backend.dtype)
     lengths = xp.maximum(xp.where(powers < HALVINGS, 0.5**powers, 0.0), shortest)
     trials = xp.maximum(along(change) + lengths[..., None] * along(direction), along(floor))

@@ -92,7 +92,8 @@ def _step(
     _given: object,
     state: _State,
 ) -> _State:
-    xp, (low, high, _, prices, bound) = backend.xp, state.nodes
+    xp = backend.xp
+    low, high, _, prices, bound = state.nodes
     counts = _with_the_total(backend, state.nodes, shared.runs)
     root = root_of(backend, shared, counts @ shared.outer)
     value = criterion.value(backend, root, shared.target)
@@ -143,9 +144,11 @@ def _newton(
     dual: Array,
 ) -> _State:
     """Lower a quadratic model of the value's logarithm, on the counts that matter most."""
-    xp, (low, high, counts, prices, bound) = backend.xp, state.nodes
+    xp = backend.xp
+    low, high, counts, prices, bound = state.nodes
     counts = clip(xp, counts, low, high)
-    below, above = counts - low, high - counts
+    below = counts - low
+    above = high - counts
     freedom = xp.minimum(xp.minimum(below, above), 1.0)
     weights = freedom + 1e-9 * (high - low)
     level = ratio(xp, backend.dot(weights, gains), xp.sum(weights, axis=-1))[..., None]
@@ -156,11 +159,13 @@ def _newton(
 
     rows = backend.blocks_at(shared.rows, index)
     flat = xp.reshape(rows, (*rows.shape[:-3], -1, rows.shape[-1]))
-    halves, correlations = flat @ root, xp.reshape(flat @ dual, (*rows.shape[:-1], -1))
+    halves = flat @ root
+    correlations = xp.reshape(flat @ dual, (*rows.shape[:-1], -1))
     hessian = criterion.summed(
         backend, criterion.hessian_of(backend, halves @ halves.mT, correlations)
     )
-    curvature, slopes = 1.0 * backend.linalg.diagonal(hessian), backend.pick(gains, index)
+    curvature = 1.0 * backend.linalg.diagonal(hessian)
+    slopes = backend.pick(gains, index)
     if has_rows := shared.matrix.shape[0]:
         # The constraints that bind enter as in an augmented Lagrangian.
         used = counts @ shared.matrix.mT
@@ -176,7 +181,8 @@ def _newton(
     # The model overlooks that removing one over its leverage of a run leaves a singular design.
     halves = xp.reshape(halves, (-1, *index.shape, halves.shape[-1] * rows.shape[-2]))
     safe = branching.REMOVED / (xp.max(backend.dot(halves, halves), axis=0) + 1e-30)
-    can_fall, can_rise = xp.minimum(backend.pick(below, index), safe), backend.pick(above, index)
+    can_fall = xp.minimum(backend.pick(below, index), safe)
+    can_rise = backend.pick(above, index)
     change = _exchanges(backend, hessian, slopes, can_fall, can_rise)
     if has_rows:
         moved = prices + penalty * (used + backend.matvec(columns.mT, change) - limit)
@@ -196,9 +202,12 @@ def _exchanges(
 
     Unlike a solve, this keeps to the limits where near copies make H singular.
     """
-    xp, size = backend.xp, slopes.shape[-1]
-    diagonal, every = backend.linalg.diagonal(hessian) + 1e-200, backend.arange(size)
-    starts, hessian = size * backend.arange(slopes.shape[0]), xp.reshape(hessian, (-1, size))
+    xp = backend.xp
+    size = slopes.shape[-1]
+    diagonal = backend.linalg.diagonal(hessian) + 1e-200
+    every = backend.arange(size)
+    starts = size * backend.arange(slopes.shape[0])
+    hessian = xp.reshape(hessian, (-1, size))
 
     def at(values: Array, place: Array) -> Array:
         return xp.take(xp.reshape(values, (-1,)), starts + place)[:, None]
@@ -207,7 +216,8 @@ def _exchanges(
         change, slopes = state
         room = can_rise - change
         up = xp.argmax(xp.where(room > 1e-9, slopes, -xp.inf), axis=-1)
-        row, rise = xp.take(hessian, starts + up, axis=0), at(slopes, up) - slopes
+        row = xp.take(hessian, starts + up, axis=0)
+        rise = at(slopes, up) - slopes
         curvature = xp.maximum((1 + 1e-9) * (diagonal + at(diagonal, up)) - 2 * row, 1e-200)
         moves = clip(xp, rise / curvature, 0.0, xp.minimum(can_fall + change, at(room, up)))
         down = xp.argmax(moves * (rise - moves * curvature / 2), axis=-1)
@@ -223,7 +233,8 @@ def _exchanges(
 
 def _with_the_total(backend: Backend, nodes: Nodes, runs: Array) -> Array:
     """Return counts within the limits that make up the runs, mostly by scaling them."""
-    xp, (low, high, counts, *_) = backend.xp, nodes
+    xp = backend.xp
+    low, high, counts, *_ = nodes
     counts = clip(xp, counts, low, high)
     for floor in (0.0, 1e9):
         missing = runs - xp.sum(counts, axis=-1, keepdims=True)

@@ -35,7 +35,8 @@ class Descent(NamedTuple):
 def first_descent(
     backend: Backend, criterion: Criterion, design: Evaluated, leverages: Array
 ) -> Descent:
-    xp, weights = backend.xp, design.weights
+    xp = backend.xp
+    weights = design.weights
     # A candidate of little gain has that of the support by the time that it enters.
     gains = xp.maximum(design.gains, backend.dot(weights, design.gains)[..., None])
     diagonal = criterion.hessian_diagonal(leverages, gains)
@@ -53,12 +54,16 @@ def spectral_step(
     evaluate: Callable[[Array], Evaluated],
 ) -> Descent:
     """Step to the projection of w + length·scaling·(g − level), in the metric of the scaling."""
-    xp, old, scaling = backend.xp, descent.design, descent.scaling
-    scaled, negative_gradient = descent.length[..., None] * scaling, old.gains - level[..., None]
+    xp = backend.xp
+    old = descent.design
+    scaling = descent.scaling
+    scaled = descent.length[..., None] * scaling
+    negative_gradient = old.gains - level[..., None]
     new = evaluate(project(old.weights + scaled * negative_gradient, scaled))
     move = new.weights - old.weights
     # Coordinates that stayed on a limit say nothing about the curvature along the path.
-    change, moving = old.gains - new.gains, xp.where(move == 0, 0.0, scaling)
+    change = old.gains - new.gains
+    moving = xp.where(move == 0, 0.0, scaling)
     mean = ratio(xp, backend.dot(moving, change), xp.sum(moving, axis=-1))
     change = xp.where(move == 0, 0.0, change - mean[..., None])
     slope, curvature = backend.dot(move, negative_gradient), backend.dot(move, change)

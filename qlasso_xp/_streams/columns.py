@@ -162,7 +162,8 @@ def vectors_in(column: Any, shape: tuple[int, ...] | None) -> Array:
     import pyarrow
     import pyarrow.compute
 
-    count, kind = len(column), column.type
+    count = len(column)
+    kind = column.type
     lengths: list[int] = []
     values = getattr(column, "storage", column)
     while not is_number(values.type):

@@ -30,7 +30,7 @@ class Block:
 
     def place(self, row: int) -> str:
         row = row if self.numbers is None else int(self.numbers[row])
-        in_all = f" ({self.start + row} of the stream)" * (self.start != self.offset)
+        in_all = f" ({self.start + row} of the stream)" if self.start != self.offset else ""
         return f"{self.shard}, row {self.offset + row}{in_all}"
 
     def refuse(self) -> None:
@@ -43,7 +43,8 @@ class Block:
         raise ValueError(f"{place}: the value is missing (NaN) or infinite")
 
     def rows(self, places: Array, scores: Array | None = None) -> Rows:
-        count, (_, *q, m) = len(places), self.values.shape
+        count = len(places)
+        _, *q, m = self.values.shape
         backend = self.backend
         if backend.on_host or not count:
             taken = self.values[places] if count else np.zeros(0)
@@ -119,7 +120,8 @@ def _checksum(block: Block, sums: Array, eps: float) -> Checksum:
 
 
 def checksum_and_peaks(block: Block) -> tuple[Checksum, Array]:
-    count, m = math.prod(block.values.shape[:-1]), block.values.shape[-1]
+    count = math.prod(block.values.shape[:-1])
+    m = block.values.shape[-1]
     wide = block.backend.in_float64() or block.backend
     with wide.scope():
         flat = wide.xp.reshape(block.values, (count, m))
@@ -133,8 +135,11 @@ def _scored(
     backend: Backend, block: Array, weights: Array, precisions: Array, matrices: Any, *, sizes: bool
 ) -> tuple[tuple[Array, ...], Any]:
     """Return the scores by each ranking, and the block's other figures."""
-    xp, count, q = backend.xp, block.shape[0], precisions.shape[0]
-    flat, first = xp.reshape(block, (-1, block.shape[-1])), matrices[0][0]
+    xp = backend.xp
+    count = block.shape[0]
+    q = precisions.shape[0]
+    flat = xp.reshape(block, (-1, block.shape[-1]))
+    first = matrices[0][0]
     figures = backend.measure_rows(flat, first, weights, sizes=sizes)
 
     def squares(matrix: Array) -> Array:
@@ -160,7 +165,8 @@ class Examiner:
     def _operands_for(self, block: Block) -> tuple[Backend, Any]:
         key = block.backend, math.prod(block.values.shape[:-1])
         if key not in self._operands:
-            wide, query = block.backend.in_float64() or block.backend, self.query
+            wide = block.backend.in_float64() or block.backend
+            query = self.query
             matrices = tuple((x.G, x.H, np.float64(x.offset)) for x in query.rankings)
             given = _position_weights(key[1]), query.precisions[:, 0] ** 2, matrices
             with wide.scope():
@@ -219,7 +225,8 @@ def merged(query: Query, *parts: Findings) -> Findings:
             map(joined, zip(*each.leaders, strict=True)), query.rankings, strict=True
         )
     ]
-    strata, triangle = joined(each.strata), np.concatenate(each.triangle)
+    strata = joined(each.strata)
+    triangle = np.concatenate(each.triangle)
     borders = 1 + np.flatnonzero(np.diff(strata.index // _stratum_width(query)))
     return Findings(
         best,

@@ -48,7 +48,8 @@ def leaders(
 
     The choice does not depend on the order in which the rows are met.
     """
-    places, looked_at = np.flatnonzero(scores >= floor), size + size // 8
+    places = np.flatnonzero(scores >= floor)
+    looked_at = size + size // 8
     while True:
         level = (
             floor

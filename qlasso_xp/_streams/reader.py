@@ -31,7 +31,9 @@ from .stream import Stream
 
 class Reader:
     def __init__(self, stream: Stream, note: Note = no_note) -> None:
-        self.stream, self._note, self.passes = stream, note, 0
+        self.stream = stream
+        self._note = note
+        self.passes = 0
         self.itemsize = 4
         # What the first whole pass has measured.
         self.first: Findings | None = None
@@ -40,7 +42,8 @@ class Reader:
 
     def sample(self, size: int) -> Rows:
         """Read some rows from a few places. The first pass adds a random sample."""
-        stream, parts = self.stream, []
+        stream = self.stream
+        parts = []
         step = math.ceil(len(stream._shards) / streaming.SAMPLED_PLACES)
         chosen = list(zip(stream._starts, stream._shards, strict=False))[::step]
         for start, shard in chosen:
@@ -57,7 +60,8 @@ class Reader:
 
     def blocks(self, number: int) -> Iterator[Block]:
         """Yield the blocks of one shard."""
-        stream, offset = self.stream, 0
+        stream = self.stream
+        offset = 0
         shard, start = stream._shards[number], stream._starts[number]
         for values in shard.blocks(stream.columns):
             if offset + values.shape[0] <= shard.shape[0]:
@@ -79,7 +83,8 @@ class Reader:
         deadline: float = math.inf,
     ) -> Findings:
         """Make a pass, or as much of one as there is time for. It also checks the pool's rows."""
-        p, is_first = self.stream.shape[0], self.first is None
+        p = self.stream.shape[0]
+        is_first = self.first is None
         drawn = random_rows(p, streaming.SAMPLE * is_first, seed=0)
         # After the first pass, the checksums stand for the pool's rows.
         wanted = np.union1d(pool.index, drawn) if is_first else drawn
@@ -93,7 +98,8 @@ class Reader:
             done = done + found.rows_read
             waiting = waiting + sum(len(x.index) for x in found.leaders) + len(found.triangle)
             if waiting > rankings[0].size or len(parts) > streaming.MOST_UNMERGED:
-                parts, waiting = [merged(query, *parts)], 0
+                parts = [merged(query, *parts)]
+                waiting = 0
                 examine.query = query.above(parts[0])
             self._note(f"pass {self.passes}", f"{done:,} of {p:,} rows")
             if time.monotonic() > deadline:
@@ -108,7 +114,8 @@ class Reader:
     def checked_blocks(self) -> Iterator[Block]:
         """Make a pass in this process, which also measures the `peaks` or checks by them."""
         self.passes += 1
-        checksums, peaks = {}, 0.0
+        checksums = {}
+        peaks = 0.0
         for number in range(len(self.stream._shards)):
             for block in self.blocks(number):
                 checksums[block.start], own = checksum_and_peaks(block)
@@ -117,7 +124,8 @@ class Reader:
                     _compare(self._checksums.get(block.start), checksums[block.start], self.peaks)
                 yield block
         if self.peaks is None:
-            self._checksums, self.peaks = checksums, peaks
+            self._checksums = checksums
+            self.peaks = peaks
 
     def _map(self, examine: Examiner) -> Iterator[Findings]:
         for number, shard in enumerate(self.stream._shards):
@@ -161,7 +169,8 @@ def _on_the_workers(shard: DaskShard, start: int, examine: Examiner) -> Iterator
     if "distributed" in sys.modules:
         with suppress(ValueError):
             threads = max(1, sum(sys.modules["distributed"].default_client().nthreads().values()))
-    chunks, wave = shard.chunks(), streaming.CHUNKS_PER_THREAD * threads
+    chunks = shard.chunks()
+    wave = streaming.CHUNKS_PER_THREAD * threads
     for first in range(0, len(chunks), wave):
         shared = dask.delayed([examine.query], traverse=False)[0]
         tasks = [
@@ -179,6 +188,7 @@ def _examine_chunk(query: Query, chunk: Any, name: str, start: int, offset: int)
     examine = Examiner(query)
     for values in pieces(as_block(name, chunk), streaming.block_rows(chunk.shape, True)):
         found = examine(Block(values, start + offset, name, offset, None))
-        parts, offset = [merged(query, *parts, found)], offset + values.shape[0]
+        parts = [merged(query, *parts, found)]
+        offset = offset + values.shape[0]
         examine.query = query.above(parts[0])
     return parts[0]

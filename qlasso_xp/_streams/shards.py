@@ -66,9 +66,11 @@ class FunctionShard(Shard):
     name = "the function"
 
     def __init__(self, function: Callable[[Array], Any], size: int) -> None:
-        self._function, index = function, np.arange(min(size, 2))
+        self._function = function
+        index = np.arange(min(size, 2))
         first = as_block("what the function returns", function(index))
-        self.shape, self.is_on_device = (size, *first.shape[1:]), not isinstance(first, np.ndarray)
+        self.shape = (size, *first.shape[1:])
+        self.is_on_device = not isinstance(first, np.ndarray)
 
     def rows(self, index: Array) -> Array:
         # The function may change its argument.
@@ -104,7 +106,8 @@ class SlicedShard(Shard):
     """Anything with a shape and slices, which is read by its own chunks if it has any."""
 
     def __init__(self, name: str, source: Any) -> None:
-        self.name, self._source = name, source
+        self.name = name
+        self._source = source
         with reading(name):
             opened = self._opened()
         self.shape = tuple(opened.shape)
@@ -151,12 +154,14 @@ class DaskShard(SlicedShard):
     def __init__(self, name: str, array: Any) -> None:
         if any(math.isnan(size) for size in array.shape):
             raise ValueError(f"{name} has chunks of unknown size; call its compute_chunk_sizes()")
-        self.name, self.shape = name, tuple(array.shape)
+        self.name = name
+        self.shape = tuple(array.shape)
         self._source = array.rechunk(dict.fromkeys(range(1, array.ndim), -1))
 
     def chunks(self) -> list[tuple[int, Any]]:
         """Return each chunk's first row, and the chunk as a task."""
-        sizes, tasks = self._source.chunks[0], self._source.to_delayed().ravel()
+        sizes = self._source.chunks[0]
+        tasks = self._source.to_delayed().ravel()
         starts = np.cumsum([0, *sizes]).tolist()
         return [(starts[k], task) for k, task in enumerate(tasks) if sizes[k]]
 

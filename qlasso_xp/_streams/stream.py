@@ -70,7 +70,8 @@ class Columns:
     """A stream's candidates as the columns of A."""
 
     def __init__(self, rows: Stream) -> None:
-        self.T, self.shape = rows, (rows.shape[-1], *rows.shape[:-1])
+        self.T = rows
+        self.shape = (rows.shape[-1], *rows.shape[:-1])
 
     def __array__(self, *_: Any, **__: Any) -> NoReturn:
         raise TypeError(NO_ARRAY)

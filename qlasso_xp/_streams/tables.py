@@ -57,7 +57,8 @@ class ParquetTable(ArrowTable):
     def __init__(self, fragment: Any, schema: Any) -> None:
         import pyarrow.dataset
 
-        self.schema, self._fragment = schema, fragment
+        self.schema = schema
+        self._fragment = fragment
         self._keys = pyarrow.dataset.get_partition_keys(fragment.partition_expression)
         self._groups = {group.id: group.num_rows for group in fragment.row_groups}
         self.count = sum(self._groups.values())
@@ -79,7 +80,8 @@ class ParquetTable(ArrowTable):
         schema = pyarrow.schema(map(self.schema.field, names))
         with self._fragment.open() as opened:
             file = pyarrow.parquet.ParquetFile(opened, buffer_size=FILE_BUFFER, pre_buffer=False)
-            before, now = self._fragment.metadata.num_rows, file.metadata.num_rows
+            before = self._fragment.metadata.num_rows
+            now = file.metadata.num_rows
             if now != before:
                 raise ChangedError(f"it had {before} rows, and has {now}")
             stored = set(file.schema_arrow.names)
@@ -98,7 +100,8 @@ class ScannedTable(ArrowTable):
     """A dataset of any format, with any filter. A scanner serves too, but reads all its columns."""
 
     def __init__(self, source: Any) -> None:
-        self._source, self._is_scanner = source, hasattr(source, "projected_schema")
+        self._source = source
+        self._is_scanner = hasattr(source, "projected_schema")
         self.schema = source.projected_schema if self._is_scanner else source.schema
         self.count = source.count_rows()
 
@@ -123,11 +126,13 @@ class TextTable(ScannedTable):
             schema = pyarrow.schema(fields)
             return type(dataset)([fragment], schema, dataset.format, dataset.filesystem)
 
-        is_whole, wide = pyarrow.types.is_integer, pyarrow.float64()
+        is_whole = pyarrow.types.is_integer
+        wide = pyarrow.float64()
         super().__init__(
             scanned(x.with_type(wide) if is_whole(x.type) else x for x in dataset.schema)
         )
-        self.schema, self._as_inferred = dataset.schema, scanned(dataset.schema)
+        self.schema = dataset.schema
+        self._as_inferred = scanned(dataset.schema)
 
     def take(self, names: list[str], index: Array) -> Iterator[Any]:
         return _rows_of(self._as_inferred.to_batches(columns=names), index)
@@ -135,8 +140,10 @@ class TextTable(ScannedTable):
 
 class DaskPartition(ArrowTable):
     def __init__(self, frame: Any, number: int, count: int, schema: Any) -> None:
-        self._frame, self._number = frame, number
-        self.count, self.schema = count, schema
+        self._frame = frame
+        self._number = number
+        self.count = count
+        self.schema = schema
 
     def batches(self, names: list[str], size: int) -> Iterator[Any]:
         import pyarrow
@@ -153,7 +160,8 @@ class HuggingFaceTable(ArrowTable):
 
     def __init__(self, dataset: Any) -> None:
         self._dataset = dataset.with_format("arrow")
-        self.schema, self.count = dataset.features.arrow_schema, len(dataset)
+        self.schema = dataset.features.arrow_schema
+        self.count = len(dataset)
 
     def batches(self, names: list[str], size: int) -> Iterator[Any]:
         for table in self._dataset.select_columns(names).iter(size):
@@ -167,7 +175,8 @@ class TableShard(Shard):
     """A table's features, and for chosen rows its other columns."""
 
     def __init__(self, name: str, table: ArrowTable, wanted: list[str] | None) -> None:
-        self.name, self._table = name, table
+        self.name = name
+        self._table = table
         self._features = features_of(name, table.schema, wanted, table.head)
         self.shape = table.count, len(self._features)
         if is_vector(table.schema.field(self._features[0]).type):

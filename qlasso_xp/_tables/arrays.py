@@ -68,7 +68,7 @@ def _as_numbers(name: str, cells: Array, axes: Sequence[Any] = ()) -> Array:
         if isinstance(content, NUMBER):
             continue
         if isinstance(content, list | tuple | np.ndarray):
-            remedy = "; for a column of vectors, pass np.stack of it" * bool(axes)
+            remedy = "; for a column of vectors, pass np.stack of it" if axes else ""
             raise ValueError(f"{name} is not rectangular{remedy}")
         if content is None or type(content).__name__ == "NAType":
             raise ValueError(f"{name}{_place(cell, axes)}: the value is missing")
@@ -97,7 +97,8 @@ def refuse_cells(backend: Backend, values: Array, name: str = "candidates") -> N
     for run in column_ranges(values.shape[0], max(1, 2**22 // math.prod(values.shape[1:]))):
         block = backend.asarray(backend.control.constant(values[run, ...]))
         if not backend.read(backend.xp.all(backend.xp.isfinite(block)))[0]:
-            block, numbers = backend.to_host(block), range(run.start, run.stop)
+            block = backend.to_host(block)
+            numbers = range(run.start, run.stop)
             for number, own in zip(numbers, block, strict=True) if block.ndim == 4 else ():
                 check_cells(f"{name}[{number}]", own[:, 0] if own.shape[1] == 1 else own)
             check_cells(name, block, [numbers])
@@ -116,9 +117,11 @@ def _read_frame(name: str, frame: Any, columns: list[Column]) -> Table:
             )
     if len({len(column.cells) for column in columns}) > 1:
         raise ValueError(f"{name} is not rectangular")
-    rows, names = row_labels(frame), [column.name for column in columns]
+    rows = row_labels(frame)
+    names = [column.name for column in columns]
     if is_series(frame):
-        cells, axes = columns[0].cells, [rows]
+        cells = columns[0].cells
+        axes = [rows]
     else:
         cells = np.column_stack([column.cells for column in columns] or [np.zeros((0, 0))])
         axes = [rows, frame.columns if is_pandas(frame) else names]
@@ -184,7 +187,11 @@ def candidates_shape(values: Array, is_stack: bool | None = None) -> tuple[int, 
     shape = shape_of("candidates", values)
     if len(shape) - bool(is_stack) not in (2, 3) or 0 in shape:
         wanted = "(b, p, m) or (b, p, q, m)" if is_stack else "(p, m) or (p, q, m)"
-        hint = "; for a batch of them, pass stacked=True" * (len(shape) == 4 and is_stack is False)
+        hint = (
+            "; for a batch of them, pass stacked=True"
+            if len(shape) == 4 and is_stack is False
+            else ""
+        )
         raise ValueError(f"candidates must have shape {wanted}, not empty; got {shape}{hint}")
     return shape
 
@@ -194,7 +201,8 @@ def refuse_shards(candidates: Any) -> None:
     parts = candidates if isinstance(candidates, list | tuple) else ()
     shapes: list[Any] = [getattr(part, "shape", ()) for part in parts]
     if shapes and all(len(shape) == 2 for shape in shapes):
-        count, (q, m) = len(shapes), shapes[0]
+        count = len(shapes)
+        q, m = shapes[0]
         if len({shape[0] for shape in shapes}) > 1:
             raise ValueError(f"candidates is not rectangular; {JOIN_SHARDS}")
         if q > m or q >= MANY_RESPONSES:
@@ -217,7 +225,8 @@ def order_of(name: str, own: Any, labels: Any) -> Array | None:
     own, labels = (x.tolist() if hasattr(x, "tolist") else list(x) for x in (own, labels))
     if own == labels:
         return None
-    places, wanted = {label: k for k, label in enumerate(own)}, set(labels)
+    places = {label: k for k, label in enumerate(own)}
+    wanted = set(labels)
     if len(places) < len(own) or len(wanted) < len(labels):
         raise ValueError(f"{name} cannot be matched to the candidates: labels repeat")
     problems = [f"lacks the label {label!r}" for label in labels if label not in places]
@@ -230,7 +239,8 @@ def order_of(name: str, own: Any, labels: Any) -> Array | None:
 def read_small(name: str, value: Any, labels: Any, axes: tuple[int, ...] = (-1,)) -> Array:
     """Return a float64 host array, in the order of `labels` along its labelled `axes`."""
     table = read_table(name, value)
-    values, own = on_host(table.values), [table.rows, table.columns]
+    values = on_host(table.values)
+    own = [table.rows, table.columns]
     if values.ndim == 2 and len(axes) == 2 and table.rows is None:
         # A square frame without row labels has its rows in the order of its columns.
         own[0] = table.columns if values.shape[0] == values.shape[1] else None

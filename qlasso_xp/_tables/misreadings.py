@@ -129,7 +129,8 @@ def _has_split_decimals(columns: list[Column], rows: Any) -> bool:
         or tails.min() < 0
     ):
         return False
-    wholes, steps = np.asarray(rows), np.diff(tails)
+    wholes = np.asarray(rows)
+    steps = np.diff(tails)
     if (np.diff(wholes) >= 0).all() and np.any((np.diff(wholes) == 0) & (steps != 0)):
         return True
     if len(columns) > 1 or (steps >= 0).all() or (steps <= 0).all():

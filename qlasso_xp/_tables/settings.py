@@ -58,7 +58,8 @@ class Settings:
                 f"{self.name} lacks the column {name!r}; it has "
                 f"{', '.join(map(repr, self.names()))}"
             )
-        column, where = self.columns[self.names().index(name)], f"{self.name}, column {name!r}"
+        column = self.columns[self.names().index(name)]
+        where = f"{self.name}, column {name!r}"
         if like is not None and not like.is_number:
             column = column._replace(is_categorical=True)
         cells = self._cleaned(column, where)
@@ -210,7 +211,7 @@ def _factor(column: Column, where: str, is_of_a_frame: bool) -> Factor:
 def _check_text(column: Column, where: str, is_of_a_frame: bool) -> None:
     levels = list(dict.fromkeys(column.cells))
     texts = [level for level in levels if isinstance(level, str)]
-    for separator in ";\t|," * is_of_a_frame:
+    for separator in ";\t|," if is_of_a_frame else "":
         if separator in str(column.name) and all(
             separator in text or separator == "\t" for text in texts
         ):

@@ -65,7 +65,8 @@ def round_cost(model: Model, candidates: int) -> float:
 
 def evaluation_cost(model: Model, candidates: int) -> float:
     """Forming and factorising M(w) on so many candidates, and their scores."""
-    columns, m = model.q * candidates, model.m
+    columns = model.q * candidates
+    m = model.m
     order = min(m, columns)
     return columns * m * (order / 2 + max(model.r, TRAFFIC)) + 4 * order**2 * (order / 8 + model.r)
 

@@ -89,16 +89,20 @@ def groups_of(
             count = int(saved.argmax())
         rows: Array
         if state_backend.on_host and (count <= 2 or _goes_alone(model, method, widest, work[0])):
-            count, rows = 1, int(order[0])
+            count = 1
+            rows = int(order[0])
         else:
             rows = None if count == len(supports) else np.sort(order[:count])
         yield rows
-        order, work = order[count:], work[count:]
+        order = order[count:]
+        work = work[count:]
 
 
 def _elements(model: Model, method: Method, support: int) -> int:
     """Return about how many numbers a member's steps hold."""
-    m, q, r = model.m, model.q, model.r
+    m = model.m
+    q = model.q
+    r = model.r
     columns = q * lock_step_size(model, support, model.p)
     if method is Method.NEWTON:
         return columns * (m + r + 3 * columns)

@@ -94,11 +94,13 @@ def after_steps(
     if method is Method.GRADIENT and spare <= RESERVE:
         return back_to_newton(choice, model, now)
     trial = (*choice.trial, (n_iter, now.gap))
-    (start, _), (middle, earlier) = trial[0], trial[(len(trial) - 1) // 2]
+    start, _ = trial[0]
+    middle, earlier = trial[(len(trial) - 1) // 2]
     if n_iter - start >= SHORTEST_TRIAL[method]:
         rate = math.log(max(earlier / max(now.gap, 1e-300), 1.001)) / (n_iter - middle)
         needed = math.log(max(now.gap / max(tol, 1e-16), 1.0)) / rate
-        step, rounds = step_cost(model, method, now.left), ROUNDS
+        step = step_cost(model, method, now.left)
+        rounds = ROUNDS
         if method is Method.GRADIENT:
             step = STEP_OVERHEAD + step_cost(model, method, now.support)
         elif model.q * model.r > 1:

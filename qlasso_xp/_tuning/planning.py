@@ -180,7 +180,8 @@ def _lock_step_pool(model: Model, setting: Setting, standing: Standing, tol: flo
 
 
 def _pool(model: Model, setting: Setting, standing: Standing, tol: float) -> PoolPlan:
-    (gap, left, support, violators), p = standing, model.p
+    gap, left, support, violators = standing
+    p = model.p
     size = p
     if uses_pool(model, setting):
         size = pool_size(model, support, shared=setting.batched, near=starts_near(model, standing))
@@ -208,6 +209,8 @@ def step_work(model: Model, method: Method, size: int) -> float:
     """Bound the multiplications in a step on a pool of this size, to choose its threads."""
     if method is not Method.NEWTON:
         return math.inf
-    m, q, r = model.m, model.q, model.r
+    m = model.m
+    q = model.q
+    r = model.r
     columns = q * widest_working_set(m, size, q, r)
     return columns**2 * (m + columns) + 32 * size * m * q * r

@@ -42,7 +42,8 @@ def _is_on_a_cpu(data: Inputs) -> bool:
 
 
 def pays_to_pivot_directly(data: Inputs) -> bool:
-    (m, p), count = data.A.shape[:2], _count(data)
+    m, p = data.A.shape[:2]
+    count = _count(data)
     entries = count * m * p
     if data.backend.on_host:
         is_dense = type(data.candidates.array) is np.ndarray
@@ -57,7 +58,8 @@ def pays_to_pivot_directly(data: Inputs) -> bool:
 
 def pays_to_leave_xla(data: Inputs) -> bool:
     """Say whether a program for the CPU gains by handing its problems to the host's route."""
-    (p, q, r), m = data.block_shape, data.A.shape[0]
+    p, q, r = data.block_shape
+    m = data.A.shape[0]
     is_many = _count(data) > FEW_PROBLEMS
     if q * r == 1:
         return is_many or m >= FEWEST_HOST_ROWS or _count(data) * m * p <= XLA_ENTRIES

@@ -147,7 +147,8 @@ def capped_chunk(p: int, q: int, m: int) -> int:
 
 def traced_chunk(data: Inputs) -> int:
     """Return how many problems of a compiled batch to have in flight at once."""
-    (p, q, r), m = data.block_shape, data.A.shape[0]
+    p, q, r = data.block_shape
+    m = data.A.shape[0]
     # vmap gives each problem buffers for the largest pool and working set it could need.
     columns = q * widest_working_set(m, p, q, r)
     per_problem = p * (q * r + 2) + columns * (POOL_PER_SUPPORT * m + 4 * columns)
@@ -156,6 +157,7 @@ def traced_chunk(data: Inputs) -> int:
 
 def dense_support(data: Inputs) -> int:
     """Return how many candidates of one problem may be copied for an orthogonal factorisation."""
-    (p, q, _), m = data.block_shape, data.A.shape[0]
+    p, q, _ = data.block_shape
+    m = data.A.shape[0]
     size = min(p, DENSE_ELEMENTS // (m * q))
     return size if min(m, size * q) <= LARGEST_CAPACITY else LARGEST_CAPACITY // q

@@ -36,7 +36,11 @@ def _room(size: int, p: int) -> int:
 
 def stages_for(model: Model, method: Method, *, automatic: bool) -> list[Stage]:
     """Return the stages in the order that they are tried. Each can stand in for those before it."""
-    m, p, q, r, backend = model.m, model.p, model.q, model.r, model.backend
+    m = model.m
+    p = model.p
+    q = model.q
+    r = model.r
+    backend = model.backend
     if method is not Method.NEWTON:
         return [Stage(method, p, 0, p)]
     pooled = model.candidates.read_cost() > CHEAP_PASS

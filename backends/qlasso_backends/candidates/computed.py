@@ -19,7 +19,8 @@ class Computed(Shared, Unstored):
 
     def __init__(self, shape: tuple[int, ...], dtype: Any = np.float64) -> None:
         """The shape is (m, p) or (m, p, q)."""
-        self.shape, self.dtype = shape, np.dtype(dtype)
+        self.shape = shape
+        self.dtype = np.dtype(dtype)
         super().__init__(backend_for({"A": np.zeros(1, dtype)}), self)
 
     @abstractmethod
@@ -44,7 +45,8 @@ class ComputedRows(Unstored):
     """The same candidates as (p, m) or (p, q, m)."""
 
     def __init__(self, columns: Computed) -> None:
-        self.T, self.dtype = columns, columns.dtype
+        self.T = columns
+        self.dtype = columns.dtype
         self.shape = *columns.shape[1:], columns.shape[0]
 
     def __getitem__(self, key: Any) -> Array:

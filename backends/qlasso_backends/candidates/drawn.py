@@ -19,12 +19,15 @@ class Drawn(Shared):
 
     def correlate(self, dual: Array) -> Array:
         """Return the draws' AᵀY side by side, as (p, q, S·r)."""
-        xp, products = self.backend.xp, self._each(self.A).mT @ self._each(dual)
+        xp = self.backend.xp
+        products = self._each(self.A).mT @ self._each(dual)
         shape = self.A.shape[1], responses(self.A), -1
         return xp.reshape(xp.permute_dims(products, (1, 0, 2)), shape)
 
     def scores(self, dual: Array) -> Array:
-        xp, p, q = self.backend.xp, self.A.shape[1], responses(self.A)
+        xp = self.backend.xp
+        p = self.A.shape[1]
+        q = responses(self.A)
         products = xp.reshape(self._each(dual).mT @ self._each(self.A), (-1, p * q))
         squares = xp.sum(products * products, axis=0)
         return xp.sqrt(squares if q == 1 else xp.sum(xp.reshape(squares, (p, q)), axis=1))

@@ -75,7 +75,8 @@ class Stacked(Candidates):
         return Stack(self.backend.take(self.A.rows, index))
 
     def members(self, rows: Array) -> Array:
-        backend, every = self.backend, self.A.rows
+        backend = self.backend
+        every = self.A.rows
         if getattr(rows, "ndim", 0):
             return Stack(every[rows] if backend.on_host else backend.xp.take(every, rows, axis=0))
         return Stacked(backend, Stack.of(backend, every[rows, ...][None, ...])).side_by_side()
@@ -90,7 +91,8 @@ class Stacked(Candidates):
         return self.A
 
     def side_by_side(self) -> Array:
-        xp, (_, _, q, m) = self.backend.xp, self.A.rows.shape
+        xp = self.backend.xp
+        _, _, q, m = self.A.rows.shape
         if q == 1:
             return xp.reshape(self.A.rows, (-1, m)).T
         return xp.permute_dims(xp.reshape(self.A.rows, (-1, q, m)), (2, 0, 1))

@@ -61,7 +61,8 @@ def room_for(m: int, n: int, capacity: int) -> int:
 
 class CudaKernels(Kernels):
     def __init__(self, backend: "Backend") -> None:
-        self.backend, self.xp = backend, backend.xp
+        self.backend = backend
+        self.xp = backend.xp
 
     @abstractmethod
     def run(
@@ -73,8 +74,10 @@ class CudaKernels(Kernels):
         """
 
     def pivot(self, lassos: Lassos, capacity: int, tol: float) -> Proposal:
-        xp, dtype = self.xp, self.backend.dtype
-        count, (_, m, p) = lassos.lams.shape[0], lassos.A.shape
+        xp = self.xp
+        dtype = self.backend.dtype
+        count = lassos.lams.shape[0]
+        _, m, p = lassos.A.shape
         given = {name: x for name, x in lassos._asdict().items() if x is not None}
         given["allowed"] = xp.astype(lassos.allowed, xp.int32, copy=False)
         if lassos.pools is not None:

@@ -171,7 +171,8 @@ class Backend:
 
     def fetch(self, tree: Tree) -> Tree:
         """Bring nested tuples of arrays to the host, the small ones of a dtype in one transfer."""
-        xp, arrays = self.xp, arrays_in(tree)
+        xp = self.xp
+        arrays = arrays_in(tree)
         on_host = np.ndarray | np.generic | float | int | None
         found = {id(x): x for x in arrays if isinstance(x, on_host)}
         groups: dict[Any, list[Array]] = {}
@@ -230,7 +231,8 @@ class Backend:
     def power_of_two(self, values: Array) -> Array:
         """Return a power of two within a factor of two of each positive normal number."""
         # A GPU's `pow` need not be exact, but the step to the next float is.
-        xp, values = self.xp, self.control.constant(values)
+        xp = self.xp
+        values = self.control.constant(values)
         small = values < 1
         normal = xp.where(small, values / self.eps, values * self.eps)
         step = xp.nextafter(normal, 2 * normal) - normal
@@ -272,7 +274,8 @@ class Backend:
 
     def raise_run_maxima(self, values: Array, runs: int) -> Array:
         """Cut the last axis into at most `runs` runs, and add 1 to each one's maximum, in place."""
-        xp, (*batch, size) = self.xp, values.shape
+        xp = self.xp
+        *batch, size = values.shape
         width = -(-size // runs)
         if size % width:
             values = xp.concat([values, self.full((*batch, -size % width), -math.inf)], axis=-1)
@@ -307,14 +310,16 @@ class Backend:
 
     def put(self, array: Array, index: Array, values: Array) -> Array:
         """Return the array, which may be overwritten, with `values` in the rows `index`."""
-        xp, every = self.xp, self.arange(array.shape[0])
+        xp = self.xp
+        every = self.arange(array.shape[0])
         place = xp.minimum(xp.searchsorted(index, every), index.shape[0] - 1)
         chosen = xp.reshape(xp.take(index, place) == every, (-1,) + (1,) * (values.ndim - 1))
         return xp.where(chosen, xp.take(values, place, axis=0), array)
 
     def blocks_at(self, blocks: Array, slots: Array) -> Array:
         """Select from blocks (..., b or 1, N, k, l) by slots (b, s), which may repeat."""
-        xp, (*draws, count, size, height, width) = self.xp, blocks.shape
+        xp = self.xp
+        *draws, count, size, height, width = blocks.shape
         index = self.flat_index(slots, size) if count > 1 else xp.reshape(slots, (-1,))
         flat = xp.reshape(blocks, (*draws, count * size, height, width))
         found = xp.take(flat, index, axis=len(draws))
@@ -322,11 +327,13 @@ class Backend:
 
     def scatter(self, values: Array, index: Array, size: int) -> Array:
         """Undo `take` into `size` entries, of which the others are zero."""
-        xp, rest = self.xp, values.shape[index.ndim :]
+        xp = self.xp
+        rest = values.shape[index.ndim :]
         if index.ndim == 1:
             empty = xp.zeros((size, *rest), dtype=values.dtype, device=self.device)
             return self.put(empty, index, values)
-        values, flat = xp.reshape(values, (-1, *rest)), self.flat_index(index, size)
+        values = xp.reshape(values, (-1, *rest))
+        flat = self.flat_index(index, size)
         return xp.reshape(self.scatter(values, flat, index.shape[0] * size), (-1, size, *rest))
 
     def members(self, tree: Tree, rows: Array) -> Tree:

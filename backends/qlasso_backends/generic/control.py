@@ -41,7 +41,8 @@ def widened(wide: "Backend", tree: Tree) -> Tree:
 
 class Control:
     def __init__(self, backend: "Backend") -> None:
-        self.backend, self.xp = backend, backend.xp
+        self.backend = backend
+        self.xp = backend.xp
 
     def is_tracing(self, *arrays: Array) -> bool:
         """Say whether values are unknown, as inside jit, vmap or grad."""
@@ -97,7 +98,8 @@ class Control:
         Every array in `given` and `state` has the batch's axis, if there is one. Problems that have
         ended leave the loop, on a device once they are half of it, unless it is small.
         """
-        backend, moving = self.backend, going(state)
+        backend = self.backend
+        moving = going(state)
         if moving.ndim == 0:
             return self.while_loop(going, partial(body, given), state)
         size = moving.shape[0]

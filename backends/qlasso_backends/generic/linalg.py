@@ -10,7 +10,8 @@ if TYPE_CHECKING:
 
 class Linalg:
     def __init__(self, backend: "Backend") -> None:
-        self.backend, self.xp = backend, backend.xp
+        self.backend = backend
+        self.xp = backend.xp
 
     def cholesky(self, matrix: Array) -> Array:
         """Return the lower factor, with NaN in it if the matrix is not positive definite."""
@@ -49,7 +50,8 @@ class Linalg:
         return self.definite_solve(*self._masked(matrix, rhs, mask))[..., 0]
 
     def _masked(self, matrix: Array, rhs: Array, mask: Array) -> tuple[Array, Array]:
-        xp, identity = self.xp, self.backend.eye(mask.shape[-1])
+        xp = self.xp
+        identity = self.backend.eye(mask.shape[-1])
         system = xp.where(mask[..., None] & mask[..., None, :], matrix, identity)
         return system, xp.where(mask, rhs, 0.0)[..., None]
 

@@ -20,7 +20,8 @@ MANY_VECTORS = 16
 
 class Passes:
     def __init__(self, backend: "Backend") -> None:
-        self.backend, self.xp = backend, backend.xp
+        self.backend = backend
+        self.xp = backend.xp
 
     def adopt(self, A: Any) -> Array:
         """Make the user's matrix ready for the methods below."""
@@ -65,7 +66,8 @@ class Passes:
 
     def correlate(self, A: Array, dual: Array) -> Array:
         """Return AᵀY with shape (..., p, q, r)."""
-        xp, (*batch, m, r) = self.xp, dual.shape
+        xp = self.xp
+        *batch, m, r = dual.shape
         shape = (*batch, A.shape[1], responses(A), r)
         if not batch:
             return xp.reshape(self.dense(A).T @ dual, shape)
@@ -74,7 +76,8 @@ class Passes:
 
     def combine(self, A: Array, coef: Array) -> Array:
         """Return AX for X of shape (..., p, q, r)."""
-        xp, (*batch, p, q, r) = self.xp, coef.shape
+        xp = self.xp
+        *batch, p, q, r = coef.shape
         columns = xp.reshape(coef, (*batch, p * q, r))
         if not batch:
             return self.dense(A) @ columns
@@ -87,8 +90,11 @@ class Passes:
 
     def weighted_outer(self, A: Array, weights: Array) -> Array:
         """Return Σ wᵢ AᵢAᵢᵀ."""
-        xp, m, batch = self.xp, A.shape[0], weights.shape[:-1]
-        roots, total = xp.sqrt(weights)[..., None, :], None
+        xp = self.xp
+        m = A.shape[0]
+        batch = weights.shape[:-1]
+        roots = xp.sqrt(weights)[..., None, :]
+        total = None
         for run in self.runs(A, m * math.prod(batch)):
             scale = roots[..., run] if A.ndim == 2 else roots[..., run, None]
             scaled = xp.reshape(A[:, run, ...] * scale, (*batch, m, -1))
@@ -110,7 +116,8 @@ class Passes:
             return self.backend.block_norms(self.correlate(A, dual))
         if dual.ndim > 2 and dual.shape[0] > 1:
             # Cutting A could copy all of it, so a batch is cut first.
-            size, half = dual.shape[0], dual.shape[0] // 2
+            size = dual.shape[0]
+            half = dual.shape[0] // 2
             return self.xp.concat(
                 [self.scores(A, dual[x, ...]) for x in (slice(half), slice(half, size))]
             )

@@ -128,7 +128,8 @@ class NumpyBackend(Backend):
         is_readable = rows.dtype in (np.float32, np.float64) and rows.flags.aligned
         is_short = compiled is not None and matrix.size and len(matrix) <= compiled.short_row
         if is_short and is_readable and self.itemsize == 8:
-            squares, (sums, peaks) = np.empty(len(rows)), np.zeros((2, len(matrix)))
+            squares = np.empty(len(rows))
+            sums, peaks = np.zeros((2, len(matrix)))
             out = squares, sums, peaks if sizes else None
             return RowFigures(*out, compiled.measure_rows(rows, matrix, weights, *out))
         return super().measure_rows(rows, matrix, weights, sizes=sizes)
@@ -176,7 +177,8 @@ class NumpyBackend(Backend):
     def top_k(self, values: Array, k: int) -> Array:
         size = values.shape[-1]
         if size >= 2 * COMBS * k and values.size >= FEWEST_COMBED:
-            grid, combs = values.reshape(-1, size), COMBS * k
+            grid = values.reshape(-1, size)
+            combs = COMBS * k
             # k values reach the k-th largest of the maxima of some combs, and few others do.
             peaks = grid[:, : size - size % combs].reshape(len(grid), -1, combs).max(axis=1)
             level = np.partition(peaks, combs - k)[:, combs - k, None]
@@ -200,8 +202,10 @@ class NumpyBackend(Backend):
     def raise_run_maxima(self, values: Array, runs: int) -> Array:
         size = values.shape[-1]
         width = -(-size // runs)
-        whole, grid = size - size % width, values.reshape(-1, size)
-        rows, starts = np.arange(len(grid))[:, None], np.arange(0, whole, width)
+        whole = size - size % width
+        grid = values.reshape(-1, size)
+        rows = np.arange(len(grid))[:, None]
+        starts = np.arange(0, whole, width)
         grid[rows, grid[:, :whole].reshape(len(grid), -1, width).argmax(2) + starts] += 1
         if whole < size:
             grid[rows, whole + grid[:, whole:].argmax(1, keepdims=True)] += 1

@@ -32,7 +32,8 @@ def _visible_libraries() -> list[Any]:
 
 
 def _is_scipys(library: Any) -> bool:
-    package, file = Path(scipy.__file__).resolve().parent, Path(library.filepath).resolve()
+    package = Path(scipy.__file__).resolve().parent
+    file = Path(library.filepath).resolve()
     return file.is_relative_to(package) or file.is_relative_to(package.with_name("scipy.libs"))
 
 
@@ -65,7 +66,8 @@ class _Pool:
     """One library's threads."""
 
     def __init__(self, library: Any) -> None:
-        self.library, self.set_threads = library, _setter(library)
+        self.library = library
+        self.set_threads = _setter(library)
         self.per_thread = _is_per_thread(library)
 
     def hold(self) -> tuple[int, Callable[[], None]]:

@@ -57,7 +57,8 @@ class HostLinalg(Linalg):
             lowers = np.ascontiguousarray(lower).reshape(-1, order, order)
             kernels.compiled.invert_triangles(lowers, inverses := np.zeros_like(lowers))
             return inverses.reshape(lower.shape).mT
-        trtri, roots = _lapack("trtri", self.backend.dtype), np.empty(lower.shape, lower.dtype)
+        trtri = _lapack("trtri", self.backend.dtype)
+        roots = np.empty(lower.shape, lower.dtype)
         for place in np.ndindex(lower.shape[:-2]):
             inverse, failed = trtri(lower[place].T, lower=False)
             roots[place] = np.nan if failed else inverse
@@ -74,7 +75,8 @@ class HostLinalg(Linalg):
                 with suppress(np.linalg.LinAlgError):
                     return np.linalg.solve(*self._masked(matrix, rhs, mask))[..., 0]
             return np.array(list(map(self.masked_solve, matrix, rhs, mask)))
-        free, solution = mask.nonzero()[0], np.zeros(rhs.shape, self.backend.dtype)
+        free = mask.nonzero()[0]
+        solution = np.zeros(rhs.shape, self.backend.dtype)
         if free.size:
             whole = free.size == mask.size
             part = matrix.copy() if whole else matrix.take(free, axis=0).take(free, axis=1)
@@ -91,14 +93,16 @@ class HostLinalg(Linalg):
 
     def split(self, rows: Array, vector: Array) -> tuple[Array, Array]:
         """Return a float64 vector's parts along some orthonormal rows, and the rest of it."""
-        parts, rest = np.zeros(len(rows)), np.array(vector)
+        parts = np.zeros(len(rows))
+        rest = np.array(vector)
         if kernels.compiled is not None:
             kernels.compiled.project_out(rows, rest, parts)
             return parts, rest
         # The second Gram–Schmidt pass restores orthogonality.
         for _ in range(2):
             found = rows @ rest
-            parts, rest = parts + found, rest - found @ rows
+            parts = parts + found
+            rest = rest - found @ rows
         return parts, rest
 
     def few_products(self, vectors: Array, rows: Array) -> Array:

@@ -124,7 +124,8 @@ class HostPasses(Passes):
         if math.prod(A.shape) >= SPARSE_PRODUCT:
             used = np.flatnonzero(coef.reshape(len(coef), -1).any(axis=1))
             if 0 < len(used) <= self.copy_limit(A) // self.gather_cost(A):
-                A, coef = self.columns(A, used), coef[used]
+                A = self.columns(A, used)
+                coef = coef[used]
         if storage.is_whole(A, self.dtype):
             return storage.matrix(A) @ coef.reshape(-1, r)
         return sum(block @ coef[run].reshape(-1, r) for run, block in storage.blocks(A, self.dtype))
@@ -140,7 +141,8 @@ class HostPasses(Passes):
             if storage.is_plain(A, self.dtype):
                 return super().weighted_outer(A, weights)
             return np.stack([self.weighted_outer(A, one) for one in weights])
-        used, total = weights.nonzero()[0], self.backend.zeros(A.shape[0], A.shape[0])
+        used = weights.nonzero()[0]
+        total = self.backend.zeros(A.shape[0], A.shape[0])
         for span in column_ranges(len(used), BLOCK_ELEMENTS // storage.candidate_size(A)):
             roots = np.repeat(np.sqrt(weights[used[span]]), responses(A))
             scaled = storage.matrix(self.columns(A, used[span]))

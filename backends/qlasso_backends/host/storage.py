@@ -97,7 +97,8 @@ def gather(A: Array, index: Array, dtype: Any) -> Array:
     if isinstance(A, Unstored):
         return np.ascontiguousarray(A[:, index], dtype)
     # Going down each column is quickest in either order, unless it pages a file in again and again.
-    is_mapped, A = isinstance(A, np.memmap), np.asarray(A)
+    is_mapped = isinstance(A, np.memmap)
+    A = np.asarray(A)
     if A.flags.c_contiguous and (is_mapped or A.ndim > 2 or A.strides[0] % ALIASED == 0):
         return A.take(index, axis=1).astype(dtype, copy=False)
     rows = np.ascontiguousarray(A.swapaxes(0, 1)[index], dtype=dtype)
@@ -130,14 +131,16 @@ def column_products(block: Array, vectors: Array, *, threaded: bool = False) -> 
     """Return ``block.T @ vectors``, in either memory order; `threaded` leaves it all to BLAS."""
     if is_sparse(block):
         return block.T @ vectors
-    (m, n), k = block.shape, vectors.shape[1]
+    m, n = block.shape
+    k = vectors.shape[1]
     by_columns = has_long_columns(block) and not threaded
     strip = min(STRIP, SMALL_PRODUCT // (m * k))
     if by_columns and k == 1:
         return np.vecdot(block.T, vectors[:, 0])[:, None]
     if not by_columns or strip < STRIP // 2 or n < 2 * strip:
         return (vectors.T @ block).T
-    products, whole = np.empty((n, k), block.dtype), n - n % strip
+    products = np.empty((n, k), block.dtype)
+    whole = n - n % strip
     vectors = np.ascontiguousarray(vectors)
     np.matmul(
         block.T[:whole].reshape(-1, strip, m), vectors, out=products[:whole].reshape(-1, strip, k)

@@ -32,7 +32,9 @@ def is_brief(A: Array, dtype: Any) -> bool:
 
 def sweep(A: Array, dual: Array, dtype: Any, squares: Array | None = None) -> Array:
     """Return ‖AᵢᵀY‖ for Y of shape (..., m, r), and fill `squares` with ‖Aᵢ‖² if it is given."""
-    p, q, (*batch, m, r) = A.shape[1], responses(A), dual.shape
+    p = A.shape[1]
+    q = responses(A)
+    *batch, m, r = dual.shape
     joined = np.ascontiguousarray(dual.reshape(-1, m, r).swapaxes(0, 1)).reshape(m, -1)
     scores = np.empty((joined.shape[1] // r, p), dtype)
 
@@ -79,7 +81,8 @@ def _measured(block: Array, vectors: Array, *, threaded: bool) -> tuple[Array, A
 
 def _block_width(A: Array, dtype: Any, vectors: int, measured: bool) -> int:
     """Return how many candidates to multiply by so many vectors at a time."""
-    m, q = A.shape[0], responses(A)
+    m = A.shape[0]
+    q = responses(A)
     if storage.is_sparse(A):
         return BLOCK_ELEMENTS // max(8 * vectors, storage.candidate_size(A) if measured else 1)
     if not (isinstance(A, np.ndarray) and storage.is_plain(np.asarray(A), dtype)):

@@ -56,7 +56,8 @@ def _map(arrays: Sequence[Array], axes: Sequence[int | None], **settings: Any) -
     pairs = list(zip(arrays, axes, strict=True))
     size = next(x.shape[axis] for x, axis in pairs if axis is not None)
     first, *others = (batching.bdim_at_front(x, axis, size) for x, axis in pairs)
-    matrices, count = first.shape[1], others[0].shape[1]
+    matrices = first.shape[1]
+    count = others[0].shape[1]
     is_shared = axes[0] is None
 
     def flat(array: Array) -> Array:

@@ -199,7 +199,8 @@ class JaxControl(Control):
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], found)
 
     def in_float64(self, function: Callable[..., Tree], *given: Any, held: Any = ()) -> Tree:
-        backend, found = self.backend, []
+        backend = self.backend
+        found = []
         arrays, structure = jax.tree.flatten((*given, *held))
 
         def flat(*arrays: Array) -> list[Array]:

@@ -56,7 +56,8 @@ def _with(arrays: Sequence[Any], places: Sequence[int], others: Sequence[Array])
 
 
 def _jvp(arrays: Sequence[Array], tangents: Sequence[Any], *, program: Any, held: int) -> Any:
-    found, count = _widened.bind(*arrays, program=program, held=held), len(arrays)
+    found = _widened.bind(*arrays, program=program, held=held)
+    count = len(arrays)
     moving = [k for k in range(count - held) if not isinstance(tangents[k], ad.Zero)]
     if not moving:
         return found, [ad.Zero(x.to_tangent_aval()) for x in program.out_avals]

@@ -17,7 +17,8 @@ class XlaHostKernels(Kernels):
 
     def pivot(self, lassos: Lassos, capacity: int, tol: float) -> Proposal:
         A, targets, lams, allowed, start, _ = lassos
-        count, (_, m, p) = len(lams), A.shape
+        count = len(lams)
+        _, m, p = A.shape
         inputs = [A, targets, lams, allowed.astype(np.int32)]
         if start is not None:
             inputs.append(start)

@@ -87,7 +87,8 @@ def _solve_lower(lower: Array, rhs: Array, transpose: bool) -> Array:
     def times(x: Array) -> Array:
         return (lower.mT if transpose else lower) @ x
 
-    forward, backward = _SUBSTITUTE[transpose], _SUBSTITUTE[not transpose]
+    forward = _SUBSTITUTE[transpose]
+    backward = _SUBSTITUTE[not transpose]
     return lax.custom_linear_solve(
         times, rhs, lambda _, x: forward(lower, x), lambda _, x: backward(lower, x)
     )

@@ -46,7 +46,8 @@ def _may_hide_split_candidates(arrays: dict[str, Array]) -> bool:
     So they are taken to split the candidates, unless a batch is on the mesh too. The compiler then
     follows whichever layout the arguments turn out to have.
     """
-    A, others = arrays.get("A"), {name: x for name, x in arrays.items() if _is_on_mesh(x)}
+    A = arrays.get("A")
+    others = {name: x for name, x in arrays.items() if _is_on_mesh(x)}
     if not isinstance(A, jax.core.Tracer) or "A" not in others or _sharding(A).mesh.size == 1:
         return False
     batch_ranks = {"targets": 2, "lam": 1}
@@ -84,7 +85,8 @@ def jax_backend_for(arrays: dict[str, Array], *, single: bool) -> JaxBackend:
         platform = _platform(placement or first.sharding)
         return JaxBackend(jnp, dtype, placement=placement, platform=platform)
 
-    whole_mesh, A = _sharding(first).mesh, arrays.get("A")
+    whole_mesh = _sharding(first).mesh
+    A = arrays.get("A")
     placement = None if traced else NamedSharding(whole_mesh, PartitionSpec())
     where = {"placement": placement, "mesh": whole_mesh.abstract_mesh}
     rows, candidates, responses = _splits(A)

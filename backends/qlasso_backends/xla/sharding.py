@@ -95,10 +95,12 @@ class MeshControl(JaxControl):
     def map_batch(
         self, function: Callable[..., Tree], chunk: int, shared: Any, *batched: Any
     ) -> Tree:
-        mesh, whole = self.backend.mesh, super().map_batch
+        mesh = self.backend.mesh
+        whole = super().map_batch
         if not self.splits_batches():
             return whole(function, chunk, shared, *batched)
-        everywhere, split = PartitionSpec(), PartitionSpec(self.backend.batch_axes)
+        everywhere = PartitionSpec()
+        split = PartitionSpec(self.backend.batch_axes)
         explicit = tuple(axis for axis in self.backend.batch_axes if axis in mesh.explicit_axes)
         with jax.sharding.use_abstract_mesh(mesh):
             if explicit:

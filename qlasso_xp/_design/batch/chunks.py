@@ -88,8 +88,10 @@ def _chunk(
     letter: str,
 ) -> Chunk:
     """Take the targets to the coordinates in which the covariance before the runs is I."""
-    xp, (p, q, m) = backend.xp, store.shape
-    wide, criterion = backend.in_float64() or backend, criterion_named(letter)
+    xp = backend.xp
+    p, q, m = store.shape
+    wide = backend.in_float64() or backend
+    criterion = criterion_named(letter)
     if letter == "I":
         targets = xp.reshape(backend.asarray(store.values), (-1, p * q, m))
     elif targets is None:
@@ -111,14 +113,16 @@ def _share(letter: str, p: int) -> float:
 
 def greedy_duals(backend: Backend, chunk: Chunk, job: Job) -> Array:
     """Return what scores the next run, after those of the job."""
-    criterion, batch = criterion_named(job.letter), chunk.batch
+    criterion = criterion_named(job.letter)
+    batch = chunk.batch
     if not job.runs:
         return batch.in_user_terms(batch.first_dual(backend, criterion))
     return batch.in_user_terms(search(backend, criterion, batch, job.runs, job.effort).dual)
 
 
 def choose(backend: Backend, chunk: Chunk, job: Job) -> Chosen:
-    xp, criterion = backend.xp, criterion_named(job.letter)
+    xp = backend.xp
+    criterion = criterion_named(job.letter)
     store, known, targets, batch, unit = chunk
     last = search(backend, criterion, batch, job.runs, job.effort)
     chosen = xp.sort(last.chosen, axis=-1)
@@ -140,7 +144,8 @@ def choose(backend: Backend, chunk: Chunk, job: Job) -> Chosen:
 
 def certified(backend: Backend, store: Store, chosen: Chosen) -> tuple[Array, Array, Array]:
     """Return the fields of a `DesignBatch`, with an efficiency against all of a store."""
-    xp, wide = backend.xp, backend.in_float64() or backend
+    xp = backend.xp
+    wide = backend.in_float64() or backend
     bound = chosen.certificate.bound(backend, store, chosen.indices.shape[1])
     least = wide.asarray(bound) * chosen.unit * chosen.unit
     found = wide.asarray(backend.control.constant(chosen.variance))

@@ -94,7 +94,8 @@ def design_batch(
     array([[0, 2],
            [1, 2]])
     """
-    runs, effort = check_count("n", n), check_number("effort", effort, allow_zero=True)
+    runs = check_count("n", n)
+    effort = check_number("effort", effort, allow_zero=True)
     earlier = read_earlier(observed, observed_noise_var, noise_var)
     used = earlier.used(repeats)
     backend, values, targets, letter, caps, known = read_batch(
@@ -161,7 +162,8 @@ def _on_a_stream(
     """Each pass keeps what the next of the greedy steps would want, and the last one certifies."""
     p, _, m = stream.shape
     stream = stream._replace(noise=backend.control.constant(stream.noise))
-    reservoir, peaks = Reservoir(backend, stream, used), backend.zeros(1, m)
+    reservoir = Reservoir(backend, stream, used)
+    peaks = backend.zeros(1, m)
     width = min(p, batches.reservoir_width(stream.shape, targets.shape[0], job.runs) + used.runs)
     stages = np.unique(np.arange(batches.GREEDY_PASSES) * job.runs // batches.GREEDY_PASSES)
     for runs in stages.tolist() if width < p else [0]:

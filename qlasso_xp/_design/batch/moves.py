@@ -34,7 +34,8 @@ def add_greedily(
     backend: Backend, pool: Pool, members: PoolIndex, state: Any, first: Array, count: int
 ) -> Any:
     """Fill up to so many slots, from the `first` on."""
-    xp, runs = backend.xp, state.slots.shape[1]
+    xp = backend.xp
+    runs = state.slots.shape[1]
 
     def step(now: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
         state, room, slot = now
@@ -51,7 +52,8 @@ def walk(
     backend: Backend, pool: Pool, members: PoolIndex, state: Any, seed: Array, steps: int
 ) -> Any:
     """Take the best exchange that is not barred, even uphill, and return the best state met."""
-    xp, runs = backend.xp, state.slots.shape[1]
+    xp = backend.xp
+    runs = state.slots.shape[1]
     slots = backend.arange(runs)
 
     def step(now: _Walk) -> _Walk:

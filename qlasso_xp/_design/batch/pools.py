@@ -95,8 +95,11 @@ def pool_of(
 
     Where runs outweigh that by more than the dtype can hold, the search sees a firmer prior.
     """
-    xp, (count, size, q, m), most = backend.xp, rows.shape, batches.STRONGEST[backend.itemsize]
-    flat, rotation = xp.reshape(rows, (count, -1, m)), None
+    xp = backend.xp
+    count, size, q, m = rows.shape
+    most = batches.STRONGEST[backend.itemsize]
+    flat = xp.reshape(rows, (count, -1, m))
+    rotation = None
     by_runs = criterion.is_linear and q == 1 and runs < m
     if m > batches.FEW_PARAMETERS or runs * q < m:
         squares = xp.max(backend.dot(flat, flat), axis=-1)[:, None, None]

@@ -22,7 +22,7 @@ from ..._streams.stream import Stream
 from ..._tables.arrays import Table, candidates_shape, on_host, read_small, read_table, refuse_cells
 from ..._tables.frames import columns_of
 from ..live.question import Known, is_live, read_known, read_stack
-from ..read.allowed_counts import read_cap
+from ..read.allowed_counts import read_cap, read_counts
 from ..read.used import Used
 
 NEEDS_A_PRIOR = (
@@ -53,8 +53,10 @@ def read_batch(
     if not isinstance(stacked, bool | np.bool_):
         raise TypeError(f"stacked must be True or False, got {stacked!r}")
     stacked = bool(stacked)
-    targets, table = joined_arrays("targets", targets), _read_store(candidates, stacked)
-    values, (p, *q, m) = table.values, table.values.shape[int(stacked) :]
+    targets = joined_arrays("targets", targets)
+    table = _read_store(candidates, stacked)
+    values = table.values
+    p, *q, m = table.values.shape[int(stacked) :]
     letter, targets = _read_targets(targets, table, stacked)
     count = values.shape[0] if targets is None else targets.shape[0]
     given = {name: joined_arrays(name, x) for name, x in given.items()}
@@ -116,7 +118,8 @@ def _read_store(candidates: Any, stacked: bool) -> Table:
 
 
 def _read_targets(targets: Any, table: Table, stacked: bool) -> tuple[str, Array | None]:
-    count, m = table.values.shape[0], table.values.shape[-1]
+    count = table.values.shape[0]
+    m = table.values.shape[-1]
     if isinstance(targets, str):
         if not stacked:
             raise ValueError(
@@ -145,8 +148,13 @@ def _has_full_rank(rows: Array, backend: Backend) -> bool:
 def _read_caps(
     backend: Backend, max_counts: Any, table: Table, shape: tuple[int, int], n: int, cap: Array
 ) -> Array:
-    xp, given = backend.xp, n if max_counts is None else joined_arrays("max_counts", max_counts)
-    if columns_of(given) is not None:
+    xp = backend.xp
+    given = n if max_counts is None else joined_arrays("max_counts", max_counts)
+    if not is_on_a_device(given) and np.ndim(given) < 2:
+        # One number stays one, as a stream has no room for a value for each candidate.
+        like = table if np.ndim(given) else Table(np.zeros(1))
+        given = read_counts("max_counts", given, like, open_ended=True).reshape(np.shape(given))
+    elif columns_of(given) is not None:
         given = read_small("max_counts", given, table.rows)
     if (found := shape_of("max_counts", given)) not in ((), shape[1:], shape):
         raise ValueError(

@@ -10,14 +10,18 @@ from .store import Store
 
 class Reservoir:
     def __init__(self, backend: Backend, stream: Store, used: Used) -> None:
-        self._backend, self._stream, self._used = backend, stream, used
+        self._backend = backend
+        self._stream = stream
+        self._used = used
         # The numbers of the rows, on the host, and those rows (n, q, m) in the same order.
         self.index: Array = np.arange(0)
         self._rows: Array = backend.zeros(0, *stream.shape[1:])
 
     def fill(self, duals: Array, size: int) -> None:
         """Make a pass, and take in the best so many rows for each dual."""
-        backend, xp, shape = self._backend, self._backend.xp, self._stream.shape[1:]
+        backend = self._backend
+        xp = self._backend.xp
+        shape = self._stream.shape[1:]
         parts: list[tuple[Array, Array]] = []
         held = 0
         for run, rows, leaders in self._stream.running_best(backend, duals, size):
@@ -51,7 +55,8 @@ class Reservoir:
 
     def store(self, noise: Array) -> Store:
         """The `noise` is the stream's, with any derivatives."""
-        backend, caps = self._backend, self._stream.caps
+        backend = self._backend
+        caps = self._stream.caps
         index = backend.integers(self.index)
         if noise.shape[0] > 1:
             noise = backend.xp.take(noise, index, axis=0)

@@ -50,7 +50,10 @@ def _pooled(
     *,
     is_searched: bool,
 ) -> tuple[Pool, Scaling, PoolIndex, Any]:
-    xp, store, (count, runs), p = backend.xp, batch.store, last.chosen.shape, batch.store.shape[0]
+    xp = backend.xp
+    store = batch.store
+    count, runs = last.chosen.shape
+    p = batch.store.shape[0]
     fresh = xp.broadcast_to(backend.arange(p), (count, p)) if size == p else None
     if fresh is None:
         fresh = store.best(backend, batch.in_user_terms(last.dual), size).index
@@ -66,7 +69,9 @@ def _pooled(
 
 def search(backend: Backend, criterion: Criterion, batch: Batch, runs: int, effort: float) -> Round:
     """Choose each design's candidates."""
-    xp, (count, _, r), p = backend.xp, batch.target.shape, batch.store.shape[0]
+    xp = backend.xp
+    count, _, r = batch.target.shape
+    p = batch.store.shape[0]
     size, additions, walks, steps = batches.schedule(p, runs, effort)
 
     def round_of(is_greedy: bool, last: Round) -> Round:
@@ -98,7 +103,8 @@ class Certificate(NamedTuple):
 
     def bound(self, backend: Backend, store: Store, runs: int) -> Array:
         """Make a pass, and bound the values of all the store's designs."""
-        xp, (p, _, m) = backend.xp, store.shape
+        xp = backend.xp
+        p, _, m = store.shape
         index, scores = store.best(backend, self.dual, min(p, runs))
         caps = xp.minimum(store.caps_at(backend, index), float(runs))
         gains = (xp.maximum(scores, 0.0) + self.rounding / xp.sqrt(xp.min(store.noise))) ** 2
@@ -111,7 +117,9 @@ def certificate_of(
     backend: Backend, criterion: Criterion, batch: Batch, last: Round
 ) -> Certificate:
     """Take a few steps of the relaxation of a pool around each design."""
-    xp, (p, q, m), runs = backend.xp, batch.store.shape, last.chosen.shape[1]
+    xp = backend.xp
+    p, q, m = batch.store.shape
+    runs = last.chosen.shape[1]
     size = p if batches.is_one_pool(p, runs) else min(p, runs + batches.RELAXED_POOL)
     pool, scaling, members, state = _pooled(
         backend, criterion, batch, last, size, is_searched=False

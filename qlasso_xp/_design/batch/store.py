@@ -72,7 +72,8 @@ class Store(NamedTuple):
         return rows / backend.xp.sqrt(noise)[..., None]
 
     def rows_and_noise(self, backend: Backend, index: Array) -> tuple[Array, Array]:
-        xp, noise = backend.xp, self.noise
+        xp = backend.xp
+        noise = self.noise
         if noise.shape[0] > 1:
             noise = xp.take(noise, xp.reshape(index, (-1,)), axis=0)
             noise = xp.reshape(noise, (*index.shape, -1))
@@ -97,8 +98,11 @@ class Store(NamedTuple):
         self, backend: Backend, duals: Array, size: int
     ) -> Iterator[tuple[slice, Array, Leaders]]:
         """Yield each block, with the leaders up to its end. One noise for all is left out."""
-        xp, (count, _, r), q = backend.xp, duals.shape, self.shape[1]
-        vectors, kept = self.vectors_of(backend, duals), None
+        xp = backend.xp
+        count, _, r = duals.shape
+        q = self.shape[1]
+        vectors = self.vectors_of(backend, duals)
+        kept = None
         for run, rows in self.blocks(backend, count * r):
             products = xp.reshape(vectors @ rows.mT, (count, r, -1, q))
             noise = self.noise[run, ...] if self.noise.shape[0] > 1 else self.noise

@@ -77,7 +77,8 @@ def variance_after(
     eps: float,
 ) -> Array:
     """Take the chosen rows (b, n, q, m), their noise, the targets (b, r, m) and what is known."""
-    xp, (count, *_, m) = backend.xp, rows.shape
+    xp = backend.xp
+    count, *_, m = rows.shape
     root = covariance_root(backend, known, m, eps)
     runs = root.standardised(backend, rows) / xp.sqrt(noise)[..., None]
     target = root.standardised(backend, targets).mT

@@ -19,7 +19,8 @@ class NamedModel:
     def __init__(
         self, model: str, settings: Settings, most_terms: int, mixture: tuple[Any, ...] = ()
     ) -> None:
-        self.factors, self._mixture = [settings.factor(x) for x in settings.names()], mixture
+        self.factors = [settings.factor(x) for x in settings.names()]
+        self._mixture = mixture
         self._levels = {x.name: levels_of(x.cells) for x in self.factors if not x.is_number}
         self._spans = {
             x.name: (float(x.cells.min()), float(x.cells.max()))
@@ -45,9 +46,11 @@ class NamedModel:
 
         self._spans |= dict.fromkeys(mixture, (-1.0, 1.0))
         low, high = np.reshape(list(self._spans.values()), (-1, 2, 1)).swapaxes(0, 1) / 2
-        self._centres, self._halves = low + high, high - low
+        self._centres = low + high
+        self._halves = high - low
 
-        labels, ends = ["Intercept"], itertools.accumulate(widths, initial=1)
+        labels = ["Intercept"]
+        ends = itertools.accumulate(widths, initial=1)
         for x in self.factors:
             labels += (
                 [str(x.name)]

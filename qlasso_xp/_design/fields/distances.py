@@ -13,7 +13,8 @@ def squared_distances(left: Array, right: Array) -> Array:
     if left.shape[1] < MANY_COORDINATES or not (len(left) and len(right)):
         return cdist(left, right, "sqeuclidean")
     # From a point among them, an offset of all the points cancels no digits.
-    left, right = left - right[0], right - right[0]
+    left = left - right[0]
+    right = right - right[0]
     squares = (-2 * left) @ right.T
     squares += np.vecdot(left, left)[:, None]
     squares += np.vecdot(right, right)

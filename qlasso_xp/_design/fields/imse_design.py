@@ -129,7 +129,8 @@ def imse_design(
             )
         places = on_host(table.values).reshape(table.values.shape[0], -1)
         noise = read_noise("noise_var", noise_var, table.rows, places.shape[:1], allow_zero=True)
-        measure, earlier = _read_measure(measure, table), read_earlier(observed)
+        measure = _read_measure(measure, table)
+        earlier = read_earlier(observed)
         field = field_on(places, _read_kernel(kernel, theta, table, places), measure)
         if theta is None and not callable(kernel) and neighbour_correlation(field) < UNCORRELATED:
             theta = "auto"
@@ -150,7 +151,8 @@ def imse_design(
             question = _question(features, expansion, sites.joined(installed))
             problem = build_problem(question, brief.limits)
             outcome = optimise(question, problem, brief, refine)
-            design, chosen = design_of(question, problem, outcome), np.flatnonzero(outcome.counts)
+            design = design_of(question, problem, outcome)
+            chosen = np.flatnonzero(outcome.counts)
             if table.rows is None:
                 design = replace(design, weights=backend.asarray(outcome.weights))
             left = posterior_variances(field, sites.some(chosen).joined(installed))
@@ -169,8 +171,10 @@ def imse_design(
 
 def _question(features: Table, expansion: Expansion, every: Sensors) -> Question:
     """The paper's model: coefficients with a standard normal prior, and K = Λ^½."""
-    p, deviations = features.values.shape[0], np.sqrt(expansion.residual + every.noise)
-    target, prior = np.diag(np.sqrt(expansion.eigenvalues)), Prior(np.ones(()), "")
+    p = features.values.shape[0]
+    deviations = np.sqrt(expansion.residual + every.noise)
+    target = np.diag(np.sqrt(expansion.eigenvalues))
+    prior = Prior(np.ones(()), "")
     observed = expansion.features[p:].astype(float)
     return Question(features, target, prior, deviations[:p], observed, deviations[p:, None])
 
@@ -184,7 +188,8 @@ def _moved(
         sensors = sites.some(np.flatnonzero(counts)).joined(installed)
         return float(field.measure @ posterior_variances(field, sensors))
 
-    limits, work = brief.limits, brief.effort * SENSOR_WORK
+    limits = brief.limits
+    work = brief.effort * SENSOR_WORK
     counts = counts if brief.init is None else min(brief.init, counts, key=error)
     if brief.clock.is_up:
         return counts
@@ -199,7 +204,8 @@ def _moved(
 
 
 def _expansion(field: Field, rank: Any, runs: int, installed: Sensors, noise: float) -> Expansion:
-    p, sensors = len(field.points), runs + len(installed.points)
+    p = len(field.points)
+    sensors = runs + len(installed.points)
     rank = min(p, sensors if rank is None else check_count("rank", rank))
     require_factor(host_backend(), landmark_count(p, rank), f"rank={rank}", "lower the rank")
     require_memory(host_backend(), p * (3 * rank + OVERSAMPLING), "the features", "lower the rank")
@@ -259,7 +265,8 @@ def _read_allowed(allowed: Any, table: Table) -> Array:
 
 def _read_installed(observed: Any, table: Table, sites: Sensors) -> tuple[Sensors, Array]:
     """Return the sensors that are there, and which sites they stand on."""
-    (p, d), places = sites.points.shape, sites.points[:0]
+    p, d = sites.points.shape
+    places = sites.points[:0]
     if observed is not None and not is_empty(observed):
         places = read_small("observed", observed, table.columns)
         places = places.reshape(-1, 1) if d == 1 and places.ndim < 2 else np.atleast_2d(places)

@@ -36,7 +36,8 @@ class NamedKernel:
     theta: Array
 
     def __call__(self, left: Array, right: Array) -> Array:
-        left, right = left * self.theta, right * self.theta
+        left = left * self.theta
+        right = right * self.theta
         if self.name == "gaussian":
             exponents = squared_distances(left, right)
             exponents *= -0.5
@@ -172,11 +173,14 @@ def expand(field: Field, rank: int, others: Array, dtype: Any = np.float64) -> E
     The rows of the points `others` follow the field's own. The extension never explains more than
     the field's variance, so the residual stays a variance.
     """
-    kernel, measured = field.kernel, int(np.count_nonzero(field.measure))
+    kernel = field.kernel
+    measured = int(np.count_nonzero(field.measure))
     index, weights = landmarks(field, landmark_count(measured, rank))
-    anchors, roots = field.points[index], np.sqrt(weights)[:, None]
+    anchors = field.points[index]
+    roots = np.sqrt(weights)[:, None]
     among = covariance(kernel, anchors, anchors)
-    is_named, least = isinstance(kernel, NamedKernel), RESOLVED[np.dtype(dtype).itemsize]
+    is_named = isinstance(kernel, NamedKernel)
+    least = RESOLVED[np.dtype(dtype).itemsize]
     if not is_named and np.abs(among - among.T).max() > 1e-6 * np.abs(among).max():
         raise ValueError("kernel must be symmetric")
     among *= roots
@@ -188,7 +192,8 @@ def expand(field: Field, rank: int, others: Array, dtype: Any = np.float64) -> E
         values, vectors = _leading(among, count, least)
     extension = (roots * vectors / np.sqrt(values)).astype(dtype)
 
-    points, p = np.concatenate([field.points, others]), len(field.points)
+    points = np.concatenate([field.points, others])
+    p = len(field.points)
     features = np.empty((len(points), len(values)), dtype)
 
     def extend(run: slice) -> None:

@@ -76,7 +76,9 @@ class SensorLandscape:
 
     def __init__(self, field: Field, sites: Sensors, installed: Sensors, *, blank: bool) -> None:
         index, masses = landmarks(field, QUADRATURE)
-        self._every, self._size, self._blank = sites.joined(installed), len(sites.points), blank
+        self._every = sites.joined(installed)
+        self._size = len(sites.points)
+        self._blank = blank
         self._prior = float(masses @ field.variances[index])
         own = variances(field.kernel, self._every.points)
         self._variances = own + JITTER * np.maximum(own, self._prior) + self._every.noise
@@ -97,13 +99,15 @@ class SensorLandscape:
         self._rows = rows
 
     def cost(self, slots: int) -> float:
-        sensors, count = slots + len(self._values) - self._size, len(self._values)
+        sensors = slots + len(self._values) - self._size
+        count = len(self._values)
         return WALK_COST + count * (
             sensors * (4 * sensors + 2 * EXCHANGE_COST) + 4 * self._values.shape[1]
         )
 
     def survey(self, slots: Array, counts: Array) -> tuple[Array, Array, Array]:
-        values, gains = np.empty(len(slots)), np.zeros((*slots.shape, self._size + self._blank))
+        values = np.empty(len(slots))
+        gains = np.zeros((*slots.shape, self._size + self._blank))
         for walk, (sites, runs) in enumerate(zip(slots, counts, strict=True)):
             real = (runs > 0) & (sites < self._size)
             values[walk], added, losses, exchanged = self._survey(sites[real])
@@ -114,11 +118,13 @@ class SensorLandscape:
 
     def _survey(self, sites: Array) -> tuple[float, Array, Array, Array]:
         """Return the value, the gains from adding, the losses from removing, and their net."""
-        sensors, movable = np.r_[sites, self._size : len(self._values)], len(sites)
+        sensors = np.r_[sites, self._size : len(self._values)]
+        movable = len(sites)
         kernel, moments = np.stack([self._rows(int(site)) for site in sensors], axis=1)
         whitener = _whitener(kernel[:, sensors], self._prior)
         # A sensor's weight in the prediction at each site is the function that it alone explains.
-        precision, whitened = whitener.T @ whitener, whitener @ kernel
+        precision = whitener.T @ whitener
+        whitened = whitener @ kernel
         own = whitener @ moments[:, sensors] @ whitener.T
         residual = whitener @ moments - own @ whitened
         left = np.maximum(self._variances - np.sum(whitened**2, axis=0), JITTER * self._variances)
@@ -126,10 +132,12 @@ class SensorLandscape:
             self._squares - np.sum(whitened * (2 * residual + own @ whitened), axis=0), 0
         )
 
-        columns, diagonal = whitener[:, :movable], precision.diagonal()[:movable, None]
+        columns = whitener[:, :movable]
+        diagonal = precision.diagonal()[:movable, None]
         shares, cross = (columns.T @ x[:, : self._size] for x in (whitened, residual))
         freed = np.sum(columns * (own @ columns), axis=0)[:, None]
-        left, relevance = left[: self._size], relevance[: self._size]
+        left = left[: self._size]
+        relevance = relevance[: self._size]
         # Each sensor's row is scaled by one over its noise, which keeps an exact one finite.
         sides = (diagonal[:, 0], freed[:, 0]), (left, relevance), (shares, cross)
         blocks = (Side(*(x[..., None, None] for x in side)) for side in sides)

@@ -118,11 +118,12 @@ def approximate_design(
     if np.any(status == Status.INVALID_INPUT):
         _refuse(question, int(np.argmax(status == Status.INVALID_INPUT)), repeats, given)
     if (short := status != Status.CONVERGED).any():
-        which = f" for {short.sum()} of {short.size} problems" * bool(stacked)
+        which = f" for {short.sum()} of {short.size} problems" if stacked else ""
+        wider = "use float64, " if backend.itemsize < 8 else ""
         warn(
             "approximate_design proves an efficiency of only 1 − "
             f"{1 - float(efficiency.min()):.1e}{which}, which is not within tol={tol:.1e}; "
-            f"{'use float64, ' * (backend.itemsize < 8)}centre and scale the columns, or raise tol",
+            f"{wider}centre and scale the columns, or raise tol",
             ConvergenceWarning,
         )
     if labels.rows is not None and backend.on_host and not stacked:
@@ -142,7 +143,8 @@ def _designs(
     shared = {k: x for k, x in enumerate(matrices) if k not in own}
 
     def solve(shared: dict[int, Array], rows: Array, own: dict[int, Array]) -> ApproximateDesign:
-        parts, size = [(shared | own)[k] for k in range(len(matrices))], len(Known._fields)
+        parts = [(shared | own)[k] for k in range(len(matrices))]
+        size = len(Known._fields)
         return _design(backend, letter, tol, rows, Known(*parts[:size]), Counts(*parts[size:]))
 
     if rows.ndim == 3 and backend.compiles:
@@ -164,7 +166,8 @@ def _designs(
 def _design(
     backend: Backend, letter: str, tol: float, rows: Array, known: Known, counts: Counts
 ) -> ApproximateDesign:
-    xp, constant = backend.xp, backend.control.constant
+    xp = backend.xp
+    constant = backend.control.constant
     question = stated(backend, rows, known, counts.n, letter, backend.eps)
     basis = live_basis(backend, question, counts, letter)
     if backend.control.is_tracing(rows, *known, *counts):
@@ -172,7 +175,8 @@ def _design(
         rows, known, counts = backend.control.gated(basis.is_sound, (rows, known, counts))
         question = stated(backend, rows, known, counts.n, letter, backend.eps)
     arrays, log_unit = solvers_arrays(backend, question, basis, counts, letter)
-    is_sound, criterion = basis.is_sound, criterion_named(letter)
+    is_sound = basis.is_sound
+    criterion = criterion_named(letter)
     # A NaN ends the solver's loops at once.
     arrays = arrays._replace(known=xp.where(is_sound[..., None, None], arrays.known, xp.nan))
     weights, value, bound, side = solve_capped(backend, criterion, arrays, tol)

@@ -34,7 +34,8 @@ def true_variance(
     letter: str,
     eps: float,
 ) -> Array:
-    xp, criterion = wide.xp, criterion_named(letter)
+    xp = wide.xp
+    criterion = criterion_named(letter)
     question = stated(wide, rows, known, counts.n, letter, eps)
     # A prior measures every direction, also those that float32 has lost.
     basis = at.basis if known.prior is None else live_basis(wide, question, at.counts, letter)

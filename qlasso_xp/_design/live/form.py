@@ -50,7 +50,8 @@ def stated(
     backend: Backend, rows: Array, model: Known, n: Array, letter: str, eps: float
 ) -> Stated:
     """`eps` is the precision of the user's arrays."""
-    xp, (*batch, p, q, m) = backend.xp, rows.shape
+    xp = backend.xp
+    *batch, p, q, m = rows.shape
     runs = xp.reshape(rows * xp.sqrt(n / model.noise)[..., None], (*batch, p * q, m))
     known = model.observed / xp.sqrt(model.observed_noise)
     named = {
@@ -58,7 +59,8 @@ def stated(
         "I": xp.reshape(rows, runs.shape) / math.sqrt(p),
         "D": backend.zeros(1, m),
     }
-    wanted, prior = named.get(letter, model.target), prior_of(backend, model, m, eps)
+    wanted = named.get(letter, model.target)
+    prior = prior_of(backend, model, m, eps)
     if prior.change is not None:
         runs, known, wanted = (x @ prior.change for x in (runs, known, wanted))
     parts = [xp.broadcast_to(x, (*batch, *x.shape[-2:])) for x in (known, prior.rows)]
@@ -73,12 +75,15 @@ def weight_bounds(backend: Backend, counts: Counts) -> tuple[Array, Array]:
 
 
 def live_basis(backend: Backend, question: Stated, counts: Counts, letter: str) -> LiveBasis:
-    xp, constant, (*batch, p, q, m) = backend.xp, backend.control.constant, question.runs.shape
+    xp = backend.xp
+    constant = backend.control.constant
+    *batch, p, q, m = question.runs.shape
     runs, known, wanted = map(constant, question[:3])
     n, least, most = (constant(x[..., 0, :]) for x in counts)
     lower, upper = map(constant, weight_bounds(backend, counts))
     # An even design measures all that any feasible one does, and no more.
-    slack, spare = 8 * backend.eps, 1 - xp.sum(lower, axis=-1, keepdims=True)
+    slack = 8 * backend.eps
+    spare = 1 - xp.sum(lower, axis=-1, keepdims=True)
     shares = xp.minimum(upper, lower + xp.where(spare > slack, spare, 0.0) / p)
     even = xp.reshape(runs * xp.sqrt(shares)[..., None, None], (*batch, p * q, m))
     even = xp.concat([even, known, backend.zeros(*batch, max(0, m - p * q), m)], axis=-2)
@@ -94,7 +99,8 @@ def live_basis(backend: Backend, question: Stated, counts: Counts, letter: str) 
     scales = xp.where(is_valid[..., None, None] & (scales > 0), scales, 1.0)
     values, directions = backend.linalg.singular_directions(even / scales)
     least = rank_tolerance(m) * backend.eps * values[..., :1]
-    is_null, is_clear = values <= least, has_clear_rank(xp, values, least)
+    is_null = values <= least
+    is_clear = has_clear_rank(xp, values, least)
     values = xp.where(is_null, xp.inf, values)
     noise = backend.eps * ratio(xp, values[..., 0], xp.min(values, axis=-1))
     noise = xp.where(is_null[..., 0], backend.eps, noise)
@@ -117,19 +123,22 @@ def in_basis(
     backend: Backend, question: Stated, basis: LiveBasis, letter: str
 ) -> tuple[Array, Array, Array, Array]:
     """Return the runs, the target, the known information, and the log of the variance's unit."""
-    xp, (*batch, p, q, m) = backend.xp, question.runs.shape
+    xp = backend.xp
+    *batch, p, q, m = question.runs.shape
     runs = xp.reshape(question.runs, (*batch, p * q, m)) @ basis.matrix
     known, target = question.known @ basis.matrix, question.wanted @ basis.matrix
     # A direction that nothing measures is left out, with a unit prior in its place.
     known = known.mT @ known + backend.eye(m) * xp.astype(basis.is_null, backend.dtype)[..., None]
     if letter == "D":
-        target, log_unit = backend.zeros(*batch, m, m), basis.log_volume
+        target = backend.zeros(*batch, m, m)
+        log_unit = basis.log_volume
         if question.prior.change is not None:
             log_unit = xp.where(question.prior.is_singular, -xp.inf, log_unit)
     else:
         peak = xp.max(xp.abs(backend.control.constant(target)), axis=(-2, -1), keepdims=True)
         peak = xp.where(peak > 0, peak, 1.0)
-        target, log_unit = (target / peak).mT, 2 * xp.log(peak[..., 0, 0])
+        target = (target / peak).mT
+        log_unit = 2 * xp.log(peak[..., 0, 0])
     return xp.reshape(runs, question.runs.shape), target, known, log_unit
 
 
@@ -152,7 +161,8 @@ def _square_target(backend: Backend, target: Array) -> Array:
     xp = backend.xp
     values, directions = backend.linalg.singular_directions(backend.control.constant(target).mT)
     least = 8 * backend.eps * xp.maximum(values[..., :1], 1.0)
-    is_null, values = xp.astype(values < least, backend.dtype), xp.maximum(values, least)
+    is_null = xp.astype(values < least, backend.dtype)
+    values = xp.maximum(values, least)
     white = (directions / values[..., None, :]).mT @ target
     factor = backend.linalg.cholesky(backend.linalg.add_diagonal(white @ white.mT, is_null))
     return (directions * values[..., None, :]) @ factor
@@ -160,14 +170,17 @@ def _square_target(backend: Backend, target: Array) -> Array:
 
 def prior_of(backend: Backend, known: Known, m: int, eps: float) -> LivePrior:
     """`eps` is the precision to which the covariance is known."""
-    xp, linalg, identity = backend.xp, backend.linalg, backend.eye(m)
+    xp = backend.xp
+    linalg = backend.linalg
+    identity = backend.eye(m)
     if (covariance := known.prior) is None:
         return LivePrior(backend.zeros(0, m))
     if known.prior_root is not None:
         return LivePrior(identity, backend.asarray(known.prior_root), backend.all_true(()))
     if covariance.shape[-1] < m:
         return LivePrior(identity / xp.sqrt(covariance))
-    given, covariance = covariance, (covariance + covariance.mT) / 2
+    given = covariance
+    covariance = (covariance + covariance.mT) / 2
     fixed = backend.control.constant(covariance)
     variances = linalg.diagonal(fixed)[..., None]
     deviations = xp.sqrt(variances)
@@ -191,7 +204,9 @@ def _singular_root(backend: Backend, covariance: Array, eps: float) -> Array:
     It is a Cholesky factor in the constant eigenvectors of the correlations. The null space gets a
     variance that is far too small to show, and only keeps the derivative finite.
     """
-    xp, linalg, m = backend.xp, backend.linalg, covariance.shape[-1]
+    xp = backend.xp
+    linalg = backend.linalg
+    m = covariance.shape[-1]
     fixed = backend.control.constant(covariance)
     variances = linalg.diagonal(fixed)[..., None]
     units = xp.sqrt(xp.where(variances > 0, variances, 1.0))

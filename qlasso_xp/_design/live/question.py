@@ -72,7 +72,8 @@ def _concrete(name: str, value: Any) -> Any:
     """Return what the checks are to see: the values, or under a trace harmless ones."""
     if not is_live(value):
         return value
-    shape, control = shape_of(name, value), backend_for({name: value}).control
+    shape = shape_of(name, value)
+    control = backend_for({name: value}).control
     if not control.is_tracing(value):
         return control.constant(value)
     if name == "prior_cov" and len(shape) == 2:
@@ -161,7 +162,9 @@ def _for_the_checks(given: dict[str, Any], stacked: tuple[str, ...]) -> dict[str
 def read_known(
     backend: Backend, table: Table, given: dict[str, Any], stacked: tuple[str, ...] = ()
 ) -> tuple[Known, Question]:
-    concrete, xp, (p, *q, m) = _for_the_checks(given, stacked), backend.xp, table.values.shape
+    concrete = _for_the_checks(given, stacked)
+    xp = backend.xp
+    p, *q, m = table.values.shape
     question = read_question(table, *(concrete[name] for name in Asked._fields))
     own = {name for name, x in given.items() if is_live(x) or name in stacked}
 
@@ -177,7 +180,8 @@ def read_known(
         )
 
     noise = noise_of("noise_var", question.deviations**2, p, math.prod(q))
-    observed_noise, rows = backend.asarray(question.observed_deviations**2), len(question.observed)
+    observed_noise = backend.asarray(question.observed_deviations**2)
+    rows = len(question.observed)
     name = "noise_var" if given["observed_noise_var"] is None else "observed_noise_var"
     if rows and name in own:
         count = np.shape(concrete["observed"])[0] if np.ndim(concrete["observed"]) > 1 else 1
@@ -189,7 +193,8 @@ def read_known(
             raise ValueError("noise_var differs between candidates, so give observed_noise_var")
         found = xp.broadcast_to(found, (*found.shape[:-2], count, rows // count))
         observed_noise = xp.reshape(found, (*found.shape[:-2], -1, 1))
-    root, prior = question.prior.root, None
+    root = question.prior.root
+    prior = None
     if question.prior.exists:
         axes = np.ndim(concrete["prior_cov"]) if "prior_cov" in own else root.ndim
         shape = [(1, 1), (1, m), (m, m)][axes]
@@ -211,7 +216,8 @@ def read_live(
     candidates = joined_arrays("candidates", candidates)
     given = {name: joined_arrays(name, x) for name, x in given.items()}
     names, count = _read_stacked(stacked, {"candidates": candidates, **given})
-    live, is_stack = {name: x for name, x in given.items() if is_live(x)}, "candidates" in names
+    live = {name: x for name, x in given.items() if is_live(x)}
+    is_stack = "candidates" in names
     table = _read_candidates(_concrete("candidates", candidates), is_stack)
     given |= {name: _by_label(name, given[name], table) for name in names if name in given}
     values = candidates if is_live(candidates) else table.values
@@ -256,7 +262,9 @@ def _read_counts(
     backend: Backend, table: Table, given: dict[str, Any], stacked: tuple[str, ...], cap: Array
 ) -> Counts:
     given = {name: given[name] for name in ("n", "min_counts", "max_counts")}
-    xp, concrete, p = backend.xp, _for_the_checks(given, stacked), len(cap)
+    xp = backend.xp
+    concrete = _for_the_checks(given, stacked)
+    p = len(cap)
     n = check_number("n", concrete["n"])
     bounds = read_bounds(table, cap, concrete["min_counts"], concrete["max_counts"], whole=False)
     if not any(is_live(x) and backend.control.is_tracing(x) for x in given.values()):

@@ -105,9 +105,11 @@ def find_basis(
     The `wanted` rows measure nothing, but have a say in the columns' units. Under a prior, the
     observed rows must have unit noise.
     """
-    (m, p), rng = candidates.A.shape[:2], np.random.default_rng(0)
+    m, p = candidates.A.shape[:2]
+    rng = np.random.default_rng(0)
     size = min(p, -(-max(SAMPLE, SAMPLE_PER_COLUMN * m) // responses(candidates.A)))
-    sample, unmeasured = Sample(np.sort(rng.choice(p, size, replace=False)), np.arange(0)), -1
+    sample = Sample(np.sort(rng.choice(p, size, replace=False)), np.arange(0))
+    unmeasured = -1
     while True:
         rows = candidates.some(sample.index)
         if prior.exists:
@@ -123,7 +125,8 @@ def find_basis(
         null = max(own.null, basis.null, key=np.size)
         if not null.size or null.shape[1] == unmeasured:
             return basis, sample
-        unmeasured, reach = null.shape[1], candidates.reach(frame.scaling, null)
+        unmeasured = null.shape[1]
+        reach = candidates.reach(frame.scaling, null)
         if (wider := sample.joined_by(reach, least_reach(m, eps), size)) is None:
             return basis, sample
         sample = wider
@@ -131,11 +134,14 @@ def find_basis(
 
 def _frame_of(rows: Array, wanted: Array, eps: float, prior: Prior) -> tuple[Frame, float]:
     """Also return the largest entry of the rows in that frame."""
-    m, change = rows.shape[1], prior.root if prior.is_stiff else None
+    m = rows.shape[1]
+    change = prior.root if prior.is_stiff else None
     if change is not None:
-        rows, wanted = rows @ change, wanted @ change
+        rows = rows @ change
+        wanted = wanted @ change
     scales = column_scales(np.concatenate([rows, wanted]), eps)
-    longest, known = float(np.abs(rows / scales).max()) or 1.0, None
+    longest = float(np.abs(rows / scales).max()) or 1.0
+    known = None
     if prior.exists:
         known = prior.rows(m) if change is None else np.eye(change.shape[1])
         # A column that says less than the prior is not scaled up beyond it.
@@ -192,7 +198,9 @@ def _basis_of(rows: Array, frame: Frame, longest: float, eps: float) -> Basis:
     is_exact = eps > 1e-10 and values[rank:].max(initial=0.0) < 1e-6 * least
     is_clear = is_exact or (not is_faint and has_clear_rank(np, values, np.array([least])))
     is_clear_cut = not 0 < rank < m or bool(is_clear)
-    values, measured, null = values[:rank], directions[:rank].T, directions[rank:].T
+    values = values[:rank]
+    measured = directions[:rank].T
+    null = directions[rank:].T
     triangle = np.diag(values)
     if frame.prior is not None and rank:
         # A direction is stretched only until the prior, and not the rows, sets its scale.

@@ -39,7 +39,8 @@ def column_scales(rows: Array, eps: float) -> Array:
     sizes = np.abs(rows)
     shares = ratio(np, sizes, np.minimum(sizes.max(axis=1, keepdims=True), sizes.max(axis=0)))
     weights = np.where(shares > 4 * eps, np.clip(shares / SMALL_ENTRY, LEAST_WEIGHT, 1), 0.0)
-    logs, per_row = np.log2(np.where(weights > 0, sizes, 1.0)), weights.sum(axis=1, keepdims=True)
+    logs = np.log2(np.where(weights > 0, sizes, 1.0))
+    per_row = weights.sum(axis=1, keepdims=True)
     logs -= ratio(np, np.vecdot(weights, logs)[:, None], per_row)
     # The rows' terms are eliminated from the normal equations.
     system = np.diag(weights.sum(axis=0) * (1 + 1e-11) + 1e-11) - weights.T @ ratio(
@@ -83,9 +84,11 @@ def explain_dependence(
             mirror = null[last] + np.copysign(size, null[last, 0]) * np.eye(1, null.shape[1])[0]
             null = null - np.outer(null @ mirror, 2 * mirror / (mirror @ mirror))
             others = [repr(names[k]) for k in np.flatnonzero(np.abs(null[:last, 0]) > least)]
-            listed = ", ".join(others[:SHOWN_COLUMNS]) + ", …" * (len(others) > SHOWN_COLUMNS)
+            listed = ", ".join(others[:SHOWN_COLUMNS]) + (
+                ", …" if len(others) > SHOWN_COLUMNS else ""
+            )
             reason = f"is linearly dependent on {listed}" if others else "is zero in every row"
             found.append(f"{noun} {names[last]!r} {reason}")
             null = null[:, 1:]
     more = null.shape[1] * (len(found) == SHOWN_DEPENDENCES)
-    return "; ".join(found[::-1]) + f"; and {more} more likewise" * (more > 0)
+    return "; ".join(found[::-1]) + (f"; and {more} more likewise" if more > 0 else "")

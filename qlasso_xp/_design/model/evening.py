@@ -18,14 +18,16 @@ def evened_out(question: Question | None, original: Original) -> Question | None
         span := in_the_rows_span(question)
     ):
         question = span.question
-    candidates, framed = original.candidates, original.basis.framed
+    candidates = original.candidates
+    framed = original.basis.framed
     blocks = (candidates.wide.to_host(candidates.block(run)) for run in candidates.spans())
     own = np.concatenate([np.abs(framed(block)).max(axis=1) for block in blocks])
     own = own.reshape(candidates.A.shape[1], -1) * candidates.precisions(slice(None))[..., 0]
     observed = np.abs(framed(question.observed)).max(axis=1, keepdims=True, initial=0)
     observed = observed / question.observed_deviations
     lengths = np.concatenate([own.ravel(), observed.ravel()])
-    least, most = lengths[lengths > 0].min(), lengths.max()
+    least = lengths[lengths > 0].min()
+    most = lengths.max()
     if most <= RANGE * least:
         return None
     power = 1 - np.log(RANGE) / np.log(most / least)

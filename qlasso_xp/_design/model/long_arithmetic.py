@@ -74,7 +74,8 @@ def summed_variance(
     def value() -> Decimal:
         order = root.shape[1]
         both = np.hstack([_precision_matrix(rows, weights, root, has_prior), _exactly(root.T)])
-        pivots, halves = _eliminated(both), both[:, order:].T
+        pivots = _eliminated(both)
+        halves = both[:, order:].T
         parts = (
             Decimal(weight) * np.sum((_exactly(block) @ halves) ** 2 / pivots)
             for block, weight in wanted()

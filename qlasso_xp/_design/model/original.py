@@ -16,7 +16,8 @@ from .whitening import Whitener, whitener_of
 
 def fewest_coordinates(rows: Array, target: Array) -> tuple[Array, Array, Array | None]:
     """Express rows (N, q, m) and a target (m, r) in a basis of their span, if that is smaller."""
-    (count, q, m), r = rows.shape[-3:], target.shape[-1]
+    count, q, m = rows.shape[-3:]
+    r = target.shape[-1]
     if count * q + r >= m or rows.ndim > 3:
         return rows, target, None
     basis, triangle = np.linalg.qr(np.concatenate([rows.reshape(-1, m).T, target], axis=1))
@@ -79,10 +80,13 @@ class Original(NamedTuple):
     def value_of(self, runs: Array) -> float:
         if self.criterion.has_target:
             rows, is_lost = self._whitened(runs, self.target)
-            root, target = np.eye(rows.shape[1]), rows.T
+            root = np.eye(rows.shape[1])
+            target = rows.T
         else:
-            posterior, target = self._posterior(runs), self.target.T
-            root, is_lost = posterior.inverse * math.exp(self.log_unit / 2), posterior.null
+            posterior = self._posterior(runs)
+            target = self.target.T
+            root = posterior.inverse * math.exp(self.log_unit / 2)
+            is_lost = posterior.null
         if is_lost.any():
             return math.inf
         return float(self.criterion.value(host_backend(), root, target))

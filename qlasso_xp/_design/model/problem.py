@@ -69,7 +69,8 @@ class DesignProblem:
         return self.original.value_of(self.original.coordinates(runs))
 
     def measurements(self, question: Question, counts: Array) -> Measurements:
-        used, given = np.flatnonzero(counts), given_rows_of(question)
+        used = np.flatnonzero(counts)
+        given = given_rows_of(question)
         weights = np.sqrt(counts[used])[:, None, None] * given.precisions(used)
         return Measurements.of(given.some(used), weights)
 
@@ -107,7 +108,9 @@ class DesignProblem:
 
     def duals_of(self, counts: Array) -> tuple[Array, Array | None]:
         """Return Y and any S such that one more run gains about ‖RY‖²/(1 + ‖RS‖²)."""
-        rows, target, basis = self.runs(counts), self.targets, None
+        rows = self.runs(counts)
+        target = self.targets
+        basis = None
         if self.shape[2] > MANY_FEATURES:
             rows, target, basis = self.reduced(rows)
         root = covariance_root(host_backend(), rows)
@@ -139,7 +142,8 @@ class DesignProblem:
 
     def _surveyed(self, dual: Array | None) -> tuple[Array, Array]:
         """Return from one pass upper bounds on ‖Rᵢ‖², and ‖RᵢY‖ if there is a dual."""
-        backend, (dual, unit) = self.backend, (None, 0.0) if dual is None else self._unit(dual)
+        backend = self.backend
+        dual, unit = (None, 0.0) if dual is None else self._unit(dual)
         norms, _, scores = backend.fetch(survey(self.candidates, dual))
         norms = norms.astype(float) * self.row_scale**2 * (1 + self.A.shape[0] * backend.eps)
         return norms, None if dual is None else scores.astype(float) * unit

@@ -23,7 +23,8 @@ class RowSpan(NamedTuple):
 
 def in_the_rows_span(question: Question) -> RowSpan | None:
     """Return None where that would gain little, or the prior has a shape of its own."""
-    (*shape, m), prior = question.candidates.values.shape, question.prior
+    *shape, m = question.candidates.values.shape
+    prior = question.prior
     count = math.prod(shape) + len(question.observed)
     if prior.root.ndim or not prior.exists or m <= max(FEW_PARAMETERS, 1.5 * count):
         return None
@@ -31,11 +32,13 @@ def in_the_rows_span(question: Question) -> RowSpan | None:
     # With the largest columns first and pivoting, one in small units keeps its digits.
     order = np.argsort(-np.abs(rows).max(axis=0))
     basis, triangle, pivots = qr(rows.T[order], mode="economic", pivoting=True)
-    coordinates, target = triangle.T[np.argsort(pivots)], question.target
+    coordinates = triangle.T[np.argsort(pivots)]
+    target = question.target
     if isinstance(target, str):
         outside = (m - count) * (target == "A")
     else:
-        wanted, target = target[:, order], target[:, order] @ basis
+        wanted = target[:, order]
+        target = target[:, order] @ basis
         outside = np.sum((wanted - target @ basis.T) ** 2)
     candidates, observed = np.split(coordinates, [math.prod(shape)])
     table = Table(candidates.reshape(*shape, count), question.candidates.rows)

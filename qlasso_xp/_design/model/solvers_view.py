@@ -35,8 +35,11 @@ def solvers_view(
     original: Original, basis: Basis, sample: Sample, even: Array, runs: float
 ) -> View:
     """Start from coordinates in which the counts `even` would leave a unit covariance."""
-    candidates, known = original.candidates, np.concatenate([original.observed, original.prior])
-    backend, size, rank = candidates.backend, math.prod(candidates.A.shape), original.m
+    candidates = original.candidates
+    known = np.concatenate([original.observed, original.prior])
+    backend = candidates.backend
+    size = math.prod(candidates.A.shape)
+    rank = original.m
     work = candidates.wide if size <= whitening.SMALL else backend
     work = work if work.on_host == backend.on_host else backend
     for _ in range(MOST_SAMPLES):
@@ -71,7 +74,8 @@ def with_a_ridge(known: Array) -> tuple[Array, Array, Array]:
     that makes the raised prior a standard normal one.
     """
     *batch, count, m = known.shape
-    roots, directions = np.zeros((*batch, m)), np.eye(m)
+    roots = np.zeros((*batch, m))
+    directions = np.eye(m)
     if count:
         filler = np.zeros((*batch, max(0, m - count), m))
         _, roots, directions = np.linalg.svd(
@@ -89,7 +93,8 @@ def _unwhitened(
         return None
     to_theta = np.linalg.inv(basis.span) / basis.frame.scaling
     values = np.linalg.svd(whitener.triangle @ whitener.rotation.T @ to_theta, compute_uv=False)
-    least, most = values[-1] * deviation, values[0] * deviation
+    least = values[-1] * deviation
+    most = values[0] * deviation
     if not 1e-6 < least <= most < min(1e6, NEARLY_WHITE * least):
         return None
     squared_norms = backend.to_host(survey(candidates_of(backend, A))[0]) * even / least**2

@@ -45,7 +45,8 @@ class NotEstimableError(ValueError):
 
 def build_problem(question: Question, limits: Limits, *, whitens: bool = False) -> DesignProblem:
     backend, A, _ = candidates = given_rows_of(question)
-    m, rows = A.shape[0], math.prod(A.shape[1:]) + len(question.observed)
+    m = A.shape[0]
+    rows = math.prod(A.shape[1:]) + len(question.observed)
     if not question.prior.exists and question.letter in "AD" and max(rows, MANY_FEATURES) < m:
         raise NotEstimableError(
             f"without a prior, {rows:,} rows cannot estimate all of {m:,} parameters; give a "
@@ -66,7 +67,8 @@ def _span_that_pays(question: Question, A: Array) -> RowSpan | None:
 
 
 def _can_skip_whitening(question: Question, backend: Backend, A: Array, runs: float) -> bool:
-    prior, m = question.prior, A.shape[0]
+    prior = question.prior
+    m = A.shape[0]
     if prior.root.ndim or not prior.exists or len(question.observed):
         return False
     if m > MANY_FEATURES and not isinstance(question.target, str):
@@ -81,7 +83,9 @@ def _can_skip_whitening(question: Question, backend: Backend, A: Array, runs: fl
 
 def _unwhitened(question: Question, backend: Backend, A: Array, limits: Limits) -> DesignProblem:
     """Only λ changes, so candidates with one noise variance need no copy."""
-    m, root, deviations = A.shape[0], float(question.prior.root), question.deviations
+    m = A.shape[0]
+    root = float(question.prior.root)
+    deviations = question.deviations
     if not isinstance(question.target, str):
         target = _compressed(question.target)
     elif question.target == "I":
@@ -89,10 +93,13 @@ def _unwhitened(question: Question, backend: Backend, A: Array, limits: Limits) 
     else:
         target = np.eye(m)
     if deviations.ndim:
-        A, deviations = _with_unit_noise(GivenRows(backend, A, deviations)), np.ones(())
-    criterion, (target, scaling) = question.criterion, _unit_target(question, target)
+        A = _with_unit_noise(GivenRows(backend, A, deviations))
+        deviations = np.ones(())
+    criterion = question.criterion
+    target, scaling = _unit_target(question, target)
     reduction = Reduction(2 * math.log(root), log_volume=2 * math.log(root)).then(scaling)
-    lam, nothing = float(deviations / root) ** 2 / limits.runs, np.zeros((0, m))
+    lam = float(deviations / root) ** 2 / limits.runs
+    nothing = np.zeros((0, m))
     candidates = GivenRows(backend, A, deviations / root)
     original = Original(candidates, None, nothing, nothing, criterion, target.T)
     return DesignProblem(
@@ -119,7 +126,8 @@ def _whitened(question: Question, candidates: GivenRows, limits: Limits) -> Desi
     require_factor(host_backend(), m, "the change of coordinates", "use fewer features")
     wanted = np.zeros((0, m)) if isinstance(question.target, str) else question.target
     observed = question.observed / question.observed_deviations
-    eps, prior = accuracy_of(question), question.prior
+    eps = accuracy_of(question)
+    prior = question.prior
     basis, sample = find_basis(candidates, observed, wanted, eps, prior, limits.runs)
     known, wanted, reduction = _without_the_null(question, basis)
     observed = basis.in_span(question.observed) / question.observed_deviations
@@ -149,7 +157,8 @@ def _whitened(question: Question, candidates: GivenRows, limits: Limits) -> Desi
 
 def _without_the_null(question: Question, basis: Basis) -> tuple[Array, Array, Reduction]:
     """Return rows that stand for the prior on α, the target's rows in α, and what is left out."""
-    (m, rank), resolution = basis.span.shape, basis.resolution
+    m, rank = basis.span.shape
+    resolution = basis.resolution
     columns = question.observed.shape[1]
     wanted = np.eye(columns) if question.letter == "A" else np.zeros((0, columns))
     wanted = wanted if isinstance(question.target, str) else question.target
@@ -175,7 +184,8 @@ def _without_the_null(question: Question, basis: Basis) -> tuple[Array, Array, R
             )
         return np.zeros((0, rank)), in_span, reduction
 
-    prior, free = basis.frame.prior, m - rank
+    prior = basis.frame.prior
+    free = m - rank
     on_span = product(host_backend(), prior, basis.span, exact=basis.is_ill)
     if not free:
         return on_span, in_span, reduction
@@ -190,7 +200,8 @@ def _without_the_null(question: Question, basis: Basis) -> tuple[Array, Array, R
 
 def _nothing_to_learn(backend: Backend, limits: Limits, variance: float) -> DesignProblem:
     """Every row is zero, so one coordinate that nothing depends on stands in."""
-    zero, A = np.zeros((1, 1)), backend.zeros(1, len(limits.upper))
+    zero = np.zeros((1, 1))
+    A = backend.zeros(1, len(limits.upper))
     original = Original(GivenRows(backend, A, np.ones(())), None, zero[:0], zero[:0], LINEAR, zero)
     reduction = Reduction(outside=variance)
     return DesignProblem(

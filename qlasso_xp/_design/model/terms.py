@@ -35,7 +35,8 @@ def check_every_term(table: Table, observed: Array, factors: list[Factor], accur
             f"formula without an intercept, such as '0 + ({' + '.join(map(str, parts))})**2'"
         )
     if fixed := [x for x in factors if x.is_number and np.ptp(x.cells) <= 1e-9 * abs(x.cells[0])]:
-        name, value = fixed[0].name, float(f"{fixed[0].cells[0]:.9g}")
+        name = fixed[0].name
+        value = float(f"{fixed[0].cells[0]:.9g}")
         cause = f"{name!r} is {value:g} in every candidate"
         remedy = f"leave it out of the model; in a region, give it the range {(value, value)}"
     raise ValueError(f"the settings cannot estimate every term of the model: {cause}; {remedy}")

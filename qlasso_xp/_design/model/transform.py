@@ -44,7 +44,9 @@ def transformed(
     Also return on the host the squared lengths of its candidates, with each coordinate multiplied
     by `ridged_roots`. Those in a large file are not stored, but changed whenever they are read.
     """
-    wide, (_, p, *q), rank = candidates.wide, candidates.A.shape, len(ridged_roots)
+    wide = candidates.wide
+    _, p, *q = candidates.A.shape
+    rank = len(ridged_roots)
     given = (change.matrices(wide), wide.asarray(ridged_roots**2))
     parts = []
     squared_norms = np.empty(p)
@@ -52,7 +54,8 @@ def transformed(
     joined = np.empty((p, math.prod(q), rank), work.dtype) if work.on_host and is_stored else None
 
     def changed(some: Array | slice) -> tuple[Array, Array]:
-        rows, precisions = candidates.block(some), wide.asarray(candidates.precisions(some))
+        rows = candidates.block(some)
+        precisions = wide.asarray(candidates.precisions(some))
         return _with_unit_noise(
             wide, rows, precisions, *given, q=math.prod(q), graded=change.whitener.is_graded
         )
@@ -65,7 +68,8 @@ def transformed(
         elif is_stored:
             parts.append(work.asarray(rows))
 
-    spans, xp = candidates.spans(), work.xp
+    spans = candidates.spans()
+    xp = work.xp
     if candidates.backend.on_host:
         host_backend().in_threads(visit, p, spans[0].stop, math.prod(candidates.A.shape) * rank)
     else:
@@ -79,7 +83,8 @@ def transformed(
 
 def moment_rows(candidates: GivenRows, basis: Basis, sample: Sample, has_prior: bool) -> Array:
     """Return rows in α whose outer products sum to the mean of the candidates', without noise."""
-    wide, p = candidates.wide, candidates.A.shape[1]
+    wide = candidates.wide
+    p = candidates.A.shape[1]
     rows = basis.in_span(candidates.some(sample.index)) * np.sqrt(sample.shares(p))[:, None, None]
     flat = rows.reshape(-1, rows.shape[2])
     if has_prior:
@@ -88,7 +93,8 @@ def moment_rows(candidates: GivenRows, basis: Basis, sample: Sample, has_prior: 
             return flat
         flat = np.concatenate([flat, FLOOR * (np.abs(flat).max() or 1.0) * np.eye(flat.shape[1])])
     whitener = whitener_of(flat, None if has_prior else basis.resolution)
-    root, rank = whitener.triangle @ whitener.rotation.T, len(whitener.triangle)
+    root = whitener.triangle @ whitener.rotation.T
+    rank = len(whitener.triangle)
     if not rank:
         return np.zeros((1, rows.shape[2]))
     if len(rows) == p:

@@ -48,7 +48,8 @@ def true_variance(question: Question, runs: Measurements, least_rank: int, is_fu
     """
     rows = np.concatenate([runs.rows, question.observed])
     runs = Measurements(rows, np.concatenate([runs.weights, 1 / question.observed_deviations]))
-    (count, m), prior = rows.shape, question.prior
+    count, m = rows.shape
+    prior = question.prior
     if question.letter == "D" and prior.is_singular:
         return 0.0
     if not prior.exists:
@@ -61,7 +62,8 @@ def true_variance(question: Question, runs: Measurements, least_rank: int, is_fu
 
 def _independent_columns(question: Question, rows: Array, least_rank: int, is_full: bool) -> Array:
     """An estimable target has the same variance if the other parameters are held at zero."""
-    m, eps = rows.shape[1], max(EPS, question.accuracy) if is_full else accuracy_of(question)
+    m = rows.shape[1]
+    eps = max(EPS, question.accuracy) if is_full else accuracy_of(question)
     if least_rank == m or question.letter in "AD":
         return np.arange(m)
     triangle, order = qr(unit_rows(np, rows / column_scales(rows, eps)), mode="r", pivoting=True)
@@ -91,7 +93,8 @@ def _inverse_triangle(rows: Array) -> Array:
 
 def _variance(question: Question, runs: Measurements, root: Array) -> float:
     """The parameters are θ = root · z, where z has a standard normal prior or none."""
-    has_prior, (m, k) = question.prior.exists, root.shape
+    has_prior = question.prior.exists
+    m, k = root.shape
     if not k:
         return 0.0
     found, error = _in_float64(question, runs, root)
@@ -109,11 +112,14 @@ def _variance(question: Question, runs: Measurements, root: Array) -> float:
 
 def _in_float64(question: Question, runs: Measurements, root: Array) -> tuple[float, float]:
     """Return the variance, and a bound on its relative error."""
-    host, (rows, weights), (m, k) = host_backend(), runs, root.shape
+    host = host_backend()
+    rows, weights = runs
+    m, k = root.shape
     prior = np.eye(k)[: k * question.prior.exists]
     first = _inverse_triangle(np.concatenate([weights * (rows @ root), prior]))
     # Scaling by powers of two is exact, and balances the accurate product.
-    change, second = root @ first, np.eye(k)
+    change = root @ first
+    second = np.eye(k)
     scales = 1 / host.power_of_two(np.abs(change).max(axis=1))
     balanced = change * scales[:, None]
     terms = weights * (np.abs(rows) @ (np.abs(root) @ np.abs(first)))
@@ -142,7 +148,8 @@ def _in_float64(question: Question, runs: Measurements, root: Array) -> tuple[fl
 def _rounding(backend: Backend, left: Array, right: Array, *, exact: bool) -> Array:
     """Bound the rounding error in each row of a product."""
     xp = backend.xp
-    sizes, lengths = xp.abs(left), xp.linalg.vector_norm(right, axis=1)
+    sizes = xp.abs(left)
+    lengths = xp.linalg.vector_norm(right, axis=1)
     plain = sizes @ lengths
     if not exact:
         return EPS * plain[:, None]
@@ -154,7 +161,8 @@ def _squares(
     backend: Backend, rows: Array, scales: Array, balanced: Array, second: Array, *, exact: bool
 ) -> tuple[Array, Array]:
     """Return the sum of some rows' variances, and that of their squared rounding errors."""
-    xp, rows = backend.xp, rows / scales
+    xp = backend.xp
+    rows = rows / scales
     halves = product(backend, rows, balanced, exact=exact)
     halves = halves @ second if exact else halves
     return xp.sum(halves * halves), xp.sum(_rounding(backend, rows, balanced, exact=exact) ** 2)
@@ -162,7 +170,8 @@ def _squares(
 
 def _of_few_runs(question: Question, runs: Measurements) -> float:
     """Work in the span of the runs, outside which the prior is left as it is."""
-    root, (count, m) = question.prior.root, runs.rows.shape
+    root = question.prior.root
+    count, m = runs.rows.shape
 
     def under_the_prior(rows: Array) -> Array:
         return rows @ root if root.ndim else rows * root

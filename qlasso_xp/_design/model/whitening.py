@@ -44,15 +44,18 @@ def without_rounding(xp: Any, rows: Array) -> Array:
 def whitener_of(rows: Array, resolution: float | None) -> Whitener:
     """Without a `resolution`, the rows are known to measure every direction."""
     m = rows.shape[1]
-    rotation, null = np.eye(m), np.zeros((m, 0))
+    rotation = np.eye(m)
+    null = np.zeros((m, 0))
     if resolution is not None and (split := split_directions(rows, resolution))[1].size:
-        (rotation, null), rows = split, rows @ split[0]
+        rotation, null = split
+        rows = rows @ split[0]
     if not rotation.size:
         return Whitener(rotation, rotation[:0], rotation[:0], null, False)
     triangle = triangle_of(rows)
     if is_graded := bool(np.abs(triangle).max() > GRADED * np.abs(triangle.diagonal()).min()):
         stairs, rotated, _ = qr(rows.T, mode="economic", pivoting=True)
-        rotation, triangle = rotation @ stairs, triangle_of(without_rounding(np, rotated.T))
+        rotation = rotation @ stairs
+        triangle = triangle_of(without_rounding(np, rotated.T))
         # A direction that only rounding had measured is left as good as unknown.
         lost = np.flatnonzero(triangle.diagonal() == 0)
         triangle[lost, lost] = ROUNDING * np.abs(triangle_of(rotated.T).diagonal()[lost]) + 1e-150

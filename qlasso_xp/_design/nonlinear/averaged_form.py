@@ -112,7 +112,9 @@ def averaged_problem(
     draws: Draws, backend: Backend, limits: Limits, typical: int, original: Original
 ) -> DesignProblem:
     """`original` is the model of the `typical` draw. Every draw must measure every direction."""
-    (count, p, q, columns), known, shares = draws.rows.shape, draws.known, draws.shares
+    count, p, q, columns = draws.rows.shape
+    known = draws.known
+    shares = draws.shares
     m = draws.root.shape[1]
     even = draws.rows @ draws.root * np.sqrt(limits.even_counts())[:, None, None]
     every = np.concatenate([even.reshape(count, -1, m), known], axis=1)
@@ -123,7 +125,8 @@ def averaged_problem(
 
     criterion: Criterion
     if draws.target is None:
-        criterion, target = AveragedDeterminant(tuple(shares.tolist())), np.zeros((count, m, m))
+        criterion = AveragedDeterminant(tuple(shares.tolist()))
+        target = np.zeros((count, m, m))
         log_root = 0.0 if m < columns else np.log(np.abs(draws.root.diagonal())).sum()
         log_factor = 2 * float(log_root + shares @ np.linalg.slogdet(in_z)[1]) / m
     else:

@@ -78,11 +78,13 @@ class Differences:
     """A step is chosen where its parameter matters, as the one that agrees best with the next."""
 
     def __init__(self, values: Values, thetas: Array) -> None:
-        self._values, m = values, thetas.shape[1]
+        self._values = values
+        m = thetas.shape[1]
         # A parameter that keeps its sign is stepped in proportion to each draw's value.
         self._is_relative = np.all(thetas > 0, axis=0) | np.all(thetas < 0, axis=0)
         self._sizes = np.where(thetas.any(axis=0), np.abs(thetas).max(axis=0), 1.0)
-        self._powers, self._steepest = [FIRST_POWER] * m, np.full(m, -1.0)
+        self._powers = [FIRST_POWER] * m
+        self._steepest = np.full(m, -1.0)
         # For each parameter, between neighbouring steps; and that or what a long step shows.
         self._errors, self.disagreements = np.zeros(m), np.zeros(m)
 
@@ -114,7 +116,9 @@ class Differences:
 
         errors = {self._powers[k]: error(self._powers[k])}
         for _ in range(MORE_POWERS):
-            best, low, high = min(errors, key=errors.__getitem__), min(errors), max(errors)
+            best = min(errors, key=errors.__getitem__)
+            low = min(errors)
+            high = max(errors)
             # Steps that all fail, or change nothing, may be too long or too short.
             is_lost = errors[best] > LOST
             if errors[best] < AGREEMENT or (low + 1 < best < high - 1 and not is_lost):
@@ -124,7 +128,8 @@ class Differences:
         if errors[best] > UNRELATED:
             # Long steps find a slope even where the model is flat.
             best = self._powers[k]
-        self._powers[k], self._errors[k] = best, errors[best] if errors[best] < np.inf else 0.0
+        self._powers[k] = best
+        self._errors[k] = errors[best] if errors[best] < np.inf else 0.0
         self.disagreements[k] = self._errors[k]
         if best + 1 < LONG_POWER and errors[best] < np.inf:
             sizes = np.abs(slopes(best)).max(axis=1)
@@ -143,7 +148,8 @@ class Differences:
         # The probes are any that failed, the steepest, and others with odds in step with the slope.
         keys = (sizes + 1e-300) / np.random.default_rng(0).exponential(size=len(sizes))
         keys[sizes.argmax()] = keys[np.flatnonzero(~is_finite)[:PROBES]] = np.inf
-        probes, before = np.argsort(-keys)[: 2 * PROBES], self._powers[k]
+        probes = np.argsort(-keys)[: 2 * PROBES]
+        before = self._powers[k]
         self._choose_step(inputs[probes], thetas[probes], k)
         if self._powers[k] != before or not is_finite.all():
             slopes = self._slopes(inputs, thetas, k, self._powers[k])

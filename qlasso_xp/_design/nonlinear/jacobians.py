@@ -59,7 +59,9 @@ class NonlinearModel:
     """`form` says what a run is to the model: a "dict" of settings, a "row" or a "number"."""
 
     def __init__(self, model: Callable[[Any, Any], Any], parameters: Parameters, form: str) -> None:
-        self._model, self.parameters, self._form = model, parameters, form
+        self._model = model
+        self.parameters = parameters
+        self._form = form
         self._by_labels: dict[tuple[Any, ...], Derivatives] = {}
         self._whole: set[Any] | None = None
 
@@ -87,7 +89,8 @@ class NonlinearModel:
         self, layout: list[tuple[Any, bool]], labels: tuple[Any, ...], numbers: Array, theta: Array
     ) -> Any:
         if self._form == "dict":
-            places, others = iter(range(len(numbers))), iter(labels)
+            places = iter(range(len(numbers)))
+            others = iter(labels)
             run = {
                 name: numbers[next(places)] if is_number else next(others)
                 for name, is_number in layout
@@ -135,7 +138,8 @@ class NonlinearModel:
             trials = [*({x} for x in whole), set(whole)]
             for names in trials if isinstance(error, IndexError | TypeError) else ():
                 if self._try_once(relabelled(names)) is None:
-                    self._whole, error = names, None
+                    self._whole = names
+                    error = None
                     break
             if isinstance(error, IndexError | KeyError):
                 raise ValueError(
@@ -146,7 +150,8 @@ class NonlinearModel:
 
     def linearised(self, factors: list[Factor]) -> Linearised:
         """A category is a plain value to the model, so each combination is traced apart."""
-        thetas, count = self.parameters.values, len(factors[0].cells)
+        thetas = self.parameters.values
+        count = len(factors[0].cells)
         factors = self._as_the_model_needs(factors)
         numbers = np.array([x.cells for x in factors if x.is_number], float).reshape(-1, count).T
         labels = [x.cells.tolist() for x in factors if not x.is_number]
@@ -184,7 +189,8 @@ class NonlinearModel:
         self, noise_var: Callable[[Any], Any], found: Linearised, factors: list[Factor]
     ) -> Array:
         """Apply a function of a run's mean, which is a number or a vector as the model's is."""
-        (draws, count, q), means = found.means.shape, found.means
+        draws, count, q = found.means.shape
+        means = found.means
         with full_precision():
             given = means.reshape(-1) if q == 1 else means.reshape(-1, q)
             noise = for_all_at_once(noise_var)(given)

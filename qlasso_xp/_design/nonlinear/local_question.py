@@ -41,7 +41,10 @@ class LocalQuestions:
         backend: Backend,
         region: Space | None = None,
     ) -> None:
-        self.model, self._like, self._asked, self._backend = model, like, asked, backend
+        self.model = model
+        self._like = like
+        self._asked = asked
+        self._backend = backend
         self._region = region
         self._names = [factor.name for factor in like]
         self.candidate_rows: Array = None
@@ -111,14 +114,17 @@ class LocalQuestions:
 
     def _target(self, slopes: Array, nodes: Quadrature | None) -> tuple[Any, str]:
         """Return a letter, coefficients or rows (S, k, m), and any wording of its own."""
-        parameters, (count, p, _, m) = self.model.parameters, slopes.shape
+        parameters = self.model.parameters
+        count, p, _, m = slopes.shape
         target = parameters.in_order("target", self._asked.target)
         if callable(target):
             return self.model.gradients(target), "the variance of a function of the parameters"
         if isinstance(target, str) and target == "I":
-            wording, shares = CRITERIA["I"], np.full(p, 1 / p)
+            wording = CRITERIA["I"]
+            shares = np.full(p, 1 / p)
             if nodes is not None and self._region is not None:
-                wording, shares = OVER_THE_REGION, nodes.shares
+                wording = OVER_THE_REGION
+                shares = nodes.shares
                 slopes = self.model.linearised(self._region.factors(nodes.points)).slopes
             rows = (slopes * np.sqrt(shares)[:, None, None]).reshape(count, -1, m)
             return triangle_of(rows), wording
@@ -131,7 +137,8 @@ class LocalQuestions:
     def ask(
         self, factors: list[Factor], labels: Any, limits: Limits, nodes: Quadrature | None = None
     ) -> tuple[Question, DesignProblem]:
-        parameters, found = self.model.parameters, self.model.linearised(factors)
+        parameters = self.model.parameters
+        found = self.model.linearised(factors)
         count, p, q, m = found.slopes.shape
         self._noise = self._read_noise(labels, p, q)
         deviations = self._deviations(found, factors)

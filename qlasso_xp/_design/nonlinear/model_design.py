@@ -98,7 +98,8 @@ def model_design(
     on_counts = repeats, init, min_counts, max_counts, constraints
     reading = read_controls(seed, effort, time_limit, progress, prove, *on_counts)
     earlier = read_earlier(observed, observed_noise_var, noise_var)
-    asked, used = Asked(target, prior_cov, noise_var, *earlier[:2]), earlier.used(repeats)
+    asked = Asked(target, prior_cov, noise_var, *earlier[:2])
+    used = earlier.used(repeats)
     parameters = read_parameters(params, draws, draw_weights)
     arrays = {
         name: x
@@ -126,7 +127,8 @@ def model_design(
             )
             listed = with_narrow_peaks(space, listed, questions.slopes)
             design, points = plan_region(space.without(used), listed, over, n, controls)
-            given, rows = space.settings(points), over.rows(points)
+            given = space.settings(points)
+            rows = over.rows(points)
         else:
             given = read_candidate_settings(settings)
             factors = [given.factor(name) for name in given.names()]

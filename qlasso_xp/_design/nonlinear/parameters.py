@@ -30,7 +30,8 @@ class Parameters(NamedTuple):
 
     def theta(self, row: Array) -> Any:
         """Shape a row as the user's own. Axes after its first are kept, after each entry's own."""
-        parts, start = {}, 0
+        parts = {}
+        start = 0
         for name, shape in self.shapes.items():
             size = math.prod(shape)
             parts[name] = (
@@ -125,7 +126,8 @@ def read_parameters(params: Any, draws: Any, draw_weights: Any) -> Parameters:
             "and not only zeros"
         )
     shares = shares / shares.max()
-    kept, shapes = np.flatnonzero(shares), {key: part.shape[1:] for key, part in parts.items()}
+    kept = np.flatnonzero(shares)
+    shapes = {key: part.shape[1:] for key, part in parts.items()}
     return Parameters(
         values[kept], shares[kept] / shares.sum(), kept[: 0 if draws is None else None], shapes
     )
@@ -138,7 +140,8 @@ def facts_of_a_model(parameters: Parameters, errors: Array) -> tuple[tuple[str, 
         if count
         else "one guess"
     )
-    names, means = parameters.names, parameters.shares @ parameters.values
+    names = parameters.names
+    means = parameters.shares @ parameters.values
     lines = [
         f"{name:<{max(map(len, names))}} = {mean:<10.6g} "
         + (f"expected standard error {error:.3g}" if error < np.inf else "not estimable on its own")

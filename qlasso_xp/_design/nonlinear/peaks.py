@@ -26,7 +26,8 @@ def with_narrow_peaks(
         return np.moveaxis(found, -2, 0).reshape(len(points), -1)
 
     heights = sizes(listed)
-    tops, heights = listed[heights.argmax(axis=0)], heights.max(axis=0)
+    tops = listed[heights.argmax(axis=0)]
+    heights = heights.max(axis=0)
     steps = np.zeros((len(space.free), listed.shape[1]))
     for step, k in zip(steps, space.free, strict=True):
         step[k] = np.diff(np.unique(listed[:, k])).max(initial=0.0)

@@ -1,7 +1,7 @@
 """The counts that an exact design may have, checked to be neither impossible nor unbounded."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,7 +76,8 @@ class Limits(NamedTuple):
         if self.is_total_fixed:
             return self
         matrix = sparse.hstack([self.rows.matrix, sparse.csc_array((len(self.names), 1))])
-        lower, upper = np.r_[self.lower, 0], np.r_[self.upper, self.runs - 1]
+        lower = np.r_[self.lower, 0]
+        upper = np.r_[self.upper, self.runs - 1]
         rows = self.rows._replace(matrix=sparse.csc_array(matrix))
         return self._replace(lower=lower, upper=upper, rows=rows)
 
@@ -99,7 +100,8 @@ class Limits(NamedTuple):
             return "min_counts"
         if np.any(counts > self.upper):
             return "the largest count of a candidate"
-        (low, high), used = self.widened(), self.rows.matrix @ counts
+        low, high = self.widened()
+        used = self.rows.matrix @ counts
         broken = np.flatnonzero((used < low) | (used > high))
         return self.names[broken[0]] if len(broken) else None
 
@@ -130,26 +132,32 @@ def check_runs(runs: int) -> None:
         )
 
 
-def read_cap(repeats: Any, most: Any = None, check: Callable[..., float] = check_count) -> float:
+def read_cap(repeats: Any, most: Any = None, *, whole: bool = True) -> float:
     """Return the most runs of any one candidate, where `max_counts` is one number."""
     if not isinstance(repeats, bool | np.bool_):
         raise TypeError(f"repeats must be True or False, got {repeats!r}")
-    most = int(most) if isinstance(most, float | np.floating) and most % 1 == 0 else most
-    most = math.inf if most in (None, math.inf) else check("max_counts", most)
-    return most if repeats else min(most, 1.0)
+    cap = math.inf if repeats else 1.0
+    if most is None:
+        return cap
+    (most,) = read_counts("max_counts", most, Table(np.zeros(1)), open_ended=True, whole=whole)
+    if not most:
+        raise ValueError("the constraints are infeasible: max_counts allows no run")
+    return min(cap, int(most) if whole and most < math.inf else float(most))
 
 
 def read_bounds(
     table: Table, cap: Array, min_counts: Any, max_counts: Any, *, whole: bool = True
 ) -> CountBounds:
-    lower, upper = np.zeros(len(cap)), cap
+    lower = np.zeros(len(cap))
+    upper = cap
     if min_counts is not None:
         lower = read_counts("min_counts", min_counts, table, whole=whole)
     if max_counts is not None:
         most = read_counts("max_counts", max_counts, table, open_ended=True, whole=whole)
         upper = np.minimum(cap, most)
     if len(crossed := np.flatnonzero(lower > upper)):
-        label, k = label_at(table.rows, int(crossed[0])), crossed[0]
+        label = label_at(table.rows, int(crossed[0]))
+        k = crossed[0]
         raise ValueError(
             f"the constraints are infeasible: min_counts asks for {lower[k]:g} runs of candidate "
             f"{label!r}, which may have at most {upper[k]:g}"
@@ -160,7 +168,8 @@ def read_bounds(
 def read_limits(
     table: Table, n: Any, bounds: CountBounds, constraints: Any, clock: Clock
 ) -> Limits:
-    (lower, upper, _), p = bounds, len(bounds.cap)
+    lower, upper, _ = bounds
+    p = len(bounds.cap)
     given, names = _read_constraints(constraints, table, p)
     if n is None and not names and not np.isfinite(upper.sum()):
         raise ValueError(
@@ -234,7 +243,9 @@ def _without_infinity(value: Any) -> Any:
 def _read_constraints(constraints: Any, table: Table, p: int) -> tuple[Rows, list[str]]:
     constraints = [] if constraints is None else constraints
     listed = constraints if isinstance(constraints, Sequence) else [constraints]
-    blocks, lows, highs = [sparse.csr_array((0, p))], [np.zeros(0)], [np.zeros(0)]
+    blocks = [sparse.csr_array((0, p))]
+    lows = [np.zeros(0)]
+    highs = [np.zeros(0)]
     names: list[str] = []
     for number, constraint in enumerate(listed):
         name = f"constraints[{number}]" if listed is constraints else "constraints"

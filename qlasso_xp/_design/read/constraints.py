@@ -65,7 +65,8 @@ def quotas(labels: Any, limits: Mapping[Any, Any]) -> LinearConstraint:
     """
     if not isinstance(limits, Mapping) or not limits:
         raise TypeError(f"limits must be a dict from labels to numbers of runs, got {limits!r}")
-    groups, rows = _groups(labels), {label: row for row, label in enumerate(limits)}
+    groups = _groups(labels)
+    rows = {label: row for row, label in enumerate(limits)}
     owners = np.array([rows.get(group, -1) for group in groups], dtype=int)
     for label, size in zip(
         limits, np.bincount(owners + 1, minlength=len(rows) + 1)[1:], strict=True
@@ -119,5 +120,6 @@ def _whole(name: str, value: Any) -> int:
 
 def _described(constraint: LinearConstraint, names: list[str], labels: Any) -> LinearConstraint:
     """Note what errors are to call its rows, and the labels that its columns had."""
-    constraint._row_names, constraint._column_labels = names, labels
+    constraint._row_names = names
+    constraint._column_labels = labels
     return constraint

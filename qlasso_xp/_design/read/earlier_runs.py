@@ -28,6 +28,8 @@ def is_one_row(value: Any, names: list[Any]) -> bool:
 
 
 def _read(name: str, value: Any, names: list[Any]) -> Settings:
+    if len(names) > 1 and columns_of(value) is None and np.shape(value) == (len(names),):
+        value = [list(value)]
     other = read_settings(name, value.to_frame().T if is_one_row(value, names) else value)
     if columns_of(value) is not None:
         return other
@@ -77,7 +79,8 @@ def _counts_runs(
     name: str, done: Settings, names: list[Any], others: dict[Any, Array], is_marked: bool
 ) -> bool:
     """Tell a design's own frame, with a row for each distinct run, from a row for each run."""
-    counts, weights = others["count"].tolist(), others.get("weight", [None])
+    counts = others["count"].tolist()
+    weights = others.get("weight", [None])
     if all(x == 1 for x in counts):
         return False
     if all(isinstance(x, NUMBER) and 0 <= x <= 1 for x in weights):

@@ -23,7 +23,9 @@ def with_total(rows: Rows, least: float, most: float) -> Rows:
 
 def affordable(lower: Array, upper: Array, rows: Rows) -> Array:
     """Return `upper`, less the runs that break a row which nothing can mend."""
-    entries, used, extra = rows.matrix.tocoo(), rows.matrix @ lower, np.full(len(lower), np.inf)
+    entries = rows.matrix.tocoo()
+    used = rows.matrix @ lower
+    extra = np.full(len(lower), np.inf)
     for sign, limit in ((1, rows.high), (-1, rows.low)):
         can_fall = np.bincount(entries.row, sign * entries.data < 0, len(used)) > 0
         room = np.where(can_fall, np.inf, sign * (limit - used) + 1e-9 * np.abs(limit))
@@ -51,7 +53,8 @@ def feasible_support(lower: Array, upper: Array, rows: Rows, deadline: float) ->
         np.random.default_rng(0).permutation(p)[: max(SAMPLE, SAMPLE_PER_ROW * len(rows.low))],
         np.flatnonzero(lower),
     )
-    for index in (sample, np.arange(p))[: 1 + (len(sample) < p)]:
+    tries = [sample] if len(sample) == p else [sample, np.arange(p)]
+    for index in tries:
         found = maximise(
             np.zeros(len(index)), lower[index], upper[index], rows.restrict(index), deadline
         )
@@ -73,17 +76,20 @@ def refuse_as_infeasible(
         except UnsolvedError:
             return True
 
-    needed, width, probes = list(range(len(names))), max(1, len(names) // 2), 0
+    needed = list(range(len(names)))
+    width = max(1, len(names) // 2)
+    probes = 0
     while width:
         # Rows go in halves, quarters and so on, so that a few among thousands are soon found.
         for block in [needed[k : k + width] for k in range(0, len(needed), width)]:
-            rest, probes = sorted(set(needed) - set(block)), probes + 1
+            rest = sorted(set(needed) - set(block))
+            probes = probes + 1
             if probes <= MOST_PROBES and not can_be_met(rest):
                 needed = rest
         width = width // 2 if probes < MOST_PROBES else 0
-    more = f" and {len(needed) - 10:,} more" * (len(needed) > 10)
+    more = f" and {len(needed) - 10:,} more" if len(needed) > 10 else ""
     limited = lower.any() or np.isfinite(upper).any()
-    within = ", within each candidate's least and largest count" * bool(limited)
+    within = ", within each candidate's least and largest count" if limited else ""
     raise ValueError(
         "the constraints are infeasible: no design meets "
         f"{' together with '.join(names[k] for k in needed[:10])}{more}{within}"

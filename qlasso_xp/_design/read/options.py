@@ -46,7 +46,8 @@ def read_controls(
     seconds = math.inf
     if time_limit is not None and time_limit != math.inf:
         seconds = check_number("time_limit", time_limit, allow_zero=True)
-    effort, seed = check_number("effort", effort, allow_zero=True), check_count("seed", seed, 0)
+    effort = check_number("effort", effort, allow_zero=True)
+    seed = check_count("seed", seed, 0)
     with progress_notes(bool(progress)) as note:
         clock = Clock(time.monotonic(), seconds, note)
         yield Controls(effort, seed, clock, _read_goal(prove), *others)

@@ -59,7 +59,8 @@ def read_prior(prior_cov: Any, table: Table) -> Prior:
         return NO_PRIOR
     if isinstance(prior_cov, float) and prior_cov == np.inf:
         raise ValueError("prior_cov is infinite; for no prior, pass prior_cov=None")
-    prior, labels = read_small("prior_cov", prior_cov, table.columns, (0, -1)), table.column_names()
+    prior = read_small("prior_cov", prior_cov, table.columns, (0, -1))
+    labels = table.column_names()
     m = len(labels)
     if prior.shape not in ((), (m,), (m, m)):
         raise ValueError(

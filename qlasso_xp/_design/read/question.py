@@ -71,13 +71,18 @@ def read_question(
 ) -> Question:
     shape = table.values.shape
     noise = read_noise("noise_var", noise_var, table.rows, tuple(shape[:-1]))
-    criterion, wording = criterion_named(target), ""
+    criterion = criterion_named(target)
+    wording = ""
     if isinstance(target, Criterion):
-        criterion, wording, target = target, type(target).__name__, "A"
-    prior, target = read_prior(prior_cov, table), _read_target(target, table)
+        criterion = target
+        wording = type(target).__name__
+        target = "A"
+    prior = read_prior(prior_cov, table)
+    target = _read_target(target, table)
     if observed is None and observed_noise_var is not None:
         raise ValueError("observed_noise_var was given without observed")
-    rows, variances = np.zeros((0, shape[-1])), np.zeros((0, 1))
+    rows = np.zeros((0, shape[-1]))
+    variances = np.zeros((0, 1))
     if observed is not None and not is_empty(observed):
         rows, variances = _read_observed(table, observed, observed_noise_var, noise)
     return Question(
@@ -102,7 +107,7 @@ def read_noise(
     if len(shape) == 2 and noise.shape in (shape[1:], (1, shape[1])) and noise.shape != shape[:1]:
         noise = np.broadcast_to(noise, shape)
     if noise.shape not in ((), shape[:1], shape):
-        responses = f", one per response ({shape[-1]}) or both" * (len(shape) == 2)
+        responses = f", one per response ({shape[-1]}) or both" if len(shape) == 2 else ""
         raise ValueError(
             f"{name} must be one number or one per row ({shape[0]}){responses}, got {noise.shape}"
         )

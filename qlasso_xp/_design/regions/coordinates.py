@@ -44,9 +44,15 @@ class _Walks:
         rng: np.random.Generator,
         clock: Clock,
     ) -> None:
-        self.space, self.objective, self.runs, self.pool = space, objective, runs, pool
-        self.cap, self.rng, self.clock = cap, rng, clock
-        self.best, self.best_value = runs[:, 0].copy(), np.inf
+        self.space = space
+        self.objective = objective
+        self.runs = runs
+        self.pool = pool
+        self.cap = cap
+        self.rng = rng
+        self.clock = clock
+        self.best = runs[:, 0].copy()
+        self.best_value = np.inf
 
     def _rows(self, points: Array) -> Array:
         rows = self.objective.rows(points.reshape(-1, points.shape[-1]))
@@ -54,13 +60,16 @@ class _Walks:
 
     def survey(self, prior: float = 1.0, rows: Array = None) -> tuple[Array, Array, Array]:
         """Note the best design, and return each walk's covariance, value and tangent target."""
-        (criterion, target, _), host = self.objective, host_backend()
+        criterion, target, _ = self.objective
+        host = host_backend()
         rows = (self._rows(self.runs.swapaxes(0, 1)) if rows is None else rows) / np.sqrt(prior)
-        rows, target = rows.reshape(*rows.shape[:-3], -1, rows.shape[-1]), target[..., None, :, :]
+        rows = rows.reshape(*rows.shape[:-3], -1, rows.shape[-1])
+        target = target[..., None, :, :]
         roots = root_after(host, rows.mT @ rows) / np.sqrt(prior)
         values = criterion.value(host, roots, target)
         if prior == 1 and values.min() < self.best_value:
-            self.best, self.best_value = self.runs[:, values.argmin()].copy(), values.min()
+            self.best = self.runs[:, values.argmin()].copy()
+            self.best_value = values.min()
         return roots @ roots.mT, values, criterion.tangent_target(host, roots, target)
 
     def _offers(self, runs: Array, *, fine: bool = True) -> tuple[Array, Array]:
@@ -74,9 +83,11 @@ class _Walks:
     def tabu(self, steps: int) -> None:
         """Take each walk's best change, even uphill, of the factors that have not just changed."""
         criterion, (n, count, d) = self.objective.criterion, self.runs.shape
-        walks, held = np.arange(count), np.zeros((count, n, d))
+        walks = np.arange(count)
+        held = np.zeros((count, n, d))
         points, offsets = (x.swapaxes(0, 1).copy() for x in self._offers(self.runs))
-        rows, changed = self._rows(points), (points != points[:, :, :1]).argmax(axis=-1)
+        rows = self._rows(points)
+        changed = (points != points[:, :, :1]).argmax(axis=-1)
         for step in range(steps):
             covariance, _, tangent = self.survey(rows=rows[..., 0, :, :])
             if self.clock.is_up:
@@ -91,13 +102,15 @@ class _Walks:
             )
             self.runs[run, walks] = points[walks, run, chosen]
             (new,), (offsets[walks, run],) = self._offers(self.runs[None, run, walks])
-            points[walks, run], changed[walks, run] = new, (new != new[:, :1]).argmax(axis=-1)
+            points[walks, run] = new
+            changed[walks, run] = (new != new[:, :1]).argmax(axis=-1)
             rows[..., walks, run, :, :, :] = self._rows(new)
             self.clock.note("coordinate exchange", f"{step:,} steps")
 
     def _best_allowed(self, gains: Array, points: Array) -> Array:
         """Return each walk's best offer, of those that do not have their most runs already."""
-        walks, chosen = np.arange(len(gains)), gains.argmax(axis=1)
+        walks = np.arange(len(gains))
+        chosen = gains.argmax(axis=1)
         while self.cap < len(self.runs):
             copies = np.all(self.runs == points[walks, chosen], axis=-1).sum(axis=0)
             if not (is_full := (copies >= self.cap) & (chosen > 0)).any():
@@ -110,9 +123,13 @@ class _Walks:
         """Say whether any run has moved."""
         if self.clock.is_up:
             return False
-        criterion, (covariance, values, tangent) = self.objective.criterion, self.survey(prior)
-        n, m, walks = len(self.runs), covariance.shape[-1], np.arange(self.runs.shape[1])
-        units, before = criterion.gain_unit(m, values)[:, None], self.runs.copy()
+        criterion = self.objective.criterion
+        covariance, values, tangent = self.survey(prior)
+        n = len(self.runs)
+        m = covariance.shape[-1]
+        walks = np.arange(self.runs.shape[1])
+        units = criterion.gain_unit(m, values)[:, None]
+        before = self.runs.copy()
         done = 0
         width = max(
             1, int(regions.SWEEP_ELEMENTS / (covariance.size / m * 8 * len(self.space.names)))
@@ -140,7 +157,8 @@ def _times(rows: Array, covariance: Array) -> Array:
 
 def _gains(criterion: Criterion, rows: Array, spread: Array, tangent: Array | None) -> Array:
     """Rate the replacement of the first of some blocks (W, N, q, m) by each."""
-    host, noise = host_backend(), np.eye(rows.shape[-2])
+    host = host_backend()
+    noise = np.eye(rows.shape[-2])
 
     def blocks(left: Array, right: Array) -> tuple[Array, Array, Array]:
         own, between = (row_products(host, x, right) for x in (left, left[..., :1, :, :]))
@@ -156,7 +174,8 @@ def _gains(criterion: Criterion, rows: Array, spread: Array, tangent: Array | No
 
 def _update(rows: Array, spread: Array, chosen: Array) -> Array:
     """Return by how much the covariances fall when the first blocks give way to the chosen."""
-    walks, slots = np.arange(len(chosen))[:, None], np.stack([chosen, 0 * chosen], axis=1)
+    walks = np.arange(len(chosen))[:, None]
+    slots = np.stack([chosen, 0 * chosen], axis=1)
     *batch, _, q, m = rows.shape
     pair, spread = (x[..., walks, slots, :, :].reshape(*batch, 2 * q, m) for x in (rows, spread))
     pivots = spread @ pair.mT + np.diag(np.repeat([1.0, -1.0], q))
@@ -174,7 +193,8 @@ def coordinate_exchange(
     clock: Clock,
 ) -> Array:
     """Return n points. The walks start from a `pool` of distinct allowed ones."""
-    shape, d = objective.rows(pool[:1]).shape, len(space.names)
+    shape = objective.rows(pool[:1]).shape
+    d = len(space.names)
     changes = changes_of(space, pool[:1, None], pool, rng).shape[2]
     per_visit = changes * math.prod(shape) * (shape[-1] + tuning.EXCHANGE_COST)
     least = regions.LINEAR_WALKS if objective.criterion.has_target else 1
@@ -193,7 +213,8 @@ def coordinate_exchange(
     steps = int(sweeps * regions.STEPS_PER_SWEEP * n) if is_light else 0
     sweeps *= regions.LIGHT_SWEEPS if steps else 1
     hot = regions.HOT * (regions.LINEAR_HEAT if objective.criterion.has_target else 1)
-    started, cooled = clock.share_used(), 0.0
+    started = clock.share_used()
+    cooled = 0.0
     for number in range(int(sweeps)):
         # Under a time limit the cooling keeps up with the clock.
         cooled = max(number / sweeps, (clock.share_used() - started) / max(0.8 - started, 1e-9))

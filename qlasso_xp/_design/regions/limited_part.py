@@ -24,7 +24,8 @@ from .polytope import Polytope
 
 class LimitedPart:
     def __init__(self, space: Box) -> None:
-        self._space, first = space, space.first_range
+        self._space = space
+        first = space.first_range
         named = {name for coefficients, _, _ in space.limits for name in coefficients}
         # Each factor's levels as numbers; a single zero for one that no limit names.
         self._numbers = [
@@ -43,7 +44,8 @@ class LimitedPart:
 
     def _conditions(self, limits: Sequence[Limit]) -> tuple[Array, Array]:
         """Return the matrix and the (2, k) ends of some limits, and of the blend's sum."""
-        space, rows = self._space, list[Any](limits)
+        space = self._space
+        rows = list[Any](limits)
         if len(space.parts):
             total = space.blends.total
             rows.append(({space.axes[k]: 1.0 for k in space.parts}, total, total))
@@ -53,7 +55,8 @@ class LimitedPart:
 
     def _extreme_point(self, limits: Sequence[Limit], rng: np.random.Generator) -> Array | None:
         """Try some of each factor's levels first, as a program over thousands takes minutes."""
-        count, conditions = FIRST_LEVELS, self._conditions(limits)
+        count = FIRST_LEVELS
+        conditions = self._conditions(limits)
         while True:
             tried = [
                 np.argsort(x)[np.linspace(0, len(x) - 1, min(count, len(x))).round().astype(int)]
@@ -69,10 +72,12 @@ class LimitedPart:
 
     def combinations(self) -> Array | None:
         """List the levels that meet the limits, a factor at a time; None if they are too many."""
-        space, (matrix, (low, high)) = self._space, self._conditions(self._space.limits)
+        space = self._space
+        matrix, (low, high) = self._conditions(self._space.limits)
         terms = matrix * self._box[:, None]
         slack = 1e-9 * np.abs(terms).max(axis=0).sum(axis=1)
-        points, sums = np.zeros((1, 0)), np.zeros((1, len(matrix)))
+        points = np.zeros((1, 0))
+        sums = np.zeros((1, len(matrix)))
         for k, size in enumerate(space.sizes):
             if len(points) * size * max(len(matrix), k + 1) > MOST_PARTIAL:
                 return None
@@ -85,14 +90,16 @@ class LimitedPart:
                 (sums + least <= high + slack) & (sums + most >= low - slack), axis=-1
             )
             before, level = np.nonzero(can_meet)
-            points, sums = np.column_stack([points[before], level]), sums[can_meet]
+            points = np.column_stack([points[before], level])
+            sums = sums[can_meet]
         return points[self.polytope.holds(points)]
 
     def check(self) -> None:
         """Raise if no setting meets the limits, and name a least set that is at odds."""
         if len(self._seeds):
             return
-        rng, limits = np.random.default_rng(0), self._space.limits
+        rng = np.random.default_rng(0)
+        limits = self._space.limits
         blamed = dict(enumerate(limits))
         for k in range(len(limits)) if self._extreme_point(limits, rng) is None else ():
             others = [limit for j, limit in blamed.items() if j != k]
@@ -101,13 +108,15 @@ class LimitedPart:
         listed = " and ".join(f"limits[{k}] ({limit_text(x)})" for k, x in blamed.items())
         raise ValueError(
             f"the region is empty: no {'blend' if self._space.mixture else 'setting'} within the "
-            f"levels and ranges meets {listed}{' together' * (len(blamed) > 1)}"
+            f"levels and ranges meets {listed}{' together' if len(blamed) > 1 else ''}"
         )
 
     @cached_property
     def _seeds(self) -> Array:
         """Some points that meet the limits, with the first level of each factor that none names."""
-        space, polytope, rng = self._space, self.polytope, np.random.default_rng(0)
+        space = self._space
+        polytope = self.polytope
+        rng = np.random.default_rng(0)
         sizes = np.array([len(x) for x in self._numbers], int)
         points = space.bounded(space.spread(rng.random((TRIED, len(space.axes))))[0])
         points[:, : space.first_range] %= sizes
@@ -125,7 +134,9 @@ class LimitedPart:
     @cached_property
     def on_faces(self) -> Array:
         """The allowed vertices, the midpoints of the edges, and of other pairs of vertices."""
-        space, rng, first = self._space, np.random.default_rng(0), self._space.first_range
+        space = self._space
+        rng = np.random.default_rng(0)
+        first = self._space.first_range
         if not space.has_ranges:
             return self._seeds[:0]
         vertices, midpoints = self.polytope.skeleton(self._seeds, rng)
@@ -147,7 +158,8 @@ class LimitedPart:
 
     def inner_points(self) -> Array:
         """Return allowed means of points on the faces, from which a walk has room to move."""
-        space, rng = self._space, np.random.default_rng(0)
+        space = self._space
+        rng = np.random.default_rng(0)
         points = self.on_faces if space.has_ranges else self._seeds
         if not len(points):
             return points

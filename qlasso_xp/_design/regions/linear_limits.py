@@ -74,9 +74,11 @@ def extreme_point(
 
     Its first entries are places among `levels`, and the others are values within the `box`.
     """
-    first, (low, high) = len(levels), box[:, len(levels) :]
+    first = len(levels)
+    low, high = box[:, len(levels) :]
     # The unknowns are an indicator of each level, and then the share of each range.
-    sizes, count = [len(x) for x in levels], sum(map(len, levels))
+    sizes = [len(x) for x in levels]
+    count = sum(map(len, levels))
     rows = matrix @ block_diag(*(x[None] for x in levels), np.diag(high - low)).reshape(
         -1, count + len(low)
     )

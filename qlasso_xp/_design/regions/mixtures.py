@@ -24,7 +24,8 @@ class Blends(NamedTuple):
     def nearest(self, shares: Array) -> Array:
         host = host_backend()
         lower, upper = (np.broadcast_to(x, shares.shape) for x in self[:2])
-        box, ones = Bounds(host, lower, upper, self.total), np.ones(shares.shape)
+        box = Bounds(host, lower, upper, self.total)
+        ones = np.ones(shares.shape)
         found = self.total * box.project(host, shares / self.total, ones, None)
         # What is within rounding of a bound is meant to be on it.
         found = np.where(
@@ -61,10 +62,12 @@ class Blends(NamedTuple):
 
         Also mark those that are within the other bounds too.
         """
-        left, shares = np.ones(len(uniform)), np.empty(uniform.shape)
+        left = np.ones(len(uniform))
+        shares = np.empty(uniform.shape)
         for k, later in enumerate(range(len(self.lower) - 1, -1, -1)):
             kept = left * uniform[:, k] ** (1 / later) if later else 0 * left
-            shares[:, k], left = left - kept, kept
+            shares[:, k] = left - kept
+            left = kept
         excess = self.upper.sum() - self.total
         points = (
             self.lower + self.spare * shares

@@ -15,13 +15,16 @@ def changes_of(
 
     Small changes are left out unless it is to be `fine`, as they would drown the large ones.
     """
-    sizes, shape = np.array(space.sizes, int), runs.shape[:2]
+    sizes = np.array(space.sizes, int)
+    shape = runs.shape[:2]
     few = np.flatnonzero(sizes <= MOST_LEVELS)
     owners = np.repeat(few, sizes[few] - 1)
     shifts = 1 + np.arange(len(owners)) - owners.searchsorted(owners)
     values = [(runs[..., owners] + shifts) % sizes[owners]]
     for k in sorted(set(range(runs.shape[2])) - set(few.tolist())):
-        own, low, high = runs[..., k, None], space.low[k], space.high[k]
+        own = runs[..., k, None]
+        low = space.low[k]
+        high = space.high[k]
         step = (high - low) * 0.3 ** rng.uniform(1.5, 4, (*shape, 1))
         step = np.ceil(step) if k < space.first_range else step
         fixed = np.broadcast_to([low, (low + high) / 2, high], (*shape, 3))
@@ -71,7 +74,8 @@ def _along_the_edge(space: Space, runs: Array, rng: np.random.Generator) -> Arra
 
 def _rescale_the_rest(space: Space, points: Array, owners: Array) -> None:
     """The other components give way to a changed one, and keep their proportions."""
-    lower, changed = space.blends.lower, np.flatnonzero(np.isin(owners, space.parts))
+    lower = space.blends.lower
+    changed = np.flatnonzero(np.isin(owners, space.parts))
     is_own = owners[changed, None] == space.parts
     above = points[:, :, changed[:, None], space.parts] - lower + 1e-12
     own = np.sum(above * is_own, axis=-1, keepdims=True)
@@ -85,8 +89,10 @@ def _transfers(space: Space, runs: Array, rng: np.random.Generator) -> Array:
     """Move all, or half, of what one component can give to another."""
     count = 2 * len(space.parts)
     points = np.repeat(runs[:, :, None], count, axis=2).reshape(-1, runs.shape[-1])
-    shares, every = points[:, space.parts], np.arange(len(points))
-    spare, room = shares - space.blends.lower, space.blends.upper - shares
+    shares = points[:, space.parts]
+    every = np.arange(len(points))
+    spare = shares - space.blends.lower
+    room = space.blends.upper - shares
     giver = np.argmax((spare > 0) * rng.random(shares.shape), axis=1)
     taker = np.argmax((room > 0) * rng.random(shares.shape), axis=1)
     amounts = np.minimum(spare[every, giver], room[every, taker]) / (1 + every % 2)

@@ -96,7 +96,8 @@ def plan_region(
     space: Space, listed: Array | None, model: RegionModel, n: Any, controls: Controls
 ) -> tuple[Design, Array]:
     """Return the design, and the distinct points that are its candidates."""
-    (effort, seed, clock, *_), cap = controls, read_cap(controls.repeats, controls.max_counts)
+    effort, seed, clock, *_ = controls
+    cap = read_cap(controls.repeats, controls.max_counts)
     init = _read_init(space, controls.init, n, cap)
     if n is None and init is None:
         raise ValueError("a design over a region needs n, as there are no constraints to decide it")
@@ -123,14 +124,17 @@ def plan_region(
     objective = Objective(
         problem.criterion, problem.targets, lambda x: problem.whitened(model.rows(x))
     )
-    found, bound = [] if init is None else [init], math.nan
+    found = [] if init is None else [init]
+    bound = math.nan
     diagnostics = Diagnostics()
-    searches, moves = init is None or effort > 0, space.has_ranges and cap >= n and effort > 0
+    searches = init is None or effort > 0
+    moves = space.has_ranges and cap >= n and effort > 0
     # The runs' last moves gain more than a longer search would.
     hurried = replace(clock, seconds=0.8 * clock.seconds) if moves else clock
 
     def exchanged() -> Runs:
-        rng, allowed = np.random.default_rng(seed), pool[brief.limits.upper > 0]
+        rng = np.random.default_rng(seed)
+        allowed = pool[brief.limits.upper > 0]
         with host_backend().passes.step_scope(0):
             return Runs.of(
                 coordinate_exchange(space, objective, allowed, n, cap, effort, rng, hurried)
@@ -141,7 +145,8 @@ def plan_region(
         if brief.goal and is_long and problem.change is not None:
             # A proof may take all the time, and is shorter from a good design.
             found.append(runs := exchanged())
-            brief, is_long = brief._replace(init=_counts_among(pool, runs)), False
+            brief = brief._replace(init=_counts_among(pool, runs))
+            is_long = False
         on_list = optimise(question, problem, brief._replace(clock=hurried))
         counts, diagnostics = on_list.counts, on_list.diagnostics
         bound = on_list.searched * on_list.efficiency
@@ -219,7 +224,8 @@ def _note_on_sampling(model: RegionModel, problem: DesignProblem, runs: Runs) ->
     """State the standard error that independent points would have; evenly spread ones have less."""
     if model.quadrature is None or not model.quadrature.is_sample or problem.change is None:
         return ()
-    original, points = problem.original, model.quadrature.points
+    original = problem.original
+    points = model.quadrature.points
     rows = model.rows(np.concatenate([runs.points, points[: regions.SPREAD_POINTS]]))
     rows = original.coordinates(problem.typical(rows))
     made, wanted = np.split(rows, [len(runs.points)])
@@ -238,7 +244,8 @@ def _predictions(
     model: RegionModel, question: Question, problem: DesignProblem, runs: Runs
 ) -> Array:
     """Return the variances of predictions over the region, under draws for a typical one."""
-    original, rows = problem.original, model.rows(runs.points)
+    original = problem.original
+    rows = model.rows(runs.points)
     if problem.change is None:
         return np.zeros(1)
     rows = problem.typical(rows)

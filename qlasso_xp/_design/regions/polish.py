@@ -40,7 +40,8 @@ def polished(space: Space, objective: Objective, judge: Judge, runs: Runs, clock
             runs = min(runs, _descended(space, objective, runs, clock, number == 1), key=judge)
             if number != 1 and not judge(runs) < value * (1 - regions.TIDYING):
                 break
-        before, runs = len(runs.points), _merged(space, judge, runs, clock)
+        before = len(runs.points)
+        runs = _merged(space, judge, runs, clock)
         if len(runs.points) == before:
             break
     return _tidied(space, judge, runs)
@@ -53,7 +54,8 @@ def _ways_inside(space: Space, points: Array, is_tangent: bool) -> Array:
     free to slide along the edge and into its corners, as in a reduced gradient method. Where the
     edge `is_tangent` to a bound, the factor that is nearest to one serves better.
     """
-    axes, widths = np.eye(len(space.low)), space.high - space.low
+    axes = np.eye(len(space.low))
+    widths = space.high - space.low
     pairs = itertools.combinations(space.parts, 2)
     steps = [axes[k] * widths[k] for k in space.free]
     steps += [(axes[j] - axes[k]) * min(widths[j], widths[k]) for j, k in pairs]
@@ -81,7 +83,8 @@ class _Coordinates(NamedTuple):
 
 def _in_the_ranges(space: Space, start: Array) -> _Coordinates:
     first = space.first_range
-    low, widths = space.low[first:], (space.high - space.low)[first:]
+    low = space.low[first:]
+    widths = (space.high - space.low)[first:]
 
     def points_of(shares: Array) -> Array:
         points = np.broadcast_to(start, (len(shares), *start.shape)).copy()
@@ -99,7 +102,8 @@ def _in_the_ranges(space: Space, start: Array) -> _Coordinates:
 def _in_the_nearest_limits(space: Space, polytope: Polytope, start: Array) -> _Coordinates:
     """The faces that a run is on or near are then plain bounds, along which it can slide."""
     rows, values, directions = polytope.chart(start, np.random.default_rng(0))
-    least, widths = polytope.least[rows], (polytope.most - polytope.least)[rows]
+    least = polytope.least[rows]
+    widths = (polytope.most - polytope.least)[rows]
 
     def points_of(shares: Array) -> Array:
         changes = least + shares * widths - values
@@ -112,7 +116,9 @@ def _in_the_nearest_limits(space: Space, polytope: Polytope, start: Array) -> _C
 def _descended(
     space: Space, objective: Objective, runs: Runs, clock: Clock, is_tangent: bool
 ) -> Runs:
-    (criterion, target, rows_of), (start, counts), host = objective, runs, host_backend()
+    criterion, target, rows_of = objective
+    start, counts = runs
+    host = host_backend()
     anchors = space.anchors(start) if space.is_cut else start
     ways = None if space.where is None else _ways_inside(space, start, is_tangent)
     origin, is_range, points_of = (
@@ -179,7 +185,8 @@ def _slopes(changes: list[Array], lengths: list[Array]) -> Array:
     An edge of the region is a kink. A central difference there promises a fall that no step gives.
     """
     ahead, behind = (x / np.where(y == 0, np.inf, y) for x, y in zip(changes, lengths, strict=True))
-    forwards, backwards = np.minimum(ahead, 0), np.maximum(behind, 0)
+    forwards = np.minimum(ahead, 0)
+    backwards = np.maximum(behind, 0)
     is_smooth = np.abs(ahead - behind) <= np.abs(ahead + behind) / 2
     one_sided = np.where(-forwards > backwards, forwards, backwards)
     return np.where(is_smooth, (ahead + behind) / 2, one_sided)
@@ -187,7 +194,8 @@ def _slopes(changes: list[Array], lengths: list[Array]) -> Array:
 
 def _merged(space: Space, judge: Judge, runs: Runs, clock: Clock) -> Runs:
     """Join runs with their nearest neighbours, the closest first, where that costs little."""
-    most, refused = judge(runs) * (1 + regions.MERGING), set()
+    most = judge(runs) * (1 + regions.MERGING)
+    refused = set()
     units = np.r_[np.full(space.first_range, 0.01), (space.high - space.low)[space.first_range :]]
     while len(runs.points) > 1 and not clock.is_up:
         points, counts = runs
@@ -213,7 +221,8 @@ def _merged(space: Space, judge: Judge, runs: Runs, clock: Clock) -> Runs:
 
 def _tidied(space: Space, judge: Judge, runs: Runs) -> Runs:
     """Round to the fewest digits that cost next to nothing."""
-    most, widths = judge(runs) * (1 + regions.TIDYING), space.high - space.low
+    most = judge(runs) * (1 + regions.TIDYING)
+    widths = space.high - space.low
     for digits in range(2, 14):
         points = runs.points.copy()
         for k in range(space.first_range, len(widths)):

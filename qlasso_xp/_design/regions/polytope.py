@@ -42,14 +42,17 @@ class Polytope:
         first: int,
         values_of: Callable[[Array], Array],
     ) -> None:
-        self._first, self._values_of, self._box = first, values_of, box[:, first:]
+        self._first = first
+        self._values_of = values_of
+        self._box = box[:, first:]
         matrix = np.concatenate([np.eye(box.shape[1])[first:], matrix])
         ends = np.concatenate([self._box, ends], axis=1)
         self._widths = self._box[1] - self._box[0]
         # A value is then a distance, in shares of the ranges.
         lengths = np.linalg.norm(matrix[:, first:] * self._widths, axis=1)
         lengths = np.where(lengths > 0, lengths, 1.0)
-        self._matrix, (self._low, self._high) = matrix / lengths[:, None], ends / lengths
+        self._matrix = matrix / lengths[:, None]
+        self._low, self._high = ends / lengths
         self._normals = self._matrix[:, first:] * self._widths
         self._rounding = ROUNDING * np.abs(self._matrix) @ np.abs(box).max(axis=0)
         terms = self._matrix * box[:, None]
@@ -90,11 +93,13 @@ class Polytope:
         return np.concatenate([levels, ranges], axis=-1)
 
     def chart(self, points: Array, rng: np.random.Generator) -> Chart:
-        values, every = self._values(points), np.arange(len(points))
+        values = self._values(points)
+        every = np.arange(len(points))
         distances = np.maximum(np.minimum(values - self._low, self._high - values), 0.0)
         # More conditions than ranges can meet in a vertex, and each choice shows other edges.
         distances += 1e-9 * rng.random(values.shape) - (self._low == self._high)
-        outside, rows = np.tile(self._normals, (len(points), 1, 1)), []
+        outside = np.tile(self._normals, (len(points), 1, 1))
+        rows = []
         for _ in self._widths:
             lengths = np.linalg.norm(outside, axis=2)
             rows.append(np.where(lengths > INDEPENDENT, distances, np.inf).argmin(axis=1))
@@ -112,7 +117,8 @@ class Polytope:
 
     def far_ends(self, points: Array, rng: np.random.Generator) -> Array:
         """Return (N, 2r, d): where each point gets to, along each of its coordinates and back."""
-        values, directions = self._values(points)[:, None], self.chart(points, rng).directions
+        values = self._values(points)[:, None]
+        directions = self.chart(points, rng).directions
         directions = np.concatenate([directions, -directions], axis=1)
         rates = directions @ self._matrix[:, self._first :].T
         room = np.maximum(np.where(rates > 0, self._high - values, values - self._low), 0.0)

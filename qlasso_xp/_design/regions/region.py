@@ -66,7 +66,7 @@ class Region:
 
     def __repr__(self) -> str:
         lines = [
-            f"{name}: {', '.join(map(str, x[:8]))}{', ...' * (len(x) > 8)}"
+            f"{name}: {', '.join(map(str, x[:8]))}{', ...' if len(x) > 8 else ''}"
             for name, x in self.levels.items()
         ]
         lines += [

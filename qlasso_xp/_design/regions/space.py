@@ -63,7 +63,8 @@ class Space:
             else np.array(x)
             for name, x in levels.items()
         ]
-        self.sizes, self.first_range = [len(x) for x in self.levels], len(levels)
+        self.sizes = [len(x) for x in self.levels]
+        self.first_range = len(levels)
         ends = [*((0, size - 1) for size in self.sizes), *ranges.values()]
         self.low, self.high = np.array(ends, float).T
         self.parts = np.array([self.axes.index(name) for name in mixture if name in ranges], int)
@@ -212,7 +213,8 @@ class Space:
 
     def spread(self, uniform: Array) -> tuple[Array, Array]:
         """Return points from uniform numbers, and mark those whose blend needed no mending."""
-        points, inside = self.low + uniform * (self.high - self.low), np.ones(len(uniform), bool)
+        points = self.low + uniform * (self.high - self.low)
+        inside = np.ones(len(uniform), bool)
         points[:, : self.first_range] = np.floor(uniform[:, : self.first_range] * self.sizes)
         if len(self.parts):
             shares, inside = self.blends.spread(uniform[:, self.parts])
@@ -237,7 +239,8 @@ class Space:
 
     def _rare_points(self) -> Array:
         """Look near the corners and the centre, and on a grid, where chance has found nothing."""
-        rng, d = np.random.default_rng(0), len(self.names)
+        rng = np.random.default_rng(0)
+        d = len(self.names)
         if self.limited and len(points := self.limited.inner_points()):
             return points
         corners = [rng.integers(0, 2, (BATCH, d)) * (1 - 1e-16) for _ in range(4)]
@@ -276,7 +279,8 @@ class Space:
         elif nodes < 5 or self.is_cut or len(self.parts):
             points = self.sample(most, evenly=True)
         else:
-            rules, no_blend = [self._gauss_nodes(k, nodes) for k in self.free], np.zeros((1, 0))
+            rules = [self._gauss_nodes(k, nodes) for k in self.free]
+            no_blend = np.zeros((1, 0))
             points = self._crossed([places for places, _ in rules], no_blend)
             shares = self._crossed([own for _, own in rules], no_blend)[:, self.free].prod(axis=1)
             return Quadrature(points, shares / shares.sum(), False)
@@ -291,7 +295,8 @@ class Space:
             if k >= self.first_range:
                 cells, own = self._gauss_nodes(k, 3)
             else:
-                cells, own = self.levels[k], np.full(self.sizes[k], 1 / self.sizes[k])
+                cells = self.levels[k]
+                own = np.full(self.sizes[k], 1 / self.sizes[k])
             found.append((Factor(name, cells, name not in self.categories), own))
         return found
 
@@ -310,7 +315,8 @@ class Space:
 
     def anchors(self, points: Array) -> Array:
         """For each allowed point, return one with its levels that is well inside, and in view."""
-        first, others = self.first_range, np.repeat(points[:, None], len(self._inner), axis=1)
+        first = self.first_range
+        others = np.repeat(points[:, None], len(self._inner), axis=1)
         others[:, :, first:] = self._inner[:, first:]
         ways = others - points[:, None]
         between = points[:, None] + np.linspace(0.1, 1, 10)[:, None, None, None] * ways
@@ -325,7 +331,8 @@ class Space:
             points if self.polytope is None else self.polytope.pulled_in(points, anchors)
         )
         if len(outside := np.flatnonzero(~self.allows(points))):
-            good, bad = anchors[outside], points[outside]
+            good = anchors[outside]
+            bad = points[outside]
             for _ in range(halvings):
                 middle = (good + bad) / 2
                 allowed = self.allows(middle)[:, None]

@@ -10,7 +10,9 @@ from .box import Box
 
 def walked(space: Box, starts: Array, count: int) -> Array:
     """Return up to `count` points, by Metropolis steps from some allowed ones."""
-    rng, walkers, d = np.random.default_rng(0), min(max(count, 64), WALKERS), starts.shape[1]
+    rng = np.random.default_rng(0)
+    walkers = min(max(count, 64), WALKERS)
+    d = starts.shape[1]
     points = starts[rng.permutation(max(walkers, len(starts)))[:walkers] % len(starts)]
 
     def take(trial: Array) -> None:
@@ -38,7 +40,8 @@ def walked(space: Box, starts: Array, count: int) -> Array:
 
 
 def _in_one_factor(space: Box, points: Array, k: int, rng: np.random.Generator) -> Array:
-    trial, count = points.copy(), len(points)
+    trial = points.copy()
+    count = len(points)
     if k < space.first_range:
         trial[:, k] = rng.integers(space.sizes[k], size=count)
         return trial

@@ -94,7 +94,9 @@ def _round_of(design: Design) -> Round:
 
 def _like(name: str, made: Round, like: Any) -> Round:
     """Bring a round to the form of a design's runs: an array, or a dict of columns."""
-    runs, noise, names = made.runs, made.noise, list(like) if isinstance(like, dict) else None
+    runs = made.runs
+    noise = made.noise
+    names = list(like) if isinstance(like, dict) else None
     if names is not None and len(names) == 1 and is_series(runs):
         runs = {names[0]: runs}
     if names is not None and (columns_of(runs) is not None or np.ndim(runs) == 2):
@@ -127,7 +129,8 @@ def _not_listed(listed: list[Round], histories: list[list[Round]]) -> list[Round
     def key(made: Round) -> tuple[Any, ...]:
         return tuple(sorted(run_keys(made.runs, names)))
 
-    own, pasts = [key(x) for x in listed], [Counter(map(key, x)) for x in histories]
+    own = [key(x) for x in listed]
+    pasts = [Counter(map(key, x)) for x in histories]
     lacking: Counter[Any] = Counter()
     for past in pasts:
         # An entry is part of a history if its own history is too.
@@ -152,7 +155,8 @@ def _with_noise(listed: list[Round], noise: Any) -> list[Round]:
     """Share out `observed_noise_var`, which is about the runs that are listed."""
     if noise is None or callable(noise):
         return listed
-    values, ends = read_small("observed_noise_var", noise, None), [0]
+    values = read_small("observed_noise_var", noise, None)
+    ends = [0]
     for made in listed:
         ends.append(ends[-1] + _length(made.runs))
     if values.shape[:1] != (ends[-1],):

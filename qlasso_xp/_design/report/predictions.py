@@ -14,7 +14,8 @@ PREDICTION_WORK = 2e8
 def prediction_variances(original: Original, runs: Array, deviations: Array) -> Array:
     """Return the variances of the predictions at the candidates, or at a sample of them."""
     candidates, m = original.candidates, original.m
-    p, q = candidates.A.shape[1], responses(candidates.A)
+    p = candidates.A.shape[1]
+    q = responses(candidates.A)
     size = min(p, MOST_PREDICTIONS, max(1, int(PREDICTION_WORK / (q * m * min(m, 4000)))))
     index = np.sort(np.random.default_rng(0).choice(p, size, replace=False))
     # The candidates may have been divided by the user's `deviations`, and by the prior's.

@@ -66,7 +66,8 @@ class Diagnostics(NamedTuple):
     def notes(self) -> tuple[str, ...]:
         if self.is_distrusted:
             return (DISTRUSTED,)
-        notes, is_loose = [], self.efficiency < LOOSE
+        notes = []
+        is_loose = self.efficiency < LOOSE
         if self.runs < self.needed:
             notes.append(
                 f"{self.unknown} parameters need at least {self.needed} runs; with {self.runs}, "
@@ -79,7 +80,7 @@ class Diagnostics(NamedTuple):
                 f"{percent(self.efficiency)}."
             )
         if self.is_late:
-            loose = ", and left the bound loose" * (self.gap > ROUGH_GAP and is_loose)
+            loose = ", and left the bound loose" if self.gap > ROUGH_GAP and is_loose else ""
             notes.append(f"The time limit ended the search{loose}.")
         elif self.obstacle:
             notes.append(f"The proof is not complete, as {self.obstacle}.")
@@ -89,7 +90,7 @@ class Diagnostics(NamedTuple):
             )
         elif is_loose and self.has_few_runs:
             notes.append(
-                f"With {self.runs} {'more ' * self.has_observed}runs for {self.parameters} "
+                f"With {self.runs} {'more ' if self.has_observed else ''}runs for {self.parameters} "
                 "parameters the bound is loose: it allows fractions of runs, which no exact design "
                 "can match. The design may well be the best, which prove=True can show."
             )

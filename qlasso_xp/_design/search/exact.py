@@ -24,15 +24,20 @@ class Search:
     def __init__(
         self, problem: DesignProblem, relaxed: Relaxed, effort: float, seed: int, clock: Clock
     ) -> None:
-        self.problem, self.limits, self.relaxed = problem, problem.limits, relaxed
+        self.problem = problem
+        self.limits = problem.limits
+        self.relaxed = relaxed
         self.clock = clock
-        self.effort, self.rng, self.p = effort, np.random.default_rng(seed), problem.shape[0]
+        self.effort = effort
+        self.rng = np.random.default_rng(seed)
+        self.p = problem.shape[0]
         self.good_enough = relaxed.bound / tuning.EFFICIENT
         # A greedy choice and one sweep of swaps are worth more than all that follows them.
         self._grace = clock.with_grace()
 
     def rounded(self) -> Array:
-        limits, weights = self.limits, self.relaxed.weights
+        limits = self.limits
+        weights = self.relaxed.weights
         if not limits.names:
             return apportion(weights, limits)
         promising = self._best(self._relaxed_ranks, tuning.SPARE_CANDIDATES)
@@ -62,25 +67,29 @@ class Search:
 
     def value(self, counts: Array) -> float:
         """Return a design's value as the solvers see it."""
-        host, (rows, target, _) = host_backend(), self.problem.reduced(self.problem.runs(counts))
+        host = host_backend()
+        rows, target, _ = self.problem.reduced(self.problem.runs(counts))
         return float(self.problem.criterion.value(host, covariance_root(host, rows), target))
 
     def swapped(self, counts: Array, shortlists: int = tuning.SHORTLISTS) -> Array:
         """Return a design that is no worse than a feasible start."""
-        size, value = self._swap_size(int(np.count_nonzero(counts))), math.inf
+        size = self._swap_size(int(np.count_nonzero(counts)))
+        value = math.inf
         for number in range(math.ceil(self.effort * shortlists)):
             clock = self.clock if number else self._grace
             if clock.is_up:
                 break
             index = (self._next_shortlist if number else self._first_shortlist)(counts, size)
-            selection, before = self._selection(index, counts), value
+            selection = self._selection(index, counts)
+            before = value
             value = selection.value()
             for _ in range(tuning.SWEEPS):
                 selection.sweep(clock)
                 selection.add_greedily(clock)
             # Updates in float32 can mislead, so a design is kept on its own value.
             if (found := selection.value()) < value:
-                counts, value = self._spread(selection.counts, index), found
+                counts = self._spread(selection.counts, index)
+                value = found
             if value <= self.good_enough or value > before * (1 - tuning.NEGLIGIBLE):
                 break
         return counts
@@ -109,7 +118,8 @@ class Search:
             # Among near copies, as on a fine grid, a walk spends its steps on small changes.
             index = self._first_shortlist(counts, narrow)
             counts = self._walked_on(index, counts, tuning.ON_THE_SUPPORT * work * rounds)
-            counts, work = self.swapped(counts, 1), work * (1 - tuning.ON_THE_SUPPORT)
+            counts = self.swapped(counts, 1)
+            work = work * (1 - tuning.ON_THE_SUPPORT)
         for number in range(rounds):
             if not self.clock.is_up:
                 index = (self._next_shortlist if number else self._first_shortlist)(counts, size)
@@ -127,7 +137,9 @@ class Search:
     ) -> Array:
         """Search a shortlist, whose landscape ends with a blank if the total is free."""
         padded = start if limits.is_total_fixed else np.r_[start, limits.runs - start.sum()]
-        limits, rng, clock = limits.with_blank(), self.rng, self.clock
+        limits = limits.with_blank()
+        rng = self.rng
+        clock = self.clock
         # Threads gain nothing on such small products.
         with host_backend().passes.step_scope(0):
             found = tabu_search(landscape, limits, padded, work, good_enough, rng, clock)
@@ -152,7 +164,8 @@ class Search:
     @cached_property
     def _relaxed_ranks(self) -> Array:
         """The support comes first, by weight, unless all the weights are equal."""
-        weights, ranks = self.relaxed.weights, self._priced(self.problem.scores(self.relaxed.dual))
+        weights = self.relaxed.weights
+        ranks = self._priced(self.problem.scores(self.relaxed.dual))
         return ranks + (weights > 0) * (1 + weights / weights.max()) if np.ptp(weights) else ranks
 
     def _best(self, ranks: Array, size: int) -> Array:
@@ -167,7 +180,8 @@ class Search:
         """Take the design, what it would gain most from, and the relaxation's heaviest."""
         if size >= self.p:
             return np.arange(self.p)
-        problem, (dual, root) = self.problem, self.problem.duals_of(counts)
+        problem = self.problem
+        dual, root = self.problem.duals_of(counts)
         scores = problem.scores(dual)
         if root is not None:
             scores /= np.sqrt(1 + problem.scores(root) ** 2 / problem.criterion.models)
@@ -183,12 +197,14 @@ class Search:
             rows = np.concatenate([rows, 0 * rows[..., :1, :, :]], axis=-3)
         # BLAS is quicker with each feature contiguous.
         rows = np.moveaxis(np.ascontiguousarray(np.moveaxis(rows, -1, -3)), -3, -1)
-        rows, target = rows[..., None, :, :, :], target[..., None, :, :]
+        rows = rows[..., None, :, :, :]
+        target = target[..., None, :, :]
         return Shortlist(host_backend(), self.problem.criterion, rows, target)
 
     def _shortlist(self, index: Array) -> Shortlist:
         """Gather candidates: many in their own dtype and place, and few in float64 on the host."""
-        problem, (_, q, m) = self.problem, self.problem.shape
+        problem = self.problem
+        _, q, m = self.problem.shape
         backend, criterion = problem.backend, problem.criterion
         is_few = len(index) * q * m < tuning.DEVICE_SHORTLIST or len(index) * q < m
         if is_few or criterion.draws:

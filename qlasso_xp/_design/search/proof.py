@@ -46,12 +46,19 @@ class Proof:
         *,
         is_optional: bool,
     ) -> None:
-        self.counts, self.value, self.nodes = counts, value, 0
-        self._problem, self._ratio, self._clock = problem, ratio, clock
-        self._known, self._work, self._open = relaxed.bound, 0.0, None
+        self.counts = counts
+        self.value = value
+        self.nodes = 0
+        self._problem = problem
+        self._ratio = ratio
+        self._clock = clock
+        self._known = relaxed.bound
+        self._work = 0.0
+        self._open = None
         self._true_values_left = branching.FEW_TRUE_VALUES if is_optional else math.inf
         # A bound on the designs that will never be looked at.
-        self._unexplored, self.obstacle = 0.0, Obstacle.CONSTRAINTS
+        self._unexplored = 0.0
+        self.obstacle = Obstacle.CONSTRAINTS
         if self.is_complete or clock.is_up or len(problem.limits.names) > DENSE_ROWS:
             return
         (p, q, m), criterion = problem.shape, problem.criterion
@@ -63,10 +70,12 @@ class Proof:
         room = branching.FEW_SURVIVORS if is_optional else branching.MOST_SURVIVORS
         room = min(room, branching.MOST_PRODUCTS // (criterion.models * order**2))
         screened = screen(problem, relaxed.dual, self.cutoff, max(room, 1))
-        self._known, self.obstacle = max(self._known, screened.bound), Obstacle.CANDIDATES
+        self._known = max(self._known, screened.bound)
+        self.obstacle = Obstacle.CANDIDATES
         if self.is_complete or not room or (is_optional and screened.outside < math.inf):
             return
-        self._unexplored, self._survivors = screened.outside, Survivors(problem, screened, relaxed)
+        self._unexplored = screened.outside
+        self._survivors = Survivors(problem, screened, relaxed)
         self._shared = self._survivors.shared
         self._open = OpenNodes(self._survivors.root, problem.limits.runs, branching.MOST_BYTES)
 
@@ -110,14 +119,16 @@ class Proof:
         wide = self._width(branching.DEVICE_ELEMENTS)
         device = self._problem.backend.in_float64()
         if device and not device.on_host and count >= wide and store.has_room(2 * wide):
-            backend, width = device, wide
+            backend = device
+            width = wide
         nodes = store.take(width)
         self.nodes += len(nodes.bound)
         if not len((nodes := self._without_the_listed(nodes)).bound):
             return
         nodes, curvature = self._relaxed(backend, nodes, width)
         is_open = nodes.bound < self.cutoff
-        nodes, curvature = some(nodes, is_open), curvature[is_open]
+        nodes = some(nodes, is_open)
+        curvature = curvature[is_open]
         rounded: Array = np.round(nodes.counts)
         rounded = rounded[rounded.sum(axis=1) == self._shared.runs]
         self._try(rounded, np.arange(len(rounded)), np.zeros((len(rounded), 0), int), math.inf)
@@ -130,10 +141,12 @@ class Proof:
         low, high, counts, prices, bound = nodes
         fractional = np.count_nonzero(np.minimum(counts - low, high - counts) > 0.02, axis=1)
         size = int(np.quantile(fractional, 0.9)) + branching.SPARE_PLACES
-        count, index = len(bound), np.flatnonzero(high.any(axis=0))
+        count = len(bound)
+        index = np.flatnonzero(high.any(axis=0))
         if backend.compiles:
             # A compiled program serves one shape.
-            nodes, size = some(nodes, np.arange(width) % count), size + -size % 16
+            nodes = some(nodes, np.arange(width) % count)
+            size = size + -size % 16
             index = np.arange(high.shape[1])
         size = min(size, len(index), branching.LARGEST_WORKING_SET)
         part = Nodes._make([*(x.take(index, axis=1) for x in nodes[:3]), *nodes[3:]])
@@ -145,7 +158,8 @@ class Proof:
         wide = np.zeros((4, *low.shape))
         wide[..., index] = *limited, curvature
 
-        (*draws, _, _, q, m), p = self._shared.rows.shape, len(index)
+        *draws, _, _, q, m = self._shared.rows.shape
+        p = len(index)
         each = math.prod(draws) * (2 * p * m * m + 12 * m**3 + 4 * (q * size) ** 2 * (m + 10))
         self._work -= branching.BATCH_COST + 3 * count * (each + 300 * size**2 + 2000 * (p + 100))
         return Nodes(wide[0], wide[1], wide[2], prices, bound), wide[3]
@@ -166,13 +180,18 @@ class Proof:
 
         The `bound` on their values is what remains proven if they cannot all be tried.
         """
-        host, shared, problem = host_backend(), self._shared, self._problem
+        host = host_backend()
+        shared = self._shared
+        problem = self._problem
         if len(shared.matrix):
             used = (bases @ shared.matrix.T)[owners] + shared.matrix.T[slots].sum(axis=1)
             is_feasible = np.all((used >= shared.least) & (used <= shared.most), axis=1)
-            owners, slots = owners[is_feasible], slots[is_feasible]
-        known, values = bases @ shared.outer, np.zeros(len(owners))
-        size, m = shared.outer.size // bases.shape[1], shared.rows.shape[-1]
+            owners = owners[is_feasible]
+            slots = slots[is_feasible]
+        known = bases @ shared.outer
+        values = np.zeros(len(owners))
+        size = shared.outer.size // bases.shape[1]
+        m = shared.rows.shape[-1]
         for run in column_ranges(len(owners), max(1, branching.BATCH_ELEMENTS // size)):
             if self._clock.is_up:
                 break
@@ -197,4 +216,5 @@ class Proof:
                 problem.limits.broken_by(counts) is None
                 and (value := problem.value(counts)) < self.value
             ):
-                self.counts, self.value = counts, value
+                self.counts = counts
+                self.value = value

@@ -41,7 +41,8 @@ class Relaxation:
     """
 
     def __init__(self, problem: DesignProblem, clock: Clock, guess: Array | None = None) -> None:
-        self._clock, limits = clock, problem.limits
+        self._clock = clock
+        limits = problem.limits
         feasible = limits.feasible_set(clock.with_grace().deadline())
         p, q, m = problem.shape
         m *= problem.criterion.models
@@ -75,7 +76,8 @@ def _solve(
     problem: DesignProblem, feasible: FeasibleSet, clock: Clock, guess: Array | None
 ) -> Iterator[Relaxed]:
     (p, _, m), limits = problem.shape, problem.limits
-    r, free = problem.target.shape[1], None
+    r = problem.target.shape[1]
+    free = None
     if isinstance(feasible, Polytope) and _defeats_newton(limits):
         yield from mixtures(problem, feasible)
         return
@@ -120,8 +122,10 @@ def _rounds(
     earlier: Relaxed | None,
     guess: Array | None = None,
 ) -> Iterator[Relaxed]:
-    backend, host = problem.backend, host_backend(problem.backend)
-    source, limits = Source(backend, host, feasible), problem.limits
+    backend = problem.backend
+    host = host_backend(problem.backend)
+    source = Source(backend, host, feasible)
+    limits = problem.limits
     task = Task(host.asarray(problem.target), host.scalar(problem.lam))
     target, lam = map(backend.asarray, task)
     model = Model(backend, problem.A, target, lam, problem.criterion, feasible.moved(backend))
@@ -151,7 +155,8 @@ def _rounds(
         bound = np.fmax(bound, float(now.gap.dual_value) - allowance * float(now.gap.objective))
         alignment = float(now.cohort.members.iterate.summary.alignment)
         bound = np.fmax(bound, 0.99 * model.criterion.scaled_bound(alignment, now.gap.dual_value))
-        work, objective = work + _work(model, now), float(now.gap.objective)
+        work = work + _work(model, now)
+        objective = float(now.gap.objective)
         index, coef, dual, _ = iterate = now.cohort.members.iterate
         shares = weights_on_support(host, iterate) if model.is_lasso else coef[:, 0, 0]
         weights = host_backend().scatter(shares.astype(float), index, model.p)
@@ -161,7 +166,8 @@ def _rounds(
 
 
 def _work(model: Model, now: Certified) -> float:
-    method, (_, left, support, _) = now.cohort.choice.method, now.standing.worst()
+    method = now.cohort.choice.method
+    _, left, support, _ = now.standing.worst()
     steps = int(now.cohort.members.tally.steps)
     size = left if method is Method.FISTA else min(int(1.5 * support), model.p)
     return 2 * pass_cost(model) + steps * (STEP_OVERHEAD + step_cost(model, method, size))
@@ -171,13 +177,16 @@ def _spread_weights(
     problem: DesignProblem, feasible: FeasibleSet, earlier: Relaxed | None
 ) -> Array:
     """Spread the weight over enough candidates to be feasible and to measure every direction."""
-    host, (p, q, m) = host_backend(), problem.shape
+    host = host_backend()
+    p, q, m = problem.shape
     limits = problem.limits
     upper = np.full(p, limits.runs) if feasible.is_simplex else limits.upper
     if earlier is None:
-        scores, required = np.random.default_rng(0).random(p), np.arange(0)
+        scores = np.random.default_rng(0).random(p)
+        required = np.arange(0)
     else:
-        scores, required = problem.scores(earlier.dual), np.flatnonzero(earlier.weights)
+        scores = problem.scores(earlier.dual)
+        required = np.flatnonzero(earlier.weights)
     # Room for half as many runs again leaves the first step something to choose from.
     size = min(
         p,

@@ -27,8 +27,10 @@ def round_under_constraints(
     weights: Array, limits: Limits, promising: Array, clock: Clock
 ) -> Array:
     """Round within the support if the limits allow, and else with `promising` or all candidates."""
-    support, every = np.flatnonzero(weights + limits.lower), np.arange(len(weights))
-    names, is_proven = limits.listed(), False
+    support = np.flatnonzero(weights + limits.lower)
+    every = np.arange(len(weights))
+    names = limits.listed()
+    is_proven = False
     quick = _filled(weights * limits.runs, limits, np.union1d(support, promising))
     if quick is not None and (len(limits.names) > DENSE_ROWS or clock.is_up):
         return quick
@@ -60,9 +62,11 @@ def round_under_constraints(
 
 def _filled(fractions: Array, limits: Limits, index: Array) -> Array | None:
     """Round down, then add runs by their remainders while no row gets too high. That may fail."""
-    matrix, (low, high) = limits.rows.matrix, limits.widened()
+    matrix = limits.rows.matrix
+    low, high = limits.widened()
     counts = np.clip(np.floor(fractions + 1e-9), limits.lower, limits.upper).astype(int)
-    used, lacking = matrix @ counts, limits.runs - counts.sum()
+    used = matrix @ counts
+    lacking = limits.runs - counts.sum()
     order = index[np.argsort(counts[index] - fractions[index], kind="stable")]
     for k in np.concatenate([order, order[limits.upper[order] > counts[order] + 1]]).tolist():
         if lacking <= 0:
@@ -74,7 +78,9 @@ def _filled(fractions: Array, limits: Limits, index: Array) -> Array | None:
         if counts[k] < limits.upper[k] and np.all(
             np.where(entries > 0, then <= high[rows], then >= low[rows])
         ):
-            counts[k], used[rows], lacking = counts[k] + 1, then, lacking - 1
+            counts[k] = counts[k] + 1
+            used[rows] = then
+            lacking = lacking - 1
     return counts if counts.any() and limits.broken_by(counts) is None else None
 
 
@@ -83,7 +89,8 @@ def apportion(weights: Array, limits: Limits) -> Array:
 
     If the support is larger than n, its heaviest points get one run each.
     """
-    n, order = limits.runs, np.argsort(-weights, kind="stable")
+    n = limits.runs
+    order = np.argsort(-weights, kind="stable")
     size = int(np.count_nonzero(weights))
     room = np.cumsum(limits.upper[order])
     index = np.union1d(
@@ -109,13 +116,15 @@ def _nearest(fractions: Array, limits: Limits, deadline: float) -> tuple[Array |
     Returns the counts, or None and whether it is proven that there are none.
     """
     floor = np.clip(np.floor(fractions + 1e-9), limits.lower, limits.upper)
-    room, ones = limits.upper - floor, np.ones(len(floor))
+    room = limits.upper - floor
+    ones = np.ones(len(floor))
     costs = np.concatenate([1 - 2 * (fractions - floor), ones, ones])
     most = np.concatenate([np.minimum(room, 1), np.maximum(room - 1, 0), floor - limits.lower])
     matrix, low, high = limits.with_total()
     # A free total may be anything but nothing.
     low[0] = max(low[0], 1)
-    steps, used = sparse.hstack([matrix, matrix, -matrix], format="csc"), matrix @ floor
+    steps = sparse.hstack([matrix, matrix, -matrix], format="csc")
+    used = matrix @ floor
     margins = np.zeros(len(low))
     for _ in range(3):
         options = {"mip_rel_gap": PROGRAM_GAP, "node_limit": PROGRAM_NODES}

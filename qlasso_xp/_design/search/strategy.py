@@ -34,7 +34,8 @@ class Strategy:
     def __init__(
         self, problem: DesignProblem, brief: Brief, relaxation: Relaxation | None = None
     ) -> None:
-        self.problem, self.brief = problem, brief
+        self.problem = problem
+        self.brief = brief
         self.relaxation = relaxation or Relaxation(problem, brief.clock)
         self._bound = problem.few_runs_bound()
         relaxed = self.relaxation.found._replace(bound=self.bound)
@@ -67,10 +68,12 @@ class Strategy:
 
     def _offer(self, counts: Array) -> None:
         if (value := self.problem.value(counts)) < self.value or self.counts is None:
-            self.counts, self.value = counts, value
+            self.counts = counts
+            self.value = value
 
     def _start(self) -> None:
-        search, init = self.search, self.brief.init
+        search = self.search
+        init = self.brief.init
         effort, clock = self.brief.effort, self.brief.clock
         if init is not None:
             self._offer(init)
@@ -96,7 +99,8 @@ class Strategy:
             swapped = self.value
             if self._prove(share):
                 return
-            found, before = self.counts if self.value < swapped else found, self.value
+            found = self.counts if self.value < swapped else found
+            before = self.value
             self._offer(found := search.walked(found))
             # A better design may leave few enough candidates for a proof that could not start.
             is_unstarted = self._proof is not None and not self._proof.nodes
@@ -110,7 +114,9 @@ class Strategy:
         self, question: Question | None, found: Array, *, is_thorough: bool
     ) -> None:
         """Search again if the design that seemed best leans on the ridge."""
-        problem, search, ridged = self.problem, self.search, self.search.value(found)
+        problem = self.problem
+        search = self.search
+        ridged = self.search.value(found)
         if self.value > ridged * (1 + MISLED) and problem.criterion.has_target:
             # Penalise unmeasured directions, each by a hundred times the value.
             every = np.diag(10 * math.sqrt(ridged) * problem.ridge_shares)
@@ -127,7 +133,8 @@ class Strategy:
 
     def _prove(self, work: float) -> bool:
         """Spend some work on the proof, and say whether it is complete."""
-        brief, units = self.brief, self.problem.units
+        brief = self.brief
+        units = self.problem.units
         # The aim is a little beyond the goal, so that rounding leaves that met.
         goal = min((brief.goal or PROVEN) + 1e-7, 1.0)
         if 0 < brief.goal < PROVEN and 0 < (reducible := units.reducible(self.value)) < math.inf:

@@ -27,9 +27,12 @@ class Screened(NamedTuple):
 
 
 def screen(problem: DesignProblem, dual: Array, cutoff: float, room: int) -> Screened:
-    host, limits, p = host_backend(), problem.limits, problem.shape[0]
+    host = host_backend()
+    limits = problem.limits
+    p = problem.shape[0]
     numerator, gains = problem.numerator(dual), problem.largest_gains(dual)
-    prices, spent = np.zeros(0), 0.0
+    prices = np.zeros(0)
+    spent = 0.0
     if isinstance(feasible := limits.feasible_set(), Polytope):
         prices = feasible.vertex(gains).multipliers[1:]
         least, most = limits.widened()
@@ -43,10 +46,12 @@ def screen(problem: DesignProblem, dual: Array, cutoff: float, room: int) -> Scr
     if not 0 < denominator < np.inf:
         numerator, denominator, gains = 0.0, np.float64(1.0), 0 * low + (level := np.zeros(1))
     low, high = tightened(host, gains - level, denominator - numerator / cutoff, low, high)
-    index, outside = np.flatnonzero(high[:p]), np.inf
+    index = np.flatnonzero(high[:p])
+    outside = np.inf
     if len(index) > room:
         ranked = index[np.argsort(np.where(low[index] > 0, -np.inf, -gains[index]))]
-        index, loss = np.sort(ranked[:room]), max(level[0] - gains[ranked[room]], 0.0)
+        index = np.sort(ranked[:room])
+        loss = max(level[0] - gains[ranked[room]], 0.0)
         outside = numerator / (denominator - loss * (low[ranked[room]] == 0))
     return Screened(
         index, low[index], high[index], prices / denominator, numerator / denominator, outside
@@ -57,12 +62,15 @@ class Survivors:
     """Copies and sign changes of a candidate are merged. A free total gets a blank candidate."""
 
     def __init__(self, problem: DesignProblem, screened: Screened, relaxed: Relaxed) -> None:
-        (index, low, high, prices, bound, _), limits = screened, problem.limits
-        self._screened, self._p = screened, problem.shape[0]
+        index, low, high, prices, bound, _ = screened
+        limits = problem.limits
+        self._screened = screened
+        self._p = problem.shape[0]
         matrix = limits.rows.restrict(index).matrix.toarray()
         keys = np.hstack([_up_to_sign(problem.given_rows(index)), matrix.T])
         _, first, owners = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        self._owners, matrix = owners.ravel(), matrix[:, first]
+        self._owners = owners.ravel()
+        matrix = matrix[:, first]
         rows, target, _ = problem.reduced(problem.exact_rows(index[first]))
         counts = limits.runs * relaxed.weights[index]
         low, high, counts = (np.bincount(self._owners, x) for x in (low, high, counts))
@@ -70,8 +78,10 @@ class Survivors:
             rows = np.concatenate([rows, 0 * rows[..., :1, :, :]], axis=-3)
             matrix = np.pad(matrix, ((0, 0), (0, 1)))
             counts = np.r_[counts, limits.runs - counts.sum()]
-            low, high = np.r_[low, 0], np.r_[high, limits.runs - 1]
-        high, m = np.minimum(high, limits.runs), rows.shape[-1]
+            low = np.r_[low, 0]
+            high = np.r_[high, limits.runs - 1]
+        high = np.minimum(high, limits.runs)
+        m = rows.shape[-1]
         outer = rows.mT @ rows
         outer += 4 * m * np.finfo(float).eps * np.linalg.trace(outer)[..., None, None] * np.eye(m)
         widest = np.abs(matrix) @ high + 1
@@ -94,7 +104,8 @@ class Survivors:
         """Return the counts of all the candidates, with earlier copies filled first."""
         index, low, high = self._screened[:3]
         order = np.argsort(self._owners, kind="stable")
-        owners, room = self._owners[order], (high - low)[order]
+        owners = self._owners[order]
+        room = (high - low)[order]
         before = np.cumsum(room) - room
         before -= before[owners.searchsorted(owners)]
         spare = merged[owners] - np.bincount(self._owners, low)[owners]

@@ -22,7 +22,8 @@ class Violations:
     """By how much a design's rows would be outside their limits, in their typical entries."""
 
     def __init__(self, limits: Limits) -> None:
-        matrix, self._upper = limits.rows.matrix, limits.upper
+        matrix = limits.rows.matrix
+        self._upper = limits.upper
         typical = ratio(
             np, abs(matrix).sum(axis=1), np.bincount(matrix.indices, minlength=matrix.shape[0])
         )
@@ -40,7 +41,8 @@ class Violations:
 
     def after_adding(self, used: Array) -> Array:
         """Return the sum of `outside` with one more run, for each candidate and design."""
-        rows, now = self.matrix.indices, self.outside(used)
+        rows = self.matrix.indices
+        now = self.outside(used)
         change = self.outside(used[rows] + self.matrix.data[:, None], rows) - now[rows]
         total = now.sum(axis=0) + self._sums @ change
         # What is mended may not cancel exactly.
@@ -72,13 +74,17 @@ class Selection:
     """
 
     def __init__(self, shortlist: Shortlist, counts: Array, limits: Limits) -> None:
-        self.shortlist, self.backend, self.counts = shortlist, shortlist.backend, counts.copy()
-        self.limits, self.violations = limits, Violations(limits)
+        self.shortlist = shortlist
+        self.backend = shortlist.backend
+        self.counts = counts.copy()
+        self.limits = limits
+        self.violations = Violations(limits)
         self._is_large = tuning.needs_a_working_set(shortlist.rows.shape)
         self._refresh()
 
     def _root(self) -> Array:
-        backend, used = self.backend, np.flatnonzero(self.counts)
+        backend = self.backend
+        used = np.flatnonzero(self.counts)
         runs = self.shortlist.runs(backend.integers(used[None]))
         scales = backend.asarray(np.sqrt(self.counts[used])[:, None, None])
         return covariance_root(backend, runs * scales)
@@ -92,7 +98,8 @@ class Selection:
         return backend.read(value[0])[0]
 
     def _refresh(self) -> None:
-        self._whole, self._is_fresh = self.shortlist.posterior(self._root()), True
+        self._whole = self.shortlist.posterior(self._root())
+        self._is_fresh = True
         self._work_on_all()
 
     def _work_on_all(self) -> None:
@@ -117,7 +124,8 @@ class Selection:
 
     def _change(self, candidate: int, runs: int, largest: float = LARGEST_UPDATE) -> None:
         self.counts[candidate] += runs
-        self._is_fresh, index = False, self._index
+        self._is_fresh = False
+        index = self._index
         if (
             moved := _moved(self._part, index.searchsorted([candidate]), [runs], largest)
         ) is not None:
@@ -139,7 +147,9 @@ class Selection:
 
     def add_greedily(self, clock: Clock) -> None:
         """Add the best allowed candidate, until the total is reached or none is allowed."""
-        counts, start, floor = self.counts, self.counts.copy(), np.inf
+        counts = self.counts
+        start = self.counts.copy()
+        floor = np.inf
         largest = LARGEST_GREEDY_UPDATE if self._is_large else LARGEST_UPDATE
         while (lacking := self.limits.runs - counts.sum()) > 0 and not clock.is_up:
             gains = self._additions()
@@ -167,7 +177,8 @@ class Selection:
 
     def sweep(self, clock: Clock) -> None:
         """Replace each run in turn by the best allowed candidate for its place."""
-        backend, runs = self.backend, np.flatnonzero(self.counts > self.limits.lower)
+        backend = self.backend
+        runs = np.flatnonzero(self.counts > self.limits.lower)
         unit = self.shortlist.gain_unit(self._whole.value)
         least = tuning.LEAST_GAIN * backend.to_host(unit)[0]
         width = min(len(runs), tuning.swap_block(self.shortlist.rows.shape))
@@ -190,7 +201,8 @@ class Selection:
                 return
 
     def _swap(self, run: int, least: float) -> None:
-        backend, slot = self._part.shortlist.backend, self._index.searchsorted([[run]])
+        backend = self._part.shortlist.backend
+        slot = self._index.searchsorted([[run]])
         gains = backend.to_host(self._part.exchange_gains(backend.integers(slot)))
         gains = self._replacements(run, gains[0, 0])
         if gains[best := int(gains.argmax())] > least:

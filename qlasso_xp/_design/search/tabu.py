@@ -54,13 +54,18 @@ class _Walks:
     def __init__(
         self, limits: Limits, starts: Array, spare: int | None, rng: np.random.Generator
     ) -> None:
-        self.limits, self.rng, self.spare, self.counts = limits, rng, spare, starts.copy()
+        self.limits = limits
+        self.rng = rng
+        self.spare = spare
+        self.counts = starts.copy()
         count, size = starts.shape
-        self.rows, self.violations = np.arange(count), Violations(limits) if limits.names else None
+        self.rows = np.arange(count)
+        self.violations = Violations(limits) if limits.names else None
         self.runs = min(int(starts[0, :spare].sum()), size)
         self.barred, self.held = np.zeros((2, count, size), int)
         # Each walk's best design since it last started from anywhere.
-        self.own, self.own_values = starts.copy(), np.full(count, np.inf)
+        self.own = starts.copy()
+        self.own_values = np.full(count, np.inf)
         self.stretch_values = np.full(count, np.inf)
         self.idle, self.failures = np.zeros((2, count), int)
         self.penalty = np.full(count, 10 / self.runs)
@@ -81,25 +86,30 @@ class _Walks:
         self.idle = np.where(lower, 0, self.idle + 1)
         self.failures[values < self.own_values * (1 - LEAST_GAIN)] = 0
         best = values <= self.own_values * (1 + LEAST_GAIN)
-        self.own[best], self.own_values[best] = self.counts[best], values[best]
+        self.own[best] = self.counts[best]
+        self.own_values[best] = values[best]
         return values
 
     def exchange(self, step: int, slots: Array, gains: Array, units: Array) -> None:
-        counts, limits, column = self.counts, self.limits, self.rows[:, None]
+        counts = self.counts
+        limits = self.limits
+        column = self.rows[:, None]
         if self.violations is not None:
             matrix = self.violations.matrix
             used = np.repeat(matrix @ counts.T, slots.shape[1], axis=1)
             overrun = self.violations.after_adding(used - matrix[:, slots.ravel()].toarray())
             overrun = overrun.T.reshape(gains.shape)
             gains -= (overrun + 0.2 * (overrun > 0)) * (self.penalty * units)[:, None, None]
-        can_go, can_come = counts[column, slots] > limits.lower[slots], counts < limits.upper
+        can_go = counts[column, slots] > limits.lower[slots]
+        can_come = counts < limits.upper
         gains += np.where(can_come & (self.barred <= step), 0.0, -np.inf)[:, None, :]
         gains[~can_go | (self.held[column, slots] > step)] = -np.inf
         gains[column, np.arange(slots.shape[1]), slots] = -np.inf
         slot, added = np.divmod(gains.reshape(len(gains), -1).argmax(axis=1), gains.shape[2])
         # A walk with no exchange left waits for its bars to lapse.
         moves = self.rows[gains[self.rows, slot, added] > -np.inf]
-        removed, added = slots[moves, slot[moves]], added[moves]
+        removed = slots[moves, slot[moves]]
+        added = added[moves]
         counts[moves, removed] -= 1
         counts[moves, added] += 1
         draws = self.rng.random((2, len(moves)))
@@ -112,26 +122,33 @@ class _Walks:
 
     def restart_the_idle(self) -> list[float]:
         """Return the best values of the walks that now start from anywhere."""
-        ended, patience = [], tuning.PATIENCE + tuning.PATIENCE_PER_RUN * self.runs
+        ended = []
+        patience = tuning.PATIENCE + tuning.PATIENCE_PER_RUN * self.runs
         for walk in np.flatnonzero(self.idle > patience).tolist():
             self.failures[walk] += 1
             anew = self.failures[walk] > tuning.RESTARTS or self.own_values[walk] == np.inf
             if anew:
                 ended.append(self.own_values[walk])
-                self.own_values[walk], self.failures[walk] = np.inf, 0
+                self.own_values[walk] = np.inf
+                self.failures[walk] = 0
             self.redraw(walk, 1.0 if anew else tuning.REDRAWN)
         return ended
 
     def redraw(self, walk: int, share: float) -> None:
-        counts, limits = self.own[walk].copy(), self.limits
+        counts = self.own[walk].copy()
+        limits = self.limits
         loose = (counts - limits.lower)[: self.spare]
         drawn = min(max(2, round(share * self.runs)), int(loose.sum()))
         counts[: self.spare] -= self.rng.multivariate_hypergeometric(loose, drawn)
         counts[: self.spare] += self.rng.multivariate_hypergeometric(
             np.minimum(limits.upper - counts, drawn)[: self.spare], drawn
         )
-        self.counts[walk], self.barred[walk], self.held[walk] = counts, 0, 0
-        self.stretch_values[walk], self.idle[walk], self.penalty[walk] = np.inf, 0, 10 / self.runs
+        self.counts[walk] = counts
+        self.barred[walk] = 0
+        self.held[walk] = 0
+        self.stretch_values[walk] = np.inf
+        self.idle[walk] = 0
+        self.penalty[walk] = 10 / self.runs
 
 
 def tabu_search(
@@ -157,7 +174,10 @@ def tabu_search(
         walks.redraw(walk, 1.0 if walk % 2 else tuning.REDRAWN)
     per_exchange = tuning.EXCHANGE_COST * limits.rows.matrix.nnz / len(start)
 
-    best, least, ended, step = start, np.inf, [], 0
+    best = start
+    least = np.inf
+    ended = []
+    step = 0
     confirmations = max(tuning.CONFIRMATIONS, slots - tuning.CONFIRMATIONS)
     patience = tuning.IN_VAIN * work
     end = work - patience
@@ -166,7 +186,8 @@ def tabu_search(
         values, gains, units = landscape.survey(used, walks.counts[walks.rows[:, None], used])
         values = walks.record(values)
         if values[leader := values.argmin()] < least * (1 - LEAST_GAIN):
-            best, least = walks.counts[leader].copy(), float(values[leader])
+            best = walks.counts[leader].copy()
+            least = float(values[leader])
             end = work - patience
         walks.exchange(step, used, gains, units)
         ended += walks.restart_the_idle()

@@ -45,12 +45,14 @@ class OpenNodes:
         return taken
 
     def put(self, nodes: Nodes) -> None:
-        free, size = np.flatnonzero(self._stored.bound == np.inf), len(self._stored.bound)
+        free = np.flatnonzero(self._stored.bound == np.inf)
+        size = len(self._stored.bound)
         if (lacking := len(nodes.bound) - len(free)) > 0:
             larger = max(size + lacking, min(2 * size, self._capacity))
             for array in self._stored:
                 array.resize((larger, *array.shape[1:]), refcheck=False)
-            self._stored.bound[size:], free = np.inf, np.r_[free, size:larger]
+            self._stored.bound[size:] = np.inf
+            free = np.r_[free, size:larger]
         for array, values in zip(self._stored, nodes, strict=True):
             array[free[: len(values)]] = values
 
@@ -58,19 +60,22 @@ class OpenNodes:
 def children(nodes: Nodes, curvature: Array) -> Nodes:
     """Split each node at the count whose rounding, either way, should cost the most."""
     low, high, counts = nodes[:3]
-    fractions, rows = counts - np.floor(counts), np.arange(len(low))
+    fractions = counts - np.floor(counts)
+    rows = np.arange(len(low))
     # Larger fractions count for more, since barring a slight candidate changes little.
     costs = fractions * np.sqrt(1 - fractions) * curvature**2 + 1e-100 * (counts - low)
     chosen = np.where(high > low, costs, -1).argmax(axis=1)
     cut = np.clip(np.floor(counts[rows, chosen]), low[rows, chosen], high[rows, chosen] - 1)
     both = Nodes._make(np.concatenate([x, x]) for x in nodes)
-    both.high[rows, chosen], both.low[len(rows) + rows, chosen] = cut, cut + 1
+    both.high[rows, chosen] = cut
+    both.low[len(rows) + rows, chosen] = cut + 1
     return both._replace(counts=np.clip(both.counts, both.low, both.high))
 
 
 def listing_sizes(nodes: Nodes, runs: float) -> tuple[Array, Array]:
     """Return each node's spare runs, and a bound on the partial designs that listing it takes."""
-    room, spare = nodes.high - nodes.low, runs - nodes.low.sum(axis=1)
+    room = nodes.high - nodes.low
+    spare = runs - nodes.low.sum(axis=1)
     choices = np.count_nonzero(room, axis=1)
     distinct = comb(choices, np.minimum(spare, choices // 2))
     sizes = np.where(room.max(axis=1) > 1, comb(choices + spare - 1, spare), distinct)
@@ -79,8 +84,10 @@ def listing_sizes(nodes: Nodes, runs: float) -> tuple[Array, Array]:
 
 def completions(room: Array, spare: int) -> tuple[Array, Array]:
     """List every way to add so many runs to each node: the node, and the candidates (L, spare)."""
-    owners, slots = np.arange(len(room)), np.zeros((len(room), 0), int)
-    is_open, every = room > 0, np.arange(room.shape[1])
+    owners = np.arange(len(room))
+    slots = np.zeros((len(room), 0), int)
+    is_open = room > 0
+    every = np.arange(room.shape[1])
     for done in range(spare):
         allowed = is_open[owners]
         if done:
@@ -89,5 +96,6 @@ def completions(room: Array, spare: int) -> tuple[Array, Array]:
             is_full = np.sum(slots == last[:, None], axis=1) >= room[owners, last]
             allowed &= every >= (last + is_full)[:, None]
         parents, added = np.nonzero(allowed)
-        owners, slots = owners[parents], np.column_stack([slots[parents], added])
+        owners = owners[parents]
+        slots = np.column_stack([slots[parents], added])
     return owners, slots

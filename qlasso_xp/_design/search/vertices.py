@@ -32,19 +32,26 @@ class Relaxed(NamedTuple):
 
 
 def mixtures(problem: DesignProblem, feasible: Polytope) -> Iterator[Relaxed]:
-    host, p, runs = host_backend(), problem.shape[0], feasible.bounds.runs
+    host = host_backend()
+    p = problem.shape[0]
+    runs = feasible.bounds.runs
     upper = feasible.bounds.upper
     # Until a program has been solved, the weights are only a place at which to take the bound.
     sample = np.union1d(
         feasible.anchor, np.random.default_rng(0).permutation(p)[: effort.FIRST_SPREAD]
     )
     weights = host.scatter(np.minimum(upper[sample] / runs, 1 / len(sample)), sample, p)
-    index, vertices, shares, bound, work = sample, np.zeros((0, len(sample))), np.zeros(0), 0.0, 0.0
+    index = sample
+    vertices = np.zeros((0, len(sample)))
+    shares = np.zeros(0)
+    bound = 0.0
+    work = 0.0
     model = problem.host_model(index)
     for _ in range(MOST_VERTICES):
         dual, gains = _dual(model, weights[index])
         counts, _, largest, _ = feasible.vertex(problem.scores(dual) ** 2)
-        alignment, square = model.criterion.alignment(model, dual), inner(host, dual, dual)
+        alignment = model.criterion.alignment(model, dual)
+        square = inner(host, dual, dual)
         value, floor = (
             float(model.criterion.bound(model.m, alignment, square + gained))
             for gained in (weights[index] @ gains, runs * largest)
@@ -59,13 +66,16 @@ def mixtures(problem: DesignProblem, feasible: Polytope) -> Iterator[Relaxed]:
         if counts is None or gap < CLOSE:
             return
 
-        vertices, shares = vertices[shares > NEGLIGIBLE], shares[shares > NEGLIGIBLE]
+        vertices = vertices[shares > NEGLIGIBLE]
+        shares = shares[shares > NEGLIGIBLE]
         used = vertices.any(axis=0)
         wider = np.union1d(index[used], np.flatnonzero(counts > 0))
         grown = np.zeros((len(vertices), len(wider)))
         grown[:, wider.searchsorted(index[used])] = vertices[:, used]
-        index, vertices = wider, np.vstack([grown, counts[wider] / runs])
-        model, shares = problem.host_model(index), np.append(shares, 1 / (len(shares) + 1))
+        index = wider
+        vertices = np.vstack([grown, counts[wider] / runs])
+        model = problem.host_model(index)
+        shares = np.append(shares, 1 / (len(shares) + 1))
         for _ in range(UPDATES):
             shares /= shares.sum()
             shares *= (vertices @ _dual(model, shares @ vertices)[1] + host.tiny) ** 0.5

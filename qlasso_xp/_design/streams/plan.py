@@ -34,7 +34,8 @@ OUTSIDE = "screening leaves more of the stream's candidates than a pool holds"
 def plan_stream(stream: Stream, n: Any, asked: Asked, controls: Controls, used: Used) -> Design:
     names = "init", "min_counts", "max_counts", "constraints"
     refuse_per_candidate(**{name: getattr(controls, name) for name in names})
-    goal, cap = controls.goal, read_cap(controls.repeats, controls.max_counts)
+    goal = controls.goal
+    cap = read_cap(controls.repeats, controls.max_counts)
     check_runs(n := check_count("n", n))
     pool = StreamPool(stream, asked, n, cap, controls.clock, used)
     _fill(pool, goal)
@@ -93,8 +94,10 @@ def _efficiency(bound: float, variance: float) -> float:
 
 
 def _design_of(pool: StreamPool, outcome: Outcome, stream: Stream) -> Design:
-    size, chosen = stream.shape[0], pool.rows.index[outcome.counts > 0]
-    question, design = pool.question, design_of(pool.question, pool.problem, outcome)
+    size = stream.shape[0]
+    chosen = pool.rows.index[outcome.counts > 0]
+    question = pool.question
+    design = design_of(pool.question, pool.problem, outcome)
     unread = UNREAD + SAMPLED_MEAN * (question.letter == "I")
     return replace(
         design,
@@ -119,8 +122,10 @@ def approximate_stream(
     for name, value in given.items():
         refuse_gradients(name, value, "a design on a stream")
     refuse_per_candidate(min_counts=given["min_counts"], max_counts=given["max_counts"])
-    runs, cap = check_number("n", given["n"]), read_cap(repeats, given["max_counts"], check_number)
-    asked, host = Asked._make(given[name] for name in Asked._fields), host_backend()
+    runs = check_number("n", given["n"])
+    cap = read_cap(repeats, given["max_counts"], whole=False)
+    asked = Asked._make(given[name] for name in Asked._fields)
+    host = host_backend()
     with host.scope():
         pool = StreamPool(stream, asked, runs, cap, Clock(), used)
         default = 1e-8 if pool.reader.itemsize == 8 else 1e-4

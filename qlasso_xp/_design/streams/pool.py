@@ -38,7 +38,7 @@ def refuse_per_candidate(**arguments: Any) -> None:
         if not is_number or (name in ("min_counts", "init", "constraints") and value):
             raise ValueError(
                 f"{name} has a value for each candidate, which a stream cannot hold; leave it out"
-                + ", or give one number" * (name == "max_counts")
+                + (", or give one number" if name == "max_counts" else "")
             )
 
 
@@ -48,13 +48,17 @@ class StreamPool:
     def __init__(
         self, stream: Stream, asked: Asked, runs: float, cap: float, clock: Clock, used: Used
     ) -> None:
-        self._used, (_, *q, m) = used, stream.shape
+        self._used = used
+        _, *q, m = stream.shape
         if m > MOST_PARAMETERS:
             raise ValueError(
                 f"the stream's rows have {m:,} columns, and a design on a stream takes at most "
                 f"{MOST_PARAMETERS:,}; project them to fewer, or pass an array"
             )
-        self._stream, self._runs, self._cap, self._clock = stream, runs, min(cap, runs), clock
+        self._stream = stream
+        self._runs = runs
+        self._cap = min(cap, runs)
+        self._clock = clock
         if not runs <= stream.shape[0] * cap:
             raise ValueError(
                 f"n={runs:g} is more than the {stream.shape[0]} candidates can take, with at most "
@@ -71,7 +75,8 @@ class StreamPool:
         self.reader = Reader(stream, clock.note)
         self.rows = self.reader.sample(max(self._size // 4, 2 * self._copies))
         # The numbers of the rows that stay for good, and of those that the last pass brought.
-        self._kept, self._last = self.rows.index, np.arange(0)
+        self._kept = self.rows.index
+        self._last = np.arange(0)
         # Whether the last pass met rows that measure what the pool did not.
         self._has_reached: bool = False
         # On every design, and on those that use a candidate outside the pool.
@@ -144,9 +149,11 @@ class StreamPool:
 
     def _search(self, rankings: Sequence[Ranking]) -> Findings:
         """Make a pass, which also looks for rows that measure what the pool does not."""
-        basis, q = self._basis, self.rows.values.shape[1]
+        basis = self._basis
+        q = self.rows.values.shape[1]
         if basis.null.size:
-            scaling, m = np.diag(basis.frame.scaling), len(basis.null)
+            scaling = np.diag(basis.frame.scaling)
+            m = len(basis.null)
             floor = least_reach(m, accuracy_of(self.question)) ** 2
             reach = Ranking(scaling @ basis.null, streaming.FEWEST_LEADERS, scaling, 0.0, floor)
             rankings = [*rankings, reach]
@@ -185,12 +192,15 @@ class StreamPool:
 
     def grow_by_the_relaxation(self, dual: Array, weights: Array) -> None:
         """Take in the candidates with the largest gains, and bound the stream's designs."""
-        problem, (_, q, m), host = self.problem, self.problem.shape, host_backend()
+        problem = self.problem
+        _, q, m = self.problem.shape
+        host = host_backend()
         rankings = [Ranking(self._matrix(dual), self._size)]
         if has_few_runs := problem.limits.runs * q < m:
             rankings.append(Ranking(self._matrix(np.eye(m)), problem.limits.runs))
         is_posed = self.question.letter != "I" or self.reader.first is not None
-        rank, found = self._basis.span.shape[1], self._search(rankings)
+        rank = self._basis.span.shape[1]
+        found = self._search(rankings)
         precision = 1 / self.question.deviations.min()
         self._take_in(found, weights)
         self._rebuild()
@@ -205,7 +215,8 @@ class StreamPool:
             sizes = np.linalg.norm(first.peaks @ np.abs(rankings[number].G)) * precision * q**0.5
             return (np.sqrt(found.leaders[number].scores) + (m + 4) * found.eps * sizes) ** 2
 
-        gains, numerator = at_most(0), problem.numerator(dual)
+        gains = at_most(0)
+        numerator = problem.numerator(dual)
         largest, (level,) = largest_sum(
             host, gains, 0 * gains, self.caps_of(found.leaders[0]), self._runs
         )
@@ -226,9 +237,11 @@ class StreamPool:
         host = host_backend()
         used = np.flatnonzero(counts)
         dual, root = self.problem.duals_of(counts)
-        dual, leverage = self._matrix(dual), None if root is None else self._matrix(root)
+        dual = self._matrix(dual)
+        leverage = None if root is None else self._matrix(root)
         # The bound on what is outside needs the leaders of its own pass.
-        self._kept, index = self.rows.index, self.rows.index[used]
+        self._kept = self.rows.index
+        index = self.rows.index[used]
         found = self._search([Ranking(dual, self._size // 4, leverage, 1.0)])
         self._take_in(found, self.relaxation().found.weights)
         self._rebuild()

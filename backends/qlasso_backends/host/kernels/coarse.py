@@ -20,7 +20,8 @@ READ_COST = 0.25
 
 def survey(A: Array, vector: Array, copy: Any = None) -> tuple[Array, Array]:
     """Return each ‖Aᵢ‖² and |Aᵢ·y|, from one read of a contiguous A that also fills any copy."""
-    (m, p), vector = A.shape, np.ascontiguousarray(vector)
+    m, p = A.shape
+    vector = np.ascontiguousarray(vector)
     squares, scores = np.empty(p, A.dtype), np.empty(p, A.dtype)
 
     def visit(run: slice) -> None:
@@ -34,7 +35,8 @@ class CoarseCopy:
     """It is made by the survey of A."""
 
     def __init__(self, A: Array, vector: Array) -> None:
-        self.A, self.compiled = A, compiled.CoarseCopy(*A.shape)
+        self.A = A
+        self.compiled = compiled.CoarseCopy(*A.shape)
         self.squared_norms, self._scores = survey(A, vector, self.compiled)
 
     def take_scores(self) -> Array:
@@ -43,8 +45,10 @@ class CoarseCopy:
 
     def bounds(self, vectors: Array) -> tuple[Array, float]:
         """For vectors (k, m), bound each |Aᵢ·y| from above, and the largest of all from below."""
-        (m, p), vectors = self.A.shape, np.ascontiguousarray(vectors, float)
-        bounds, reached = np.empty((len(vectors), p), self.A.dtype), [0.0]
+        m, p = self.A.shape
+        vectors = np.ascontiguousarray(vectors, float)
+        bounds = np.empty((len(vectors), p), self.A.dtype)
+        reached = [0.0]
 
         def bound(run: slice) -> None:
             reached.append(self.compiled.bound(run.start, run.stop, vectors, bounds))

@@ -34,7 +34,9 @@ class Pivots:
     def __init__(
         self, m: int, p: int, capacity: int, coarse: CoarseCopy | None, *, lone: bool
     ) -> None:
-        self._m, self._p, self._capacity = m, p, capacity
+        self._m = m
+        self._p = p
+        self._capacity = capacity
         self._coarse = None if coarse is None else coarse.compiled
         self._kept = self._new(goes_on=True) if lone else None
 
@@ -60,7 +62,8 @@ class Pivots:
         self, lassos: Lassos, tol: float, start_index: Array = None, index: Array = None
     ) -> Proposal:
         """Without an index, a point has an entry for every candidate."""
-        count, dtype = len(lassos.lams), lassos.targets.dtype
+        count = len(lassos.lams)
+        dtype = lassos.targets.dtype
         given = (
             self._readable(lassos.A, dtype, count),
             _packed(lassos.pools, np.intp),
@@ -78,7 +81,8 @@ class Pivots:
         )
 
         def solve(run: slice) -> None:
-            kernel, done = self._kept or self._new(), run.start
+            kernel = self._kept or self._new()
+            done = run.start
             while done < run.stop:
                 done = kernel.run(done, run.stop, tol, *given, index, *found)
 

@@ -1,0 +1,103 @@
+"""What each mechanism of the design code gains, in time and in variance."""
+
+import math
+from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+import qlasso_xp as qx
+from qlasso_xp._design.model import solvers_view, standard_form
+from qlasso_xp._design.search import exact, strategy
+from qlasso_xp._tuning import batches, branching, effort, planning, regions
+
+from .beside import wide_problems
+from .classical import candidates, quadratic
+from .instances import embeddings
+from .measure import header, once, row
+
+
+def off(owner: Any, **values: Any) -> Callable[[], Any]:
+    return partial(mock.patch.multiple, owner, **values)
+
+
+def cases() -> dict[str, Callable[[int], Any]]:
+    rng = np.random.default_rng(0)
+    rows, unit = rng.standard_normal((100_000, 40)), embeddings(256)[:20_000]
+    fine = quadratic(np.stack(np.meshgrid(*[np.linspace(-1, 1, 41)] * 2), -1).reshape(-1, 2))
+    few = rng.standard_normal((300, 2000))
+    wide = next(wide_problems())[1:]
+    cheap = qx.budget(np.r_[1e-3, 1 + rng.random(199)], 40)
+    two_levels = qx.region({f"x{k}": [-1, 1] for k in range(20)})
+    ranges = qx.region(ranges=dict.fromkeys("abcde", (0, 1)))
+
+    def listed(*given: Any, **options: Any) -> Callable[[int], Any]:
+        return lambda seed: qx.optimal_design(*given, seed=seed, **options)
+
+    def described(*given: Any, **options: Any) -> Callable[[int], Any]:
+        return lambda seed: qx.factor_design(*given, seed=seed, **options)
+
+    return {
+        "small": listed(candidates("quad3^3"), 14),
+        "cube": listed(candidates("quad3^6"), 32, target="D"),
+        "blend": listed(candidates("mix5_10"), 19, target="I"),
+        "grid": listed(fine, 9),
+        "tall": listed(rows, 80, target="D"),
+        "distinct": listed(rows[:20_000, :10], 60, repeats=False),
+        "embeddings": listed(unit, 400, target="I", prior_cov=1.0, repeats=False),
+        "wide": listed(few, 20, prior_cov=1.0),
+        "budget": listed(rows[:200, :6], None, constraints=cheap),
+        "two levels": described(two_levels, 24, "linear", target="D"),
+        "ranges": described(ranges, 26),
+        "wide support": lambda _: qx.solve(*wide),
+        "batch": lambda seed: qx.design_batch(unit, 10, unit[seed::400] + unit[seed + 1 :: 400]),
+    }
+
+
+LISTS = "small", "cube", "blend", "grid", "tall", "distinct"
+# Each mechanism's switch, and the cases that can reach it.
+MECHANISMS = {
+    "the greedy start": (off(exact.Search, selected=lambda _: None), (*LISTS, "embeddings")),
+    "later shortlists": (off(effort, SHORTLISTS=1), ("tall", "distinct", "embeddings")),
+    "the second sweep": (off(effort, SWEEPS=1), ("tall", "distinct", "embeddings", "wide")),
+    "the working set": (off(effort, needs_a_working_set=lambda _: False), ("embeddings",)),
+    "runs in bulk": (off(effort, BULK=10**9), ("budget",)),
+    "the tabu search": (off(strategy.Search, walked=lambda _, counts: counts), LISTS),
+    "a first walk on the support": (off(effort, NARROWER=math.inf), LISTS),
+    "confirmations": (off(effort, CONFIRMATIONS=10**9), LISTS),
+    "giving up a vain walk": (off(effort, IN_VAIN=1.0), LISTS),
+    "the short proof": (off(branching, DEFAULT_WORK=0, FEW_SURVIVORS=0), LISTS),
+    "the simplex before bounds": (off(effort, NARROW_SUPPORT=0), ("distinct",)),
+    "the rows' span": (off(standard_form, in_the_rows_span=lambda _: None), ("wide",)),
+    "rows as they are": (off(solvers_view, NEARLY_WHITE=0), ("tall",)),
+    "a region's tabu search": (off(regions, LIGHT_STEP=0), ("two levels",)),
+    "coarse changes first": (off(regions, COARSE=-1.0), ("ranges",)),
+    "hotter linear walks": (off(regions, LINEAR_HEAT=1), ("ranges",)),
+    "a batch's walks": (off(batches, WALKS=0), ("batch",)),
+    "conjugate gradients": (off(planning, SLOW_ITERATIONS=math.inf), ("wide support",)),
+}
+
+
+def _value(answer: Any) -> float:
+    return float(answer.value if isinstance(answer, qx.Result) else np.mean(answer.variance))
+
+
+def run(args: Namespace) -> None:
+    every, seeds = cases(), range(args.variant, args.variant + (1 if args.quick else 3))
+
+    def measured(name: str) -> np.ndarray:
+        found = [once(partial(every[name], seed)) for seed in seeds]
+        return np.mean([(seconds, _value(answer)) for seconds, answer in found], axis=0)
+
+    plain = {name: measured(name) for name in every}
+    columns = "time: mean", "most", "variance: mean", "most", "on"
+    header("Without a mechanism, over the same with it", "mechanism", *columns)
+    for mechanism, (switch, names) in MECHANISMS.items():
+        with switch():
+            times, variances = np.transpose([measured(name) / plain[name] for name in names])
+        figures = (f"{x:.4f}" for x in (variances.mean(), variances.max()))
+        worst = f"{names[times.argmax()]}; {names[variances.argmax()]}"
+        row([mechanism, times.mean(), times.max(), *figures, worst])
