@@ -86,18 +86,23 @@ def _value(answer: Any) -> float:
 
 
 def run(args: Namespace) -> None:
-    every, seeds = cases(), range(args.variant, args.variant + (1 if args.quick else 3))
+    every, seeds = cases(), range(args.variant, args.variant + (1 if args.quick else 2))
 
     def measured(name: str) -> np.ndarray:
         found = [once(partial(every[name], seed)) for seed in seeds]
         return np.mean([(seconds, _value(answer)) for seconds, answer in found], axis=0)
 
-    plain = {name: measured(name) for name in every}
+    def ratios(name: str, switch: Callable[[], Any]) -> np.ndarray:
+        """The runs take turns, so that a change in the machine's load falls on both."""
+        before = measured(name)
+        with switch():
+            without = measured(name)
+        return 2 * without / (before + measured(name))
+
     columns = "time: mean", "most", "variance: mean", "most", "on"
     header("Without a mechanism, over the same with it", "mechanism", *columns)
     for mechanism, (switch, names) in MECHANISMS.items():
-        with switch():
-            times, variances = np.transpose([measured(name) / plain[name] for name in names])
+        times, variances = np.transpose([ratios(name, switch) for name in names])
         figures = (f"{x:.4f}" for x in (variances.mean(), variances.max()))
         worst = f"{names[times.argmax()]}; {names[variances.argmax()]}"
         row([mechanism, times.mean(), times.max(), *figures, worst])

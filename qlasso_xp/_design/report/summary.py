@@ -89,8 +89,9 @@ class Diagnostics(NamedTuple):
                 f"The bound is loose, as the relaxation stopped at a gap of {min(self.gap, 1):.0%}."
             )
         elif is_loose and self.has_few_runs:
+            more = "more " if self.has_observed else ""
             notes.append(
-                f"With {self.runs} {'more ' if self.has_observed else ''}runs for {self.parameters} "
+                f"With {self.runs} {more}runs for {self.parameters} "
                 "parameters the bound is loose: it allows fractions of runs, which no exact design "
                 "can match. The design may well be the best, which prove=True can show."
             )
