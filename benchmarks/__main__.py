@@ -27,6 +27,7 @@ COMMANDS = {
     "regions": "regions too large to list, beside a plain coordinate exchange",
     "nonlinear": "model_design against the numbers of draws and settings",
     "labelling": "test accuracy of chosen rows, beside random ones and k-means",
+    "few_runs": "rows, kernels and operators beside greedy selection; --huge for 10⁶ unknowns",
     "selection": "large selections beside greedy and random ones",
     "device": "the calls and transfers of a device without our kernels",
     "first_calls": "compile times on JAX, beside the last release",

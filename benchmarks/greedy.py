@@ -52,3 +52,34 @@ def greedy_sensors(covariance: Any, installed: Any, allowed: Any, n: int) -> lis
         column = left[chosen[step]].copy()
         left -= np.outer(column, column / column[chosen[step]])
     return chosen
+
+
+def greedy_from_covariances(
+    column: Any, variances: Any, cross: Any, noise: float, n: int, sweeps: int = 0
+) -> list[int]:
+    """Choose n distinct candidates one by one, and then each of them again in some sweeps.
+
+    `column(k)` is candidate k's covariance with all, and `cross` (p, r) theirs with the targets.
+    Without targets it takes the most information. A run is taken back as one of negative noise.
+    """
+    updates, scales = np.empty((n + 2 * n * sweeps, len(variances))), []
+    variances = variances.astype(float)
+    cross = None if cross is None else cross.astype(float)
+
+    def measure(k: int, noise: float) -> None:
+        earlier = updates[: len(scales)]
+        updates[len(scales)] = update = column(k) - (earlier[:, k] * scales) @ earlier
+        scales.append(1 / (update[k] + noise))
+        variances[:] -= scales[-1] * update**2
+        if cross is not None:
+            cross[:] -= np.outer(scales[-1] * update, cross[k])
+
+    chosen: list[int] = []
+    for _ in range(n + n * sweeps):
+        if len(chosen) == n:
+            measure(chosen.pop(0), -noise)
+        gains = 1.0 * variances if cross is None else np.vecdot(cross, cross) / (variances + noise)
+        gains[chosen] = -np.inf
+        chosen.append(int(gains.argmax()))
+        measure(chosen[-1], noise)
+    return chosen

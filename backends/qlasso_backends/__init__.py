@@ -24,6 +24,7 @@ from .host.kernels.pivots import Pivots, Supports
 from .resolve import backend_for, host_backend, is_array, shape_of
 from .shapes import Array, Unstored, by_draws, column_ranges, responses
 from .trees import map_arrays, record
+from .user_kernels import kernel_for_numpy
 
 __all__ = [
     "BURST",
@@ -59,6 +60,7 @@ __all__ = [
     "is_array",
     "is_on_a_device",
     "joined_arrays",
+    "kernel_for_numpy",
     "map_arrays",
     "never_traced_by_torch",
     "on_its_device",

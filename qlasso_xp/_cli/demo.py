@@ -7,7 +7,8 @@ import numpy as np
 from qlasso_backends import Array
 
 from .._api.solve import solve
-from .._design.fields.random_field import NamedKernel, expand, field_on
+from .._design.fields.expansion import expand
+from .._design.fields.random_field import NamedKernel, field_on
 
 
 def demo(plot_file: str | None) -> None:

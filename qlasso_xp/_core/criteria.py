@@ -57,6 +57,20 @@ class Units(NamedTuple):
         return self.constant + self.reducible(value)
 
 
+def lowest_variance(eigenvalues: Array, measurements: int, strength: float) -> float:
+    """Bound the trace of a covariance after measurements whose squared norms sum to `strength`.
+
+    By interlacing, k of them lower at most its k largest eigenvalues λᵢ, to λᵢ/(1 + sᵢ) with
+    Σsᵢ = strength. The best sᵢ fill the largest √λᵢ down to one level.
+    """
+    values = np.sort(eigenvalues[eigenvalues > 0])[::-1]
+    roots = np.sqrt(values[:measurements])
+    levels = np.cumsum(roots) / (np.arange(1, len(roots) + 1) + strength)
+    if not (count := np.count_nonzero(roots > levels)):
+        return float(values.sum())
+    return float(levels[count - 1] * roots[:count].sum() + values[count:].sum())
+
+
 class Criterion(ABC):
     """A function of the eigenvalues of the target's covariance KᵀCK needs only the first three."""
 
@@ -191,17 +205,10 @@ class LinearCriterion(Criterion):
         return design_dual(model, information, refined=refined)
 
     def few_runs_bound(self, target: Array, squared_norms: Array, q: int) -> float:
-        """By interlacing, k rows lower at most the k largest eigenvalues λᵢ of KᵀK.
-
-        They leave λᵢ/(1 + sᵢ), where Σsᵢ is their squared norm; Cauchy–Schwarz bounds that sum.
-        """
-        values = np.linalg.eigvalsh(target.mT @ target)[..., ::-1]
-        values = np.maximum(
-            values - 2 * target.shape[-2] * np.finfo(float).eps * values[..., :1], 0
-        )
-        lowered, kept = np.split(values, [len(squared_norms) * q], axis=-1)
-        left = np.sqrt(lowered).sum(axis=-1) ** 2 / (lowered.shape[-1] + squared_norms.sum())
-        return float(left.sum() + kept.sum())
+        values = np.linalg.eigvalsh(target.mT @ target)
+        values = values - 2 * target.shape[-2] * np.finfo(float).eps * values[..., -1:]
+        each = values.reshape(-1, values.shape[-1])
+        return sum(lowest_variance(x, len(squared_norms) * q, squared_norms.sum()) for x in each)
 
 
 @record

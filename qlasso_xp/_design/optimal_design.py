@@ -5,10 +5,10 @@ from typing import Any
 from qlasso_backends import backend_for, host_backend, never_traced_by_torch
 
 from .._streams.stream import Stream
-from .._tables.arrays import candidates_shape, read_table, refuse_shards
-from .pipeline import plan
-from .read.options import read_brief, read_controls
-from .read.question import Asked, read_question
+from .operators.forward import read_candidates
+from .operators.question import plan_candidates
+from .read.options import read_controls
+from .read.question import Asked
 from .report.design import Design
 from .report.observed import read_earlier
 from .streams.plan import plan_stream
@@ -34,24 +34,28 @@ def optimal_design(
     max_counts: Any = None,
     constraints: Any = None,
     prove: bool | float = False,
+    responses: int | None = None,
 ) -> Design:
     """Choose n runs that minimise a variance in the linear model y = xᵀθ + noise.
 
     Parameters
     ----------
-    candidates : (p, m) array or DataFrame, (p, q, m) array, or Stream
+    candidates : (p, m) array or DataFrame, (p, q, m) array, LinearOperator or Stream
         One row x per candidate, or q rows for a candidate with q responses. With a pandas or Polars
-        frame, the other arguments are matched to it by label if they have labels too.
+        frame, the other arguments are matched to it by label if they have labels too. A
+        `scipy.sparse.linalg.LinearOperator` needs its adjoint.
     n : int or None
         The number of runs; with None, the constraints decide it.
-    target : "A", "I", "D", (m,) or (k, m) array
+    target : "A", "I", "D", "information", (m,) or (k, m) array
         The variance to minimise: summed over θ's entries ("A"), averaged over predictions at the
         candidates ("I"), det(covariance)^(1/m) ("D"), of cᵀθ for a vector c, or summed over
-        predictions at the given rows.
-    prior_cov : None, float, (m,) or (m, m) array
+        predictions at the given rows. "information" chooses as D does, and reports the share of the
+        prior's variance that is left where the runs measure.
+    prior_cov : None, float, (m,) or (m, m) array, sparse matrix or LinearOperator
         The prior covariance of θ, or its diagonal. None is no prior, as in least squares. It may be
         singular; D then gives the most informative runs, and a variance of zero.
-    noise_var : float, (p,) or (p, q) array
+    noise_var : float, (p,), (p, q) or (q, q) array
+        The last is the covariance of a run's responses.
     observed : (k, m) or (k, q, m) array, Design, or a list of designs and arrays, optional
         Rows that were already measured. Their outcomes do not affect the design. A design stands
         for its runs and for all that it had observed, and a round that is listed again counts once.
@@ -65,7 +69,8 @@ def optimal_design(
     init : Design or (p,) array, optional
         Counts that the result is to be no worse than. With ``effort=0`` they are only scored.
     effort : float
-        A multiple of the default amount of search. 0 only rounds the relaxation.
+        A multiple of the default amount of search. 0 is greedy selection, or the rounded
+        relaxation where that is better.
     time_limit : float, optional
         Seconds after which the best design so far is returned, with its own bound.
     progress : bool
@@ -77,6 +82,8 @@ def optimal_design(
     prove : bool or float
         With True, search until the design is proven the best to 1e-6; with a number, until that
         efficiency is proven. Without a `time_limit`, this ends after some minutes' work.
+    responses : int, optional
+        q, for candidates of shape (p·q, m) in which each run's rows follow one another.
 
     Returns
     -------
@@ -95,11 +102,10 @@ def optimal_design(
     used = earlier.used(repeats)
     with read_controls(seed, effort, time_limit, progress, prove, *on_counts) as controls:
         if isinstance(candidates, Stream):
+            if responses is not None and candidates.shape[1:-1] != (responses,):
+                raise ValueError("a stream's responses are the middle axis of its blocks (k, q, m)")
             with host_backend().scope():
                 return earlier.carried_by(plan_stream(candidates, n, asked, controls, used))
-        refuse_shards(candidates)
-        table = read_table("candidates", candidates)
-        candidates_shape(table.values)
+        table = read_candidates(candidates, responses, has_prior=prior_cov is not None)
         with backend_for({"candidates": table.values}).scope():
-            brief = read_brief(table, n, controls, used.open_rows(table))
-            return earlier.carried_by(plan(read_question(table, *asked), brief))
+            return earlier.carried_by(plan_candidates(table, n, asked, controls, earlier))

@@ -21,7 +21,7 @@ from .report.design import Design
 from .report.predictions import prediction_variances
 from .report.summary import FEW_RUNS, Diagnostics, facts_of
 from .search.relaxation import Relaxation
-from .search.strategy import Refinement, Strategy
+from .search.strategy import Strategy
 
 # The most by which the search's value and the true one may differ; where the search is in float32.
 ROUNDING, SINGLE_ROUNDING = 1e-5, 1e-3
@@ -47,13 +47,12 @@ def optimise(
     question: Question,
     problem: DesignProblem,
     brief: Brief,
-    refine: Refinement | None = None,
     relaxation: Relaxation | None = None,
 ) -> Outcome:
     if not question.prior.exists:
         check_enough_runs(problem)
     strategy = Strategy(problem, brief, relaxation)
-    strategy.run(question, refine)
+    strategy.run(question)
     counts = strategy.counts
     value = strategy.value
     relaxed = strategy.relaxation.found
@@ -107,29 +106,32 @@ def checked(
             "the variance overflows float64; bring the candidates, the target, prior_cov and "
             "noise_var closer to one"
         )
+    return variance, trust_in(searched, variance, is_single=problem.backend.itemsize < 8)
+
+
+def trust_in(searched: float, variance: float, *, is_single: bool) -> float:
     apart = abs(searched - variance) / max(searched, variance, np.finfo(float).tiny)
-    rounding = max(ROUNDING, SINGLE_ROUNDING * (problem.backend.itemsize < 8))
-    return variance, 1 - 2 * apart if apart <= rounding else 0.0
+    return 1 - 2 * apart if apart <= (SINGLE_ROUNDING if is_single else ROUNDING) else 0.0
 
 
 def design_of(question: Question, problem: DesignProblem, outcome: Outcome) -> Design:
-    counts = outcome.counts
-    diagnostics = outcome.diagnostics
+    runs = problem.original.runs(outcome.counts)
+    predictions = prediction_variances(problem.original, runs, question.deviations)
+    return design_with(question, outcome, predictions)
+
+
+def design_with(question: Question, outcome: Outcome, predictions: Array) -> Design:
     table = question.candidates
-    rows = _chosen_rows(table, counts)
-    notes = diagnostics.notes()
     return Design(
-        *_in_library(table, outcome.weights, counts),
+        *in_library(table, outcome.weights, outcome.counts),
         outcome.variance,
         outcome.efficiency,
-        rows,
+        chosen_rows(table, outcome.counts),
         table.columns,
         _about=facts_of(question),
-        _notes=notes,
-        _is_best=diagnostics.is_best,
-        _predictions=prediction_variances(
-            problem.original, problem.original.runs(counts), question.deviations
-        ),
+        _notes=outcome.diagnostics.notes(),
+        _is_best=outcome.diagnostics.is_best,
+        _predictions=predictions,
     )
 
 
@@ -169,12 +171,12 @@ def _why_not_estimable(problem: DesignProblem, brief: Brief) -> str:
     )
 
 
-def _chosen_rows(table: Table, counts: Array) -> Array:
+def chosen_rows(table: Table, counts: Array) -> Array:
     backend = backend_for({"candidates": table.values})
     return on_host(backend.take(table.values, backend.integers(np.flatnonzero(counts))))
 
 
-def _in_library(table: Table, weights: Array, counts: Array) -> tuple[Array, Array]:
+def in_library(table: Table, weights: Array, counts: Array) -> tuple[Array, Array]:
     if table.rows is not None:
         series = sys.modules["pandas"].Series
         return series(weights, table.rows, name="weight"), series(counts, table.rows, name="count")

@@ -25,6 +25,8 @@ PROGRAM_ENTRY, PROGRAM_OVERHEAD = 4e4, 2000
 # Swaps look at this many candidates for each run, and at least this many beyond the design's own.
 SHORTLIST_PER_RUN = 6
 SPARE_CANDIDATES = 512
+# With fewer runs than parameters, greedy selection sees all the candidates up to so many numbers.
+GREEDY_ON_ALL = 2**26
 # They draw up so many shortlists, and sweep each so often, unless a sweep gains less than this.
 SHORTLISTS = 3
 SWEEPS = 2
@@ -43,10 +45,8 @@ EFFICIENT = 0.999
 # A shortlist of this many numbers is multiplied on the device.
 DEVICE_SHORTLIST = 2**20
 
-# The tabu search's work, that for sensors, and what a step costs: once, for each walk, and for each
-# exchange.
+# The tabu search's work, and what a step costs: once, for each walk, and for each exchange.
 TABU_WORK = 2.4e10
-SENSOR_WORK = 8e9
 STEP_COST = 4e6
 WALK_COST = 5e5
 EXCHANGE_COST = 150

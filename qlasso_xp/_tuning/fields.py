@@ -1,21 +1,23 @@
-"""The expansion of a random field, and the search among its sites."""
+"""A random field's kernel, its expansion, and the search among its sites."""
+
+# So many values of a kernel stay in the cache, and each costs this much work.
+CACHED_VALUES, EVALUATION = 2**16, 100
+# A kernel's diagonal is taken from square blocks of twice so many points.
+KERNEL_BLOCK = 48
 
 # Up to this many points the expansion is exact; beyond, it comes from fewer landmarks.
 EXACT_POINTS = 2500
 LANDMARKS = 1000
 # Landmark eigenfunctions beyond the rank that the final ones are combined from.
 OVERSAMPLING = 48
-# A block of the kernel with this many rows stays in the cache.
-KERNEL_BLOCK = 48
-
 # So many features of a field are held in float32, if the noise is this share of its variance.
 FLOAT32_ENTRIES, FLOAT32_NOISE = 2**22, 1e-3
 
-# The search integrates over this many points, and moves sensors among this many sites.
-QUADRATURE = 2500
-SITES = 2048
-# The variances that are left are found for so many points at a time.
-VARIANCE_BLOCK = 2048
+# The search sees every site and every target if they make at most so many pairs. Otherwise it sees
+# about the second number of pairs, with at least so many of each for a sensor.
+EXACT_PAIRS, COARSE_PAIRS, PER_SENSOR = 2**25, 2**24, 8
+# The spectrum of the targets comes from this many for each sensor, within so much work.
+LANDMARKS_PER_SENSOR, SPECTRUM_WORK = 6, 3e11
 
 # From this many coordinates on, a tree is slower than looking at every point, which takes
 # blocks of so many distances.

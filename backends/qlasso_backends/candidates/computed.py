@@ -32,6 +32,9 @@ class Computed(Shared, Unstored):
             return super().survey(dual)
         return self.squared_norms(), self.scores(dual)
 
+    def on_host(self) -> "Computed":
+        return self
+
     @property
     def T(self) -> "ComputedRows":
         return ComputedRows(self)

@@ -20,7 +20,8 @@ def fetch_rows(backend: Backend, A: Array, index: Array) -> Array:
         return np.zeros(shape)
     part = gathered(backend, A, None, backend.integers(index))[0]
     columns = host_backend().passes.dense(backend.to_host(part))
-    return np.array(columns.T, order="C").reshape(shape)
+    # What was gathered is a copy already, unless it is a view of a device's array.
+    return np.array(columns.T, order="C", copy=None if backend.on_host else True).reshape(shape)
 
 
 def in_frame(rows: Array, scaling: Array) -> Array:

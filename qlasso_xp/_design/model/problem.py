@@ -15,7 +15,7 @@ from ..._driver.sweeps import scores_of, survey
 from ..._tuning.whitening import MANY_FEATURES
 from ..read.allowed_counts import Limits
 from ..read.question import Question
-from .given_rows import fetch_rows, given_rows_of
+from .given_rows import fetch_rows
 from .original import Original, fewest_coordinates
 from .variance import Measurements, true_variance
 
@@ -69,10 +69,7 @@ class DesignProblem:
         return self.original.value_of(self.original.coordinates(runs))
 
     def measurements(self, question: Question, counts: Array) -> Measurements:
-        used = np.flatnonzero(counts)
-        given = given_rows_of(question)
-        weights = np.sqrt(counts[used])[:, None, None] * given.precisions(used)
-        return Measurements.of(given.some(used), weights)
+        return Measurements.of_counts(question, counts)
 
     def true_variance(self, question: Question, runs: Measurements) -> float | None:
         """Return it by the route that shares nothing with the search, if the criterion has one."""

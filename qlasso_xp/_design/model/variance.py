@@ -39,6 +39,13 @@ class Measurements(NamedTuple):
         weights = np.broadcast_to(weights, (count, q, 1))
         return cls(rows.reshape(*draws, count * q, m), weights.reshape(-1, 1))
 
+    @classmethod
+    def of_counts(cls, question: Question, counts: Array) -> "Measurements":
+        used, given = np.flatnonzero(counts), given_rows_of(question)
+        return cls.of(
+            given.some(used), np.sqrt(counts[used])[:, None, None] * given.precisions(used)
+        )
+
 
 def true_variance(question: Question, runs: Measurements, least_rank: int, is_full: bool) -> float:
     """Without a prior the target must be estimable, and the rows have at least `least_rank`.
@@ -58,6 +65,17 @@ def true_variance(question: Question, runs: Measurements, least_rank: int, is_fu
     if m > max(FEW_PARAMETERS, 1.5 * count) and not prior.is_stiff:
         return _of_few_runs(question, runs)
     return _variance(question, runs, prior.matrix(m))
+
+
+def information(question: Question, counts: Array) -> float:
+    """Return log det(I + K) for the covariance K of some runs, after the observed ones."""
+    runs, root = Measurements.of_counts(question, counts), question.prior.root
+    observed = question.observed / question.observed_deviations
+    after, before = (
+        np.log1p(np.linalg.svdvals(rows @ root if root.ndim else rows * root) ** 2).sum()
+        for rows in (np.concatenate([runs.weights * runs.rows, observed]), observed)
+    )
+    return float(after - before)
 
 
 def _independent_columns(question: Question, rows: Array, least_rank: int, is_full: bool) -> Array:

@@ -132,6 +132,11 @@ def check_runs(runs: int) -> None:
         )
 
 
+def check_fixed_total(limits: Limits) -> None:
+    if not limits.is_total_fixed:
+        raise ValueError("target='information' is a mean over the runs, so it needs their number n")
+
+
 def read_cap(repeats: Any, most: Any = None, *, whole: bool = True) -> float:
     """Return the most runs of any one candidate, where `max_counts` is one number."""
     if not isinstance(repeats, bool | np.bool_):

@@ -20,6 +20,7 @@ CRITERIA = {
     "c": "c, the variance of one linear combination",
     "L": "L, the summed variance of predictions at the target's rows",
 }
+INFORMATION = "information, det(I + K/noise)^(−1/k) over the k measurements"
 OVER_THE_REGION = "I, the mean variance of predictions over the region"
 
 
@@ -39,6 +40,15 @@ class Question(NamedTuple):
         """What a refusal adds, as it cannot tell a dependence from a rounding error."""
         bits = 8 * backend_for({"candidates": self.candidates.values}).itemsize
         return f" (judged to the precision of float{bits})"
+
+    @property
+    def is_information(self) -> bool:
+        """Whether D is to be reported as the share of variance left where the runs measure."""
+        return self.wording == INFORMATION
+
+    @property
+    def is_custom(self) -> bool:
+        return self.criterion not in (LINEAR, DETERMINANT)
 
     @property
     def letter(self) -> str:

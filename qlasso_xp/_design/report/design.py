@@ -40,7 +40,10 @@ class Design:
         A proven lower bound on the best exact design's variance divided by `variance`. Over a
         region with ranges it is against the designs on a grid, and NaN if nothing is proven.
     imse
-        From `imse_design`, the integrated posterior variance under the whole kernel; else None.
+        From `imse_design`, the mean posterior variance over its points or test points; else None.
+    quadrature_weights
+        From `imse_design` for "mean": a weight for each of `indices`, and then one for each
+        observed sensor; else None.
     """
 
     weights: Array
@@ -68,6 +71,7 @@ class Design:
     # From a stream of tables: the chosen rows' other columns, and the name of a column of vectors.
     _others: dict[str, Array] | None = None
     _vector_column: str | None = None
+    quadrature_weights: Array | None = None
 
     @property
     def indices(self) -> Array:
@@ -76,6 +80,11 @@ class Design:
         if is_pandas(self.counts):
             return np.repeat(np.flatnonzero(self.counts), counts)
         return backend_for({"counts": self.counts}).integers(np.repeat(labels, counts))
+
+    def _counts_on_host(self) -> Array:
+        return (
+            self.counts.to_numpy() if is_pandas(self.counts) else on_host(self.counts).astype(int)
+        )
 
     def _runs(self) -> tuple[Any, Array, Array]:
         """Return the labels, counts and weights of the candidates to run."""
@@ -150,8 +159,8 @@ class Design:
         proven = f"at least {percent(self.efficiency)}{against * bool(self._grid_size)}"
         proven = "proven optimal" if self._is_best else proven
         facts += [("efficiency", proven if is_proven else "not proven")]
-        if self.imse is not None:
-            facts += [("imse", f"{self.imse:.6g}, under the whole kernel")]
+        if self.imse not in (None, self.variance):
+            facts += [("imse", f"{self.imse:.6g}")]
         places = (
             "settings of a region"
             if self._is_of_a_region

@@ -35,6 +35,12 @@ class Search:
         # A greedy choice and one sweep of swaps are worth more than all that follows them.
         self._grace = clock.with_grace()
 
+    @property
+    def has_few_runs(self) -> bool:
+        """Then the relaxation's best are a shortlist that misses good candidates."""
+        _, q, m = self.problem.shape
+        return self.limits.runs * q < m
+
     def rounded(self) -> Array:
         limits = self.limits
         weights = self.relaxed.weights
@@ -55,7 +61,10 @@ class Search:
         limits = self.limits
         if limits.names or limits.runs > self.p:
             return None
-        index = self._first_shortlist(limits.lower, self._swap_size(limits.runs))
+        size = self._swap_size(limits.runs)
+        if self.has_few_runs and math.prod(self.problem.A.shape) <= tuning.GREEDY_ON_ALL:
+            size = self.p
+        index = self._first_shortlist(limits.lower, size)
         selection = self._selection(index, limits.lower)
         selection.add_greedily(self._grace)
         # If the time has run out, the heaviest of the others make up the number.
@@ -129,10 +138,10 @@ class Search:
     def _walked_on(self, index: Array, counts: Array, work: float) -> Array:
         limits = self.limits.restrict(index)
         landscape = LinearLandscape(self._on_host(index, with_blank=not limits.is_total_fixed))
-        found = self.walk(landscape, limits, counts[index], work, self.good_enough)
+        found = self._walk(landscape, limits, counts[index], work, self.good_enough)
         return self._spread(found, index)
 
-    def walk(
+    def _walk(
         self, landscape: Landscape, limits: Limits, start: Array, work: float, good_enough: float
     ) -> Array:
         """Search a shortlist, whose landscape ends with a blank if the total is free."""

@@ -1,7 +1,6 @@
 """The order in which an exact design is rounded, swapped, searched for and proven."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -23,9 +22,6 @@ from .rounding import NoneFoundError
 
 # A true value this much above the search's shows that the ridge has stood in for a run.
 MISLED = 1e-3
-
-# Takes the search and a design, and returns a better one by the caller's own measure.
-Refinement = Callable[[Search, Array], Array]
 
 
 class Strategy:
@@ -52,14 +48,11 @@ class Strategy:
     def obstacle(self) -> Obstacle | None:
         return None if self._proof is None else self._proof.obstacle
 
-    def run(self, question: Question | None, refine: Refinement | None = None) -> None:
+    def run(self, question: Question | None, *, is_thorough: bool = True) -> None:
         brief = self.brief
         self._start()
         if brief.effort > 0 or (self.value == math.inf and brief.init is None):
-            self._improve(question, is_thorough=refine is None)
-        if refine is not None and brief.effort > 0:
-            self.counts = refine(self.search, self.counts)
-            self.value = self.problem.value(self.counts)
+            self._improve(question, is_thorough=is_thorough)
         if brief.goal:
             is_timed = brief.clock.seconds < math.inf
             self._prove(math.inf if is_timed else max(brief.effort, 1) * branching.MOST_WORK)
@@ -86,7 +79,7 @@ class Strategy:
                 raise
             rounded = init
         is_wide = np.count_nonzero(search.relaxed.weights) > np.count_nonzero(rounded)
-        is_worth_it = self.value == math.inf or (effort > 0 and (is_wide or clock.is_up))
+        is_worth_it = self.value == math.inf or is_wide or clock.is_up or search.has_few_runs
         if is_worth_it and (selected := search.selected()) is not None:
             self._offer(selected)
 

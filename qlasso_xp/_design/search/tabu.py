@@ -31,7 +31,7 @@ class Landscape(Protocol):
         """
         ...
 
-    def cost(self, slots: int) -> float:
+    def survey_cost(self, slots: int) -> float:
         """Return the work of surveying one design."""
         ...
 
@@ -44,7 +44,7 @@ class LinearLandscape(NamedTuple):
         unit = self.shortlist.gain_unit(posterior.value)
         return posterior.value, posterior.exchange_gains(slots), unit
 
-    def cost(self, slots: int) -> float:
+    def survey_cost(self, slots: int) -> float:
         _, criterion, rows, target, _ = self.shortlist
         r = target.shape[-1] * criterion.has_target
         return tuning.survey_cost(rows.shape[-3:], r, slots, criterion.draws)
@@ -166,7 +166,7 @@ def tabu_search(
     """
     slots = int(np.count_nonzero(start))
     count = int(np.clip(tuning.FEWEST_EXCHANGES // (slots * len(start)), 1, tuning.MOST_WALKS))
-    count = max(1, min(count, int(work / (40 * slots * landscape.cost(slots)))))
+    count = max(1, min(count, int(work / (40 * slots * landscape.survey_cost(slots)))))
     walks = _Walks(
         limits, np.tile(start, (count, 1)), None if limits.is_total_fixed else len(start) - 1, rng
     )
@@ -193,7 +193,11 @@ def tabu_search(
         ended += walks.restart_the_idle()
         if sum(value <= least * (1 + 1e-7) for value in ended) >= confirmations:
             break
-        work -= tuning.STEP_COST + count * landscape.cost(used.shape[1]) + per_exchange * gains.size
+        work -= (
+            tuning.STEP_COST
+            + count * landscape.survey_cost(used.shape[1])
+            + per_exchange * gains.size
+        )
         step += 1
         clock.note("search", f"{step:,} steps")
     return best

@@ -1,0 +1,129 @@
+"""A kernel as the covariances of sensors at some sites."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from qlasso_backends import Array, column_ranges
+
+from ..._tuning import fields as tuning
+from ..._tuning.runs import BLOCK
+from ..runs.covariances import Cache, Covariances
+from .distances import nearest
+from .random_field import Field, has_single_digits, landmarks, matrix_of, variances
+from .sensors import Sensors
+from .targets import Target
+
+# The search gives an exact sensor this share of the field's variance as its noise; the second
+# number if the kernel has only the digits of float32.
+JITTER, SINGLE_JITTER = 1e-10, 1e-5
+
+
+class KernelCovariances(Covariances):
+    q = 1
+
+    def __init__(
+        self, field: Field, sites: Sensors, installed: Sensors, target: Target, effort: float
+    ) -> None:
+        """The `field` is at the sites."""
+        self.field = field
+        self.sites = sites
+        self.installed = installed
+        self.target = target
+        self._effort = effort
+        self.p = len(sites.points)
+        self.r = target.count
+        self.earlier = len(installed.points)
+        self.total = target.total
+        self._points, noise = sites.joined(installed)
+        own = np.concatenate([field.variances, variances(field.kernel, installed.points)])
+        is_single = has_single_digits(field)
+        least = (SINGLE_JITTER if is_single else JITTER) * np.maximum(own, own.mean())
+        # A bound needs a noise that is no higher than the true one.
+        self.has_true_noise = bool(np.all(noise >= least))
+        self._precisions = 1 / np.sqrt(np.maximum(noise, least))
+        self._own = own * self._precisions**2
+        self._rows = Cache(lambda index: self.among(index, np.arange(self.p))[:, None, :])
+        self.cost = self.p * (self.r + tuning.EVALUATION / 4)
+        self.rounding = float(np.finfo(np.float32).eps) if is_single else 0.0
+        # Whether every site's covariances with the targets are held, as a search needs.
+        self.is_stored = self.r <= 1 or self.p * self.r <= tuning.EXACT_PAIRS
+
+    def own(self) -> Array:
+        return self._own[: self.p, None, None]
+
+    def among(self, left: Array, right: Array) -> Array:
+        matrix = matrix_of(self.field.kernel, self._points[left], self._points[right])
+        matrix *= self._precisions[left, None]
+        matrix *= self._precisions[right]
+        return matrix
+
+    def with_runs(self, index: Array, runs: Array) -> Array:
+        if index.max() >= self.p:
+            return self.among(index, runs)
+        return self._rows.entries(runs, index).T
+
+    @cached_property
+    def _cross(self) -> Array:
+        cross = self.target.cross(self.sites.points)
+        if self.earlier:
+            cross = np.concatenate([cross, self.target.cross(self.installed.points)])
+        cross *= self._precisions[:, None]
+        return cross
+
+    def cross(self, index: Array) -> Array:
+        if self.is_stored:
+            return self._cross[index]
+        return self.target.cross(self._points[index]) * self._precisions[index, None]
+
+    def products(self, index: Array, weights: Array, targets: Array) -> Array:
+        found = np.zeros((len(weights), self.p))
+        if len(index):
+            found = self._rows.combined(index, weights)
+        if len(targets):
+            found[-len(targets) :] += targets @ self._cross[: self.p].T
+        return found
+
+    def relevances(self, index: Array, coef: Array) -> Array:
+        found = np.empty(self.p)
+        for run in column_ranges(self.p, BLOCK // max(self.r, len(index))):
+            sites = np.arange(run.start, run.stop)
+            residual = self._cross[run] if self.is_stored else self.cross(sites)
+            if len(index):
+                residual = residual - self.among(sites, index) @ coef
+            found[run] = np.vecdot(residual, residual)
+        return found[:, None, None]
+
+    def spectrum(self, measurements: int) -> Array:
+        return self.target.spectrum(measurements, self._effort)
+
+    def for_the_search(
+        self, is_open: Array, needed: Array, runs: int
+    ) -> tuple["KernelCovariances", Array]:
+        """Return as many of the open sites and of the targets as can be held, and which sites."""
+        index, target = np.flatnonzero(is_open), self.target
+        if self.is_stored and self.p * runs <= tuning.EXACT_PAIRS:
+            return self, np.arange(self.p)
+        least = tuning.PER_SENSOR * (runs + self.earlier)
+        if len(index) * max(self.r, runs) > tuning.EXACT_PAIRS:
+            target = target.coarse(max(math.isqrt(tuning.COARSE_PAIRS), least))
+            size = max(tuning.COARSE_PAIRS // max(target.count, runs), least)
+            index = np.union1d(needed, index[self._spread(index, target, size)])
+        sites = self.sites.some(index)
+        part = KernelCovariances(self._at(index), sites, self.installed, target, self._effort)
+        part.is_stored = True
+        return part, index
+
+    def _at(self, index: Array) -> Field:
+        kernel, points, _, own = self.field
+        return Field(kernel, points[index], np.full(len(index), 1 / len(index)), own[index])
+
+    def _spread(self, index: Array, target: Target, size: int) -> Array:
+        """Return the places of about so many: half near the targets, and half spread evenly."""
+        if len(index) <= size:
+            return np.arange(len(index))
+        sites = self._at(index)
+        places = target.field.scaled[landmarks(target.field, size // 2)[0]]
+        near = np.unique(nearest(sites.scaled, places, max(1, size // 2 // len(places))))
+        return np.union1d(near, landmarks(sites, size - len(near))[0])

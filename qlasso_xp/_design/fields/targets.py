@@ -1,0 +1,150 @@
+"""What a field's sensors are for: its values at some points, its mean, or information."""
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from qlasso_backends import Array
+
+from ..._tuning import fields as tuning
+from ..._tuning.runs import BLOCK
+from .random_field import Field, in_blocks, landmarks, matrix_of
+from .sensors import EPS, Sensors, posterior_variances, whitener_for
+
+
+class Target(ABC):
+    wording: str
+    count: int
+
+    def __init__(self, field: Field) -> None:
+        self.field = field
+
+    @property
+    def total(self) -> float:
+        """The summed prior variance."""
+        return 0.0
+
+    def cross(self, points: Array) -> Array:
+        """Return the covariances of the field at some points with the targets."""
+        return np.zeros((len(points), 0))
+
+    def coarse(self, count: int) -> "Target":
+        """Return at most so many targets that stand in for these."""
+        return self
+
+    def spectrum(self, sensors: int, effort: float) -> Array:
+        """Return lower bounds on the eigenvalues of their covariance."""
+        return np.array([self.total])
+
+    def in_features(self, features: Array) -> Array | str:
+        """Return the target of the linear model, from its rows at the `field`'s points."""
+        return "D"
+
+    @abstractmethod
+    def variance(self, new: Sensors, installed: Sensors) -> float: ...
+
+
+class Values(Target):
+    """The field at its points, each times the root of its measure."""
+
+    def __init__(self, field: Field, wording: str = "") -> None:
+        super().__init__(field)
+        self.wording = wording
+        self._used = np.flatnonzero(field.measure)
+        self.count = len(self._used)
+
+    @property
+    def total(self) -> float:
+        return float(self.field.measure @ self.field.variances)
+
+    def cross(self, points: Array) -> Array:
+        field = self.field
+        matrix = matrix_of(field.kernel, points, field.points[self._used])
+        matrix *= np.sqrt(field.measure[self._used])
+        return matrix
+
+    def coarse(self, count: int) -> Target:
+        if count >= self.count:
+            return self
+        index, masses = landmarks(self.field, count)
+        kernel, points, _, variances = self.field
+        return Values(Field(kernel, points[index], masses, variances[index]))
+
+    def spectrum(self, sensors: int, effort: float) -> Array:
+        """What some landmarks explain of the field has no larger eigenvalues than the field."""
+        field = self.field
+        wanted = max(tuning.LANDMARKS_PER_SENSOR * min(effort, 4) ** 0.5, 2) * (sensors + 20)
+        size = min(wanted, math.sqrt(tuning.SPECTRUM_WORK / self.count))
+        anchors = field.points[landmarks(field, int(size))[0]]
+        whitener = whitener_for(field.kernel, Sensors(anchors, np.zeros(len(anchors))), self.total)
+        moments = np.zeros((len(anchors),) * 2)
+        for part in np.array_split(self._used, 1 + self.count * len(anchors) // BLOCK):
+            shares = matrix_of(field.kernel, field.points[part], anchors) @ whitener.T
+            shares *= np.sqrt(field.measure[part, None])
+            moments += shares.T @ shares
+        values = np.linalg.eigvalsh(moments)
+        return values - 8 * len(values) * EPS * values[-1]
+
+    def in_features(self, features: Array) -> Array:
+        return features * np.sqrt(self.field.measure)[:, None]
+
+    def variance(self, new: Sensors, installed: Sensors) -> float:
+        return float(self.field.measure @ posterior_variances(self.field, new.joined(installed)))
+
+
+class Mean(Target):
+    """The field's integral under the measure."""
+
+    wording = "the variance of the field's mean"
+    count = 1
+
+    def cross(self, points: Array) -> Array:
+        return self._at_its_points.copy() if points is self.field.points else self._means(points)
+
+    def _means(self, points: Array) -> Array:
+        field, used = self.field, np.flatnonzero(self.field.measure)
+        means = np.empty((len(points), 1))
+
+        def integrate(run: slice, block: Array) -> None:
+            means[run, 0] = block @ field.measure[used]
+
+        in_blocks(field.kernel, points, field.points[used], integrate)
+        return means
+
+    @cached_property
+    def _at_its_points(self) -> Array:
+        return self._means(self.field.points)
+
+    @property
+    def total(self) -> float:
+        return float(self.field.measure @ self._at_its_points[:, 0])
+
+    def in_features(self, features: Array) -> Array:
+        return (self.field.measure @ features)[None]
+
+    def weights(self, sensors: Sensors) -> Array:
+        """Return those of the best linear estimate of the mean."""
+        whitener = whitener_for(self.field.kernel, sensors, self.total)
+        return whitener.T @ (whitener @ self.cross(sensors.points)[:, 0])
+
+    def variance(self, new: Sensors, installed: Sensors) -> float:
+        """Return the squared error of the rule with those weights."""
+        sensors = new.joined(installed)
+        weights, means = self.weights(sensors), self.cross(sensors.points)[:, 0]
+        spread = matrix_of(self.field.kernel, sensors.points, sensors.points) @ weights
+        spread += sensors.noise * weights
+        return max(self.total - float(weights @ (2 * means - spread)), 0.0)
+
+
+class Information(Target):
+    wording = "information, det(I + K/noise)^(−1/n) over the sensors"
+    count = 0
+
+    def variance(self, new: Sensors, installed: Sensors) -> float:
+        if not new.noise.all():
+            return 0.0
+        scale = float(self.field.measure @ self.field.variances)
+        pivots = whitener_for(self.field.kernel, installed.joined(new), scale).diagonal()
+        return float(np.exp(np.mean(np.log(new.noise * pivots[-len(new.noise) :] ** 2))))

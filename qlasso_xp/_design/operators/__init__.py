@@ -1,0 +1,1 @@
+"""Candidates and priors that are known only by their products with vectors."""

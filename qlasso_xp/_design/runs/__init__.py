@@ -1,0 +1,1 @@
+"""Few runs of a large model, chosen from covariances alone: the runs' side of the posterior."""

@@ -1,0 +1,173 @@
+"""The posterior of every candidate while runs come and go, at one pass for each change.
+
+The rows of a whitener W combine the runs into independent signals of unit variance. A new run adds
+such a signal. Removing a run takes away the one signal that depends on it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qlasso_backends import Array, column_ranges, host_backend
+
+from ..._core.exchange import Side, addition_gains
+from ..._core.information import shifted_cholesky
+from ..._tuning import runs as tuning
+from .covariances import Covariances, blocks_of, signals_of
+from .pool import Pool
+
+EMPTY = -1
+
+
+def whitener_of(covariances: Covariances, index: Array, counts: Array | float = 1.0) -> Array:
+    host = host_backend()
+    roots = np.sqrt(np.repeat(np.broadcast_to(counts, len(index)), covariances.q))
+    system = host.linalg.add_diagonal(roots[:, None] * covariances.among(index, index) * roots, 1.0)
+    return host.linalg.inverse_root(shifted_cholesky(host, system)).T * roots
+
+
+def value_of(covariances: Covariances, counts: Array) -> float:
+    """Return the targets' variance, or minus the information, which is log det(I + K)."""
+    index = covariances.with_earlier(np.repeat(np.arange(len(counts)), counts))
+    whitener = whitener_of(covariances, index)
+    if not covariances.r:
+        return 2 * float(np.log(whitener.diagonal()).sum())
+    return covariances.total - float(np.sum((whitener @ covariances.cross(index)) ** 2))
+
+
+class RunsPosterior(NamedTuple):
+    covariances: Covariances
+    runs: Array  # the candidate in each slot; the earlier runs come first
+    whitener: Array  # with a column for each signal of each slot
+    free: Array  # an orthonormal basis for the rows that are not in use
+    explained: Array  # the rows' covariances with the targets
+    added: Side  # for each candidate
+    residual: Array  # (r, p·q), the signals' covariances with the targets, if those are few
+
+    @classmethod
+    def before(cls, covariances: Covariances, slots: int) -> "RunsPosterior":
+        """Return the posterior under the earlier runs, with so many empty slots after them."""
+        q, r, nothing = covariances.q, covariances.r, np.arange(0)
+        size = (covariances.earlier + slots) * q
+        residual = relevances = None
+        if 0 < r <= tuning.FEW_TARGETS:
+            residual = covariances.products(nothing, np.zeros((r, 0)), np.eye(r))
+            relevances = blocks_of(residual, residual, q)
+        elif r:
+            relevances = covariances.relevances(nothing, np.zeros((0, r)))
+        prior = cls(
+            covariances,
+            np.full(size // q, EMPTY),
+            np.zeros((size, size)),
+            np.eye(size),
+            np.zeros((size, r)),
+            Side(covariances.own() + np.eye(q), relevances),
+            residual,
+        )
+        return prior.with_many(np.arange(covariances.earlier), covariances.with_earlier(nothing))
+
+    @property
+    def may_drift(self) -> bool:
+        """Whether the relevances are sums of updates, which lose digits as they fall."""
+        return bool(self.covariances.r) and self.residual is None
+
+    def gains(self) -> Array:
+        pivots = self.added.pivot
+        added = self.added._replace(pivot=np.maximum(pivots, 1.0)) if pivots.shape[1] == 1 else None
+        return addition_gains(host_backend(), self.covariances.criterion, added or self.added)
+
+    def _filled(self) -> tuple[Array, Array]:
+        """Return the runs, and the whitener's columns for them."""
+        slots = np.flatnonzero(self.runs != EMPTY)
+        return self.runs[slots], self.whitener[:, signals_of(slots, self.covariances.q)]
+
+    def pool(self, index: Array, *, has_targets: bool = True) -> Pool:
+        """Return the posterior covariances of some candidates, computed anew."""
+        covariances, (runs, whitener) = self.covariances, self._filled()
+        gram = covariances.among(index, index)
+        cross = covariances.cross(index) if has_targets else gram[:, :0]
+        if len(runs):
+            overlap = covariances.with_runs(index, runs) @ whitener.T
+            gram = gram - overlap @ overlap.T
+            cross = cross - overlap @ self.explained[:, : cross.shape[1]]
+        total = covariances.total - float(np.vdot(self.explained, self.explained))
+        return Pool(gram, cross, total, covariances.q, self.free.shape[1])
+
+    def with_many(self, slots: Array, index: Array) -> "RunsPosterior":
+        covariances = self.covariances
+        width = min(tuning.LARGEST_BLOCK, tuning.BLOCK // (covariances.p * covariances.q**2))
+        for block in column_ranges(len(index), width):
+            self = self.with_runs(slots[block], index[block])
+        return self
+
+    def with_runs(self, slots: Array, index: Array) -> "RunsPosterior":
+        covariances, (runs, whitener) = self.covariances, self._filled()
+        every, size = np.concatenate([runs, index]), len(index) * covariances.q
+        gram = covariances.with_runs(index, every)
+        overlap = gram[:, :-size] @ whitener.T
+        values, vectors = np.linalg.eigh(gram[:, -size:] - overlap @ overlap.T)
+        scaling = vectors.T / np.sqrt(1 + np.maximum(values, 0))[:, None]
+        weights = scaling @ np.concatenate([-overlap @ whitener, np.eye(size)], axis=1)
+        explained = scaling @ (covariances.cross(index) - overlap @ self.explained)
+
+        filled = self.runs.copy()
+        filled[slots] = index
+        rows = np.zeros((size, len(self.whitener)))
+        order = np.concatenate([np.flatnonzero(self.runs != EMPTY), slots])
+        rows[:, signals_of(order, covariances.q)] = weights
+        taken = self.free[:, :size]
+        return self._after(every, whitener, weights, explained, 1.0)._replace(
+            runs=filled,
+            whitener=_plus_product(self.whitener, taken, rows),
+            free=self.free[:, size:],
+            explained=_plus_product(self.explained, taken, explained),
+        )
+
+    def without(self, slots: Array) -> "RunsPosterior":
+        runs, whitener = self._filled()
+        columns = signals_of(slots, self.covariances.q)
+        freed = np.linalg.qr(self.whitener[:, columns])[0]
+        explained = freed.T @ self.explained
+        emptied = self.runs.copy()
+        emptied[slots] = EMPTY
+        left = _plus_product(self.whitener, -freed, freed.T @ self.whitener)
+        left[:, columns] = 0
+        return self._after(runs, whitener, freed.T @ whitener, explained, -1.0)._replace(
+            runs=emptied,
+            whitener=left,
+            free=np.concatenate([freed, self.free], axis=1),
+            explained=_plus_product(self.explained, -freed, explained),
+        )
+
+    def _after(
+        self, index: Array, whitener: Array, weights: Array, explained: Array, sign: float
+    ) -> "RunsPosterior":
+        """Update the candidates for signals that come (+1) or go (−1), in one pass."""
+        covariances, (pivots, relevances), residual = self.covariances, self.added, self.residual
+        q = covariances.q
+        if self.may_drift:
+            predictions = np.zeros_like(weights)
+            predictions[:, : whitener.shape[1]] = explained @ self.explained.T @ whitener
+            both = covariances.products(index, np.concatenate([weights, -predictions]), explained)
+            shares, pulls = np.split(both, 2)
+            half = blocks_of(shares, pulls - sign / 2 * (explained @ explained.T) @ shares, q)
+            relevances = relevances - sign * (half + half.mT)
+        else:
+            shares = covariances.products(index, weights, explained[:0])
+        if residual is not None:
+            residual = _plus_product(residual, -sign * explained.T, shares)
+            relevances = blocks_of(residual, residual, q)
+        added = Side(pivots - sign * blocks_of(shares, shares, q), relevances)
+        return self._replace(added=added, residual=residual)
+
+    def refresh(self) -> None:
+        """Compute the relevances anew, in place."""
+        runs, whitener = self._filled()
+        self.added.relevance[:] = self.covariances.relevances(runs, whitener.T @ self.explained)
+
+
+def _plus_product(matrix: Array, left: Array, right: Array) -> Array:
+    # Over one term, broadcasting is far quicker than a product.
+    product = left * right if len(right) == 1 else left @ right
+    product += matrix
+    return product
