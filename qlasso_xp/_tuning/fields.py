@@ -13,9 +13,11 @@ OVERSAMPLING = 48
 # So many features of a field are held in float32, if the noise is this share of its variance.
 FLOAT32_ENTRIES, FLOAT32_NOISE = 2**22, 1e-3
 
-# The search sees every site and every target if they make at most so many pairs. Otherwise it sees
-# about the second number of pairs, with at least so many of each for a sensor.
-EXACT_PAIRS, COARSE_PAIRS, PER_SENSOR = 2**25, 2**24, 8
+# The search sees every site and every target if they make at most so many pairs, and greedy
+# selection reads at most so many numbers.
+EXACT_PAIRS, EXACT_READS = 2**25, 4e9
+# Otherwise it sees about so many pairs, with at least so many of each for a sensor.
+COARSE_PAIRS, PER_SENSOR = 2**24, 7
 # The spectrum of the targets comes from this many for each sensor, within so much work.
 LANDMARKS_PER_SENSOR, SPECTRUM_WORK = 6, 3e11
 

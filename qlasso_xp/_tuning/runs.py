@@ -19,9 +19,14 @@ POOL_PER_RUN, POOL = 16, (512, 2048)
 # It may take the work of so many passes for each run, and at least this much.
 WALK_PASSES, LEAST_WALK = 2.5, 2e9
 # It is repeated up to so often, while it gains this share.
-ROUNDS, WORTH_A_ROUND = 8, 0.003
+ROUNDS, WORTH_A_ROUND = 8, 0.006
+# With work for fewer steps than this for each run, runs are redrawn instead,
+# up to so often in vain.
+STEPS_PER_RUN, REDRAWS_IN_VAIN = 0.5, 3
 # The relaxation gets this share of that work, in up to so many passes with so many steps between.
 RELAXED_SHARE = 0.5
+# Beside the solves that a sketch has taken, this many times as much is still little.
+SKETCH_WORK = 12
 RELAXED_PASSES, RELAXED_STEPS = 12, 20
 # Up to so many signals, an even design on them all gives a bound too.
 EVEN_SIGNALS = 4096

@@ -75,9 +75,8 @@ def test_variance_and_bound_against_enumeration(q, form, prior, target, solved_f
     options = {"target": target, "prior_cov": as_given(covariance, prior), "responses": q}
     options |= {"noise_var": noise if q > 1 else 0.01, "repeats": False, "effort": 0.1}
     first = qx.optimal_design(given[form], 1, **options)
-    design = qx.optimal_design(
-        given[form], 2, observed=pickle.loads(pickle.dumps(first)), **options
-    )
+    stored = pickle.loads(pickle.dumps(first))
+    design = qx.optimal_design(given[form], 2, observed=stored, **options)
 
     def variance(runs):
         return plain_variance(rows, covariance, noise, target, runs, first.indices)

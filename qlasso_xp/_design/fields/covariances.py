@@ -98,17 +98,23 @@ class KernelCovariances(Covariances):
     def spectrum(self, measurements: int) -> Array:
         return self.target.spectrum(measurements, self._effort)
 
+    def fits(self, sites: int, runs: int) -> bool:
+        """Say whether a search can see so many sites with every target."""
+        entries = sites * (self.r + runs)
+        return entries <= tuning.EXACT_PAIRS and entries * runs <= tuning.EXACT_READS
+
     def for_the_search(
         self, is_open: Array, needed: Array, runs: int
     ) -> tuple["KernelCovariances", Array]:
         """Return as many of the open sites and of the targets as can be held, and which sites."""
         index, target = np.flatnonzero(is_open), self.target
-        if self.is_stored and self.p * runs <= tuning.EXACT_PAIRS:
+
+        if self.fits(self.p, runs):
             return self, np.arange(self.p)
         least = tuning.PER_SENSOR * (runs + self.earlier)
-        if len(index) * max(self.r, runs) > tuning.EXACT_PAIRS:
+        if not self.fits(len(index), runs):
             target = target.coarse(max(math.isqrt(tuning.COARSE_PAIRS), least))
-            size = max(tuning.COARSE_PAIRS // max(target.count, runs), least)
+            size = max(tuning.COARSE_PAIRS // (target.count + 4 * runs), least)
             index = np.union1d(needed, index[self._spread(index, target, size)])
         sites = self.sites.some(index)
         part = KernelCovariances(self._at(index), sites, self.installed, target, self._effort)

@@ -66,7 +66,11 @@ def _efficiency(
 ) -> tuple[float, Array]:
     """Also return the relaxation's weights."""
     runs = brief.limits.runs
-    work = brief.effort * walk_work(covariances, runs) if covariances.is_stored else 0.0
+    work = (
+        brief.effort * walk_work(covariances, runs)
+        if covariances.fits(covariances.p, runs)
+        else 0.0
+    )
     if not covariances.has_true_noise or covariances.p * covariances.r > MOST_PAIRS:
         work = -1.0
     if not variance or not (covariances.r or covariances.has_true_noise):

@@ -43,7 +43,7 @@ def plan_operators(
         measurements = (runs + int(earlier.sum())) * signals.q + count - signals.own.stop
         sketch.grow(measurements, np.random.default_rng(brief.seed))
     judge = Judge(question, sketch, colouring)
-    inner = plan_rows(_in_the_sketch(question, sketch, judge, earlier), brief)
+    inner = plan_rows(_in_the_sketch(question, sketch, judge, earlier), brief, signals.m)
 
     counts = inner.counts
     value = judge.value(counts, earlier)

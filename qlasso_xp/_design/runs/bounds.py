@@ -21,7 +21,7 @@ from ..._tuning.effort import ROUGH_GAP
 from ..read.allowed_counts import Limits
 from ..read.options import Brief
 from .covariances import Covariances
-from .pool import Pool
+from .pool import Pool, explaining_cost
 from .posterior import RunsPosterior, value_of, whitener_of
 from .search import pool_size, width_of
 
@@ -122,7 +122,7 @@ def _relaxed(
         level = descent.design.weights @ descent.design.gains / runs
         descent = spectral_step(host, descent, level, project, evaluated)
         best = min(best, descent.design, key=lambda x: float(x.value))
-    step = pool.explaining_cost(int(np.count_nonzero(best.weights)))
+    step = explaining_cost(pool.p, int(np.count_nonzero(best.weights)), pool.q, pool.r)
     work = (len(index) * pool.q) ** 2 * width_of(covariances) + tuning.RELAXED_STEPS * step
     return host.scatter(best.weights, index, covariances.p), work
 

@@ -26,10 +26,11 @@ from .search import search, walk_work
 FETCHING = 500
 
 
-def plan_rows(question: Question, brief: Brief) -> Design:
-    """Take the runs' side where it suits, and else the parameters'."""
-    if (covariances := suited_covariances(question, brief, None)) is not None:
-        return plan_few_runs(question, brief, covariances, None)
+def plan_rows(question: Question, brief: Brief, stands_for: int = 0) -> Design:
+    """Take the runs' side where it suits. The rows may be a sketch of so many parameters."""
+    if (covariances := suited_covariances(question, brief, None, stands_for)) is not None:
+        generosity = tuning.SKETCH_WORK if stands_for else 1
+        return plan_few_runs(question, brief, covariances, None, generosity)
     design = plan(question, brief)
     if not question.is_information:
         return design
@@ -45,15 +46,18 @@ def plan_rows(question: Question, brief: Brief) -> Design:
 
 
 def suited_covariances(
-    question: Question, brief: Brief, wide: WidePrior | None
+    question: Question, brief: Brief, wide: WidePrior | None, stands_for: int = 0
 ) -> RowCovariances | None:
     """Return None where the parameters' side serves better, or alone can."""
     *shape, m = question.candidates.values.shape
+    parameters = max(m, stands_for)
     measurements = brief.limits.runs * math.prod(shape[1:]) + len(question.observed)
-    is_large = wide is not None or (math.prod(shape) * m >= tuning.LARGE and m >= tuning.WIDE)
+    is_large = wide is not None or (
+        math.prod(shape) * parameters >= tuning.LARGE and parameters >= tuning.WIDE
+    )
     needs_more = brief.goal or brief.limits.names or question.is_custom
     is_plain = question.prior.exists and not needs_more
-    if not (is_large and is_plain and measurements < min(m, tuning.MOST_MEASUREMENTS)):
+    if not (is_large and is_plain and measurements < min(parameters, tuning.MOST_MEASUREMENTS)):
         return None
     prior = wide or WidePrior.of(question.prior, m)
     if prior.diagonal is None:
@@ -63,12 +67,17 @@ def suited_covariances(
 
 
 def plan_few_runs(
-    question: Question, brief: Brief, covariances: RowCovariances, wide: WidePrior | None
+    question: Question,
+    brief: Brief,
+    covariances: RowCovariances,
+    wide: WidePrior | None,
+    generosity: float = 1,
 ) -> Design:
+    """The bound gets `generosity` times its usual work."""
     is_scored = brief.init is not None and not brief.effort
     counts = brief.init if is_scored else search(covariances, brief)
     assert counts is not None
-    work = brief.effort * walk_work(covariances, brief.limits.runs)
+    work = generosity * brief.effort * walk_work(covariances, brief.limits.runs)
     bound = bound_of(covariances, counts, brief, work)
     searched = value_of(covariances, counts)
     m, runs = question.candidates.values.shape[-1], brief.limits.runs

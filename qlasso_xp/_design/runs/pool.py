@@ -119,10 +119,15 @@ class Pool(Covariances):
         gains = exchange_gains(host_backend(), self.criterion, removed, found.added, across)
         return found.value, gains, self.criterion.gain_unit(self._measurements, found.value)
 
-    def explaining_cost(self, slots: int) -> float:
-        k = slots * self.q
-        return WALK_COST + 3 * k**3 + self.p * self.q * k * (2 * k + 3 * min(self.r, k))
-
     def survey_cost(self, slots: int) -> float:
-        exchange = EXCHANGE_COST if self.q == 1 else 40 * EXCHANGE_COST * self.q
-        return self.explaining_cost(slots) + self.p * slots * exchange
+        return survey_cost(self.p, slots, self.q, self.r)
+
+
+def explaining_cost(p: int, slots: int, q: int, r: int) -> float:
+    k = slots * q
+    return WALK_COST + 3 * k**3 + p * q * k * (2 * k + 3 * min(r, k))
+
+
+def survey_cost(p: int, slots: int, q: int, r: int) -> float:
+    exchange = EXCHANGE_COST if q == 1 else 40 * EXCHANGE_COST * q
+    return explaining_cost(p, slots, q, r) + p * slots * exchange

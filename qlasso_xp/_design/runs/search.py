@@ -11,6 +11,7 @@ from ..._tuning import runs as tuning
 from ..read.options import Brief
 from ..search.tabu import tabu_search
 from .covariances import Covariances
+from .pool import survey_cost
 from .posterior import value_of
 from .selection import RunsSelection
 
@@ -27,27 +28,61 @@ def search(
     selection.move_to(limits.lower if start is None else start)
     counts = selection.fill(clock.with_grace()) if start is None else start
     if not clock.is_up:
-        least = int(is_coarse or selection.block > 1)
-        for _ in range(max(least, math.ceil(general.SWEEPS * min(brief.effort, 1)))):
+        sweeps = math.ceil(general.SWEEPS * min(brief.effort, 1))
+        if selection.block > 1:
+            sweeps = math.ceil(min(brief.effort, tuning.ROUNDS))
+        for _ in range(max(sweeps, is_coarse or selection.block > 1)):
             if not selection.sweep(clock):
                 break
         counts = selection.counts
     value = value_of(covariances, counts)
     if brief.init is not None and (own := value_of(covariances, brief.init)) <= value:
         counts, value = brief.init, own
+    if brief.effort and _can_walk(covariances, limits.runs, brief.effort):
+        return _in_rounds(selection, counts, value, brief, rng)
+    if brief.effort and selection.block == 1 and not limits.names:
+        return _by_redrawing(selection, counts, value, brief)
+    return counts
+
+
+def _in_rounds(
+    selection: RunsSelection, counts: Array, value: float, brief: Brief, rng: np.random.Generator
+) -> Array:
+    """Repeat a tabu search and a sweep, while that gains."""
+    covariances, clock = selection.posterior.covariances, brief.clock
     for _ in range(math.ceil(tuning.ROUNDS * brief.effort)):
-        if clock.is_up or (found := _walked(selection, counts, brief, rng)) is None:
+        if clock.is_up or np.array_equal(found := _walked(selection, counts, brief, rng), counts):
             break
-        before = value
-        if not np.array_equal(found, counts):
-            selection.move_to(found)
-            selection.sweep(clock)
-            if (value := min(value_of(covariances, selection.counts), before)) < before:
-                counts = selection.counts
-        unit = before if covariances.r else limits.runs * covariances.q
-        if before - value <= tuning.WORTH_A_ROUND * unit / brief.effort:
+        selection.move_to(found)
+        selection.sweep(clock)
+        gain = value - value_of(covariances, selection.counts)
+        if gain > 0:
+            counts, value = selection.counts, value - gain
+        unit = value if covariances.r else brief.limits.runs * covariances.q
+        if gain <= tuning.WORTH_A_ROUND * unit / brief.effort:
             break
     return counts
+
+
+def _by_redrawing(selection: RunsSelection, counts: Array, value: float, brief: Brief) -> Array:
+    """Where exchanges are too dear to rate, redraw some runs and sweep, until that is in vain."""
+    covariances, failures = selection.posterior.covariances, 0
+    for _ in range(math.ceil(tuning.ROUNDS * brief.effort)):
+        if brief.clock.is_up or failures >= tuning.REDRAWS_IN_VAIN * brief.effort:
+            break
+        selection.move_to(counts)
+        selection.redraw(general.REDRAWN)
+        selection.sweep(brief.clock)
+        gain = value - value_of(covariances, selection.counts)
+        failures += gain <= tuning.WORTH_A_ROUND * abs(value)
+        if gain > 0:
+            counts, value = selection.counts, value - gain
+    return counts
+
+
+def _can_walk(covariances: Covariances, runs: int, effort: float) -> bool:
+    step = survey_cost(pool_size(covariances, runs), runs, covariances.q, covariances.r)
+    return effort * walk_work(covariances, runs) >= tuning.STEPS_PER_RUN * runs * step
 
 
 def width_of(covariances: Covariances) -> float:
@@ -69,14 +104,11 @@ def walk_work(covariances: Covariances, runs: int) -> float:
 
 def _walked(
     selection: RunsSelection, counts: Array, brief: Brief, rng: np.random.Generator
-) -> Array | None:
-    """Return None if the work allows too few steps."""
+) -> Array:
     covariances, limits = selection.posterior.covariances, brief.limits
     used, is_open = np.flatnonzero(counts), limits.upper > 0
     size = pool_size(covariances, len(used))
     work = brief.effort * walk_work(covariances, len(used))
-    if work < general.LEAST_STEPS * len(used) * 3 * size * len(used) ** 2 * covariances.q**3:
-        return None
     ranks = rng.random(covariances.p) * is_open
     ranks[np.concatenate([used, *selection.offers])] += 1
     ranks[used] += 2

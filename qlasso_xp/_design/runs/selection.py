@@ -65,6 +65,16 @@ class RunsSelection:
             clock.note("selection", f"{len(empty) - len(slots):,} runs to go")
         return self.counts
 
+    def redraw(self, share: float) -> None:
+        """Replace a share of the runs by candidates that are drawn among their best rivals."""
+        counts = self.counts
+        spare = counts - self.limits.lower
+        going = self._rng.multivariate_hypergeometric(spare, math.ceil(share * spare.sum()))
+        self.move_to(counts - going)
+        for slot in self._empty_slots():
+            index = _best(self._gains(self.posterior), tuning.POOL_PER_RUN)
+            self.posterior = self.posterior.with_runs(slot[None], self._rng.choice(index, 1))
+
     def sweep(self, clock: Clock) -> bool:
         """Give each run's place to the best candidate for it, and say whether any has changed."""
         self.offers, has_changed = [], False
