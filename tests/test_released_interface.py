@@ -35,7 +35,7 @@ SIGNATURES = {
         "prove=False"
     ),
     "imse_design": (
-        "points, n, *, kernel='matern32', theta=None, rank=None, measure=None, seed=0, "
+        "points, n, *, target=None, kernel='matern32', theta=None, rank=None, measure=None, seed=0, "
         "observed=None, allowed=None, noise_var=0.0, init=None, effort=1.0, time_limit=None, "
         "progress=False, min_counts=None, max_counts=None, constraints=None"
     ),
@@ -48,7 +48,8 @@ SIGNATURES = {
     "optimal_design": (
         "candidates, n, *, target='A', prior_cov=None, noise_var=1.0, observed=None, "
         "repeats=True, observed_noise_var=None, seed=0, init=None, effort=1.0, time_limit=None,"
-        " progress=False, min_counts=None, max_counts=None, constraints=None, prove=False"
+        " progress=False, min_counts=None, max_counts=None, constraints=None, prove=False, "
+        "responses=None"
     ),
     "quotas": ("labels, limits"),
     "region": ("levels=None, ranges=None, *, mixture=None, where=None, limits=None"),
@@ -89,7 +90,7 @@ MEMBERS = {
     qx.Result: "converged support",
     qx.ApproximateDesign: "converged",
     qx.Path: "lams alphas coefs sparse_coefs",
-    qx.optimal_design([[1]], 1): "weights counts indices variance efficiency imse",
+    qx.optimal_design([[1]], 1): "weights counts indices variance efficiency imse quadrature_weights",
     qx.region({"x": [1]}): "levels ranges mixture where limits",
 }
 

@@ -71,6 +71,9 @@ class FunctionShard(Shard):
         first = as_block("what the function returns", function(index))
         self.shape = (size, *first.shape[1:])
         self.is_on_device = not isinstance(first, np.ndarray)
+        # Once glibc has freed this much, it stops returning the function's temporaries to the
+        # system after each block, which can make a cheap function four times slower.
+        np.empty(FREED_BYTES, np.uint8)
 
     def rows(self, index: Array) -> Array:
         # The function may change its argument.
@@ -84,9 +87,6 @@ class FunctionShard(Shard):
 
     def blocks(self, columns: list[str] | None) -> Iterator[Array]:
         step = block_rows(self.shape, self.is_on_device)
-        # Once glibc has freed this much, it stops returning the function's temporaries to the
-        # system after each block, which can make a cheap function four times slower.
-        np.empty(FREED_BYTES, np.uint8)
         for start in range(0, self.shape[0], step):
             yield self.rows(np.arange(start, min(start + step, self.shape[0])))
 

@@ -18,6 +18,11 @@ BARRED, HELD = 3, 4
 RELAXED_POOL, RELAXED_STEPS, FEW_PARAMETERS = 96, (16, 6), 64
 # By how much the search lets runs outweigh the prior, in float32 and in float64.
 STRONGEST = {4: 3e3, 8: 1e10}
+# The columns' squared peaks sum to about so many times a row's squared length.
+PEAKS_OVER_A_ROW = 10
+# Greedy selection over all the candidates follows if a design leaves so many sampled ones with
+# variances that are this far apart. It keeps so many variances at a time.
+SAMPLED, UNEVEN, VARIANCES = 32, 1.6, 2**23
 # Where the search sees a firmer prior, an unmeasured direction costs so many typical values.
 UNMEASURED = 10
 # The numbers in a block of the store or of its scores, and in a chunk's pools: on the host, and
@@ -25,18 +30,29 @@ UNMEASURED = 10
 BLOCK, CHUNK = (2**21, 2**24), (2**23, 2**26)
 # A batch keeps so many numbers of a stream, and up to so many rows for each design in each pass.
 RESERVOIR, WIDEST = 2**24, 2**13
+# That is at most this share of the stream. One of up to so many numbers is kept whole.
+KEPT_SHARE, TINY_STREAM = 1 / 12, 2**18
 
 
 def is_one_pool(p: int, runs: int) -> bool:
     return p <= 2 * (runs + POOL)
 
 
+def _kept_rows(shape: tuple[int, int, int]) -> int:
+    p, q, m = shape
+    return min(RESERVOIR // (q * m), max(int(KEPT_SHARE * p), TINY_STREAM // (2 * q * m)))
+
+
 def reservoir_width(shape: tuple[int, int, int], designs: int, runs: int) -> int:
     """Return how many rows of a stream each pass keeps for each design."""
     p, q, m = shape
-    if p * q * m <= RESERVOIR:
+    if p * q * m <= TINY_STREAM:
         return p
-    return min(p, max(2 * runs + 8, min(RESERVOIR // (GREEDY_PASSES * designs * q * m), WIDEST)))
+    return min(p, max(2 * runs + 8, min(_kept_rows(shape) // (GREEDY_PASSES * designs), WIDEST)))
+
+
+def spaced_rows(shape: tuple[int, int, int]) -> int:
+    return max(1, min(WIDEST, _kept_rows(shape) // 8))
 
 
 def schedule(p: int, runs: int, effort: float) -> tuple[int, int, int, int]:

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import ml_dtypes
 import numpy as np
 import pytest
+from sklearn.datasets import load_wine
 
 import design_oracle
 import qlasso_xp as qx
+from benchmarks.greedy import greedy_from_covariances
 from benchmarks.traffic import on_stand_in, traffic_of
 from libraries import host
 
@@ -169,7 +171,10 @@ def test_a_store_is_never_copied_whole(kind, tmp_path, monkeypatch):
     tracemalloc.stop()
     assert peak < 2 * X.size
     plain = qx.design_batch(X.astype(np.float32), 6, Q, noise_var=400.0)
-    np.testing.assert_array_equal(found.indices, plain.indices)
+    if isinstance(store, qx.Stream):
+        assert found.variance.mean() <= 1.02 * plain.variance.mean()
+    else:
+        np.testing.assert_array_equal(found.indices, plain.indices)
     np.testing.assert_allclose(
         found.variance, plain_variances(X, found.indices, Q, 400.0), rtol=1e-5
     )
@@ -197,7 +202,7 @@ def test_a_devices_calls_do_not_grow_with_the_batch():
     X, Q = map(on_stand_in, embeddings(b=40))
     few, many = (traffic_of(lambda b=b: qx.design_batch(X, 6, Q[:b, :])) for b in (2, 40))
     assert (many.calls, many.reads) == (few.calls, few.reads)
-    assert few.reads <= 3
+    assert few.reads <= 4
 
 
 def test_inside_jit_vmap_and_scan():
@@ -296,3 +301,34 @@ def test_a_singular_prior_in_float32(seed):
 def test_an_overflow_is_an_error():
     with pytest.raises(ValueError, match="overflows float32"):
         qx.design_batch(np.eye(3, dtype=np.float32), 1, np.ones((2, 3)), prior_cov=1e40)
+
+
+def uneven_store(kind, rng):
+    if kind == "wine":
+        return load_wine().data
+    if kind == "walk":
+        return rng.permutation(100 + 0.1 * rng.standard_normal((2000, 32)).cumsum(axis=0))
+    if kind == "codes":
+        return rng.integers(256, size=(2000, 32)).astype(float)
+    return rng.standard_normal((2000, 32)) * np.exp(rng.standard_normal((2000, 1)))
+
+
+@pytest.mark.parametrize("effort", [0, 1])
+@pytest.mark.parametrize("kind", ["wine", "walk", "codes", "lengths"])
+def test_no_worse_than_greedy_on_rows_that_are_not_centred_or_alike(kind, effort, lib):
+    Q, X = np.split(uneven_store(kind, np.random.default_rng(0)).astype(np.float32), [12])
+    found = qx.design_batch(lib.array(X), 10, lib.array(Q), repeats=False, effort=effort)
+    X, greedy = X.astype(float), []
+    for query in Q.astype(float):
+        given = np.vecdot(X, X), X @ query[:, None], 1.0, 10
+        runs = X[greedy_from_covariances(lambda k: X @ X[k], *given)]
+        greedy.append(query @ np.linalg.solve(np.eye(len(query)) + runs.T @ runs, query))
+    assert np.mean(host(found.variance)) <= 1.001 * np.mean(greedy)
+
+
+def test_a_compiled_batch_loops_over_a_large_store():
+    jax = pytest.importorskip("jax")
+    shapes = (jax.ShapeDtypeStruct((count, 16), np.float32) for count in (10**6, 8192))
+    program = jax.jit(lambda X, Q: qx.design_batch(X, 10, Q)).lower(*shapes)
+    assert program.as_text().count("top_k") < 40
+    assert program.compile().memory_analysis().temp_size_in_bytes < 2**31

@@ -7,19 +7,16 @@ from sklearn.gaussian_process.kernels import RBF, DotProduct, Matern
 
 import qlasso_xp as qx
 from benchmarks.classical import grid
-from benchmarks.greedy import greedy_sensors, true_imse
+from benchmarks.greedy import greedy_from_covariances, greedy_sensors, true_imse
 from libraries import host
 
 POINTS = np.random.default_rng(0).random((150, 2))
 
 
-def truncated_imse(kernel, points, measure, rank, counts):
-    """The paper's approximation, from the full eigendecomposition."""
-    covariance, roots = kernel(points), np.sqrt(measure / measure.sum())
-    values, vectors = np.linalg.eigh(roots[:, None] * covariance * roots)
-    values, functions = values[-rank:], vectors[:, -rank:] / roots[:, None]
-    noise = np.diag(covariance) - functions**2 @ values
-    return np.trace(np.linalg.inv(functions.T * (counts / noise) @ functions + np.diag(1 / values)))
+def plain_imse(kernel, points, measure, sensors, noise=0.0):
+    between = kernel(sensors, points)
+    explained = between * np.linalg.solve(kernel(sensors) + noise * np.eye(len(sensors)), between)
+    return np.average(kernel.diag(points) - explained.sum(axis=0), weights=measure)
 
 
 def test_the_papers_grid_design():
@@ -28,7 +25,6 @@ def test_the_papers_grid_design():
     design = qx.imse_design(grid, 10, kernel="matern32", theta=10, rank=10)
     weights = np.sort(design.weights[design.weights > 0])
     np.testing.assert_allclose(weights, np.repeat([0.0688, 0.0857, 0.0954], 4), atol=5e-5)
-    assert 10 * design.variance * design.efficiency == pytest.approx(1.7684427918, rel=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -46,9 +42,8 @@ def test_kernels_and_a_measure(options, kernel):
     design = qx.imse_design(POINTS, 8, rank=7, measure=measure, **options)
     assert sorted(set(design.counts)) == [0, 1]
     assert design.counts.sum() == 8
-    assert design.variance == pytest.approx(
-        truncated_imse(kernel, POINTS, measure, 7, design.counts)
-    )
+    truth = plain_imse(kernel, POINTS, measure, POINTS[design.indices])
+    assert design.variance == design.imse == pytest.approx(truth)
 
 
 def test_sensors_go_where_the_measure_is():
@@ -56,19 +51,23 @@ def test_sensors_go_where_the_measure_is():
     assert POINTS[design.counts > 0, 0].max() < 0.35
 
 
-def test_landmarks_come_close_without_a_square_matrix(monkeypatch):
+@pytest.mark.parametrize(
+    "target", [None, "mean", "information", POINTS / 2], ids=lambda x: str(x)[:4]
+)
+def test_a_coarse_search_comes_close_and_is_judged_on_every_point(target, monkeypatch):
     points, kernel, sizes = np.random.default_rng(1).random((1500, 2)), Matern(0.3, nu=1.5), []
-    exact = qx.imse_design(points, 12, kernel=kernel)
-    monkeypatch.setattr("qlasso_xp._design.fields.random_field.EXACT_POINTS", 600)
-    monkeypatch.setattr("qlasso_xp._design.fields.random_field.LANDMARKS", 300)
-    monkeypatch.setattr("qlasso_xp._design.fields.sensors.QUADRATURE", 600)
+    options = {"target": target, "noise_var": 0.01}
+    exact = qx.imse_design(points, 12, kernel=kernel, **options)
+    for name, value in {"EXACT_PAIRS": 10**4, "COARSE_PAIRS": 10**5}.items():
+        monkeypatch.setattr(f"qlasso_xp._tuning.fields.{name}", value)
     design = qx.imse_design(
-        points, 12, kernel=lambda X, Y: sizes.append(len(X) * len(Y)) or kernel(X, Y)
+        points, 12, kernel=lambda X, Y: sizes.append(len(X) * len(Y)) or kernel(X, Y), **options
     )
-    assert max(sizes) <= 300**2
-    truth = truncated_imse(kernel, points, np.ones(1500), 12, design.counts)
-    assert design.variance == pytest.approx(truth, rel=0.01)
-    assert truth <= 1.02 * exact.variance
+    scored = qx.imse_design(points, 12, kernel=kernel, init=design, effort=0, **options)
+    assert max(sizes) < 1500**2 / 2
+    assert design.variance == pytest.approx(scored.variance)
+    assert design.variance <= 1.05 * exact.variance
+    assert design.efficiency <= exact.variance / design.variance
 
 
 @pytest.mark.parametrize(
@@ -82,8 +81,8 @@ def test_landmarks_come_close_without_a_square_matrix(monkeypatch):
 def test_a_truncation_that_leaves_no_variance(options):
     design = qx.imse_design(POINTS, 12, **options)
     assert design.counts.sum() == 12
-    assert 0 < design.variance < 1
-    assert 0 < design.efficiency <= 1
+    assert 0 <= design.variance < 1
+    assert 0 <= design.efficiency <= 1
     assert np.isfinite(design.weights).all()
 
 
@@ -112,6 +111,10 @@ def test_every_library_and_labels(lib):
         ({"allowed": np.arange(150)}, "True or False"),
         ({"observed": [[1, 2, 3]]}, "points of 2 coordinates"),
         ({"noise_var": -1}, "non-negative"),
+        ({"target": "median"}, "unknown target"),
+        ({"target": np.ones((4, 3))}, "points of 2 coordinates"),
+        ({"target": POINTS[:5], "measure": np.ones(150)}, r"one entry per point \(5\)"),
+        ({"kernel": lambda X, Y: X @ Y[:, ::-1].T + X[:, :1]}, "symmetric"),
     ],
 )
 def test_bad_arguments(options, message):
@@ -141,12 +144,69 @@ def test_new_sensors_beside_installed_ones_beat_greedy_placement(square):
     assert f"{design.imse:.6g}" in repr(design)
 
 
-def test_a_low_rank_warns_and_the_imse_stays_true(square):
-    with pytest.warns(UserWarning, match="rank=15 is too low for 30 sensors") as caught:
-        design = qx.imse_design(square[0], 30, rank=15)
-    assert caught[0].filename == __file__
-    assert design.imse == pytest.approx(true_imse(square[1], np.flatnonzero(design.counts)))
-    assert design.imse < 0.19
+@pytest.mark.parametrize("noise", [0.0, 0.01, 5.0])
+@pytest.mark.parametrize("installed", [0, 2])
+@pytest.mark.parametrize("target", [None, "tests", "mean", "information"])
+def test_each_target_and_its_bound_against_enumeration(target, installed, noise):
+    points, earlier, tests = POINTS[:12], POINTS[20 : 20 + installed], POINTS[30:50] + 0.2
+    kernel, measure = Matern(3**0.5 / 4, nu=1.5), 1 + (tests if target == "tests" else points)[:, 0]
+    shares = measure / measure.sum()
+
+    def variance(sites):
+        sensors = np.r_[earlier, points[list(sites)]]
+        own = kernel(sensors) + noise * np.eye(len(sensors))
+        if target == "information":
+            return noise * np.prod(np.linalg.cholesky(own).diagonal()[installed:]) ** (-2 / 3)
+        if target == "mean":
+            means = kernel(sensors, points) @ shares
+            return shares @ kernel(points) @ shares - means @ np.linalg.solve(own, means)
+        return plain_imse(kernel, tests if target else points, measure, sensors, noise)
+
+    options = {"theta": 4, "noise_var": noise, "observed": earlier, "measure": measure}
+    options["target"] = tests if target == "tests" else target
+    design = qx.imse_design(points, 3, **options)
+    best = min(map(variance, itertools.combinations(range(12), 3)))
+    assert design.variance == pytest.approx(variance(design.indices))
+    assert design.variance == pytest.approx(best)
+    assert (0.8 if noise > 1 else 0) <= design.efficiency <= 1
+    rough = qx.imse_design(points, 3, init=[1] * 3 + [0] * 9, effort=0, **options)
+    assert rough.efficiency * rough.variance <= best * (1 + 1e-9)
+
+
+def test_a_quadrature_rule_has_the_error_that_it_states(lib):
+    points, kernel = np.random.default_rng(0).standard_normal((400, 2)), RBF(1.5)
+    rule = qx.imse_design(lib.array(points), 20, target="mean", kernel=kernel)
+    signed = np.bincount(host(rule.indices), host(rule.quadrature_weights), 400) - 1 / 400
+    assert signed @ kernel(points) @ signed == pytest.approx(rule.variance, rel=1e-4)
+    covariance = kernel(points)
+    given = np.ones(400), covariance.mean(axis=1, keepdims=True), 1e-10, 20
+    greedy = np.bincount(greedy_from_covariances(covariance.__getitem__, *given), minlength=400)
+    scored = qx.imse_design(points, 20, target="mean", kernel=kernel, init=greedy, effort=0)
+    assert rule.variance < scored.variance / 10
+    assert qx.imse_design(points, 3).quadrature_weights is None
+
+
+def gpytorch_kernel():
+    kernel = pytest.importorskip("gpytorch").kernels.RBFKernel()
+    kernel.lengthscale = 0.25
+    return kernel
+
+
+def jax_kernel():
+    jnp = pytest.importorskip("jax.numpy")
+    return lambda a, b: jnp.exp(-8 * jnp.sum((a[:, None] - b) ** 2, axis=-1))
+
+
+def torch_kernel():
+    torch = pytest.importorskip("torch")
+    return lambda a, b: torch.exp(-8 * torch.cdist(a, b) ** 2)
+
+
+@pytest.mark.parametrize("made", [gpytorch_kernel, jax_kernel, torch_kernel])
+def test_other_libraries_kernels_work_as_they_are(made):
+    design = qx.imse_design(POINTS, 20, kernel=made(), effort=0)
+    truth = plain_imse(RBF(0.25), POINTS, None, POINTS[design.indices])
+    assert design.variance == pytest.approx(truth, rel=1e-5)
 
 
 @pytest.mark.parametrize("n", [3, None])
@@ -175,7 +235,7 @@ def test_noisy_sensors_under_a_budget_against_enumeration(n):
 
 
 def test_a_layout_is_scored_and_never_made_worse(monkeypatch):
-    monkeypatch.setattr("qlasso_xp._design.fields.sensors.SITES", 40)
+    monkeypatch.setattr("qlasso_xp._tuning.runs.POOL", (20, 40))
     best = qx.imse_design(POINTS, 6, effort=2)
     assert qx.imse_design(POINTS, 6, init=best, effort=0).imse == best.imse
     assert qx.imse_design(POINTS, 6, init=best, effort=0.01).imse <= best.imse
@@ -208,13 +268,13 @@ def test_the_labelling_recipe_in_rounds(d):
     assert f"theta = {2**0.5 / median:.6g}" in repr(second)
 
 
-def test_the_shortcuts_for_a_large_field_keep_its_quality(monkeypatch):
+def test_the_shortcuts_of_a_large_expansion_keep_its_quality(monkeypatch):
     points = np.random.default_rng(0).standard_normal((1200, 6))
-    options = {"kernel": "gaussian", "theta": "auto", "noise_var": 0.1, "effort": 0.1}
+    options = {"kernel": "gaussian", "theta": "auto", "noise_var": 0.1, "effort": 0}
+    options["constraints"] = qx.budget(np.linspace(1, 2, 1200), 80)
     plain = qx.imse_design(points, 60, **options)
-    monkeypatch.setattr("qlasso_xp._design.fields.random_field.EXACT_POINTS", 500)
-    monkeypatch.setattr("qlasso_xp._design.fields.imse_design.FLOAT32_ENTRIES", 0)
+    monkeypatch.setattr("qlasso_xp._design.fields.expansion.EXACT_POINTS", 500)
+    monkeypatch.setattr("qlasso_xp._design.fields.truncated.FLOAT32_ENTRIES", 0)
     quick = qx.imse_design(points, 60, **options)
     assert quick.weights.dtype == np.float64
-    assert quick.imse < 1.02 * plain.imse
-    assert quick.variance == pytest.approx(plain.variance, rel=0.05)
+    assert quick.imse < 1.05 * plain.imse

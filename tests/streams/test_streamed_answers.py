@@ -249,7 +249,6 @@ def test_rare_rows_among_copies(kind, target, prior, shards):
 
 @pytest.mark.parametrize("queries", [1, 300])
 def test_a_batch_shares_four_passes(queries, monkeypatch):
-    monkeypatch.setattr("qlasso_xp._tuning.batches.RESERVOIR", 2**17)
     monkeypatch.setattr("qlasso_xp._tuning.batches.CHUNK", (2**20, 2**20))
     rng, asked = np.random.default_rng(0), []
     X, Q = rng.standard_normal((20_000, 16)), rng.standard_normal((queries, 16))

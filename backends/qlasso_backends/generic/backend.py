@@ -316,6 +316,15 @@ class Backend:
         chosen = xp.reshape(xp.take(index, place) == every, (-1,) + (1,) * (values.ndim - 1))
         return xp.where(chosen, xp.take(values, place, axis=0), array)
 
+    def window(self, array: Array, start: Any, size: int, axis: int = 0) -> Array:
+        """Slice along an axis, from a start that may be traced."""
+        return array[(*[slice(None)] * axis, slice(start, start + size), ...)]
+
+    def with_window(self, array: Array, start: Any, values: Array) -> Array:
+        """Return the array (b, n), which may be overwritten, with some columns from a start on."""
+        array[:, start : start + values.shape[1]] = values
+        return array
+
     def blocks_at(self, blocks: Array, slots: Array) -> Array:
         """Select from blocks (..., b or 1, N, k, l) by slots (b, s), which may repeat."""
         xp = self.xp

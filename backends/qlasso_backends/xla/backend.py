@@ -112,6 +112,12 @@ class JaxBackend(Backend):
         # A product and a sum fuse with their neighbours, where a dot product is its own kernel.
         return jnp.sum(left * right, axis=-1)
 
+    def window(self, array: Array, start: Any, size: int, axis: int = 0) -> Array:
+        return jax.lax.dynamic_slice_in_dim(array, start, size, axis)
+
+    def with_window(self, array: Array, start: Any, values: Array) -> Array:
+        return jax.lax.dynamic_update_slice_in_dim(array, values, start, 1)
+
     def matmul(self, left: Array, right: Array) -> Array:
         if max(*left.shape[-2:], right.shape[-1]) > FUSED_SUM:
             return left @ right

@@ -4,15 +4,16 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-from qlasso_backends import Array, Backend, column_ranges, map_arrays
+from qlasso_backends import Array, Backend
 
 from ..._core.arithmetic import clip, compiled, ratio
 from ..._tuning import batches
 from ..live.question import Known
 from ..read.question import criterion_named
 from .rounds import Batch, Certificate, certificate_of, search, times
-from .store import Store
+from .store import Store, in_parts
 from .variance import covariance_root, variance_after
+from .whole_greedy import greedy_round, no_worse_than_greedy
 
 
 class Job(NamedTuple):
@@ -66,16 +67,7 @@ def in_chunks(
         return stage(backend, _chunk(backend, part, known, before, *given, job.letter), job)
 
     size = batches.chunk_size(backend, store.shape, r, job.runs, has_own_rows, store.is_slow)
-    if backend.compiles and count > size and not store.is_slow:
-
-        def one(_: None, own: dict[str, Array]) -> Any:
-            return map_arrays(lambda x: x[0], solve({name: x[None] for name, x in own.items()}))
-
-        return backend.control.map_batch(one, size, None, own)
-    parts = [
-        solve({name: x[run, ...] for name, x in own.items()}) for run in column_ranges(count, size)
-    ]
-    return map_arrays(lambda *arrays: backend.xp.concat(arrays), *parts)
+    return in_parts(backend, solve, own, count, size)
 
 
 def _chunk(
@@ -124,8 +116,16 @@ def choose(backend: Backend, chunk: Chunk, job: Job) -> Chosen:
     xp = backend.xp
     criterion = criterion_named(job.letter)
     store, known, targets, batch, unit = chunk
-    last = search(backend, criterion, batch, job.runs, job.effort)
-    chosen = xp.sort(last.chosen, axis=-1)
+    can_select = criterion.is_linear and store.shape[1] == 1
+    is_greedy = can_select and not (job.effort or batches.is_one_pool(store.shape[0], job.runs))
+    if is_greedy:
+        last = greedy_round(backend, batch, job.runs)
+    else:
+        last = search(backend, criterion, batch, job.runs, job.effort)
+    chosen = last.chosen
+    if can_select:
+        chosen = no_worse_than_greedy(backend, batch, chosen, is_greedy=is_greedy)
+    last, chosen = last._replace(chosen=chosen), xp.sort(chosen, axis=-1)
 
     # Under a trace, bad input can only show in the result.
     real = xp.maximum(chosen, 0)

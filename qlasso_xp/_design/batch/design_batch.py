@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qlasso_backends import Array, Backend, never_traced_by_torch
+from qlasso_backends import Array, Backend, map_arrays, never_traced_by_torch
 
 from ..._core.arguments import check_count, check_number
 from ..._core.arithmetic import compiled
@@ -153,7 +153,28 @@ def _in_memory(backend: Backend, store: Store, known: Known, targets: Any, job: 
     if not _is_finite(backend, peaks, 2):
         refuse_cells(backend, store.values)
         _refuse_lengths(backend)
-    return in_chunks(backend, store, known, targets, peaks, stage=choose_and_certify, job=job)
+    wide = backend.in_float64() or backend
+    if wide.itemsize == backend.itemsize or not _needs_float64(backend, known, peaks, targets):
+        return in_chunks(backend, store, known, targets, peaks, stage=choose_and_certify, job=job)
+    noise, caps, known, targets, peaks = map_arrays(
+        lambda x: x if x is None else wide.asarray(x), (*store[1:], known, targets, peaks)
+    )
+    store = store._replace(noise=noise, caps=caps)
+    indices, *figures = in_chunks(
+        wide, store, known, targets, peaks, stage=choose_and_certify, job=job
+    )
+    return indices, *map(backend.asarray, figures)
+
+
+def _needs_float64(backend: Backend, known: Known, peaks: Array, targets: Any) -> bool:
+    """Say whether runs may outweigh the prior by more than a search in float32 can see."""
+    if known.prior is None or backend.control.is_tracing(peaks, targets, *known):
+        return False
+    given = map(backend.control.constant, (peaks, known.prior, known.noise))
+    peaks, prior, noise = (x.astype(float) for x in backend.fetch(tuple(given)))
+    strength = np.max(peaks**2 @ np.broadcast_to(prior.diagonal(), peaks.shape[-1])) / noise.min()
+    # A row's entries are far below their columns' peaks.
+    return bool(strength > batches.PEAKS_OVER_A_ROW * batches.STRONGEST[4])
 
 
 def _on_a_stream(

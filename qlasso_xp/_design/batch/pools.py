@@ -7,6 +7,7 @@ from qlasso_backends import Array, Backend
 from ..._core.arithmetic import inner
 from ..._core.criteria import Criterion
 from ..._core.gram_posterior import GramShortlist
+from ..._core.information import shifted_cholesky
 from ..._core.posterior import Posterior, Shortlist, root_with
 from ..._tuning import batches
 
@@ -72,14 +73,12 @@ Pool = GramShortlist | CovariancePool
 
 
 class Scaling(NamedTuple):
-    """From the prior's standard coordinates to a pool's: rotate, and then multiply by factors."""
+    """From the prior's standard coordinates to a pool's, in which a firmer prior is standard."""
 
-    rotation: Array | None
-    factors: Array  # (b, 1, m) or (b, 1, 1)
+    matrix: Array  # (b, m, m) and triangular, or (b, 1, 1) for a multiple of the identity
 
     def of_dual(self, dual: Array) -> Array:
-        dual = self.factors.mT * dual
-        return dual if self.rotation is None else self.rotation @ dual
+        return self.matrix * dual if self.matrix.shape[-1] == 1 else self.matrix @ dual
 
 
 def pool_of(
@@ -99,23 +98,23 @@ def pool_of(
     count, size, q, m = rows.shape
     most = batches.STRONGEST[backend.itemsize]
     flat = xp.reshape(rows, (count, -1, m))
-    rotation = None
-    by_runs = criterion.is_linear and q == 1 and runs < m
     if m > batches.FEW_PARAMETERS or runs * q < m:
         squares = xp.max(backend.dot(flat, flat), axis=-1)[:, None, None]
+        matrix = xp.sqrt(most / xp.maximum(squares, most))
+        flat *= matrix
+        target = target * matrix
     else:
-        values, rotation = backend.linalg.singular_directions(flat)
-        flat = flat @ rotation
-        target = rotation.mT @ target
-        squares = values[:, None, :] ** 2 * (runs / size)
-    factors = xp.sqrt(most / xp.maximum(squares, most))
-    flat *= factors
-    target = target * factors.mT
-    if is_searched and criterion.has_target and rotation is not None:
-        # Under the firmer prior, a direction must not seem cheap to leave unmeasured.
-        penalty = batches.UNMEASURED / most * inner(backend, target, target)[:, None, None]
-        target = xp.concat([target, backend.eye(m) * xp.sqrt(penalty * (1 - factors**2))], axis=-1)
-    if by_runs:
-        return GramShortlist.of(backend, flat, target), Scaling(rotation, factors)
+        # The prior gains a small share of what an even design on the pool would say.
+        firmer = backend.linalg.add_diagonal(flat.mT @ flat * (runs / size / most), 1.0)
+        matrix = backend.linalg.inverse_root(shifted_cholesky(backend, firmer))
+        flat = flat @ matrix
+        target = matrix.mT @ target
+        if is_searched and criterion.has_target:
+            # Under the firmer prior, a direction must not seem cheap to leave unmeasured.
+            penalty = batches.UNMEASURED / most * inner(backend, target, target)[:, None, None]
+            added = backend.eye(m) - matrix.mT @ matrix
+            target = xp.concat([target, added * xp.sqrt(penalty)], axis=-1)
+    if criterion.is_linear and q == 1 and runs < m:
+        return GramShortlist.of(backend, flat, target), Scaling(matrix)
     shortlist = Shortlist(backend, criterion, xp.reshape(flat, rows.shape), target)
-    return CovariancePool(shortlist), Scaling(rotation, factors)
+    return CovariancePool(shortlist), Scaling(matrix)

@@ -1,11 +1,14 @@
 """The rows of a stream that a batch keeps in memory, and on which it is then searched."""
 
+import math
+
 import numpy as np
 
 from qlasso_backends import Array, Backend, as_numpy
 
+from ..._tuning import batches
 from ..read.used import Used
-from .store import Store
+from .store import Block, Leaders, Store
 
 
 class Reservoir:
@@ -19,23 +22,29 @@ class Reservoir:
 
     def fill(self, duals: Array, size: int) -> None:
         """Make a pass, and take in the best so many rows for each dual."""
-        backend = self._backend
-        xp = self._backend.xp
-        shape = self._stream.shape[1:]
+        backend, stream = self._backend, self._stream
+        xp, (p, q, m) = backend.xp, stream.shape
+        merged = stream.ranking(backend, duals, size)
+        # The best rows may all be alike, so evenly spaced ones join them.
+        spaced = np.arange(0, p, math.ceil(p / batches.spaced_rows(stream.shape)))
         parts: list[tuple[Array, Array]] = []
-        held = 0
-        for run, rows, leaders in self._stream.running_best(backend, duals, size):
-            leading = backend.to_host(leaders.index)
-            first, last = self.index.searchsorted([run.start, run.stop])
-            new = np.setdiff1d(leading[leading >= run.start], self.index[first:last])
-            parts.append((new, self._taken(xp.reshape(rows, (-1, *shape)), new - run.start)))
-            held += len(new)
-            if held > 2 * leading.size or run.stop == self._stream.shape[0]:
-                parts = self._still_leading(parts, np.unique(leading))
-                held = sum(len(index) for index, _ in parts)
+
+        def step(leaders: Leaders | None, block: Block) -> Leaders:
+            leaders = merged(leaders, block)
+            leading, stop = backend.to_host(leaders.index), block.start + block.rows.shape[0] // q
+            ends = block.start, stop
+            own, known = (x[slice(*x.searchsorted(ends))] for x in (spaced, self.index))
+            new = np.setdiff1d(np.concatenate([leading[leading >= block.start], own]), known)
+            parts.append((new, self._taken(xp.reshape(block.rows, (-1, q, m)), new - block.start)))
+            if sum(len(x) for x, _ in parts) > 2 * leading.size + len(spaced) or stop == p:
+                parts[:] = self._still_leading(parts, np.union1d(leading, spaced))
+            return leaders
+
+        stream.fold(backend, stream.width(backend, duals.shape[0] * duals.shape[2]), step)
         index = np.concatenate([self.index, *(index for index, _ in parts)])
         rows = xp.concat([self._rows, *(rows for _, rows in parts)])
-        del parts, self._rows
+        parts.clear()
+        del self._rows
         order = np.argsort(index)
         self.index, self._rows = index[order], self._taken(rows, order)
 

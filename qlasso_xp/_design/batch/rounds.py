@@ -155,6 +155,6 @@ def certificate_of(
         error = (m + 8) * backend.eps * xp.sum(terms, axis=(-2, -1))
         alignment = xp.maximum(inner(backend, dual, batch.target) - error, 0.0)
     else:
-        alignment = criterion.value(backend, scaling.factors.mT * pool_dual, batch.target)
+        alignment = criterion.value(backend, dual, batch.target)
     numerator = criterion.numerator(m, alignment)
     return Certificate(batch.in_user_terms(dual), numerator, inner(backend, dual, dual), rounding)

@@ -1,13 +1,12 @@
 """The candidates of a batch, which are read in blocks and never converted as a whole."""
 
 import math
-from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from qlasso_backends import Array, Backend, as_numpy, backend_for, column_ranges
+from qlasso_backends import Array, Backend, as_numpy, backend_for, column_ranges, map_arrays
 
 from ..._tuning import batches
 
@@ -17,6 +16,16 @@ class Leaders(NamedTuple):
 
     index: Array
     scores: Array
+
+
+class Block(NamedTuple):
+    start: Any  # its first candidate's number, which may be traced
+    rows: Array  # (n·q, m), or for a stack (b, n·q, m)
+    noise: Array
+    caps: Array
+
+
+Step = Callable[[Any, Block], Any]
 
 
 class Store(NamedTuple):
@@ -45,11 +54,34 @@ class Store(NamedTuple):
         """Return the store without its derivatives."""
         return type(self)(*map(backend.control.constant, self))
 
-    def blocks(self, backend: Backend, vectors: int) -> Iterator[tuple[slice, Array]]:
-        """Yield runs of candidates with their rows (..., n·q, m), to multiply by some vectors."""
-        p, q, m = self.shape
-        for run in column_ranges(p, batches.block_rows(backend, q * max(m, vectors))):
-            yield run, backend.xp.reshape(backend.asarray(self.values[run, ...]), (-1, m))
+    def fold(self, backend: Backend, width: int, step: Step, state: Any = None) -> Any:
+        """Apply ``step(state, block)`` to blocks of about a width, in one loop that can compile."""
+        p = self.shape[0]
+        first = p if p < 2 * width else width + p % width
+
+        def block_at(start: Any, size: int) -> Block:
+            rows = backend.asarray(backend.window(self.values, start, size))
+            return self._block(backend, start, size, backend.xp.reshape(rows, (-1, self.shape[2])))
+
+        def body(now: tuple[Any, Any]) -> tuple[Any, Any]:
+            start, state = now
+            return start + width, step(state, block_at(start, width))
+
+        state = step(state, block_at(0, first))
+        if first == p:
+            return state
+        return backend.control.repeat((p - first) // width, body, (first, state))[1]
+
+    def _block(self, backend: Backend, start: Any, size: int, rows: Array) -> Block:
+        noise, caps = self.noise, self.caps
+        noise = backend.window(noise, start, size) if noise.shape[0] > 1 else noise
+        caps = backend.window(caps, start, size, axis=1) if caps.shape[1] > 1 else caps
+        return Block(start, rows, noise, caps)
+
+    def width(self, backend: Backend, vectors: int) -> int:
+        """Return how many candidates to multiply by so many vectors at a time."""
+        _, q, m = self.shape
+        return batches.block_rows(backend, q * max(m, vectors))
 
     def gather(self, backend: Backend, index: Array) -> Array:
         flat = backend.xp.reshape(index, (-1,))
@@ -61,10 +93,12 @@ class Store(NamedTuple):
 
     def peaks(self, backend: Backend) -> Array:
         """Return the largest magnitude in each column, (1, m) or for a stack (b, 1, m)."""
-        peaks = 0.0
-        for _, rows in self.blocks(backend, 1):
-            peaks = backend.xp.maximum(backend.column_peaks(rows)[..., None, :], peaks)
-        return peaks
+
+        def step(peaks: Array | None, block: Block) -> Array:
+            own = backend.column_peaks(block.rows)[..., None, :]
+            return own if peaks is None else backend.xp.maximum(own, peaks)
+
+        return self.fold(backend, self.width(backend, 1), step)
 
     def given(self, backend: Backend, index: Array) -> Array:
         """Return the rows (b, s, q, m) of some candidates (b, s), over their noise's deviation."""
@@ -90,34 +124,32 @@ class Store(NamedTuple):
 
         A candidate that may have no run scores −1.
         """
-        *_, (index, scores) = deque(self.running_best(backend, duals, size), 1)[0]
+        width = max(self.width(backend, duals.shape[0] * duals.shape[2]), size)
+        index, scores = self.fold(backend, width, self.ranking(backend, duals, size))
         is_uniform = self.noise.shape == (1, 1)
         return Leaders(index, scores / backend.xp.sqrt(self.noise) if is_uniform else scores)
 
-    def running_best(
-        self, backend: Backend, duals: Array, size: int
-    ) -> Iterator[tuple[slice, Array, Leaders]]:
-        """Yield each block, with the leaders up to its end. One noise for all is left out."""
-        xp = backend.xp
-        count, _, r = duals.shape
-        q = self.shape[1]
+    def ranking(self, backend: Backend, duals: Array, size: int) -> Step:
+        """Return the step that merges a block into the leaders. One noise for all is left out."""
+        xp, (count, _, r), q = backend.xp, duals.shape, self.shape[1]
         vectors = self.vectors_of(backend, duals)
-        kept = None
-        for run, rows in self.blocks(backend, count * r):
-            products = xp.reshape(vectors @ rows.mT, (count, r, -1, q))
-            noise = self.noise[run, ...] if self.noise.shape[0] > 1 else self.noise
+
+        def step(kept: Leaders | None, block: Block) -> Leaders:
+            products = xp.reshape(vectors @ block.rows.mT, (count, r, -1, q))
             if self.noise.shape != (1, 1):
-                products = products / xp.sqrt(noise)
+                products = products / xp.sqrt(block.noise)
             scores = backend.block_norms(xp.moveaxis(products, 1, -1))
             if self.caps.shape[1] > 1:
-                scores = xp.where(self.caps[:, run] >= 1, scores, -1.0)
+                scores = xp.where(block.caps >= 1, scores, -1.0)
             index = backend.top_k(scores, min(size, scores.shape[1]))
-            found = Leaders(run.start + index, backend.pick(scores, index))
-            if kept is not None:
-                index, scores = (xp.concat(pair, axis=1) for pair in zip(kept, found, strict=True))
-                best = backend.top_k(scores, min(size, scores.shape[1]))
-                found = Leaders(backend.pick(index, best), backend.pick(scores, best))
-            yield run, rows, (kept := found)
+            found = Leaders(block.start + index, backend.pick(scores, index))
+            if kept is None:
+                return found
+            index, scores = (xp.concat(pair, axis=1) for pair in zip(kept, found, strict=True))
+            best = backend.top_k(scores, min(size, scores.shape[1]))
+            return Leaders(backend.pick(index, best), backend.pick(scores, best))
+
+        return step
 
 
 class StackedStore(Store):
@@ -136,9 +168,10 @@ class StackedStore(Store):
     def is_slow(self) -> bool:
         return False
 
-    def blocks(self, backend: Backend, vectors: int) -> Iterator[tuple[slice, Array]]:
+    def fold(self, backend: Backend, width: int, step: Step, state: Any = None) -> Any:
         p, q, m = self.shape
-        yield slice(0, p), backend.xp.reshape(backend.asarray(self.values), (-1, p * q, m))
+        rows = backend.xp.reshape(backend.asarray(self.values), (-1, p * q, m))
+        return step(state, Block(0, rows, self.noise, self.caps))
 
     def gather(self, backend: Backend, index: Array) -> Array:
         return backend.blocks_at(self.values, index)
@@ -155,12 +188,32 @@ class StreamedStore(Store):
         p, *q, m = self.values.stream.shape
         return p, math.prod(q), m
 
-    def blocks(self, backend: Backend, vectors: int) -> Iterator[tuple[slice, Array]]:
-        _, q, m = self.shape
-        width = batches.block_rows(backend, q * max(m, vectors))
+    def fold(self, backend: Backend, width: int, step: Step, state: Any = None) -> Any:
         for block in self.values.checked_blocks():
             is_foreign = backend_for({"block": block.values}).xp is not backend.xp
             rows = backend.asarray(as_numpy(block.values) if is_foreign else block.values)
             for run in column_ranges(rows.shape[0], width):
-                place = slice(block.start + run.start, block.start + run.stop)
-                yield place, backend.xp.reshape(rows[run, ...], (-1, m))
+                flat = backend.xp.reshape(rows[run, ...], (-1, self.shape[2]))
+                start, size = block.start + run.start, run.stop - run.start
+                state = step(state, self._block(backend, start, size, flat))
+        return state
+
+
+def in_parts(
+    backend: Backend, function: Callable[..., Any], own: dict[str, Array], count: int, size: int
+) -> Any:
+    """Join what a function gives for so many designs at a time; `own` has a row for each."""
+    xp = backend.xp
+    if backend.compiles and count > size:
+        # A compiled loop needs equal parts, so copies of the last design fill the last.
+        size = math.ceil(count / math.ceil(count / size))
+        rows = xp.minimum(backend.arange(size * math.ceil(count / size)), count - 1)
+        equal = {
+            name: xp.reshape(xp.take(x, rows, axis=0), (-1, size, *x.shape[1:]))
+            for name, x in own.items()
+        }
+        found = backend.control.map_batch(lambda _, own: function(own), 1, None, equal)
+        return map_arrays(lambda x: xp.reshape(x, (-1, *x.shape[2:]))[:count, ...], found)
+    runs = column_ranges(count, size)
+    parts = [function({name: x[run, ...] for name, x in own.items()}) for run in runs]
+    return map_arrays(lambda *arrays: backend.xp.concat(arrays), *parts)

@@ -1,0 +1,180 @@
+"""Greedy selection over all of a store: for no effort, and where its pools may have misled.
+
+A pool is chosen by the candidates' covariances with the target. Their gains also depend on their
+own variances, and so the two agree only if those are alike. In float32 a pool's search also sees a
+firmer prior than the user's, if the runs far outweigh that.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+from qlasso_backends import Array, Backend, record
+
+from ..._core.arithmetic import inner
+from ..._core.information import shifted_cholesky
+from ..._tuning import batches
+from .rounds import Batch, Round, times
+from .store import Block, Store, in_parts
+
+# An index leaves `in_float64` as two floats, each of which float32 holds exactly.
+HALF = 2**12
+
+
+@record
+@dataclass(frozen=True)
+class _Unconverted:
+    """Keeps a store from being widened as a whole."""
+
+    values: Array
+
+
+class _Greedy(NamedTuple):
+    chosen: Array  # (b, n)
+    factor: Array  # (b, n, m), rows H such that the covariance is I − HᵀH
+    last: Array  # (b, 1, m), the newest of them
+    dual: Array  # the covariance times the target
+    pivots: Array  # (b, p), one plus each candidate's variance; −∞ once it has no room
+    number: Array
+
+
+def greedy_round(backend: Backend, batch: Batch, n: int) -> Round:
+    """Select in the working dtype."""
+    chosen, dual = _in_parts(backend, batch.store, batch.root, batch.target, n)
+    return Round(chosen, dual, backend.arange(1)[0])
+
+
+def no_worse_than_greedy(
+    backend: Backend, batch: Batch, chosen: Array, *, is_greedy: bool
+) -> Array:
+    """Return each design's candidates (b, n), or those of float64's greedy selection if better."""
+    xp, store = backend.xp, batch.store
+
+    def compared() -> Array:
+        given = _Unconverted(store.values), *store[1:], batch.root, batch.target, chosen
+        high, low = backend.control.in_float64(partial(_better, kind=type(store)), *given)
+        return xp.astype(high, chosen.dtype) * HALF + xp.astype(low, chosen.dtype)
+
+    is_in_doubt = xp.astype(_may_be_misled(backend, batch, chosen, is_greedy), chosen.dtype)
+    return backend.control.switch(is_in_doubt, [lambda: chosen, compared])
+
+
+def _runs(backend: Backend, store: Store, root: Array, index: Array) -> Array:
+    return times(store.given(backend, backend.xp.maximum(index, 0))[:, :, 0, :], root)
+
+
+def _whitened(backend: Backend, runs: Array) -> Array:
+    system = backend.linalg.add_diagonal(runs @ runs.mT, 1.0)
+    return backend.linalg.inverse_root(shifted_cholesky(backend, system)).mT @ runs
+
+
+def _may_be_misled(backend: Backend, batch: Batch, chosen: Array, is_greedy: bool) -> Array:
+    xp, store, (count, n) = backend.xp, batch.store, chosen.shape
+    p = store.shape[0]
+    spaced = backend.arange(min(p, batches.SAMPLED)) * max(1, p // batches.SAMPLED)
+    index = xp.concat([chosen, xp.broadcast_to(spaced, (count, spaced.shape[0]))], axis=1)
+    rows = _runs(backend, store, batch.root, index)
+    lengths = backend.dot(rows, rows)
+    is_firmer = xp.max(lengths) > batches.STRONGEST[backend.itemsize]
+    if is_greedy or batches.is_one_pool(p, n):
+        return is_firmer
+    shares = rows[:, n:, :] @ _whitened(backend, rows[:, :n, :]).mT
+    pivots = 1 + xp.maximum(lengths[:, n:] - backend.dot(shares, shares), 0.0)
+    spread = xp.mean(xp.max(pivots, axis=1) / xp.min(pivots, axis=1))
+    # Rare long rows can fill a pool without being in the sample, and then they are chosen.
+    longer = xp.mean(xp.mean(1 + lengths[:, :n], axis=1) / xp.mean(1 + lengths[:, n:], axis=1))
+    return is_firmer | (xp.maximum(spread, longer) > batches.UNEVEN)
+
+
+def _better(
+    wide: Backend,
+    values: _Unconverted,
+    noise: Array,
+    caps: Array,
+    root: Array,
+    target: Array,
+    chosen: Array,
+    *,
+    kind: type[Store],
+) -> tuple[Array, Array]:
+    xp, whole = wide.xp, kind(values.values, noise, caps)
+    greedy = _in_parts(wide, whole, root, target, chosen.shape[1])[0]
+
+    def explained(index: Array) -> Array:
+        halves = _whitened(wide, _runs(wide, whole, root, index)) @ target
+        return inner(wide, halves, halves)
+
+    # Of unsound input the search's own design says so.
+    is_better = (explained(greedy) > explained(chosen)) & xp.all(chosen >= 0, axis=1)
+    best = xp.where(is_better[:, None], greedy, xp.astype(chosen, greedy.dtype))
+    return wide.asarray(best // HALF), wide.asarray(best % HALF)
+
+
+def _in_parts(backend: Backend, whole: Store, root: Array, target: Array, n: int) -> Any:
+    own = {name: getattr(whole, name) for name in whole.own_fields} | {"target": target}
+
+    def selected(own: dict[str, Array]) -> tuple[Array, Array]:
+        store = whole._replace(**{name: own[name] for name in whole.own_fields})
+        return _selected(backend, store, root, own["target"], n)
+
+    size = max(1, batches.VARIANCES // whole.shape[0])
+    return in_parts(backend, selected, own, target.shape[0], size)
+
+
+def _selected(
+    backend: Backend, store: Store, root: Array, target: Array, n: int
+) -> tuple[Array, Array]:
+    """Return the candidates, and the dual that they leave."""
+    xp, (count, m, r), p = backend.xp, target.shape, store.shape[0]
+    width = store.width(backend, count * (r + 1))
+    slots = backend.arange(n)
+
+    def measure(pivots: Array, block: Block) -> Array:
+        rows = times(block.rows, root)
+        own = 1 + backend.dot(rows, rows) / block.noise[:, 0]
+        own = xp.where(block.caps >= 1, own, -xp.inf) + backend.zeros(count, 1)
+        return backend.with_window(pivots, block.start, own)
+
+    def step(now: _Greedy) -> _Greedy:
+        both = times(xp.concat([now.last, now.dual.mT], axis=1), root.mT)
+        vectors = store.vectors_of(backend, both.mT)
+
+        def rate(state: Any, block: Block) -> Any:
+            pivots, best, most = state
+            squares = xp.reshape(vectors @ block.rows.mT, (count, r + 1, -1))
+            squares = squares * squares / block.noise[:, 0]
+            own = backend.window(pivots, block.start, squares.shape[2], axis=1) - squares[:, 0, :]
+            gains = xp.sum(squares[:, 1:, :], axis=1) / xp.maximum(own, 1.0)
+            gains = xp.where(own > -xp.inf, gains, -1.0)
+            place, top = block.start + xp.argmax(gains, axis=1), xp.max(gains, axis=1)
+            pivots = backend.with_window(pivots, block.start, own)
+            return pivots, xp.where(top > most, place, best), xp.maximum(top, most)
+
+        first = now.pivots, 0 * now.chosen[:, 0], backend.full((count,), -1.0)
+        pivots, best, _ = store.fold(backend, width, rate, first)
+        row = _runs(backend, store, root, best[:, None])
+        spread = row - row @ now.factor.mT @ now.factor
+        last = spread / xp.sqrt(1 + xp.maximum(backend.dot(spread, row), 0.0))[..., None]
+        is_slot = slots == now.number
+        chosen = xp.where(is_slot, best[:, None], now.chosen)
+        copies = xp.sum(xp.astype(chosen == best[:, None], backend.dtype), axis=1, keepdims=True)
+        is_full = copies >= store.caps_at(backend, best[:, None])
+        return _Greedy(
+            chosen,
+            xp.where(is_slot[:, None], last, now.factor),
+            last,
+            now.dual - last.mT @ (last @ target),
+            xp.where(is_full & (backend.arange(p) == best[:, None]), -xp.inf, pivots),
+            now.number + 1,
+        )
+
+    first = _Greedy(
+        xp.broadcast_to(0 * slots - 1, (count, n)),
+        backend.zeros(count, n, m),
+        backend.zeros(count, 1, m),
+        target,
+        store.fold(backend, width, measure, backend.zeros(count, p)),
+        slots[0],
+    )
+    end = backend.control.repeat(n, step, first)
+    return end.chosen, end.dual
