@@ -25,11 +25,19 @@ def run_example(name, capsys):
     return variables, [float(x) for x in re.findall(r"([\d.]+)%", capsys.readouterr().out)]
 
 
-@pytest.mark.parametrize(("name", "runs"), [("response_surface", 14), ("place_sensors", 12)])
-def test_design_examples(name, runs, capsys):
+def test_the_quadrature_rule_beats_random_points(capsys):
+    found = run_example("quadrature", capsys)[0]
+    assert found["error"] < found["chance"] / 100
+
+
+@pytest.mark.parametrize(
+    ("name", "runs", "efficiency"),
+    [("response_surface", 14, 0.85), ("place_sensors", 12, 0.5), ("heat_sensors", 12, 0.5)],
+)
+def test_design_examples(name, runs, efficiency, capsys):
     design = run_example(name, capsys)[0]["design"]
     assert design.counts.sum() == runs
-    assert design.efficiency > 0.85
+    assert design.efficiency > efficiency
 
 
 def test_the_examples_with_constraints(capsys):

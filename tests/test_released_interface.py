@@ -35,9 +35,9 @@ SIGNATURES = {
         "prove=False"
     ),
     "imse_design": (
-        "points, n, *, target=None, kernel='matern32', theta=None, rank=None, measure=None, seed=0, "
-        "observed=None, allowed=None, noise_var=0.0, init=None, effort=1.0, time_limit=None, "
-        "progress=False, min_counts=None, max_counts=None, constraints=None"
+        "points, n, *, target=None, kernel='matern32', theta=None, rank=None, measure=None, "
+        "seed=0, observed=None, allowed=None, noise_var=0.0, init=None, effort=1.0, "
+        "time_limit=None, progress=False, min_counts=None, max_counts=None, constraints=None"
     ),
     "model_design": (
         "model, settings, n, *, params=None, draws=None, draw_weights=None, target='D', "
@@ -90,7 +90,9 @@ MEMBERS = {
     qx.Result: "converged support",
     qx.ApproximateDesign: "converged",
     qx.Path: "lams alphas coefs sparse_coefs",
-    qx.optimal_design([[1]], 1): "weights counts indices variance efficiency imse quadrature_weights",
+    qx.optimal_design([[1]], 1): (
+        "weights counts indices variance efficiency imse quadrature_weights"
+    ),
     qx.region({"x": [1]}): "levels ranges mixture where limits",
 }
 
