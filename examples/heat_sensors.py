@@ -1,4 +1,4 @@
-"""Choose 12 thermometers that reveal a plate's first temperatures, from a solver and a precision."""
+"""Choose 12 thermometers that reveal the first temperatures of a plate, from its solver."""
 
 import numpy as np
 from matplotlib import pyplot

@@ -17,7 +17,17 @@ from .foreign import (
 )
 from .generic.backend import Backend
 from .generic.control import BURST
-from .generic.kernels import SOLVED, STALLED, TOO_COARSE, Blank, Lassos, Proposal
+from .generic.kernels import (
+    SOLVED,
+    STALLED,
+    TOO_COARSE,
+    Blank,
+    Designs,
+    Lassos,
+    NewtonSettings,
+    Proposal,
+    Weighting,
+)
 from .generic.kernels import WANTED as KERNELS_WANTED
 from .host.kernels.coarse import CoarseCopy
 from .host.kernels.pivots import Pivots, Supports
@@ -39,7 +49,9 @@ __all__ = [
     "Candidates",
     "CoarseCopy",
     "Computed",
+    "Designs",
     "Lassos",
+    "NewtonSettings",
     "Pivots",
     "Proposal",
     "Stack",
@@ -47,6 +59,7 @@ __all__ = [
     "Supports",
     "Transformed",
     "Unstored",
+    "Weighting",
     "as_numpy",
     "automatic_jacobians",
     "backend_for",

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from qlasso_backends import Array, Backend, Stack, Stacked
 
-from .arithmetic import compiled, inner, normalised, ratio
+from .arithmetic import clip, compiled, inner, normalised, ratio
 from .criteria import Criterion
 from .derivatives import balancing_change
 from .evaluation import heaviest
@@ -59,6 +59,15 @@ def model_of(backend: Backend, criterion: Criterion, rows: Array, target: Array)
 
 def capped(backend: Backend, criterion: Criterion, arrays: Arrays) -> Capped:
     return Capped(model_of(backend, criterion, arrays.rows, arrays.target), *arrays[2:])
+
+
+def above_underflow(backend: Backend, arrays: Arrays) -> Arrays:
+    """Lengthen rows whose gains could underflow. They stay far too weak to change the value."""
+    xp = backend.xp
+    peak = xp.max(xp.abs(arrays.rows), axis=(-3, -2, -1), keepdims=True)
+    return arrays._replace(
+        rows=arrays.rows * (backend.eps / clip(xp, peak, backend.tiny, backend.eps))
+    )
 
 
 def ridge(backend: Backend) -> float:
@@ -133,6 +142,12 @@ def gain_scale(backend: Backend, now: Evaluation, level: Array) -> Array:
     """Return what differences of gains are judged against: their level, unless that vanishes."""
     xp = backend.xp
     return xp.maximum(xp.abs(level), backend.eps**1.5 * now.mean_gain + backend.tiny)
+
+
+def exact_bound(problem: Capped, now: Evaluation, level: Array, tol: float) -> tuple[Array, Array]:
+    """Return a bound on the best value, and whether the gains are as level as at an optimum."""
+    bound, gap = proven_bound(problem, now, level)
+    return bound, gap <= tol * gain_scale(problem.model.backend, now, level)
 
 
 def making_up(backend: Backend, weights: Array, side: Array, gains: Array) -> Array:

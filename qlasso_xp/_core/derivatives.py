@@ -126,13 +126,11 @@ def balancing_change(model: Model, hessian: Array, weights: Array, gain_change: 
     spans = xp.sqrt(xp.where(weights > 0, xp.maximum(backend.linalg.diagonal(hessian), 0.0), 0.0))
     balance = ratio(xp, xp.ones_like(spans), spans)
     balanced = balance[..., None] * hessian * balance[..., None, :]
-    # Rows of zeros make MKL's eigenvalues underflow, and then come out as NaN.
     balanced = backend.linalg.add_diagonal(balanced, xp.astype(balance == 0, backend.dtype))
-    gain_change, rtol = (
-        gain_change - _each(backend.dot(weights, gain_change), 1),
-        8 * gain_change.shape[-1] ** 0.5 * backend.eps,
-    )
-    return balance * backend.linalg.least_solve(balanced, balance * gain_change, rtol)
+    gain_change = gain_change - _each(backend.dot(weights, gain_change), 1)
+    # This is well above the rounding of a zero eigenvalue.
+    shift = max(backend.eps ** (2 / 3), 32 * gain_change.shape[-1] ** 0.5 * backend.eps)
+    return balance * backend.linalg.least_solve(balanced, balance * gain_change, shift)
 
 
 @compiled

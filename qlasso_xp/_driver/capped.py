@@ -1,196 +1,153 @@
-"""The driver for a design under bounds: a pass, then a pool, with every other weight held.
+"""A design under bounds: the Newton kernel proposes it, and the general driver does the rest.
 
-What is held joins the known information, so a pool's size follows the number of weights that are
-between their bounds, and not the number of runs.
+The routes are those of a lasso. On a CPU every library's arrays go to the host, under a trace by
+a call from XLA. A program is chosen once it is known where it runs, and on how many problems.
 """
 
-from collections.abc import Sequence
+import math
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
-from qlasso_backends import Array, Backend, host_backend, map_arrays
+import numpy as np
 
-from .._core.arithmetic import clip, ratio
+from qlasso_backends import Array, Backend, Blank, Designs, backend_for, host_backend, map_arrays
+
+from .._core.arithmetic import clip
 from .._core.capped import (
     Arrays,
-    Capped,
     Optimum,
+    above_underflow,
     capped,
     evaluate,
+    exact_bound,
     gain_level,
-    gain_scale,
     optimum_tangents,
-    proven_bound,
+    ridge,
 )
 from .._core.criteria import Criterion
-from .._solvers.capped_gradient import descend
-from .._solvers.crossover import crossover
-from .._solvers.interior_point import minimise
-from .._solvers.ranking import priorities
-from .._tuning.capped import (
-    DRAWN,
-    ENTERING,
-    GIVING,
-    MAX_ROUNDS,
-    PATIENCE,
-    ROUGH,
-    ROUGH_ROUNDS,
-    TIGHTER,
-)
+from .._solvers.crossover import SUM_ROUNDING, gain_accuracy
 from .._tuning.costs import capped_goes_to_the_host
-from .._tuning.sizes import WIDE_POOL, capped_pool_size, free_capacity
-
-# Multiples of the golden ratio stand in for random numbers.
-GOLDEN, PRIME = (5**0.5 - 1) / 2, 4093
-
-
-class _Round(NamedTuple):
-    now: Optimum
-    level: Array
-    gains: Array
-    gap: Array  # the least so far, relative to the level
-    idle: Array
-    count: Array
+from .._tuning.newton_kernel import XLA_PRODUCTS, Sizes, kernel_settings, suits_kernel
+from .._tuning.sizes import capped_chunk, free_capacity
+from .capped_pools import solve_in_pools
 
 
 def solve_capped(backend: Backend, criterion: Criterion, arrays: Arrays, tol: float) -> Optimum:
-    """Its weights and its value have their implicit derivatives."""
-    p, q, m = arrays.rows.shape[-3:]
-    size = free_capacity(m, p, q, arrays.target.shape[-1])
+    """Its weights and its value have their implicit derivatives.
+
+    A tracing library passes one problem, and any other a stack.
+    """
+    route = _under_a_trace if backend.compiles else _eagerly
 
     def solution(*parts: Array) -> Optimum:
-        given = Arrays(*parts)
-        if not capped_goes_to_the_host(backend, given.rows.shape, given.target.shape[-1]):
-            return _optimum(backend, criterion, given, size, tol)
-        found = _optimum(host_backend(backend), criterion, backend.fetch(given), size, tol)
-        return map_arrays(backend.asarray, found)
+        return route(backend, criterion, Arrays(*parts), tol)
 
-    solution = backend.control.one_at_a_time(solution)
     if not backend.control.records(*arrays):
         return solution(*arrays)
-    rule = partial(optimum_tangents, backend, criterion, [size])
+    p, q, m, r = _sizes(arrays)
+    rule = partial(optimum_tangents, backend, criterion, [free_capacity(m, p, q, r)])
     return backend.control.with_derivative(solution, rule)(*arrays)
 
 
-def _optimum(
-    backend: Backend, criterion: Criterion, arrays: Arrays, size: int, tol: float
-) -> Optimum:
-    problem = capped(
-        backend, criterion, arrays._replace(rows=_above_underflow(backend, arrays.rows))
-    )
-
-    def by_interior_points(problem: Capped, _: Optimum | None = None) -> Optimum:
-        return crossover(problem, _near_optimum(problem, tol, is_rough=False), size, tol)
-
-    if size <= WIDE_POOL:
-        return by_interior_points(problem)
-    found = crossover(problem, _near_optimum(problem, ROUGH, is_rough=True), size, tol)
-    now = evaluate(problem, found.weights)
-    level = gain_level(problem, found.weights, now.gains)
-    is_exact = proven_bound(problem, now, level)[1] <= tol * gain_scale(backend, now, level)
-    is_exact &= found.bound >= found.value * (1 - tol / 2)
-    return backend.control.cond_each(
-        ~is_exact, by_interior_points, lambda _, found: found, (problem, found)
-    )
+def _sizes(arrays: Arrays) -> Sizes:
+    return Sizes._make((*arrays.rows.shape[-3:], arrays.target.shape[-1]))
 
 
-def _above_underflow(backend: Backend, rows: Array) -> Array:
-    """Lengthen rows whose gains could underflow. They stay far too weak to change the value."""
+def _proposed(
+    backend: Backend, criterion: Criterion, stack: Arrays, tol: float
+) -> tuple[Optimum, Array]:
+    """Return the kernel's designs, and which of them are proven to be exact."""
     xp = backend.xp
-    peak = xp.max(xp.abs(rows), axis=(-3, -2, -1), keepdims=True)
-    return rows * (backend.eps / clip(xp, peak, backend.tiny, backend.eps))
+    sizes = _sizes(stack)
+    rows, target, known, lower, upper = stack = above_underflow(backend, stack)
+    designs = Designs(rows, target, known + ridge(backend) * backend.eye(sizes.m), lower, upper)
+    accuracy = gain_accuracy(backend, tol)
+    settings = kernel_settings(backend, criterion, sizes, accuracy, spreads_ties=True)
+    assert backend.kernels is not None
+    weights = clip(xp, backend.kernels.newton(designs, settings).weights, lower, upper)
 
-
-def _near_optimum(problem: Capped, tol: float, *, is_rough: bool) -> Optimum:
-    model = problem.model
-    one = problem.model.lam
-    backend, xp = model.backend, model.xp
-    inner_tol = max(TIGHTER * tol, 8 * backend.eps) * one
-    if (size := capped_pool_size(model.m, model.p, model.q, model.r)) == model.p and not is_rough:
-        return minimise(problem, one, inner_tol)[0]
-
-    # The start fills the candidates in the order of their gains under an even design.
-    room = problem.upper - problem.lower
-    spare = 1 - xp.sum(problem.lower, axis=-1, keepdims=True)
-    even = problem.lower + room * ratio(xp, spare, xp.sum(room, axis=-1, keepdims=True))
-    gains = evaluate(problem, even).gains
-    order = xp.argsort(-gains, stable=False)
-    rooms = backend.pick(room, order)
-    taken = clip(xp, spare - (xp.cumulative_sum(rooms, axis=-1) - rooms), 0.0, rooms)
-    taken = backend.pick(taken, xp.argsort(order, stable=False))
-    side = xp.where(taken <= 0, -1.0, xp.astype(taken >= room, backend.dtype))
-    level = xp.min(xp.where(taken > 0, gains, xp.max(gains, axis=-1, keepdims=True)), axis=-1)
-    start = Optimum(problem.lower + taken, one * xp.inf, 0 * one, side)
-    first = _Round(start, level, gains, one * xp.inf, 0 * one, 0 * one)
-
-    def going(last: _Round) -> Array:
-        most = ROUGH_ROUNDS if is_rough else MAX_ROUNDS
-        return (last.gap > tol / 4) & (last.idle < PATIENCE) & (last.count < most)
-
-    body = partial(_round, size, is_rough)
-    return backend.control.while_each(going, body, (problem, inner_tol), first).now
-
-
-def _round(size: int, is_rough: bool, given: Sequence[Array], last: _Round) -> _Round:
-    problem, inner_tol = given
-    weights, value, bound, side = last.now
-    model = problem.model
-    _, known, lower, upper = problem
-    backend, xp = model.backend, model.xp
-    index = _pool(problem, last, size)
-    inside = backend.scatter(xp.ones_like(backend.take(weights, index)), index, model.p) > 0
-    # What a pool has left next to a bound goes onto it.
-    held = xp.where(inside, 0.0, xp.where(side == 0, weights, xp.where(side < 0, lower, upper)))
-    known = known + model.candidates.weighted_outer(held)
-    pool = Capped(
-        model.restrict(index), known, backend.take(lower, index), backend.take(upper, index)
-    )
-    total = 1 - xp.sum(held, axis=-1)
-    start = backend.take(weights, index)
-    found, level = (
-        descend(pool, start, total, inner_tol) if is_rough else minimise(pool, total, inner_tol)
-    )
-
-    weights = held + backend.scatter(found.weights, index, model.p)
-    side = xp.where(inside, backend.scatter(found.side, index, model.p), side)
+    problem = capped(backend, criterion, stack)
     now = evaluate(problem, weights)
-    proven, gap = proven_bound(problem, now, level)
-    gap = gap / gain_scale(backend, now, level)
-    has_gained = (now.value < value * (1 - inner_tol)) | (gap < 0.99 * last.gap)
-    optimum = Optimum(weights, now.value, xp.where(proven > bound, proven, bound), side)
-    idle = xp.where(has_gained, 0.0, last.idle + 1)
-    return _Round(optimum, level, now.gains, xp.minimum(gap, last.gap), idle, last.count + 1)
+    level = gain_level(problem, weights, now.gains)
+    bound, is_exact = exact_bound(problem, now, level, tol)
+    rounding = 2 * SUM_ROUNDING * backend.eps + math.sqrt(sizes.n) * math.ulp(1)
+    is_exact &= xp.abs(xp.sum(weights, axis=-1) - 1) <= rounding
+    is_exact &= bound >= now.value * (1 - tol / 2)
+    # Where the two bounds agree, the one that binds is told by the gain.
+    is_high = (now.gains > level[..., None]) | (lower < upper)
+    side = xp.where((weights == upper) & is_high, 1.0, -xp.astype(weights == lower, backend.dtype))
+    return Optimum(weights, now.value, bound, side), is_exact
 
 
-def _pool(problem: Capped, last: _Round, size: int) -> Array:
-    """Take the worst violators, then the free weights, then those nearest to the level."""
-    backend = problem.model.backend
-    xp = problem.model.xp
-    weights, _, _, side = last.now
-    level = last.level[..., None]
-    movable = problem.upper > problem.lower
-    p = problem.model.p
+def _eagerly(backend: Backend, criterion: Criterion, stack: Arrays, tol: float) -> Optimum:
+    sizes = _sizes(stack)
+    host = host_backend(backend)
+    shares_kernel = backend.shares_host_memory and suits_kernel(host, criterion, sizes)
+    if shares_kernel or capped_goes_to_the_host(backend, stack.rows.shape, sizes.r):
+        on_host = map_arrays(backend.to_host, stack) if shares_kernel else backend.fetch(stack)
+        return backend.from_host(_eagerly(host, criterion, on_host, tol))
+    if not suits_kernel(backend, criterion, sizes):
+        return solve_in_pools(backend, criterion, stack, tol)
+    found, is_exact = _proposed(backend, criterion, stack, tol)
+    if not len(rows := np.flatnonzero(~backend.to_host(is_exact))):
+        return found
+    others = solve_in_pools(backend, criterion, backend.members(stack, rows), tol)
+    return backend.with_members(found, rows, others)
 
-    def among_the_best(ranks: Array, share: float) -> Array:
-        best = backend.top_k(xp.where(movable, ranks, -xp.inf), int(share * size))
-        return backend.scatter(xp.ones_like(backend.take(ranks, best)), best, p) > 0
 
-    excess = ratio(xp, last.gains - level, last.gains + xp.abs(level))
-    # Among near ties every weight counts as free, though most have next to nothing to give.
-    movement = xp.where(excess > 0, problem.upper - weights, problem.lower - weights)
-    wrong = xp.where(side == 0, clip(xp, size * movement, -1.0, 1.0), -side) * excess
-    # Copies of a candidate tie, and would crowd out all the others, so the ranks get some jitter.
-    jitter = (
-        (xp.astype(backend.arange(p) % PRIME, backend.dtype) + 7 * last.count[..., None])
-        * GOLDEN
-        % 1
-    )
-    wrong = wrong * xp.where(wrong > 0, jitter, 2 - jitter)
-    first = among_the_best(priorities(backend, 1 + wrong, movable, size // 3), ENTERING)
-    # Weight can move to the others only from a candidate that has some.
-    first |= among_the_best(xp.where(side >= 0, wrong, -xp.inf), GIVING) | among_the_best(
-        jitter, DRAWN
-    )
-    held = 2 + jitter * ratio(xp, weights, xp.max(weights, axis=-1, keepdims=True))
-    ranks = xp.where(first, 4.0, xp.where(side == 0, held, wrong))
-    return backend.top_k(xp.where(movable, ranks, -xp.inf), size)
+def _under_a_trace(backend: Backend, criterion: Criterion, arrays: Arrays, tol: float) -> Optimum:
+    control = backend.control
+    if not control.can_call_out():
+        return control.one_at_a_time(partial(solve_in_pools, backend, criterion, tol=tol))(arrays)
+    program = _Program(backend, criterion, tol)
+    found = control.by_platform(program, [x[None] for x in arrays], _blanks(backend, arrays))
+    return Optimum._make(x[0] for x in found)
+
+
+def _blanks(backend: Backend, arrays: Arrays) -> list[Blank]:
+    each = arrays.lower.shape
+    return [Blank(shape, backend.dtype) for shape in (each, each[:-1], each[:-1], each)]
+
+
+@dataclass(frozen=True)
+class _Program:
+    backend: Backend
+    criterion: Criterion
+    tol: float
+
+    def __call__(self, platform: str | None, rows: Array, *others: Array) -> Optimum:
+        backend = self.backend.on(platform)
+        count = len(others[0])
+        stack = Arrays(backend.xp.broadcast_to(rows, (count, *rows.shape[1:])), *others)
+        sizes = _sizes(stack)
+        if not suits_kernel(backend, self.criterion, sizes):
+            return self._by_xla(stack)
+        general = self._by_the_host if backend.shares_host_memory else self._by_xla
+        if backend.shares_host_memory and count * sizes.products > XLA_PRODUCTS:
+            return general(stack)
+        found, is_exact = _proposed(backend, self.criterion, stack, self.tol)
+        select = partial(backend.control.select, is_exact, found)
+        branches = lambda: found, lambda: select(general(stack))
+        return backend.control.switch((~is_exact).any().astype(int), branches)
+
+    def _by_xla(self, stack: Arrays) -> Optimum:
+        control = self.backend.control
+        solve = control.one_at_a_time(
+            partial(solve_in_pools, self.backend, self.criterion, tol=self.tol)
+        )
+        if len(stack.rows) == 1:
+            return map_arrays(lambda x: x[None], solve(map_arrays(lambda x: x[0], stack)))
+        chunk = capped_chunk(*stack.rows.shape[1:])
+        return control.map_batch(lambda _, arrays: solve(arrays), chunk, None, stack)
+
+    def _by_the_host(self, stack: Arrays) -> Optimum:
+        name = f"design {type(self.criterion).__name__} {self.tol!r}"
+        function = partial(_on_the_host, self.criterion, self.tol)
+        blanks = _blanks(self.backend, stack)
+        return Optimum._make(self.backend.control.on_the_host(name, function, stack, blanks))
+
+
+def _on_the_host(criterion: Criterion, tol: float, *stack: Array) -> Optimum:
+    host = backend_for({"upper": stack[-1]})
+    with host.scope():
+        return _eagerly(host, criterion, Arrays(*stack), tol)

@@ -9,7 +9,7 @@ wrong sign. A good guess needs one step, or none.
 from functools import partial
 from typing import NamedTuple
 
-from qlasso_backends import Array
+from qlasso_backends import Array, Backend
 
 from .._core.arithmetic import clip, ratio
 from .._core.capped import (
@@ -39,6 +39,11 @@ class _State(NamedTuple):
     left: Array  # how many more steps may be taken
 
 
+def gain_accuracy(backend: Backend, tol: float) -> float:
+    """Return how level the gains must be, so that the weights are accurate whatever `tol` is."""
+    return min(backend.eps ** (2 / 3), max(tol / 4, SUM_ROUNDING * backend.eps))
+
+
 def crossover(problem: Capped, near: Optimum, size: int, tol: float) -> Optimum:
     """Return an optimum with exact bounds, or `near` if none is as good; `size` weights move."""
     backend, xp = problem.model.backend, problem.model.xp
@@ -46,9 +51,8 @@ def crossover(problem: Capped, near: Optimum, size: int, tol: float) -> Optimum:
     # One weight at least must be free, to make up the sum.
     is_free = (near.side == 0) | (distances == xp.max(distances, axis=-1, keepdims=True))
     weights = xp.where(is_free, near.weights, xp.where(near.side < 0, problem.lower, problem.upper))
-    accuracy = min(backend.eps ** (2 / 3), max(tol / 4, SUM_ROUNDING * backend.eps))
     first = _State(weights, near.value < -xp.inf, near, xp.zeros_like(near.value) + MAX_STEPS)
-    step = partial(_step, size, accuracy)
+    step = partial(_step, size, gain_accuracy(backend, tol))
     return backend.control.while_each(lambda x: x.left > 0, step, problem, first).best
 
 

@@ -11,6 +11,7 @@ from qlasso_backends import MOST_CANDIDATES
 
 from .._core.inputs import Inputs
 from .grouping import FEW_PROBLEMS
+from .newton_kernel import is_on_a_cpu
 from .pivoting import CACHED_ENTRIES, pivoting_capacity
 
 # On the host the direct driver is the quicker up to so many entries, summed over the problems.
@@ -37,10 +38,6 @@ def _count(data: Inputs) -> int:
     return math.prod(data.lam.shape)
 
 
-def _is_on_a_cpu(data: Inputs) -> bool:
-    return data.backend.on_host or data.backend.shares_host_memory
-
-
 def pays_to_pivot_directly(data: Inputs) -> bool:
     m, p = data.A.shape[:2]
     count = _count(data)
@@ -48,7 +45,7 @@ def pays_to_pivot_directly(data: Inputs) -> bool:
     if data.backend.on_host:
         is_dense = type(data.candidates.array) is np.ndarray
         return is_dense and m * p <= CACHED_ENTRIES and entries <= DIRECT_ENTRIES
-    if not _is_on_a_cpu(data):
+    if not is_on_a_cpu(data.backend):
         is_worth_a_launch = m * p <= CACHED_ENTRIES or count > FEW_PROBLEMS
         return is_worth_a_launch and direct_capacity(data) > 0 and p <= MOST_CANDIDATES
     if count > XLA_PROBLEMS:
@@ -74,13 +71,13 @@ def depends_on_the_prior(data: Inputs) -> bool:
 
 def direct_capacity(data: Inputs) -> int:
     capacity = pivoting_capacity(data.shapes())
-    if _is_on_a_cpu(data):
+    if is_on_a_cpu(data.backend):
         return capacity
     return min(capacity, WARP_SUPPORT if _count(data) > FEW_PROBLEMS else LONE_WARP_SUPPORT)
 
 
 def direct_pool_size(data: Inputs) -> int:
     m, p = data.A.shape[:2]
-    if _is_on_a_cpu(data) or m * p <= CACHED_ENTRIES:
+    if is_on_a_cpu(data.backend) or m * p <= CACHED_ENTRIES:
         return p
     return min(p, max(WARP_POOL, 2 * direct_capacity(data)))

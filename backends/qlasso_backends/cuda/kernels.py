@@ -5,7 +5,16 @@ from abc import abstractmethod
 from functools import cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ..generic.kernels import WANTED, Blank, Kernels, Lassos, Proposal
+from ..generic.kernels import (
+    WANTED,
+    Blank,
+    Designs,
+    Kernels,
+    Lassos,
+    NewtonSettings,
+    Proposal,
+    Weighting,
+)
 from ..shapes import Array
 
 if TYPE_CHECKING:
@@ -13,6 +22,8 @@ if TYPE_CHECKING:
 
 # With their right side, the offers of a round take a lane each.
 MOST_OFFERED = 31
+# As in `team/information.h`.
+RUN_LENGTH = 64
 # The warps of a launch, which are more than any card runs at once, and the doubles that all hold.
 MOST_TEAMS, WORKSPACE = 4096, 2**26
 # A launch has work for every multiprocessor from about so many blocks on.
@@ -59,6 +70,15 @@ def room_for(m: int, n: int, capacity: int) -> int:
     return vectors + factor + slots * (m + 2 * (MOST_OFFERED + 1))
 
 
+def newton_room(n: int, q: int, m: int, r: int, settings: NewtonSettings) -> int:
+    """Bound the doubles that `newton.cu` reserves for one problem at a time."""
+    members = min(n, settings.capacity + 3 * settings.offers) + 16
+    order = max(m, r) + 16
+    information = m * q * (n + 16) + order * (8 * order + 3 * RUN_LENGTH)
+    quadratic = members * (settings.capacity + 14 + q * (2 * m + order))
+    return information + quadratic + 6 * (n + 8) + settings.offers
+
+
 class CudaKernels(Kernels):
     def __init__(self, backend: "Backend") -> None:
         self.backend = backend
@@ -83,17 +103,37 @@ class CudaKernels(Kernels):
         if lassos.pools is not None:
             given["pools"] = xp.astype(lassos.pools, xp.int32)
         room = room_for(m, p if lassos.pools is None else lassos.pools.shape[1], capacity)
-        teams = max(1, min(count, MOST_TEAMS, WORKSPACE // room))
+        teams, workspace = self._teams(count, room)
         blanks = {
             "coef": Blank((count, p), dtype),
             "dual": Blank((count, m), dtype),
             "rounds": Blank((count,), xp.int32),
             "outcomes": Blank((count,), xp.int32),
-            # Doubles, in a type that JAX has without x64 too.
-            "workspace": Blank((2 * (1 + teams * room),), xp.int32),
+            "workspace": workspace,
         }
         *found, _ = self.run("pivot", given, blanks, capacity=capacity, tol=tol, teams=teams)
         return Proposal(*found)
+
+    def newton(self, designs: Designs, settings: NewtonSettings) -> Weighting:
+        count = designs.size
+        _, n, q, m = designs.rows.shape
+        given = {name: x for name, x in designs._asdict().items() if x is not None}
+        teams, workspace = self._teams(
+            count, newton_room(n, q, m, designs.targets.shape[2], settings)
+        )
+        blanks = {
+            "weights": Blank((count, n), self.backend.dtype),
+            "rounds": Blank((count,), self.xp.int32),
+            "outcomes": Blank((count,), self.xp.int32),
+            "workspace": workspace,
+        }
+        *found, _ = self.run("newton", given, blanks, settings=settings, teams=teams)
+        return Weighting(*found)
+
+    def _teams(self, count: int, room: int) -> tuple[int, Blank]:
+        """Return how many warps to launch, and their doubles in a type that JAX always has."""
+        teams = max(1, min(count, MOST_TEAMS, WORKSPACE // room))
+        return teams, Blank((2 * (1 + teams * room),), self.xp.int32)
 
     def top_k(self, values: Array, k: int) -> Array:
         *batch, length = values.shape

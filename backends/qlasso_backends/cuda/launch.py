@@ -10,11 +10,13 @@ from typing import Any, NamedTuple
 import cupy
 import numpy as np
 
+from ..generic.kernels import Designs, NewtonSettings, Weighting
 from .kernels import MOST_OFFERED, Buffer
 
 SOURCES = {
     "pivot": (
         "cuda/warp.cuh",
+        "team/team.h",
         "team/batch.h",
         "cuda/scoring.cuh",
         "team/factor.h",
@@ -22,6 +24,17 @@ SOURCES = {
         "team/offers.h",
         "team/pivoting.h",
         "cuda/pivot.cu",
+    ),
+    "newton": (
+        "cuda/warp.cuh",
+        "team/team.h",
+        "team/designs.h",
+        "cuda/multiply.cuh",
+        "team/information.h",
+        "team/quadratic.h",
+        "team/weights.h",
+        "team/newton.h",
+        "cuda/newton.cu",
     ),
     "select_best": ("cuda/select.cu",),
 }
@@ -76,8 +89,26 @@ def pivot(buffers: dict[str, Buffer], *, capacity: int, tol: float, teams: int) 
         np.float64(tol),
         *map(np.int32, (A.itemsize == 4, count, m, p, n, capacity, MOST_OFFERED)),
     )
+    _in_teams("pivot", teams, workspace, arguments)
+
+
+def newton(buffers: dict[str, Buffer], *, settings: NewtonSettings, teams: int) -> None:
+    rows, workspace = buffers["rows"], buffers["workspace"]
+    given = list(map(buffers.get, Designs._fields))
+    steps = [0 if x is None or x.shape[0] == 1 else math.prod(x.shape[1:]) for x in given]
+    sizes = buffers["weights"].shape[0], *rows.shape[1:], buffers["targets"].shape[2]
+    arguments = (
+        *_addresses(*given, *map(buffers.get, Weighting._fields), workspace),
+        *map(np.int64, ((workspace.shape[0] // 2 - 1) // teams, *steps)),
+        np.float64(settings.tol),
+        *map(np.int32, (*settings[1:], rows.itemsize == 4, *sizes)),
+    )
+    _in_teams("newton", teams, workspace, arguments)
+
+
+def _in_teams(name: str, teams: int, workspace: Buffer, arguments: tuple[Any, ...]) -> None:
     cupy.cuda.runtime.memsetAsync(workspace.address, 0, 8, cupy.cuda.get_current_stream().ptr)
-    kernel("pivot")((teams,), (WARP,), arguments)
+    kernel(name)((teams,), (WARP,), arguments)
 
 
 def select_best(buffers: dict[str, Buffer], *, parts: int) -> None:

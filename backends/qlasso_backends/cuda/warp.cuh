@@ -1,4 +1,4 @@
-// The team of one warp, which is a whole block; `team/batch.h` says what a team defines.
+// The team of one warp, which is a whole block; `team/team.h` says what a team defines.
 
 typedef int size;
 typedef long long offset;

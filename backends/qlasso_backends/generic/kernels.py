@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from ..shapes import Array
 
 WANTED = os.environ.get("QLASSO_XP_KERNELS") != "0"
-# The outcomes of `team/batch.h`.
+# The outcomes of `team/team.h`.
 SOLVED, STALLED, TOO_COARSE = range(3)
 
 
@@ -36,6 +36,36 @@ class Proposal(NamedTuple):
     outcomes: Array
 
 
+class Designs(NamedTuple):
+    """A batch of b relaxations, with M(w) = P + Σ wᵢAᵢAᵢᵀ. What they share has an axis of one."""
+
+    rows: Array  # (b, n, q, m)
+    targets: Array  # (b, m, r)
+    known: Array  # (b, m, m), P
+    lower: Array  # (b, n)
+    upper: Array  # finite
+    start: Array = None  # (b, n), which need not be feasible
+
+    @property
+    def size(self) -> int:
+        return max(x.shape[0] for x in self if x is not None)
+
+
+class NewtonSettings(NamedTuple):
+    tol: float  # on the gain of an exchange, relative to the highest gain
+    rounds: int
+    capacity: int  # for weights between their bounds
+    offers: int  # of weights on either bound, in each round
+    is_determinant: bool
+    spreads_ties: bool
+
+
+class Weighting(NamedTuple):
+    weights: Array  # (b, n)
+    rounds: Array
+    outcomes: Array
+
+
 class Kernels(ABC):
     @abstractmethod
     def pivot(self, lassos: Lassos, capacity: int, tol: float) -> Proposal:
@@ -43,6 +73,10 @@ class Kernels(ABC):
 
         A support holds at most `capacity` candidates.
         """
+
+    @abstractmethod
+    def newton(self, designs: Designs, settings: NewtonSettings) -> Weighting:
+        """Minimise tr KᵀM⁻¹K, or −log det M, over weights within their bounds that sum to one."""
 
     def top_k(self, values: Array, k: int) -> Array:
         """Return the sorted places of each row's k largest values. Only pools need this."""

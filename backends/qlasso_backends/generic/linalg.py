@@ -62,11 +62,27 @@ class Linalg:
         values, vectors = xp.linalg.eigh(xp.where(finite, symmetric, 0.0))
         return xp.where(finite[..., 0], values, float("nan")), vectors
 
-    def least_solve(self, symmetric: Array, rhs: Array, rtol: float) -> Array:
-        """Apply a semi-definite matrix's pseudo-inverse, without eigenvalues under `rtol`."""
-        values, vectors = self.eigh(symmetric)
-        kept = self.xp.where(values > rtol * values[..., -1:], values, self.xp.inf)
-        return self.backend.matvec(vectors, self.backend.matvec(vectors.mT, rhs) / kept)
+    def least_solve(self, symmetric: Array, rhs: Array, shift: float) -> Array:
+        """Apply a semi-definite matrix's pseudo-inverse, without eigenvalues far under `shift`.
+
+        A GPU would loop over a batch of eigendecompositions. So this is a polynomial in
+        E = δ(H + δ)⁻¹, whose eigenvalues t are 1 on the null space and small elsewhere:
+        1/λ = t/(δ(1 − t)), which is (1 − t)⁶ times the series of t/(δ(1 − t)⁷).
+        """
+        backend = self.backend
+        root = self.inverse_root(self.cholesky(self.add_diagonal(symmetric, shift)))
+
+        def solved(vector: Array) -> Array:
+            return backend.matvec(root, backend.matvec(root.mT, vector))
+
+        def without_null(vector: Array) -> Array:
+            return backend.control.repeat(3, lambda x: x - shift * solved(x), vector)
+
+        rhs = without_null(rhs)
+        series = 84 * rhs
+        for coefficient in (28, 7, 1):
+            series = coefficient * rhs + shift * solved(series)
+        return without_null(solved(series))
 
     def singular_directions(self, tall: Array) -> tuple[Array, Array]:
         """Return falling singular values, and the right singular vectors as columns."""

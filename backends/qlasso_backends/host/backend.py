@@ -16,7 +16,7 @@ from ..shapes import Array
 from ..trees import Tree, map_arrays
 from . import storage
 from .kernels import compiled
-from .kernels.pivots import HostKernels
+from .kernels.calls import HostKernels
 from .linalg import HostLinalg
 from .passes import HostPasses
 from .threads import share

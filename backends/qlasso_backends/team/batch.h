@@ -1,22 +1,4 @@
-/* What a call of the pivoting is given, and where it writes.
-
-   The headers of this folder are both C and CUDA C++. They are written for a team, whose own header
-   comes first and defines:
-
-     size, offset    the types of a count, and of a distance within A
-     TEAM            what precedes a function
-     FOR(i, n)       a loop that every member runs whole
-     EACH(i, n)      a loop that the members share; they meet before it and after it
-     team_sum, team_most, team_least    of one number from each member
-     Arena, reserve  working memory
-     dot, products, subtract_rows, cross_products, rotate    the innermost loops
-
-   Every member holds the same scalars. Arrays are written within EACH alone, so they may be read
-   anywhere else. */
-
-#define ONCE EACH(only, 1)
-
-enum { SOLVED, STALLED, TOO_COARSE };
+/* What a call of the pivoting is given, and where it writes. */
 
 /* The floats are float32 if `is_single`, and else float64. All but A are in C order. */
 typedef struct {
@@ -52,20 +34,6 @@ typedef struct {
     offset row_stride, column_stride;
     const size *labels, *columns; /* by place; absent if they are the places themselves */
 } Pool;
-
-typedef struct {
-    double value;
-    size place;
-} Best;
-
-TEAM double float_at(const void *floats, offset i, int is_single) {
-    return is_single ? ((const float *)floats)[i] : ((const double *)floats)[i];
-}
-
-TEAM void set_float(void *floats, offset i, int is_single, double value) {
-    if (is_single) ((float *)floats)[i] = (float)value;
-    else ((double *)floats)[i] = value;
-}
 
 TEAM Pool pool_of(const Batch *batch, offset problem) {
     Pool pool;

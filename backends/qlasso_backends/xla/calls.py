@@ -20,7 +20,7 @@ from ..generic.kernels import Blank
 from ..host.kernels import compiled
 from ..shapes import Array
 
-PIVOT, PYTHON = "qlasso_xp_pivot", "qlasso_xp_python"
+PIVOT, NEWTON, PYTHON = "qlasso_xp_pivot", "qlasso_xp_newton", "qlasso_xp_python"
 # By XLA's codes.
 DTYPES = {1: np.bool, 4: np.int32, 5: np.int64, 11: np.float32, 12: np.float64}
 
@@ -34,7 +34,12 @@ def can_call_out() -> bool:
     """Register the handlers, if they are built and this XLA still takes their version."""
     if compiled is None:
         return False
-    targets = (PIVOT, "pivot", "cpu"), (PYTHON, "host", "cpu"), (PYTHON, "gpu", "CUDA")
+    targets = [
+        (PIVOT, "pivot", "cpu"),
+        (NEWTON, "newton", "cpu"),
+        (PYTHON, "host", "cpu"),
+        (PYTHON, "gpu", "CUDA"),
+    ]
     # With its backends up, XLA checks a handler at once.
     jax.devices()
     try:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..cuda.kernels import CudaKernels
-from ..generic.kernels import Blank, Kernels, Lassos, Proposal
+from ..generic.kernels import Blank, Designs, Kernels, Lassos, NewtonSettings, Proposal, Weighting
 from ..host.kernels.pivots import most_offered
 from ..shapes import Array
-from .calls import PIVOT, RawBuffer, as_buffer, call, call_python
+from .calls import NEWTON, PIVOT, RawBuffer, as_buffer, call, call_python
 
 
 class XlaHostKernels(Kernels):
@@ -26,6 +26,12 @@ class XlaHostKernels(Kernels):
         counts = Blank((count,), np.int32)
         settings = np.array([tol, capacity, most_offered(m, p)], float)
         return Proposal(*call(PIVOT, inputs, [*points, counts, counts], settings=settings))
+
+    def newton(self, designs: Designs, settings: NewtonSettings) -> Weighting:
+        counts = Blank((designs.size,), np.int32)
+        blanks = [Blank((designs.size, designs.rows.shape[1]), designs.rows.dtype), counts, counts]
+        inputs = [x for x in designs if x is not None]
+        return Weighting(*call(NEWTON, inputs, blanks, settings=np.array(settings, float)))
 
 
 class XlaCudaKernels(CudaKernels):

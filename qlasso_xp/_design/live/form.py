@@ -5,6 +5,7 @@ keeps its derivatives.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 from qlasso_backends import Array, Backend
@@ -97,7 +98,37 @@ def live_basis(backend: Backend, question: Stated, counts: Counts, letter: str) 
 
     even = xp.where(is_valid[..., None, None], even, 0.0)
     scales = xp.where(is_valid[..., None, None] & (scales > 0), scales, 1.0)
-    values, directions = backend.linalg.singular_directions(even / scales)
+    even = even / scales
+    plain = _by_cholesky(backend, even, scales)
+    is_doubtful = xp.astype(xp.any(is_valid & ~plain.is_sound), xp.int32)
+    routes = lambda: plain, lambda: _by_singular_values(backend, question, even, scales, letter)
+    basis = backend.control.switch(is_doubtful, routes)
+    return basis._replace(is_sound=basis.is_sound & is_valid)
+
+
+def _by_cholesky(backend: Backend, even: Array, scales: Array) -> LiveBasis:
+    """This is sound only for well conditioned rows, but a GPU does not loop over a batch."""
+    xp = backend.xp
+    linalg = backend.linalg
+    gram = even.mT @ even
+    root = linalg.inverse_root(linalg.cholesky(gram))
+    # The largest sum of a row's magnitudes bounds the eigenvalues.
+    norms = xp.max(xp.sum(xp.abs(xp.stack([gram, root @ root.mT])), axis=-1), axis=-1)
+    condition = xp.sqrt(norms[0, ...] * norms[1, ...])
+    is_plain = (condition <= backend.eps**-0.25) & xp.isfinite(xp.sum(root, axis=(-2, -1)))
+    matrix = xp.where(is_plain[..., None, None], root / scales.mT, 0.0)
+    log_volume = 2 * xp.mean(xp.log(linalg.diagonal(matrix)), axis=-1)
+    is_null = linalg.diagonal(matrix) == 0
+    return LiveBasis(matrix, is_null, log_volume, backend.eps * condition, is_plain)
+
+
+def _by_singular_values(
+    backend: Backend, question: Stated, even: Array, scales: Array, letter: str
+) -> LiveBasis:
+    xp = backend.xp
+    m = even.shape[-1]
+    wanted = backend.control.constant(question.wanted)
+    values, directions = backend.linalg.singular_directions(even)
     least = rank_tolerance(m) * backend.eps * values[..., :1]
     is_null = values <= least
     is_clear = has_clear_rank(xp, values, least)
@@ -116,7 +147,7 @@ def live_basis(backend: Backend, question: Stated, counts: Counts, letter: str) 
         is_estimable |= is_near & is_clear
     log_volume = -2 * xp.mean(xp.log(values * scales[..., 0, :]), axis=-1)
     matrix = directions / scales.mT / values[..., None, :]
-    return LiveBasis(matrix, is_null, log_volume, noise, is_valid & is_estimable)
+    return LiveBasis(matrix, is_null, log_volume, noise, is_estimable)
 
 
 def in_basis(

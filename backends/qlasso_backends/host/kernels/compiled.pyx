@@ -39,6 +39,19 @@ cdef extern from "dispatch.h" nogil:
         int *rounds
         int *outcomes
 
+    ctypedef struct Given:
+        const void *floats
+        size step
+
+    ctypedef struct Designs:
+        int is_single
+        size count, n, q, m, r
+        double settings[6]
+        Given rows, targets, known, lower, upper, start
+        void *weights
+        int *rounds
+        int *outcomes
+
     ctypedef struct ShortRows:
         const char *rows
         int is_single
@@ -61,6 +74,7 @@ cdef extern from "dispatch.h" nogil:
         Solver* new_solver(size, size, size, const Codes*, int)
         size solve_from(Solver*, const Batch*, size, size) nogil
         void free_solver(Solver*)
+        int solve_designs(const Designs*, size, size) nogil
 
     const Kernels* kernels
     void choose_kernels()
@@ -78,6 +92,7 @@ instructions = kernels.name.decode()
 
 include "coarse_copy.pxi"
 include "pivoting.pxi"
+include "newton.pxi"
 include "projections.pxi"
 include "short_rows.pxi"
 include "triangles.pxi"

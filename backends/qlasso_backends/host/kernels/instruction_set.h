@@ -10,6 +10,7 @@ EXPANDED_PRAGMA(GCC target(FEATURES))
 #endif
 
 #include "loops.h"
+#include "multiply.h"
 #include "scoring.h"
 #include "short_rows.h"
 
@@ -18,6 +19,11 @@ EXPANDED_PRAGMA(GCC target(FEATURES))
 #include "../../team/offers.h"
 #include "coded_offers.h"
 #include "../../team/pivoting.h"
+
+#include "../../team/information.h"
+#include "../../team/quadratic.h"
+#include "../../team/weights.h"
+#include "../../team/newton.h"
 
 #include "solver.h"
 
@@ -30,5 +36,5 @@ const Kernels TABLE = {
     products32, subtract_rows32, round_columns32, round_tile32,
     products64, subtract_rows64, round_columns64, round_tile64,
     code_products, code_cross_products, measure_rows,
-    new_solver, solve_from, free_solver,
+    new_solver, solve_from, free_solver, solve_designs,
 };

@@ -1,4 +1,4 @@
-/* The team of one CPU thread; `team/batch.h` says what a team defines. */
+/* The team of one CPU thread; `team/team.h` says what a team defines. */
 
 #include <math.h>
 #include <stddef.h>
@@ -19,12 +19,19 @@ typedef ptrdiff_t offset;
 
 /* Each array is a block of its own, so that a sanitiser sees where it ends. */
 typedef struct {
-    void *blocks[32];
+    void *blocks[48];
     int count, is_short;
 } Arena;
 
 static inline void *reserve(Arena *arena, size doubles) {
-    void *block = arena->blocks[arena->count++] = malloc(doubles * sizeof(double));
+    void *block = NULL;
+#ifdef _WIN32
+    block = malloc(doubles * sizeof(double));
+#else
+    /* A vector that straddles two cache lines is slow to load. */
+    if (posix_memalign(&block, 64, doubles * sizeof(double))) block = NULL;
+#endif
+    arena->blocks[arena->count++] = block;
     arena->is_short |= !block;
     return block;
 }

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...generic.kernels import Kernels, Lassos, Proposal
+from ...generic.kernels import Lassos, Proposal
 from ...shapes import Array
 from ..threads import WORK_PER_THREAD, is_sharing, share
 from . import compiled
@@ -54,7 +54,7 @@ class Pivots:
             least = np.sort(np.abs(coef))[:, -self._capacity, None]
             coef = np.where(np.abs(coef) >= least, coef, 0)
         ends = np.empty((len(index), self._capacity), np.intp)
-        found = self.run(lassos._replace(start=coef), tol, _packed(index, np.intp), ends)
+        found = self.run(lassos._replace(start=coef), tol, packed(index, np.intp), ends)
         width = int(np.flatnonzero(found.coef.any(axis=0)).max(initial=-1)) + 1
         return ends[:, :width], found._replace(coef=found.coef[:, :width])
 
@@ -66,12 +66,12 @@ class Pivots:
         dtype = lassos.targets.dtype
         given = (
             self._readable(lassos.A, dtype, count),
-            _packed(lassos.pools, np.intp),
-            _packed(lassos.targets, dtype),
-            _packed(lassos.lams, dtype),
-            _packed(lassos.allowed, np.intc),
+            packed(lassos.pools, np.intp),
+            packed(lassos.targets, dtype),
+            packed(lassos.lams, dtype),
+            packed(lassos.allowed, np.intc),
             start_index,
-            _packed(lassos.start, dtype),
+            packed(lassos.start, dtype),
         )
         found = Proposal(
             coef=np.empty((count, self._p if index is None else self._capacity), dtype),
@@ -104,14 +104,8 @@ class Pivots:
         return A
 
 
-def _packed(array: Array, dtype: Any) -> Array:
+def packed(array: Array, dtype: Any) -> Array:
     if array is None:
         return None
     array = np.ascontiguousarray(array, dtype)
     return array if array.flags.aligned else array.copy()
-
-
-class HostKernels(Kernels):
-    def pivot(self, lassos: Lassos, capacity: int, tol: float) -> Proposal:
-        _, m, p = lassos.A.shape
-        return Pivots(m, p, capacity, None, lone=False).run(lassos, tol)

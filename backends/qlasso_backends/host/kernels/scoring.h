@@ -49,3 +49,14 @@ static size choose_best(const double *scores, size n, double level, size run, si
     }
     return count;
 }
+
+/* List the places of the first `most` positive values, and count them all. */
+static size list_positive(const double *values, size n, size *list, size most) {
+    size count = 0, i = 0;
+    for (; i < n && count < most; i++) {
+        list[count] = i;
+        count += values[i] > 0;
+    }
+    for (; i < n; i++) count += values[i] > 0;
+    return count;
+}

@@ -5,11 +5,8 @@
 
 #if SHORT_ROW
 
-#define LANES (VECTOR_BYTES / 8)
 /* So many rows share each read of the matrix. */
 #define ROWS 4
-
-typedef double Vector __attribute__((vector_size(VECTOR_BYTES), aligned(8), may_alias));
 
 static inline void load_row(const ShortRows *job, size i, double *restrict row) {
     const char *start = job->rows + i * job->row_bytes;

@@ -1,4 +1,4 @@
-/* A thread's working memory for the pivoting, and its loop over problems. */
+/* A thread's working memory and its loop over problems, for each kernel. */
 
 /* The copy is too coarse if a problem's reads of A add up to more than both its pool and this share
    of all the columns. */
@@ -52,4 +52,14 @@ static size solve_from(Solver *solver, const Batch *batch, size first, size stop
         solve_problem(pivoting, batch, first);
     }
     return first;
+}
+
+/* Solve some designs, and say whether there was memory for it. */
+static int solve_designs(const Designs *designs, size first, size stop) {
+    Arena arena = {0};
+    Newton newton;
+    reserve_newton(&newton, designs, &arena);
+    for (; first < stop && !arena.is_short; first++) solve_design(&newton, designs, first);
+    release(&arena);
+    return !arena.is_short;
 }

@@ -2,7 +2,10 @@
 
 #include "one_thread.h"
 
+#include "../../team/team.h"
+
 #include "../../team/batch.h"
+#include "../../team/designs.h"
 
 /* So many candidates of a matrix in C order are rounded at a time. */
 #define TILE 256
@@ -45,6 +48,7 @@ typedef struct {
     Solver *(*new_solver)(size m, size capacity, size most_offered, const Codes *, int goes_on);
     size (*solve_from)(Solver *, const Batch *, size first, size stop);
     void (*free_solver)(Solver *);
+    int (*solve_designs)(const Designs *, size first, size stop);
 } Kernels;
 
 /* On Windows, GCC does not align the stack for wide vectors. */

@@ -30,6 +30,7 @@ cdef extern from "xla_entry.h" nogil:
     void* failure(XlaFrame*, const char*)
     void* find_stream(XlaFrame*, int*, void**)
     void* pivot_for_xla(XlaFrame*)
+    void* newton_for_xla(XlaFrame*)
 
 cdef extern from "<fenv.h>" nogil:
     ctypedef struct fenv_t:
@@ -115,6 +116,7 @@ cdef void* call_on_a_gpu(XlaFrame* frame) noexcept nogil:
 
 xla_handlers = {
     "pivot": <uintptr_t>&pivot_for_xla,
+    "newton": <uintptr_t>&newton_for_xla,
     "host": <uintptr_t>&call_on_the_host,
     "gpu": <uintptr_t>&call_on_a_gpu,
 }

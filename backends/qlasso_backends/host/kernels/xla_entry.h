@@ -1,4 +1,4 @@
-/* The pivoting as a foreign function, which a compiled JAX program calls without Python. */
+/* The kernels as foreign functions, which a compiled JAX program calls without Python. */
 
 #include "xla_frame.h"
 
@@ -34,4 +34,38 @@ static void *pivot_for_xla(XlaFrame *frame) {
         done = kernels->solve_from(solver, &batch, done, batch.count);
     kernels->free_solver(solver);
     return done == batch.count ? NULL : failure(frame, "qlasso_xp has no memory to pivot in");
+}
+
+enum { DESIGN_ROWS, DESIGN_TARGETS, KNOWN, LOWER, UPPER, START_WEIGHTS };
+enum { WEIGHTS, NEWTON_STEPS, NEWTON_OUTCOMES };
+
+static Given given_by(const XlaBuffer *buffer) {
+    Given given = {buffer->data, buffer->dims[0] > 1};
+    for (int axis = 1; axis < buffer->rank; axis++) given.step *= buffer->dims[axis];
+    return given;
+}
+
+static void *newton_for_xla(XlaFrame *frame) {
+    if (answers_query(frame)) return NULL;
+    XlaBuffer **given = frame->inputs.buffers, **found = frame->outputs.buffers;
+    const XlaBuffer *rows = given[DESIGN_ROWS];
+    Designs designs = {
+        .is_single = rows->dtype == XLA_FLOAT32,
+        .count = found[WEIGHTS]->dims[0],
+        .n = rows->dims[1], .q = rows->dims[2], .m = rows->dims[3],
+        .r = given[DESIGN_TARGETS]->dims[2],
+        .rows = given_by(rows),
+        .targets = given_by(given[DESIGN_TARGETS]),
+        .known = given_by(given[KNOWN]),
+        .lower = given_by(given[LOWER]),
+        .upper = given_by(given[UPPER]),
+        .weights = found[WEIGHTS]->data,
+        .rounds = found[NEWTON_STEPS]->data,
+        .outcomes = found[NEWTON_OUTCOMES]->data,
+    };
+    if (frame->inputs.count > START_WEIGHTS) designs.start = given_by(given[START_WEIGHTS]);
+    const XlaNumbers *settings = frame->attributes.values[0];
+    memcpy(designs.settings, settings->data, sizeof designs.settings);
+    if (kernels->solve_designs(&designs, 0, designs.count)) return NULL;
+    return failure(frame, "qlasso_xp has no memory for Newton's method");
 }
