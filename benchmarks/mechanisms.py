@@ -70,7 +70,6 @@ MECHANISMS = {
     "confirmations": (off(effort, CONFIRMATIONS=10**9), LISTS),
     "giving up a vain walk": (off(effort, IN_VAIN=1.0), LISTS),
     "the short proof": (off(branching, DEFAULT_WORK=0, FEW_SURVIVORS=0), LISTS),
-    "the simplex before bounds": (off(effort, NARROW_SUPPORT=0), ("distinct",)),
     "the rows' span": (off(standard_form, in_the_rows_span=lambda _: None), ("wide",)),
     "rows as they are": (off(solvers_view, NEARLY_WHITE=0), ("tall",)),
     "a region's tabu search": (off(regions, LIGHT_STEP=0), ("two levels",)),

@@ -1,6 +1,7 @@
 """Derivative rules for PyTorch. A rule maps tangents linearly, and autograd transposes it."""
 
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -74,6 +75,38 @@ def _first_order(derivatives: Sequence[Array], sources: Sequence[Array]) -> tupl
     return tuple(_Final.apply(x, *sources) if sources else x for x in derivatives)
 
 
+class _SymmetricSolve(torch.autograd.Function):  # type: ignore[misc]
+    """A solve whose right side is known to be zero, so that only its transpose is work."""
+
+    @staticmethod
+    def forward(context: Any, solve: Callable[..., Sequence[Array]], *rhs: Array) -> Any:
+        context.solve = solve
+        return tuple(map(torch.zeros_like, rhs))
+
+    @staticmethod
+    def backward(context: Any, *cotangents: Array) -> tuple[Array | None, ...]:
+        return None, *context.solve(cotangents)
+
+
+_is_at_zero = ContextVar("is_at_zero", default=False)
+
+
+def _slopes(linear: Callable[..., Array], zeros: Sequence[Array]) -> Sequence[Array]:
+    """Return the gradient of a linear function."""
+    # Plain autograd takes half the time, but does not work under a transformation or in a graph.
+    if torch._C._are_functorch_transforms_active() or torch.is_grad_enabled():
+        return torch.func.grad(linear, tuple(range(len(zeros))))(*zeros)
+    token = _is_at_zero.set(True)
+    try:
+        with torch.inference_mode(False), torch.enable_grad():
+            total = linear(*(x.requires_grad_() for x in zeros))
+    finally:
+        _is_at_zero.reset(token)
+    if not total.requires_grad:
+        return [x.detach() for x in zeros]
+    return torch.autograd.grad(total, zeros, materialize_grads=True)
+
+
 class _ByRule(torch.autograd.Function):  # type: ignore[misc]
     @staticmethod
     def forward(call: _Call, *inputs: Array) -> tuple[Array, ...]:
@@ -112,8 +145,7 @@ class _ByRule(torch.autograd.Function):  # type: ignore[misc]
             return sum(terms, some[0].new_zeros(()))
 
         with context.call.scope():
-            zeros = [torch.zeros_like(saved[k]) for k in places]
-            found = torch.func.grad(paired, tuple(range(len(places))))(*zeros)
+            found = _slopes(paired, [torch.zeros_like(saved[k]) for k in places])
         found = _first_order(found, (*saved[: len(wanted)], *cotangents))
         return None, *map(dict(zip(places, found, strict=True)).get, range(len(wanted)))
 
@@ -145,5 +177,11 @@ class TorchControl(Control):
     def symmetric_solve(
         self, system: Callable[[Tree], Tree], solve: Callable[[Tree], Tree], rhs: Tree
     ) -> Tree:
-        # The right side enters a solve linearly, so autograd can transpose its steps.
-        return solve(rhs)
+        if not _is_at_zero.get():
+            # The right side enters a solve linearly, so autograd can transpose its steps.
+            return solve(rhs)
+
+        def of_tensors(tensors: Sequence[Array]) -> list[Array]:
+            return arrays_in(solve(_refilled(rhs, tensors)))
+
+        return _refilled(rhs, _SymmetricSolve.apply(of_tensors, *arrays_in(rhs)))

@@ -11,6 +11,7 @@ from .._core.problem import Problem
 from .._core.result import Progress
 from .._tuning.costs import Method
 from .._tuning.handover import Choice
+from .._tuning.newton_kernel import can_relax
 from .._tuning.pivoting import can_pivot
 from .._tuning.planning import Standing
 from .members import Members
@@ -50,4 +51,6 @@ def first_cohort(
     choice = Choice(options.solver.method, settled=options.method != "auto")
     if options.method == "auto" and can_pivot(problem, source.state_backend):
         choice = Choice(Method.PIVOTING, settled=True)
+    elif options.method == "auto" and can_relax(problem, source.state_backend):
+        choice = Choice(Method.NEWTON_KERNEL, settled=True)
     return Cohort(problem, scores, members, members.tally.number.size, choice, options.tol)

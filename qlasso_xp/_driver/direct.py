@@ -1,4 +1,4 @@
-"""The direct driver: a kernel pivots where A is, and one certificate judges what it proposes.
+"""The direct driver: a kernel works where A is, and one certificate judges what it proposes.
 
 It has fixed shapes and reads nothing back, but for a flag after each pass if there are pools. So it
 serves a GPU and a trace, and spares a small problem the eager driver's planning. What it cannot
@@ -10,15 +10,18 @@ from typing import NamedTuple
 
 from qlasso_backends import SOLVED, Array, Lassos, Proposal
 
-from .._core.arithmetic import clip, compiled, normalised
+from .._core.arithmetic import clip, compiled, normalised, ratio
 from .._core.certificate import DualityGap, Summary, gap_of, is_sharp, summarise
+from .._core.information import design_point, factorise
 from .._core.inputs import Inputs, figures_of, is_valid, is_valid_start, lasso, unit_target
-from .._core.problem import Problem
+from .._core.problem import Model, Problem
 from .._core.result import Result, Status
 from .._screening import ball_of, outside_ball
+from .._solvers.newton_kernel import kernel_weights
 from .._solvers.ranking import priorities
+from .._tuning.newton_kernel import pool_settings
 from .._tuning.pivoting import MOST_ROUNDS, TIGHTER
-from .._tuning.routes import direct_capacity, direct_pool_size, pays_to_pivot_directly
+from .._tuning.routes import direct_capacity, direct_pool_size, pays_to_go_directly
 from .options import Options
 from .pools import HELD
 from .stopping import POOL_TIGHTENING, RUNNING, is_converged
@@ -27,7 +30,7 @@ from .stopping import POOL_TIGHTENING, RUNNING, is_converged
 class _Scored(NamedTuple):
     """A point, with what a pass over A says of it."""
 
-    coef: Array  # (..., p, 1, 1)
+    coef: Array  # (..., p, q, r)
     dual: Array
     scores: Array
     n_iter: Array
@@ -40,15 +43,14 @@ class _Progress(NamedTuple):
 
 
 def suits_direct(data: Inputs, options: Options) -> bool:
-    _, q, r = data.block_shape
-    if options.method != "auto" or options.rule not in (None, "D1") or q * r > 1:
+    if options.method != "auto" or options.rule not in (None, "D1"):
         return False
-    return pays_to_pivot_directly(data) and data.backend.kernels is not None
+    return pays_to_go_directly(data) and data.backend.kernels is not None
 
 
 @compiled
 def solve_directly(data: Inputs, guess: Array | None, *, options: Options) -> Result:
-    """A guess of weights is only checked, as without signs it would save no pivot."""
+    """A guess of weights is only checked, as it would save little."""
     backend = data.backend
     xp = data.backend.xp
     target, scale = unit_target(backend, data.target, data.lam)
@@ -60,7 +62,7 @@ def solve_directly(data: Inputs, guess: Array | None, *, options: Options) -> Re
 
     if direct_pool_size(data) == problem.p:
         allowed = backend.full(tuple(data.lam.shape), min(options.max_iter, MOST_ROUNDS))
-        end, _ = _pivoted(problem, data, options, start, None, allowed)
+        end, _ = _proposed(problem, data, options, start, None, allowed)
     else:
         end = _on_pools(problem, data, options, start)
 
@@ -94,15 +96,54 @@ def _certified(problem: Problem, point: _Scored) -> tuple[Summary, DualityGap]:
     return summary, gap_of(problem, summary, point.scores)
 
 
-def _pivoted(
+def _proposed(
     problem: Problem,
     data: Inputs,
     options: Options,
     start: Array | None,
     pools: Array | None,
     allowed: Array,
-) -> tuple[_Scored, Proposal]:
-    """Call the kernel, which takes one problem as a batch of one, and score its dual."""
+) -> tuple[_Scored, Array]:
+    """Call a kernel and score its dual. Also return its outcomes."""
+    backend = problem.backend
+    xp = problem.xp
+    tol = TIGHTER * POOL_TIGHTENING * options.tol
+    if problem.q * problem.r == 1:
+        coef, dual, rounds, outcomes = _pivoted(problem, data, tol, start, pools, allowed)
+    else:
+        coef, dual, rounds, outcomes = _relaxed(problem, options.max_iter, tol, start, pools)
+    rounds = xp.astype(xp.reshape(rounds, problem.lam.shape), backend.dtype)
+    return _Scored(coef, dual, problem.scores(dual), clip(xp, rounds, 0.0, allowed)), outcomes
+
+
+def _relaxed(
+    problem: Problem, rounds: int, tol: float, start: Array | None, pools: Array | None
+) -> Proposal:
+    backend = problem.backend
+    pool: Model = problem
+    sizes = None if start is None else backend.block_norms(start)
+    if pools is not None:
+        pool = Model.restrict(problem, pools)
+        sizes = backend.pick(sizes, pools)
+    shares = (
+        None if sizes is None else ratio(pool.xp, sizes, pool.xp.sum(sizes, axis=-1, keepdims=True))
+    )
+    weights, *counts = kernel_weights(pool, shares, pool_settings(pool, tol, rounds))
+    coef, dual, _ = design_point(pool, factorise(pool, weights))
+    return Proposal(
+        coef if pools is None else backend.scatter(coef, pools, problem.p), dual, *counts
+    )
+
+
+def _pivoted(
+    problem: Problem,
+    data: Inputs,
+    tol: float,
+    start: Array | None,
+    pools: Array | None,
+    allowed: Array,
+) -> Proposal:
+    """The kernel takes one problem as a batch of one."""
     backend = problem.backend
     xp = problem.xp
     batch = tuple(problem.lam.shape)
@@ -116,12 +157,9 @@ def _pivoted(
         pools=pools,
     )
     assert backend.kernels is not None
-    tol = TIGHTER * POOL_TIGHTENING * options.tol
     found = backend.kernels.pivot(lassos, direct_capacity(data), tol)
     coef = xp.reshape(found.coef, (*batch, problem.p, 1, 1))
-    dual = xp.reshape(found.dual, problem.target.shape)
-    rounds = clip(xp, xp.astype(xp.reshape(found.rounds, batch), backend.dtype), 0.0, allowed)
-    return _Scored(coef, dual, problem.scores(dual), rounds), found
+    return found._replace(coef=coef, dual=xp.reshape(found.dual, problem.target.shape))
 
 
 def _on_pools(problem: Problem, data: Inputs, options: Options, start: Array | None) -> _Scored:
@@ -129,7 +167,7 @@ def _on_pools(problem: Problem, data: Inputs, options: Options, start: Array | N
     backend = problem.backend
     batch = tuple(problem.lam.shape)
     if start is None:
-        start = backend.zeros(*batch, problem.p, 1, 1)
+        start = backend.zeros(*batch, *data.block_shape)
         dual = problem.target
     else:
         dual = problem.target - problem.combine(start)
@@ -146,14 +184,14 @@ def _round(problem: Problem, last: _Progress, *, data: Inputs, options: Options)
     xp = problem.xp
     size = direct_pool_size(data)
     coef, _, scores, n_iter = last.point
-    ranks = xp.where(coef[..., 0, 0] != 0, HELD, priorities(backend, scores, None, size))
+    ranks = xp.where(backend.block_norms(coef) != 0, HELD, priorities(backend, scores, None, size))
     assert backend.kernels is not None
     pools = backend.kernels.top_k(ranks, size)
     allowed = xp.minimum(options.max_iter - n_iter, float(MOST_ROUNDS))
-    point, found = _pivoted(problem, data, options, coef, pools, allowed)
+    point, outcomes = _proposed(problem, data, options, coef, pools, allowed)
 
     summary, gap = _certified(problem, point)
     has_gained = (point.n_iter > 0) & (gap.objective < (1 - gap.noise) * last.objective)
-    is_going = has_gained & (found.outcomes == SOLVED)
+    is_going = has_gained & (outcomes == SOLVED)
     is_going &= ~is_converged(gap, summary.support, options.tol)
     return _Progress(point._replace(n_iter=n_iter + point.n_iter), gap.objective, is_going)

@@ -83,7 +83,7 @@ def _certified(source: Source, cohort: Cohort, options: Options) -> tuple[Certif
     # A batch's next round would cost the same with fewer candidates.
     lazy = (
         problem.lam.ndim > 0
-        and choice.method in (Method.PIVOTING, Method.NEWTON)
+        and choice.method in (Method.PIVOTING, Method.NEWTON_KERNEL, Method.NEWTON)
         and state_backend is source.backend
     )
     check = checkpoint(

@@ -10,13 +10,14 @@ from .._core.problem import Problem, largest_support
 from .._core.result import Progress
 from .._tuning.costs import Method
 from .._tuning.grouping import groups_of
-from .._tuning.handover import after_round, after_steps
+from .._tuning.handover import after_a_kernel, after_round, after_steps
 from .._tuning.planning import Setting, Standing, plan_pool, step_work
 from .cohort import Certified
 from .members import Members, with_batch_axis
 from .options import Options
 from .pool_loop import Group, Outcome, solve_pool, take_one_round
 from .pools import Shortlist, Source, choose_pool, shortlist
+from .relaxing import relax_pool
 from .stopping import POOL_TIGHTENING, RUNNING
 from .supports import largest
 
@@ -45,7 +46,9 @@ def planned_groups(
         n_iter = int(tally.n_iter.max())
         before = tally.before.worst() if tally.steps.max() == 1 else worst
         spare = options.max_iter - n_iter
-        choice = after_round(cohort.choice, whole, before, worst, spare)
+        is_idle = state_backend.on_host and bool(np.any(members.history.idle > 0))
+        choice = after_a_kernel(cohort.choice, whole, worst, is_idle)
+        choice = after_round(choice, whole, before, worst, spare)
         choice = after_steps(choice, whole, worst, n_iter, spare, options.tol)
         if choice.returning:
             members, standing = _trimmed(state_backend, whole, members, standing)
@@ -101,7 +104,9 @@ def solve_groups(
     with source.step_scope(work, whole):
         for group in groups:
             pool = _entered(source, whole, group, offered)
-            if group.plan.max_steps == 1:
+            if group.choice.method is Method.NEWTON_KERNEL:
+                solved = list(relax_pool(source, *pool, group, options))
+            elif group.plan.max_steps == 1:
                 solved = [take_one_round(source, *pool, group)]
             else:
                 solved = list(solve_pool(source, whole, *pool, group, options, report))

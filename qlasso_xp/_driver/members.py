@@ -56,6 +56,10 @@ def with_batch_axis(tree: Array) -> Array:
     return map_arrays(lambda array: np.asarray(array)[None], tree)
 
 
+def those(host: Backend, tree: Array, flags: Array) -> Array:
+    return tree if flags.all() else host.members(tree, np.flatnonzero(flags))
+
+
 def joined(state_backend: Backend, trees: Sequence[Array], p: int) -> Array:
     """Put batches one after another, with the supports of their iterates padded to one length."""
     first = trees[0]

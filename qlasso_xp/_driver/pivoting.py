@@ -14,7 +14,6 @@ from qlasso_backends import (
     STALLED,
     TOO_COARSE,
     Array,
-    Backend,
     Lassos,
     Supports,
     column_ranges,
@@ -22,9 +21,8 @@ from qlasso_backends import (
 )
 
 from .._core.problem import Model
-from .._tuning.costs import Method
 from .._tuning.grouping import GROUP_ELEMENTS
-from .._tuning.handover import Choice
+from .._tuning.handover import TO_NEWTON
 from .._tuning.pivoting import (
     MOST_ROUNDS,
     TIGHTER,
@@ -36,17 +34,13 @@ from .._tuning.pivoting import (
 )
 from .._tuning.planning import Standing, starts_near
 from .cohort import Certified
-from .members import Members, Task, joined
+from .members import Members, Task, joined, those
 from .options import Options
 from .pool_loop import Outcome
 from .pools import Source, choose_pool, shortlist
 from .proposals import judged
 from .starts import cold_start
-from .stopping import POOL_TIGHTENING, new_history
-
-# What a pass without progress counts for towards the precision limit, which is Newton's to find.
-SLIGHT_STALL_WEIGHT = 1e-3
-TO_NEWTON = Choice(Method.NEWTON, settled=False)
+from .stopping import POOL_TIGHTENING, SLIGHT_STALL_WEIGHT, new_history
 
 
 class _Call(NamedTuple):
@@ -73,14 +67,14 @@ def pivot(
         members, standing, crawls = host.members((members, standing, crawls), running)
     is_over = crawls | (members.history.idle > 0) | (standing.support >= widest_to_pivot_on(whole))
     if crawls.any():
-        yield Outcome(_restarted(source, whole, _those(host, members, crawls)), TO_NEWTON)
+        yield Outcome(_restarted(source, whole, those(host, members, crawls)), TO_NEWTON)
     if (is_over & ~crawls).any():
-        yield Outcome(_those(host, members, is_over & ~crawls), TO_NEWTON)
+        yield Outcome(those(host, members, is_over & ~crawls), TO_NEWTON)
     if is_over.all():
         return
     if is_over.any():
         rows = running[~is_over]
-        members, standing = _those(host, (members, standing), ~is_over)
+        members, standing = those(host, (members, standing), ~is_over)
 
     choice = cohort.choice
     worst = standing.worst()
@@ -109,11 +103,7 @@ def pivot(
         support = members.iterate.index.shape[-1]
     for part, next_choice in ((~stalled, choice), (stalled, TO_NEWTON)):
         if part.any():
-            yield Outcome(_those(host, members, part), next_choice)
-
-
-def _those(host: Backend, tree: Array, flags: Array) -> Array:
-    return tree if flags.all() else host.members(tree, np.flatnonzero(flags))
+            yield Outcome(those(host, members, part), next_choice)
 
 
 def _restarted(source: Source, whole: Model, members: Members) -> Members:

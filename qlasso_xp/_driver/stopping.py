@@ -10,6 +10,8 @@ from .._core.result import Status
 RUNNING = -1
 # Passes over A without progress that are taken as the precision limit.
 PASS_PATIENCE = 2
+# What such a pass counts for after a kernel, as the limit is for Newton's method to find.
+SLIGHT_STALL_WEIGHT = 1e-3
 # Each pool aims lower than the last, since its certificate may pass where the full one fails.
 POOL_TIGHTENING = 0.7
 

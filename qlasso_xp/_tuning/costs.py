@@ -32,6 +32,7 @@ INTERIOR_POINT_CALLS, STEPS_PER_PASS = 200, 12
 
 class Method(Enum):
     PIVOTING = auto()
+    NEWTON_KERNEL = auto()
     NEWTON = auto()
     GRADIENT = auto()
     FISTA = auto()
@@ -75,6 +76,9 @@ def step_cost(model: Model, method: Method, candidates: int) -> float:
     """A step on a pool of so many candidates, or for Newton on such a working set."""
     if method is Method.NEWTON:
         return round_cost(model, candidates)
+    if method is Method.NEWTON_KERNEL:
+        free = min(candidates, largest_support(model.m, model.p, model.r))
+        return evaluation_cost(model, candidates) + free**2 * (model.m + model.r + free)
     if method in (Method.GRADIENT, Method.MWU):
         return evaluation_cost(model, candidates)
     return 2 * candidates * model.q * model.m * max(model.r, TRAFFIC)
@@ -82,7 +86,7 @@ def step_cost(model: Model, method: Method, candidates: int) -> float:
 
 def pays_on_device(model: Model, method: Method, candidates: int, members: int = 1) -> bool:
     """Say whether a step's arithmetic would take the host longer than its calls take a device."""
-    if model.backend.on_host or model.feasible.needs_host:
+    if model.backend.on_host or model.feasible.needs_host or method is Method.NEWTON_KERNEL:
         return False
     if method is Method.NEWTON and not model.feasible.is_simplex:
         return False

@@ -12,8 +12,6 @@ RELAXATION_PER_RUN = 24
 LEAST_PASSES = 16
 # The share of a time limit that it may take, and the share while its gap is above `LOOSE_GAP`.
 RELAXATION_TIME, LONGEST_RELAXATION, LOOSE_GAP = 0.5, 0.8, 0.1
-# Up to this support, a relaxation with bounds is first tried without them.
-NARROW_SUPPORT = 700
 # Beyond so many constraints, or such a ratio of the largest counts, it mixes vertices instead.
 DENSE_ROWS = 150
 LOPSIDED = 1e4

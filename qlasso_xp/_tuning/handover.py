@@ -10,9 +10,12 @@ that Newton would finish first.
 import math
 from typing import NamedTuple
 
+from qlasso_backends import host_backend
+
 from .._core.memory import factor_fits
 from .._core.problem import Model
 from .costs import STEP_OVERHEAD, Method, round_cost, step_cost
+from .newton_kernel import kernel_pool_size
 from .planning import Standing
 from .sizes import working_set_size
 
@@ -35,6 +38,18 @@ class Choice(NamedTuple):
     returning: bool = False
     # Whether pivoting has found 8 bits too coarse, as on a fine grid, and goes on without the copy.
     skips_copy: bool = False
+
+
+TO_NEWTON = Choice(Method.NEWTON, settled=False)
+
+
+def after_a_kernel(choice: Choice, model: Model, now: Standing, is_idle: bool) -> Choice:
+    """Leave the Newton kernel once a pass shows no gain, or the support has outgrown it."""
+    if choice.method is not Method.NEWTON_KERNEL:
+        return choice
+    return (
+        TO_NEWTON if is_idle or not kernel_pool_size(model, now.support, host_backend()) else choice
+    )
 
 
 def _without_newton(model: Model) -> Method:

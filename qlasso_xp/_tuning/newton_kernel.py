@@ -6,7 +6,9 @@ from typing import NamedTuple
 from qlasso_backends import Backend, NewtonSettings
 
 from .._core.criteria import DETERMINANT, LINEAR, Criterion
-from .._core.problem import largest_support
+from .._core.feasible import Bounds
+from .._core.problem import Model, largest_support
+from .sizes import pool_size
 
 # It holds at most so many weights between their bounds: on a CPU, and in a warp.
 THREAD_CAPACITY, WARP_CAPACITY = 1024, 256
@@ -21,6 +23,17 @@ ROUNDS, OFFERS_EACH = 100, 4
 # Up to so many products in a pass over a whole stack, XLA calls the kernel itself. Beyond that,
 # the threads gain more than the call to Python costs.
 XLA_PRODUCTS = 2**17
+
+# A pool has at least about so many products in a pass, which cost less than a call from Python.
+# Each candidate counts for so many more.
+POOL_PRODUCTS, CANDIDATE_WORK = 2**21, 400
+# Beyond so many rows, or weights between their bounds, the large products of BLAS are quicker.
+MOST_ROWS, POOL_CAPACITY = 112, 320
+# With more rows a pool is solved in its span. It has so many columns, and serves until the
+# support has taken up this share of them.
+NARROW_POOL, FILLED = 80, 0.6
+# A pool is left after so many rounds, so that the clock is read.
+POOL_ROUNDS = 40
 
 
 class Sizes(NamedTuple):
@@ -56,3 +69,34 @@ def kernel_settings(
     capacity = min(n, most, 3 * largest_support(m, n, r) // 2 + 3 * offers + TIES)
     rounds = ROUNDS + OFFERS_EACH * n // offers
     return NewtonSettings(tol, rounds, capacity, offers, criterion == DETERMINANT, spreads_ties)
+
+
+def pool_sizes(model: Model, n: int) -> Sizes:
+    """Return those of a pool of n candidates, on its smaller side."""
+    m = min(model.m, n * model.q) if model.is_linear else model.m
+    return Sizes(n, model.q, m, model.r)
+
+
+def can_relax(model: Model, state_backend: Backend) -> bool:
+    """Say whether the eager driver may give its pools to the host's kernel."""
+    is_boxed = model.feasible.is_simplex or isinstance(model.feasible, Bounds)
+    return state_backend.on_host and is_boxed and kernel_pool_size(model, 0, state_backend) > 0
+
+
+def kernel_pool_size(model: Model, support: int, host: Backend) -> int:
+    """Return p for all the candidates, and 0 if the general solvers are the quicker."""
+    p, q, m, r = model.p, model.q, model.m, model.r
+    size = max(pool_size(model, support, shared=model.lam.ndim > 0), POOL_PRODUCTS // (q * m * r + CANDIDATE_WORK))
+    size = p if 2 * size > p else size
+    if model.is_linear and m > MOST_ROWS:
+        size = min(p, max(NARROW_POOL // q, 2))
+        if support * q > FILLED * NARROW_POOL:
+            return 0
+    sizes = pool_sizes(model, size)
+    return size if sizes.m <= MOST_ROWS and suits_kernel(host, model.criterion, sizes) else 0
+
+
+def pool_settings(pool: Model, tol: float, rounds: int) -> NewtonSettings:
+    settings = kernel_settings(pool.backend, pool.criterion, pool_sizes(pool, pool.p), tol)
+    capacity = min(settings.capacity, POOL_CAPACITY)
+    return settings._replace(rounds=min(rounds, POOL_ROUNDS), capacity=capacity)

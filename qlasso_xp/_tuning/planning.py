@@ -3,8 +3,11 @@
 import math
 from typing import Any, NamedTuple
 
+from qlasso_backends import host_backend
+
 from .._core.problem import Model
 from .costs import PER_CANDIDATE, TRAFFIC, Method, pass_cost, pays_on_device, round_cost, step_cost
+from .newton_kernel import kernel_pool_size
 from .sizes import (
     ALWAYS_OFFERED,
     NEW_CANDIDATES,
@@ -133,6 +136,8 @@ def stays_on_device(model: Model, setting: Setting, candidates: int) -> bool:
 def plan_pool(
     model: Model, setting: Setting, standing: Standing, tol: float, deadline: float
 ) -> PoolPlan:
+    if setting.method is Method.NEWTON_KERNEL:
+        return PoolPlan(kernel_pool_size(model, standing.support, host_backend()), False, tol)
     if setting.method is Method.GRADIENT:
         plan = _gradient_pool(model, standing, tol, setting.n_iter)
     elif setting.method is Method.NEWTON and setting.group:
@@ -207,7 +212,7 @@ def _pool(model: Model, setting: Setting, standing: Standing, tol: float) -> Poo
 
 def step_work(model: Model, method: Method, size: int) -> float:
     """Bound the multiplications in a step on a pool of this size, to choose its threads."""
-    if method is not Method.NEWTON:
+    if method not in (Method.NEWTON, Method.NEWTON_KERNEL):
         return math.inf
     m = model.m
     q = model.q

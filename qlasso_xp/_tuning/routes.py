@@ -9,9 +9,10 @@ import numpy as np
 
 from qlasso_backends import MOST_CANDIDATES
 
+from .._core.criteria import LINEAR
 from .._core.inputs import Inputs
 from .grouping import FEW_PROBLEMS
-from .newton_kernel import is_on_a_cpu
+from .newton_kernel import MOST_ROWS, XLA_PRODUCTS, is_on_a_cpu, pool_sizes, suits_kernel
 from .pivoting import CACHED_ENTRIES, pivoting_capacity
 
 # On the host the direct driver is the quicker up to so many entries, summed over the problems.
@@ -24,9 +25,8 @@ XLA_PROBLEMS, TINY_ENTRIES = 64, 2**16
 FEWEST_HOST_ROWS = 8
 # Up to so many entries, a few passes of XLA take less than the host's Python alone.
 FEW_PASSES_ENTRIES = 2**22
-# Several targets take Python's steps on the host. They pay from so many products in a pass on,
-# or from fewer if many problems share the steps.
-HOST_PRODUCTS, SHARED_HOST_PRODUCTS = 2**21, 90_000
+# With several targets the direct driver serves the host up to so many products in a round.
+DIRECT_PRODUCTS = 2**19
 
 # One warp pivots on a problem, so its support is kept to this; to less if few warps are at work.
 WARP_SUPPORT, LONE_WARP_SUPPORT = 512, 64
@@ -38,7 +38,27 @@ def _count(data: Inputs) -> int:
     return math.prod(data.lam.shape)
 
 
-def pays_to_pivot_directly(data: Inputs) -> bool:
+def pays_to_go_directly(data: Inputs) -> bool:
+    _, q, r = data.block_shape
+    return _pays_to_pivot_directly(data) if q * r == 1 else _pays_to_relax_directly(data)
+
+
+def _pays_to_relax_directly(data: Inputs) -> bool:
+    backend = data.backend
+    model = data.shapes()
+    size = direct_pool_size(data)
+    sizes = pool_sizes(model, size)
+    if sizes.m > MOST_ROWS or not suits_kernel(backend, LINEAR, sizes):
+        return False
+    if not is_on_a_cpu(backend):
+        return _count(data) > FEW_PROBLEMS and model.p <= MOST_CANDIDATES
+    products = max(sizes.products, model.m * model.p * model.q * model.r)
+    if backend.on_host:
+        return type(data.candidates.array) is np.ndarray and products <= DIRECT_PRODUCTS
+    return _count(data) * products <= XLA_PRODUCTS
+
+
+def _pays_to_pivot_directly(data: Inputs) -> bool:
     m, p = data.A.shape[:2]
     count = _count(data)
     entries = count * m * p
@@ -57,10 +77,10 @@ def pays_to_leave_xla(data: Inputs) -> bool:
     """Say whether a program for the CPU gains by handing its problems to the host's route."""
     p, q, r = data.block_shape
     m = data.A.shape[0]
-    is_many = _count(data) > FEW_PROBLEMS
-    if q * r == 1:
-        return is_many or m >= FEWEST_HOST_ROWS or _count(data) * m * p <= XLA_ENTRIES
-    return _count(data) * m * p * q * r >= (SHARED_HOST_PRODUCTS if is_many else HOST_PRODUCTS)
+    count = _count(data)
+    return (
+        q * r > 1 or count > FEW_PROBLEMS or m >= FEWEST_HOST_ROWS or count * m * p <= XLA_ENTRIES
+    )
 
 
 def depends_on_the_prior(data: Inputs) -> bool:
@@ -78,6 +98,7 @@ def direct_capacity(data: Inputs) -> int:
 
 def direct_pool_size(data: Inputs) -> int:
     m, p = data.A.shape[:2]
-    if is_on_a_cpu(data.backend) or m * p <= CACHED_ENTRIES:
+    _, q, r = data.block_shape
+    if is_on_a_cpu(data.backend) or m * p * q * r <= CACHED_ENTRIES:
         return p
     return min(p, max(WARP_POOL, 2 * direct_capacity(data)))

@@ -20,7 +20,7 @@ typedef struct {
     Given targets; /* (m, r) */
     Given known;   /* P */
     Given lower, upper;
-    Given start; /* weights, which need not be feasible; it may be absent */
+    Given start; /* weights, which need not be feasible; absent or zero for a cold start */
     void *weights;
     int *rounds, *outcomes;
 } Designs;

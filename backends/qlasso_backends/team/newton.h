@@ -54,8 +54,9 @@ TEAM void begin(Newton *newton, const Designs *designs, offset problem) {
     read_padded(floats_of(designs->upper, problem, is_single), 0, is_single, n, upper);
     newton->qp.damping = DAMPING;
     newton->blend = 0;
-    if (designs->start.floats) {
+    if (designs->start.floats)
         read_padded(floats_of(designs->start, problem, is_single), 0, is_single, n, values);
+    if (designs->start.floats && sum_of(values, n) > 0) {
         EACH(i, n) values[i] = values[i] > lower[i] ? smaller(values[i], upper[i]) : lower[i];
         double lacking = mend_sum(weights);
         form_matrix(info, values);
@@ -152,7 +153,8 @@ TEAM int step_in_rounds(Newton *newton, double tol, int allowed, int *rounds) {
             if (between > newton->qp.capacity || !newton->qp.count) return STALLED;
             form_quadratic(&newton->qp, &newton->info, newton->weights.gains, unit);
             minimise_quadratic(&newton->qp, &newton->info, between, tol / 4);
-            if (!search_line(newton)) return STALLED;
+            int is_full = newton->qp.order == newton->qp.capacity && newton->qp.order < newton->weights.n;
+            if (!search_line(newton) || is_full) return STALLED;
         }
         idle = gap < 0.9 * least_gap || newton->value < before * (1 - VALUE_SLACK) ? 0 : idle + 1;
         least_gap = smaller(gap, least_gap);

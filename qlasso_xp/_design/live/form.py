@@ -5,7 +5,6 @@ keeps its derivatives.
 """
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 from qlasso_backends import Array, Backend

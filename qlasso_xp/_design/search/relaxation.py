@@ -10,9 +10,9 @@ import numpy as np
 from qlasso_backends import Array, host_backend
 
 from ..._api.options import check_options
-from ..._core.feasible import SIMPLEX, Bounds, FeasibleSet
+from ..._core.feasible import FeasibleSet
 from ..._core.polytope import Polytope
-from ..._core.problem import Model, largest_support
+from ..._core.problem import Model
 from ..._driver.cohort import Certified, first_cohort
 from ..._driver.eager import rounds
 from ..._driver.members import Task, new_members
@@ -75,36 +75,10 @@ class Relaxation:
 def _solve(
     problem: DesignProblem, feasible: FeasibleSet, clock: Clock, guess: Array | None
 ) -> Iterator[Relaxed]:
-    (p, _, m), limits = problem.shape, problem.limits
-    r = problem.target.shape[1]
-    free = None
-    if isinstance(feasible, Polytope) and _defeats_newton(limits):
+    if isinstance(feasible, Polytope) and _defeats_newton(problem.limits):
         yield from mixtures(problem, feasible)
         return
-    if guess is not None and not feasible.is_simplex:
-        yield from _rounds(problem, feasible, clock, None, guess)
-        return
-    if feasible.is_simplex or (
-        largest_support(m, p, r) <= tuning.NARROW_SUPPORT and isinstance(feasible, Bounds)
-    ):
-        # Bounds often do not bind, and the simplex has faster solvers.
-        for free in _rounds(problem, SIMPLEX, clock, None):
-            if feasible.is_simplex:
-                yield free
-            elif free.work > tuning.CHEAP_RELAXATION:
-                break
-        assert free is not None
-        if feasible.is_simplex:
-            return
-        counts = free.weights * limits.runs
-        if (
-            free.gap < tuning.ROUGH_GAP
-            and np.all(counts >= limits.lower)
-            and np.all(counts <= limits.upper)
-        ):
-            yield free
-            return
-    yield from _rounds(problem, feasible, clock, free)
+    yield from _rounds(problem, feasible, clock, guess)
 
 
 def _defeats_newton(limits: Limits) -> bool:
@@ -119,8 +93,7 @@ def _rounds(
     problem: DesignProblem,
     feasible: FeasibleSet,
     clock: Clock,
-    earlier: Relaxed | None,
-    guess: Array | None = None,
+    guess: Array | None,
 ) -> Iterator[Relaxed]:
     backend = problem.backend
     host = host_backend(problem.backend)
@@ -140,7 +113,7 @@ def _rounds(
     if model.is_lasso:
         iterate = cold_start(source, model, task)
     else:
-        guess = _spread_weights(problem, feasible, earlier) if guess is None else guess
+        guess = _spread_weights(problem, feasible) if guess is None else guess
         setting = Setting(Method.NEWTON, False, False)
         iterate = warm_start(source, model, task, host.asarray(guess), setting)
     norms, _, scores = survey(model.candidates, backend.asarray(iterate.dual))
@@ -148,7 +121,7 @@ def _rounds(
     members = new_members(host, task, iterate)
     cohort = first_cohort(source, model.surveyed(norms, alive), members, scores, options)
 
-    bound, work = (0.0, 0.0) if earlier is None else (earlier.bound, earlier.work)
+    bound = work = 0.0
     for now in rounds(source, cohort, options):
         # The allowance keeps rounding from lifting the bound above the truth when it is tight.
         allowance = 4 * problem.shape[2] * backend.eps + 2 * float(now.gap.noise)
@@ -170,23 +143,17 @@ def _work(model: Model, now: Certified) -> float:
     _, left, support, _ = now.standing.worst()
     steps = int(now.cohort.members.tally.steps)
     size = left if method is Method.FISTA else min(int(1.5 * support), model.p)
-    return 2 * pass_cost(model) + steps * (STEP_OVERHEAD + step_cost(model, method, size))
+    calls = 1 if method is Method.NEWTON_KERNEL else steps
+    return 2 * pass_cost(model) + calls * STEP_OVERHEAD + steps * step_cost(model, method, size)
 
 
-def _spread_weights(
-    problem: DesignProblem, feasible: FeasibleSet, earlier: Relaxed | None
-) -> Array:
+def _spread_weights(problem: DesignProblem, feasible: FeasibleSet) -> Array:
     """Spread the weight over enough candidates to be feasible and to measure every direction."""
     host = host_backend()
     p, q, m = problem.shape
     limits = problem.limits
     upper = np.full(p, limits.runs) if feasible.is_simplex else limits.upper
-    if earlier is None:
-        scores = np.random.default_rng(0).random(p)
-        required = np.arange(0)
-    else:
-        scores = problem.scores(earlier.dual)
-        required = np.flatnonzero(earlier.weights)
+    scores = np.random.default_rng(0).random(p)
     # Room for half as many runs again leaves the first step something to choose from.
     size = min(
         p,
@@ -195,8 +162,7 @@ def _spread_weights(
     )
     index = host.top_k(np.where(upper > 0, scores, -np.inf), size)
     if not feasible.is_simplex:
-        required = np.concatenate([required, limits.anchor, np.flatnonzero(limits.lower)])
-    index = np.union1d(index, required)
+        index = np.union1d(index, np.union1d(limits.anchor, np.flatnonzero(limits.lower)))
 
     def farthest(reach: Array, directions: int) -> Array:
         reach = reach * (upper > 0)
@@ -205,8 +171,7 @@ def _spread_weights(
 
     def spread(index: Array) -> Array:
         even = np.full(len(index), 1 / len(index))
-        wanted = even if earlier is None else 0.9 * earlier.weights[index] + 0.1 * even
-        shares = feasible.restrict(index).spread_like(host, wanted, upper[index] > 0)
+        shares = feasible.restrict(index).spread_like(host, even, upper[index] > 0)
         return host.scatter(shares, index, p)
 
     index = _measuring_everything(problem, index, farthest)
