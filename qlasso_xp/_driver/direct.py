@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from qlasso_backends import SOLVED, Array, Lassos, Proposal
 
-from .._core.arithmetic import clip, compiled, normalised, ratio
+from .._core.arithmetic import clip, compiled, normalised
 from .._core.certificate import DualityGap, Summary, gap_of, is_sharp, summarise
 from .._core.information import design_point, factorise
 from .._core.inputs import Inputs, figures_of, is_valid, is_valid_start, lasso, unit_target
@@ -121,14 +121,10 @@ def _relaxed(
 ) -> Proposal:
     backend = problem.backend
     pool: Model = problem
-    sizes = None if start is None else backend.block_norms(start)
     if pools is not None:
         pool = Model.restrict(problem, pools)
-        sizes = backend.pick(sizes, pools)
-    shares = (
-        None if sizes is None else ratio(pool.xp, sizes, pool.xp.sum(sizes, axis=-1, keepdims=True))
-    )
-    weights, *counts = kernel_weights(pool, shares, pool_settings(pool, tol, rounds))
+        start = backend.take(start, pools)
+    weights, *counts = kernel_weights(pool, start, pool_settings(pool, tol, rounds))
     coef, dual, _ = design_point(pool, factorise(pool, weights))
     return Proposal(
         coef if pools is None else backend.scatter(coef, pools, problem.p), dual, *counts

@@ -13,7 +13,7 @@ from .._core.certificate import Iterate, summarise
 from .._core.evaluation import heaviest, point_of_design
 from .._core.information import factorise
 from .._core.problem import Problem
-from .._solvers.newton_kernel import kernel_weights, weight_limits
+from .._solvers.newton_kernel import kernel_weights
 from .._tuning.handover import TO_NEWTON
 from .._tuning.newton_kernel import pool_settings
 from .._tuning.pivoting import TIGHTER
@@ -35,11 +35,7 @@ def relax_pool(
     members = group.members
     spare = options.max_iter - int(members.tally.n_iter.max())
     settings = pool_settings(pool, TIGHTER * group.plan.tol, spare)
-    start = pool.feasible.weights(host, host.block_norms(coef))
-    lower, upper = weight_limits(pool)
-    between = host.count((start > lower) & (start < upper))
-    is_warm = np.all(group.standing.support > 0) and np.all(between <= settings.capacity)
-    weights, rounds, outcomes = kernel_weights(pool, start if is_warm else None, settings)
+    weights, rounds, outcomes = kernel_weights(pool, coef, settings)
 
     iterate = _iterate_of(pool, index, weights)
     rounding = ROUNDING * host.eps

@@ -2,35 +2,38 @@
 
 from qlasso_backends import Array, Designs, NewtonSettings, Weighting
 
-from .._core.arithmetic import clip, normalised
+from .._core.arithmetic import clip, normalised, ratio
 from .._core.feasible import Bounds
 from .._core.information import by_columns, gram_of, shifted_cholesky
 from .._core.problem import Model
 
 
-def weight_limits(model: Model) -> tuple[Array, Array]:
+def _weight_limits(model: Model) -> tuple[Array, Array]:
     feasible = model.feasible
     if isinstance(feasible, Bounds):
         return feasible.lower / feasible.runs, feasible.upper / feasible.runs
     return model.backend.zeros(model.p), model.backend.full((model.p,), 2.0)
 
 
-def kernel_weights(model: Model, start: Array | None, settings: NewtonSettings) -> Weighting:
+def kernel_weights(model: Model, coef: Array | None, settings: NewtonSettings) -> Weighting:
     """Return a proposal whose weights are within their limits, or NaN. Their sum may be wrong."""
     backend = model.backend
     xp = model.xp
     p, q = model.p, model.q
     rows, target = _on_the_smaller_side(model)
     m = rows.shape[-1]
-    lower, upper = weight_limits(model)
+    lower, upper = _weight_limits(model)
     designs = Designs(
         rows=xp.reshape(rows, (-1, p, q, m)),
         targets=xp.reshape(target, (-1, m, model.r)),
         known=xp.reshape(model.lam, (-1, 1, 1)) * backend.eye(m),
         lower=lower[None, :],
         upper=upper[None, :],
-        start=None if start is None else xp.reshape(start, (-1, p)),
     )
+    if coef is not None:
+        sizes = xp.reshape(backend.block_norms(coef), (-1, p))
+        total = xp.sum(sizes, axis=-1, keepdims=True) if model.is_lasso else xp.ones_like(sizes)
+        designs = designs._replace(start=ratio(xp, sizes, total))
     assert backend.kernels is not None
     weights, *counts = backend.kernels.newton(designs, settings)
     batch = tuple(model.lam.shape)

@@ -3,19 +3,21 @@
 A node limits each count from both sides. Any counts w give a value φ, a dual Y and gains g, and
 then every design v has a value of at least φ / (‖Y‖² + g·v). The largest g·v within the limits
 bounds the node, and a count whose change would cost too much of that sum is fixed. Nothing here
-needs w to be optimal or even feasible, so a few Newton steps on a working set are enough.
+needs w to be optimal or even feasible, so a few Newton steps are enough: the kernel's, or under
+linear constraints and draws those here.
 """
 
 from functools import partial
 from typing import NamedTuple
 
-from qlasso_backends import Array, Backend
+from qlasso_backends import Array, Backend, Designs
 
 from .._core.arithmetic import clip, compiled, inner, ratio
 from .._core.criteria import Criterion
 from .._core.feasible import largest_sum
 from .._core.posterior import root_after
 from .._tuning import branching
+from .._tuning.newton_kernel import Sizes, kernel_settings, suits_kernel
 
 # The relative error in a bound, beyond what `Subproblem.outer` allows for.
 ROUNDING = 1e-10
@@ -50,6 +52,15 @@ class Nodes(NamedTuple):
     bound: Array  # no design in the node has a value below both this and the cutoff
 
 
+class _Bounded(NamedTuple):
+    nodes: Nodes
+    value: Array
+    proven: Array
+    gains: Array
+    root: Array
+    dual: Array
+
+
 class _State(NamedTuple):
     nodes: Nodes
     curvature: Array  # the Hessian's diagonal
@@ -79,22 +90,46 @@ def relax_nodes(
     backend: Backend, criterion: Criterion, shared: Subproblem, nodes: Nodes, *, size: int
 ) -> tuple[Nodes, Array]:
     """Raise the bounds with working sets of a size, and also return each count's curvature."""
+    if goes_to_the_kernel(backend, criterion, shared):
+        return _by_the_kernel(backend, criterion, shared, nodes)
     first = _State(nodes, 0 * nodes.counts, backend.xp.zeros_like(nodes.bound) + branching.STEPS)
     step = partial(_step, backend, criterion, shared, size)
     return backend.control.while_each(lambda x: x.left > 0, step, (), first)[:2]
 
 
-def _step(
-    backend: Backend,
-    criterion: Criterion,
-    shared: Subproblem,
-    size: int,
-    _given: object,
-    state: _State,
-) -> _State:
+def kernel_sizes(shared: Subproblem) -> Sizes:
+    return Sizes._make((*shared.rows.shape[-3:], shared.target.shape[-1]))
+
+
+def goes_to_the_kernel(backend: Backend, criterion: Criterion, shared: Subproblem) -> bool:
+    return not shared.matrix.shape[0] and suits_kernel(backend, criterion, kernel_sizes(shared))
+
+
+def _by_the_kernel(
+    backend: Backend, criterion: Criterion, shared: Subproblem, nodes: Nodes
+) -> tuple[Nodes, Array]:
     xp = backend.xp
-    low, high, _, prices, bound = state.nodes
-    counts = _with_the_total(backend, state.nodes, shared.runs)
+    runs = shared.runs
+    sizes = kernel_sizes(shared)
+    limits = (x / runs for x in (nodes.low, nodes.high, nodes.counts))
+    prior = backend.eye(sizes.m)[None, ...]
+    designs = Designs(shared.rows * xp.sqrt(runs), shared.target, prior, *limits)
+    settings = kernel_settings(backend, criterion, sizes, branching.KERNEL_TOL)
+    assert backend.kernels is not None
+    found = backend.kernels.newton(designs, settings._replace(rounds=branching.KERNEL_ROUNDS))
+    counts = runs * found.weights
+    counts = xp.where(xp.abs(counts - xp.round(counts)) < 1e-9, xp.round(counts), counts)
+    counts = clip(xp, xp.where(xp.isfinite(counts), counts, nodes.counts), nodes.low, nodes.high)
+
+    now = _bounded(backend, criterion, shared, nodes._replace(counts=counts))
+    covariance = xp.reshape(now.root @ now.root.mT, (counts.shape[0], -1))
+    return now.nodes, criterion.hessian_diagonal(covariance @ shared.outer.mT, now.gains)
+
+
+def _bounded(backend: Backend, criterion: Criterion, shared: Subproblem, nodes: Nodes) -> _Bounded:
+    """Raise the bounds and narrow the limits, by what the nodes' counts prove."""
+    xp = backend.xp
+    low, high, counts, prices, bound = nodes
     root = root_of(backend, shared, counts @ shared.outer)
     value = criterion.value(backend, root, shared.target)
     dual = criterion.unit_dual(backend, root, shared.target)
@@ -116,6 +151,20 @@ def _step(
         is_empty |= xp.any(high @ rising + low @ falling < shared.least, axis=-1)
     proven = xp.where(is_empty | (spread <= 0), xp.inf, value / spread)
     nodes = Nodes(low, high, counts, prices, xp.where(proven > bound, proven, bound))
+    return _Bounded(nodes, value, proven, gains, root, dual)
+
+
+def _step(
+    backend: Backend,
+    criterion: Criterion,
+    shared: Subproblem,
+    size: int,
+    _given: object,
+    state: _State,
+) -> _State:
+    xp = backend.xp
+    nodes = state.nodes._replace(counts=_with_the_total(backend, state.nodes, shared.runs))
+    nodes, value, proven, gains, root, dual = _bounded(backend, criterion, shared, nodes)
     is_open = nodes.bound < shared.cutoff
     # A node whose value is well under the cutoff must be split in any case.
     is_settled = value - proven < branching.SETTLED * (shared.cutoff - value)

@@ -20,8 +20,12 @@ BATCH_ELEMENTS = 2**18
 # A device takes a batch of this many, and leaves smaller ones to the host.
 DEVICE_ELEMENTS = 2**21
 
-# A node takes up to so many steps, and none once its gap is under this share of the way from its
-# value to the cutoff.
+# The kernel gives a node so many rounds, or stops with gains that are this level.
+KERNEL_ROUNDS, KERNEL_TOL = 4, 1e-2
+# It does a batch's work about so many times as quickly.
+KERNEL_SPEED = 3
+# Without it a node takes up to so many steps, and none once its gap is under this share of the way
+# from its value to the cutoff.
 STEPS, SETTLED = 5, 2.0
 # Its working set has room for so many counts beyond the fractional ones, and at most so many.
 SPARE_PLACES, LARGEST_WORKING_SET = 2, 96

@@ -43,6 +43,22 @@ TEAM void form_even(Newton *newton) {
     add_runs(info, shares, info->even);
 }
 
+/* Take the start's weights within their bounds, and say whether the kernel can go on from them. */
+TEAM int read_start(Newton *newton, const Designs *designs, offset problem) {
+    Weights *weights = &newton->weights;
+    double *values = weights->values, *lower = weights->lower, *upper = weights->upper, between = 0;
+    size n = weights->n;
+    int is_single = designs->is_single;
+    if (!designs->start.floats) return 0;
+    read_padded(floats_of(designs->start, problem, is_single), 0, is_single, n, values);
+    if (!(sum_of(values, n) > 0)) return 0;
+    EACH(i, n) {
+        values[i] = values[i] > lower[i] ? smaller(values[i], upper[i]) : lower[i];
+        between += lower[i] < values[i] && values[i] < upper[i];
+    }
+    return team_sum(between) <= newton->qp.capacity - (newton->qp.capacity < n) * newton->offers;
+}
+
 TEAM void begin(Newton *newton, const Designs *designs, offset problem) {
     Weights *weights = &newton->weights;
     Information *info = &newton->info;
@@ -54,10 +70,7 @@ TEAM void begin(Newton *newton, const Designs *designs, offset problem) {
     read_padded(floats_of(designs->upper, problem, is_single), 0, is_single, n, upper);
     newton->qp.damping = DAMPING;
     newton->blend = 0;
-    if (designs->start.floats)
-        read_padded(floats_of(designs->start, problem, is_single), 0, is_single, n, values);
-    if (designs->start.floats && sum_of(values, n) > 0) {
-        EACH(i, n) values[i] = values[i] > lower[i] ? smaller(values[i], upper[i]) : lower[i];
+    if (read_start(newton, designs, problem)) {
         double lacking = mend_sum(weights);
         form_matrix(info, values);
         newton->value = value_of(info, 0);

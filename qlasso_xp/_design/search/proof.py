@@ -11,7 +11,7 @@ import numpy as np
 
 from qlasso_backends import Array, Backend, column_ranges, host_backend, map_arrays
 
-from ..._solvers.nodes import ROUNDING, Nodes, relax_nodes, root_of
+from ..._solvers.nodes import ROUNDING, Nodes, goes_to_the_kernel, relax_nodes, root_of
 from ..._tuning import branching
 from ..._tuning.effort import DENSE_ROWS
 from ..model.problem import DesignProblem
@@ -161,7 +161,9 @@ class Proof:
         *draws, _, _, q, m = self._shared.rows.shape
         p = len(index)
         each = math.prod(draws) * (2 * p * m * m + 12 * m**3 + 4 * (q * size) ** 2 * (m + 10))
-        self._work -= branching.BATCH_COST + 3 * count * (each + 300 * size**2 + 2000 * (p + 100))
+        work = branching.BATCH_COST + 3 * count * (each + 300 * size**2 + 2000 * (p + 100))
+        is_quick = goes_to_the_kernel(backend, self._problem.criterion, self._shared)
+        self._work -= work / branching.KERNEL_SPEED if is_quick else work
         return Nodes(wide[0], wide[1], wide[2], prices, bound), wide[3]
 
     def _without_the_listed(self, nodes: Nodes) -> Nodes:

@@ -22,6 +22,8 @@ from .rounding import NoneFoundError
 
 # A true value this much above the search's shows that the ridge has stood in for a run.
 MISLED = 1e-3
+# A design that is proven to be this near the best is not searched on from.
+SLIGHT = 5e-7
 
 
 class Strategy:
@@ -48,9 +50,15 @@ class Strategy:
     def obstacle(self) -> Obstacle | None:
         return None if self._proof is None else self._proof.obstacle
 
+    @property
+    def _is_optimal(self) -> bool:
+        return self.bound >= (1 - SLIGHT) * self.value
+
     def run(self, question: Question | None, *, is_thorough: bool = True) -> None:
         brief = self.brief
         self._start()
+        if self._is_optimal:
+            return
         if brief.effort > 0 or (self.value == math.inf and brief.init is None):
             self._improve(question, is_thorough=is_thorough)
         if brief.goal:
@@ -80,7 +88,7 @@ class Strategy:
             rounded = init
         is_wide = np.count_nonzero(search.relaxed.weights) > np.count_nonzero(rounded)
         is_worth_it = self.value == math.inf or is_wide or clock.is_up or search.has_few_runs
-        if is_worth_it and (selected := search.selected()) is not None:
+        if is_worth_it and not self._is_optimal and (selected := search.selected()) is not None:
             self._offer(selected)
 
     def _improve(self, question: Question | None, *, is_thorough: bool) -> None:
