@@ -114,7 +114,7 @@ def approximate_design(
         design = _designs(backend, rows, (*known, *counts), letter=letter, tol=tol)
         if backend.control.is_tracing(*design):
             return design
-        status, efficiency = backend.fetch((design.status, design.efficiency))
+        status = backend.to_host(design.status)
     if np.any(status == Status.INVALID_INPUT):
         _refuse(question, int(np.argmax(status == Status.INVALID_INPUT)), repeats, given)
     if (short := status != Status.CONVERGED).any():
@@ -122,7 +122,7 @@ def approximate_design(
         wider = "use float64, " if backend.itemsize < 8 else ""
         warn(
             "approximate_design proves an efficiency of only 1 − "
-            f"{1 - float(efficiency.min()):.1e}{which}, which is not within tol={tol:.1e}; "
+            f"{1 - float(backend.to_host(design.efficiency).min()):.1e}{which}, which is not within tol={tol:.1e}; "
             f"{wider}centre and scale the columns, or raise tol",
             ConvergenceWarning,
         )
@@ -184,8 +184,11 @@ def _design(
     efficiency *= xp.maximum(1 - 2 * basis.noise - 4 * backend.eps, 0.0)
     variance = value * xp.exp(log_unit / 2) * xp.exp(log_unit / 2)
     if backend.itemsize < 8:
-        gains = evaluate(capped(backend, criterion, arrays), weights).gains
-        at = AtOptimum(weights, side, making_up(backend, weights, side, gains), counts, basis)
+        makers = None
+        if backend.control.records(*counts):
+            gains = evaluate(capped(backend, criterion, arrays), weights).gains
+            makers = making_up(backend, weights, side, gains)
+        at = AtOptimum(weights, side, makers, counts, basis)
         judge = partial(true_variance, letter=letter, eps=backend.eps)
         searched = variance
         variance = backend.control.in_float64(judge, rows, known, counts, held=(at,))

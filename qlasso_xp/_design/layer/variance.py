@@ -1,5 +1,6 @@
 """The variance of an approximate design that was found in float32, computed again in float64."""
 
+from functools import partial
 from typing import NamedTuple
 
 from qlasso_backends import Array, Backend
@@ -19,7 +20,7 @@ class AtOptimum(NamedTuple):
 
     weights: Array
     side: Array
-    makers: Array  # who makes up for weights that the bounds carry along
+    makers: Array  # who makes up for weights that the bounds carry along, if those may move
     counts: Counts
     basis: LiveBasis
 
@@ -37,12 +38,20 @@ def true_variance(
     xp = wide.xp
     criterion = criterion_named(letter)
     question = stated(wide, rows, known, counts.n, letter, eps)
-    # A prior measures every direction, also those that float32 has lost.
-    basis = at.basis if known.prior is None else live_basis(wide, question, at.counts, letter)
+    basis = at.basis
+    own_basis = partial(live_basis, wide, question, at.counts, letter)
+    if question.prior.change is not None:
+        basis = own_basis()
+    elif known.prior is not None:
+        # A prior measures every direction, also those that float32 has lost.
+        has_lost = xp.astype(xp.any(basis.is_null), xp.int32)
+        basis = wide.control.switch(has_lost, (lambda: at.basis, own_basis))
     runs, target, information, log_unit = in_basis(wide, question, basis, letter)
-    # These are zeros, whose derivatives are those of the bounds.
-    pairs = zip(weight_bounds(wide, counts), weight_bounds(wide, at.counts), strict=True)
-    weights = at.weights + carried_by_bounds(wide, at.side, at.makers, *(x - y for x, y in pairs))
+    weights = at.weights
+    if at.makers is not None:
+        # These are zeros, whose derivatives are those of the bounds.
+        pairs = zip(weight_bounds(wide, counts), weight_bounds(wide, at.counts), strict=True)
+        weights = weights + carried_by_bounds(wide, at.side, at.makers, *(x - y for x, y in pairs))
 
     m = runs.shape[-1]
     rows = xp.reshape(runs, (*runs.shape[:-3], -1, m))

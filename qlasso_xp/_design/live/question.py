@@ -271,11 +271,15 @@ def _read_counts(
         bounds.check_total(n, slack=8 * backend.eps)
 
     def chosen(name: str, checked: Array, size: int) -> Array:
-        values = backend.asarray(
-            given[name] if is_live(given[name]) or name in stacked else checked
-        )
+        is_own = is_live(given[name]) or name in stacked
+        values = backend.asarray(given[name] if is_own else _one_if_equal(checked))
         batch = values.shape[: int(name in stacked)]
         return xp.broadcast_to(xp.reshape(values, (*batch, 1, -1)), (*batch, 1, size))
 
-    upper = xp.minimum(chosen("max_counts", bounds.upper, p), backend.asarray(cap))
+    upper = xp.minimum(chosen("max_counts", bounds.upper, p), backend.asarray(_one_if_equal(cap)))
     return Counts(chosen("n", n, 1), chosen("min_counts", bounds.lower, p), upper)
+
+
+def _one_if_equal(values: Array) -> Array:
+    """A single number is no transfer, for which the host would wait."""
+    return np.min(values) if np.min(values) == np.max(values) else values
