@@ -23,7 +23,7 @@ COMMANDS = {
     "streams": "generated rows and a folder of embeddings; --huge for 10⁹ rows",
     "retrieval": "design_batch on sentence embeddings, beside activeft and neighbours",
     "limits": "designs that are hard to finish, with and without a time limit",
-    "layer": "approximate_design with its gradient, beside cvxpylayers",
+    "layer": "approximate_design with its gradient, beside unrolled updates and cvxpylayers",
     "regions": "regions too large to list, beside a plain coordinate exchange",
     "nonlinear": "model_design against the numbers of draws and settings",
     "labelling": "test accuracy of chosen rows, beside random ones and k-means",

@@ -122,12 +122,16 @@ def cases(quick: bool) -> Iterator[Case]:
         yield _solved(f"{size:,} of {m} × {p:,}", *unit_batch(m, p, size), 0.1)
     size = 4096 // shrink
     yield _solved(f"a stack of {size:,} of 10 × 100", *unit_stack(10, 100, size), 0.1)
+    size = 2048 // shrink
+    stack, targets = unit_stack(10, 90, size)[0], rng.standard_normal((size, 10, 3))
+    yield _solved(f"a stack of {size:,} of 10 × 90, with three targets", stack, targets, 0.1)
     A, (target,) = unit_batch(100, 10**6 // shrink, 1)
     yield _solved(f"one of 100 × {A.shape[1]:,}", A, target, 0.01)
     A, (target,) = unit_batch(100, 50_000 // shrink, 1)
     for method in "fista", "mwu":
         yield _solved(f"{method}, 100 × {A.shape[1]:,}", A, target, 1.0, method=method, tol=1e-2)
     yield from _layer(rng.standard_normal((256 // shrink, 100, 8)))
+    yield from _layer(rng.standard_normal((128 // shrink, 500, 16)))
     store, queries = unit_batch(128, 100_000 // shrink, 256 // shrink)
     yield _picks(np.ascontiguousarray(store.T), queries)
     yield _streamed(rng.standard_normal((2**18 // shrink, 16)), 16)

@@ -4,35 +4,29 @@ Each function draws on `ax`, or on a new figure, and returns the axes.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ._api.path import Path
 from ._core.result import Progress, Result
-from ._design.regions.region import Region
 from ._design.report.design import Design
-from ._tables.arrays import on_host, read_small, read_table
-from ._tables.frames import columns_of, row_labels
-from ._tables.settings import read_settings
+from ._plots.layout import layout_of
+from ._tables.arrays import on_host
 
 try:
     from matplotlib import pyplot
     from matplotlib.axes import Axes
     from matplotlib.ticker import PercentFormatter
-    from matplotlib.transforms import Bbox
+
+    from ._plots.drawing import draw_design
 except ImportError as error:
     raise ImportError("qlasso_xp.plot needs matplotlib: pip install matplotlib") from error
 
 __all__ = ["convergence", "design", "path", "variance"]
 
-# More discs than this get no labels, and a path names only so many candidates.
-LABELLED_DISCS = 25
-REGION_POINTS = 2048
+# A path names only so many candidates.
 NAMED_CURVES = 10
-# Axes whose ranges are within this factor are taken for a map.
-MAP_RATIO = 2
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -45,127 +39,17 @@ def design(points: Any, weights: Any, *, ax: Axes | None = None) -> Axes:
     Parameters
     ----------
     points : (p,), (p, 1) or (p, 2) array, DataFrame or Region
-        Where to draw each candidate. A frame may hold categories, and is matched to the weights
-        by label if both have labels.
+        Where to draw each candidate, or each row of a design's `to_frame()`. A frame may hold
+        categories, and is matched to the weights by label if both have labels. A mixture of three,
+        as a region or as three columns that sum to 1 or 100, is drawn in a triangle.
     weights : Result, Design or (p,) array
-        A disc's area, or a stem's height, is its share. A `Design` is drawn by its counts.
+        A disc's area, or a stem's height, is its share. A `Design` is drawn by its counts, with
+        any installed sensors.
     """
     if isinstance(points, Design | Result):
         raise TypeError("the points come first, as in plot.design(settings[['a', 'b']], design)")
-    if isinstance(points, Region):
-        points, weights = _over_a_region(points, weights)
-    exact = isinstance(weights, Design)
-    is_map = getattr(weights, "imse", None) is not None
-    has_factors = exact and weights._settings is not None
-    if isinstance(weights, Design | Result):
-        weights = weights.counts if isinstance(weights, Design) else weights.weights
-    places, names, ticks = _read_places(points)
-    sizes = _read_sizes(weights, row_labels(points))
-    if places.ndim != 2 or places.shape[1] > 2 or sizes.shape != places.shape[:1]:
-        raise ValueError(
-            "points must have one or two columns, and a row for each weight; "
-            f"got shapes {places.shape} and {sizes.shape}; of a wider table, choose two columns"
-        )
-    _, first, owners = np.unique(places[sizes > 0], axis=0, return_index=True, return_inverse=True)
-    spots = places[sizes > 0][np.sort(first)]
-    totals = np.bincount(owners.ravel(), sizes[sizes > 0])
-    totals = totals[np.argsort(first)]
-    ax = _axes(ax)
-    for axis, name, labels in zip((ax.xaxis, ax.yaxis), names, ticks, strict=False):
-        axis.set_label_text(name)
-        if labels:
-            axis.set_ticks(range(len(labels)), labels)
-    if places.shape[1] == 1:
-        ax.plot(places, 0 * places, "|", color="0.7")
-        ax.stem(spots[:, 0], totals, basefmt=" ")
-        ax.set_ylabel("runs" if exact else "weight")
-        ax.locator_params(axis="y", integer=exact)
-        return ax
-
-    ax.scatter(places[:, 0], places[:, 1], s=4, color="0.8", linewidths=0, rasterized=True)
-    areas = min(300, 6000 / max(1, len(spots))) * totals / totals.max(initial=0)
-    ax.scatter(spots[:, 0], spots[:, 1], s=areas, alpha=0.85)
-    ax.margins(0.14)
-    narrow, wide = np.sort(np.ptp(places, axis=0))
-    if is_map or (wide <= MAP_RATIO * narrow and not any(ticks) and not has_factors):
-        ax.set_aspect("equal")
-    if 0 < len(spots) <= LABELLED_DISCS and (np.ptp(totals) > 0 or (exact and totals[0] > 1)):
-        _label_discs(ax, spots, totals, np.sqrt(areas) / 2)
-    return ax
-
-
-def _over_a_region(region: Region, design: Any) -> tuple[dict[Any, Any], Design]:
-    """Return a sample of the region and the design's settings, with the design on those."""
-    if not isinstance(design, Design) or design._settings is None:
-        raise TypeError("a region is drawn with a design from factor_design or model_design")
-    space = region._space()
-    runs = dict(zip(design._columns, design._settings, strict=True))
-    # A mixture's last component is what the others leave.
-    names = [name for name in space.names if name not in space.mixture[-1:]]
-    if len(names) > 2:
-        raise ValueError(
-            f"the region has {len(names)} free factors; choose two columns of design.to_frame()"
-        )
-    others = space.columns(space.sample(REGION_POINTS))
-    counts = design._runs()[1]
-    points = {name: np.concatenate([runs[name], others[name]]) for name in names}
-    return points, replace(design, counts=np.pad(counts, (0, len(others[names[0]]))))
-
-
-def _read_places(points: Any) -> tuple[Any, list[str], list[list[str]]]:
-    """Return the coordinates, the axes' names, and for an axis of categories its labels."""
-    if columns_of(points) is None:
-        places = on_host(read_table("points", points).values)
-        return places[:, None] if places.ndim == 1 else places, ["$x_1$", "$x_2$"], [[], []]
-    settings = read_settings("points", points)
-    coordinates = []
-    ticks = []
-    for factor in map(settings.factor, settings.names()):
-        labels, codes = np.unique(factor.cells.astype(str), return_inverse=True)
-        coordinates.append(factor.cells if factor.is_number else codes)
-        ticks.append([] if factor.is_number else labels.tolist())
-    names = ["$x_1$" if name is None else str(name) for name in settings.names()]
-    return np.column_stack(coordinates).astype(float), names, ticks
-
-
-def _read_sizes(weights: Any, labels: Any) -> Any:
-    own = row_labels(weights)
-    # Labels that name other things, such as a fresh index, leave the rows' order to say it.
-    shared = own is not None and labels is not None and own.isin(labels).all()
-    return read_small("weights", weights, labels if shared else None)
-
-
-def _label_discs(ax: Axes, spots: Any, totals: Any, radii: Any) -> None:
-    """Label the largest first, each on a side where it covers nothing; radii are in points."""
-    figure: Any = ax.figure.figure
-    figure.draw_without_rendering()
-    centres = ax.transData.transform(spots)
-    scale = figure.dpi / 72
-    taken = [
-        Bbox([centre - size, centre + size])
-        for centre, size in zip(centres, 0.8 * scale * radii, strict=True)
-    ]
-    sides = (
-        (0, 1, "center", "bottom"),
-        (0, -1, "center", "top"),
-        (1, 0, "left", "center"),
-        (-1, 0, "right", "center"),
-    )
-    for k in np.argsort(-totals, kind="stable"):
-        for dx, dy, across, along in sides:
-            offset = (dx * (radii[k] + 2), dy * (radii[k] + 2))
-            text = ax.annotate(
-                f"{totals[k]:.3g}",
-                spots[k],
-                offset,
-                textcoords="offset points",
-                ha=across,
-                va=along,
-            )
-            if not (box := text.get_window_extent()).count_overlaps(taken):
-                taken.append(box.padded(2))
-                break
-            text.remove()
+    layout = layout_of(points, weights)
+    return draw_design(_axes(ax), layout)
 
 
 def variance(*designs: Any, ax: Axes | None = None) -> Axes:
@@ -199,7 +83,8 @@ def variance(*designs: Any, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="fraction of the design space", ylabel="prediction variance", xlim=(0, 1))
     ax.set_ylim(0, ax.dataLim.y1 * 1.05 or 1)
     ax.grid(alpha=0.3)
-    ax.legend()
+    for text in ax.legend().get_texts():
+        text.set_parse_math(False)
     return ax
 
 

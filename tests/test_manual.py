@@ -7,6 +7,7 @@ import runpy
 import subprocess
 import sys
 from contextlib import redirect_stdout
+from importlib.util import find_spec
 from pathlib import Path
 
 import jax
@@ -32,7 +33,12 @@ def test_the_quadrature_rule_beats_random_points(capsys):
 
 @pytest.mark.parametrize(
     ("name", "runs", "efficiency"),
-    [("response_surface", 14, 0.85), ("place_sensors", 12, 0.5), ("heat_sensors", 12, 0.5)],
+    [
+        ("response_surface", 14, 0.85),
+        ("paint_blends", 12, 0.85),
+        ("place_sensors", 12, 0.5),
+        ("heat_sensors", 12, 0.5),
+    ],
 )
 def test_design_examples(name, runs, efficiency, capsys):
     design = run_example(name, capsys)[0]["design"]
@@ -95,12 +101,16 @@ def test_planned_times_beat_even_ones(capsys):
     assert planned < 0.8 * even
 
 
-def run_blocks(text, name):
-    """Run a page's Python blocks in turn. A text block right after one is what it must print."""
+def blocks_of(text):
+    """Return a page's Python blocks, each with the text block after it, which it must print."""
     blocks = re.findall(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", text, re.DOTALL)
+    return [x for x in blocks if "import gpytorch" not in x[0] or find_spec("gpytorch")]
+
+
+def run_blocks(text, name):
     variables = {}
     with jax.enable_x64(False):
-        for code, expected in blocks:
+        for code, expected in blocks_of(text):
             with redirect_stdout(io.StringIO()) as printed:
                 exec(compile(code, name, "exec"), variables)
             assert not expected or printed.getvalue() == expected
@@ -119,6 +129,9 @@ def test_a_pages_code_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypa
 def test_every_public_name_is_in_the_manual():
     text = (ROOT / "docs" / "interface.md").read_text(encoding="utf-8")
     assert [name for name in qx.__all__ if f"`{name}" not in text] == []
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    assert [name for name in qx.__all__ if f"::: qlasso_xp.{name}\n" not in reference] == []
+    assert f"version: {qx.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
     assert {name for name in vars(qx) if name[0] != "_"} - {"plot", "sklearn"} == set(qx.__all__)
 
 
@@ -126,7 +139,7 @@ def test_every_public_name_is_in_the_manual():
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_runs_in_a_plain_process(page, tmp_path):
     """A user has none of the tests' settings: one device, no x64, and the default threads."""
-    code = "".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL))
+    code = "".join(code for code, _ in blocks_of(page.read_text(encoding="utf-8")))
     ours = ("XLA_", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS")
     plain = {name: value for name, value in os.environ.items() if not name.startswith(ours)}
     done = subprocess.run(

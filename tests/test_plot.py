@@ -90,3 +90,55 @@ def test_the_fraction_of_design_space(prior):
 def test_the_fraction_of_design_space_of_sensors():
     design = qx.imse_design(np.linspace(0, 1, 50), 4)
     assert plot.variance(design).lines[0].get_ydata().mean() == pytest.approx(design.imse)
+
+
+def test_a_design_is_drawn_over_its_own_frame_too():
+    oven = qx.region({"celsius": [180, 200, 220], "minutes": [25, 35, 45], "flour": ["a", "b"]})
+    for settings in oven, oven.candidates(), oven.candidates().set_axis(np.arange(18) * -3):
+        design = qx.factor_design(settings, 14)
+        runs = design.to_frame()
+        expected = runs.groupby(["celsius", "minutes"])["count"].sum()
+        for shown in (runs,) if settings is oven else (runs, runs[::-1]):
+            texts = plot.design(shown[["celsius", "minutes"]], design).texts
+            assert {tuple(x.xy): int(x.get_text()) for x in texts} == expected.to_dict()
+
+
+def test_a_mixture_of_three_is_a_triangle():
+    blend = qx.region(mixture=["a", "b", "c"])
+    table = blend.candidates(steps=5)
+    formula = "0 + (a + b + c)**2"
+    for points, design in [
+        (blend, qx.factor_design(blend, 6, target="D")),
+        (100 * table, qx.factor_design(table, 6, formula, target="D")),
+    ]:
+        ax = plot.design(points, design)
+        corners = {x.get_text(): np.array(x.xy) for x in ax.texts}
+        pairs = itertools.combinations_with_replacement("abc", 2)
+        expected = sorted(((corners[x] + corners[y]) / 2).round(6).tolist() for x, y in pairs)
+        assert sorted(ax.collections[1].get_offsets().round(6).tolist()) == expected
+        sides = [corners[x] - corners[y] for x, y in ("ab", "bc", "ca")]
+        np.testing.assert_allclose(np.linalg.norm(sides, axis=1), 1)
+
+
+def test_installed_sensors_are_shown_in_the_plots_coordinates():
+    points = np.random.default_rng(0).random((40, 3))
+    first = qx.imse_design(points, 3, observed=[[0.1, 0.2, 0.7]])
+    second = qx.imse_design(points, 4, observed=first)
+    installed = np.r_[[[0.1, 0.2, 0.7]], points[first.indices]]
+    for axes in [0, 1], [2, 0]:
+        shown = plot.design(points[:, axes], second).collections[2].get_offsets()
+        assert sorted(shown.tolist()) == sorted(installed[:, axes].tolist())
+    assert len(plot.design(points[:, :2] ** 2, second).collections) == 2
+    frame = pd.DataFrame(points, columns=list("xyz"))
+    design = qx.imse_design(frame, 3, observed=frame[:2])
+    shown = plot.design(frame[["z", "y"]][::-1], design).collections[2].get_offsets()
+    np.testing.assert_array_equal(shown, points[:2, [2, 1]])
+
+
+def test_dollar_signs_in_labels_make_no_formula():
+    table = pd.DataFrame({r"$\no$": [0, 1, 0, 1], "price": [r"$5 \to $9", r"$\nor$"] * 2})
+    table["price"] = table["price"].sort_values().to_numpy()
+    design = qx.factor_design(table, 4, "linear")
+    for ax in plot.design(table, design), plot.variance({r"$\neither$": design}):
+        ax.figure.draw_without_rendering()
+    assert ax.get_legend().get_texts()[0].get_text() == r"$\neither$"

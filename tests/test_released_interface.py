@@ -188,3 +188,19 @@ def test_what_version_0_5_added_opens():
     assert third.variance == pytest.approx(2 / 8)
     assert region.levels == {"x": (0, 1)}
     np.testing.assert_allclose(path.at(0.1).weights, [0.7, 0.3])
+
+
+def test_the_fields_of_tables_kernels_and_operators_open(tmp_path, monkeypatch):
+    parquet = pytest.importorskip("pyarrow.parquet")
+    monkeypatch.chdir(tmp_path)
+    columns = {"id": list("abc"), "e": [[1.0, -1.0], [1.0, 0.0], [1.0, 1.0]]}
+    parquet.write_table(pytest.importorskip("pyarrow").table(columns), "rows.parquet")
+    table, rows, rule, sensed = stored_by("0.5_fields")
+    assert table.to_frame()["id"].tolist() == ["a", "c"]
+    assert qx.optimal_design(rows, 2).to_frame()["id"].tolist() == ["a", "c"]
+    assert "<td>c</td>" in table._repr_html_()
+    nodes = np.r_[np.linspace(0, 1, 11)[rule.indices], 0.5]
+    assert rule.quadrature_weights @ nodes == pytest.approx(0.5, abs=0.01)
+    assert qx.plot.design(np.linspace(0, 1, 11), rule).get_legend() is not None
+    assert sensed.indices.tolist() == [1, 2]
+    assert sensed.variance == pytest.approx(1 + 1 / 5 + 1 / 10)

@@ -57,6 +57,8 @@ def solve_batch(
 ) -> Result:
     """Solve b problems at once, as one array program.
 
+    The parameters that are not listed here are those of `solve`.
+
     Parameters
     ----------
     A : (m, p) or (m, p, q) array
@@ -69,8 +71,6 @@ def solve_batch(
     init : Result or (b, p) array, optional
     callback : callable, optional
         Called after each shared pass, with the largest of each field of `Progress`.
-
-    The other parameters are those of `solve`.
 
     Returns
     -------

@@ -1,12 +1,13 @@
 """What a solve returns."""
 
+from collections.abc import Callable
 from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from qlasso_backends import Array, backend_for, on_its_device
+from qlasso_backends import Array, backend_for, is_array, on_its_device
 
 
 class ConvergenceWarning(UserWarning):
@@ -121,37 +122,50 @@ class Result(NamedTuple):
         return [backend.integers(np.flatnonzero(row)) for row in used]
 
     def __repr__(self) -> str:
-        try:
-            rows = self._table()
-        # JAX also fills a pytree with tracers, axes or placeholders.
-        except (TypeError, ValueError, AttributeError):
-            rows = {name: repr(field) for name, field in self._asdict().items()}
-        return "\n".join(["Result", *(f"  {name:<11} {text}" for name, text in rows.items())])
+        return summary_text(self, self._table)
 
     def _table(self) -> dict[str, str]:
-        backend = backend_for({"weights": self.weights})
-
-        def host(field: Any) -> Array:
-            return np.asarray(field if np.isscalar(field) else backend.to_host(field))
-
-        def span(values: Array, form: str) -> str:
-            return " to ".join(dict.fromkeys(format(x, form) for x in (values.min(), values.max())))
-
-        codes, counts = np.unique(host(self.status), return_counts=True)
-        tally = ", ".join(f"{n} {Status(code)}" for code, n in zip(codes, counts, strict=True))
         rows = {
-            "status": tally if self.weights.ndim > 1 else str(Status(codes[0])),
-            "value": span(host(self.value), ".10g"),
-            "gap": span(host(self.gap), ".1e"),
-            "efficiency": span(host(self.efficiency), ".10f"),
-            "iterations": span(host(self.n_iter), ","),
+            "status": tally(self.status),
+            "value": span(self.value, ".10g"),
+            "gap": span(self.gap, ".1e"),
+            "efficiency": span(self.efficiency, ".10f"),
+            "iterations": span(self.n_iter, ","),
         }
         # Counting across processes needs all of them to take part, which printing must not.
-        if sparse.issparse(self.weights):
-            rows["support"] = f"{self.weights.nnz:,} of {self.weights.shape[0]:,}"
-        elif getattr(self.weights, "is_fully_addressable", True):
-            used = (host(self.weights) > 0).sum(axis=-1)
-            p = self.weights.shape[-1]
-            rows["support"] = f"{span(used, ',')} of {p:,}"
-            rows["eliminated"] = span(host(self.eliminated).sum(axis=-1), ",")
+        if getattr(self.weights, "is_fully_addressable", True):
+            rows["support"] = support_text(self.weights)
+            if self.eliminated is not None:
+                rows["eliminated"] = span(_host(self.eliminated).sum(axis=-1), ",")
         return rows
+
+
+def summary_text(record: Any, table: Callable[[], dict[str, str]]) -> str:
+    try:
+        rows = table()
+    # JAX also fills a pytree with tracers, axes or placeholders.
+    except (TypeError, ValueError, AttributeError):
+        rows = {name: repr(field) for name, field in record._asdict().items()}
+    lines = (f"  {name:<11} {text}" for name, text in rows.items())
+    return "\n".join([type(record).__name__, *lines])
+
+
+def _host(field: Any) -> Array:
+    return np.asarray(backend_for({"field": field}).to_host(field) if is_array(field) else field)
+
+
+def span(field: Any, form: str) -> str:
+    values = _host(field)
+    return " to ".join(dict.fromkeys(format(x, form) for x in (values.min(), values.max())))
+
+
+def tally(status: Any) -> str:
+    codes, counts = np.unique(status := _host(status), return_counts=True)
+    if not status.ndim:
+        return str(Status(codes[0]))
+    return ", ".join(f"{n} {Status(code)}" for code, n in zip(codes, counts, strict=True))
+
+
+def support_text(weights: Any) -> str:
+    used = weights.nnz if sparse.issparse(weights) else (_host(weights) > 0).sum(axis=-1)
+    return f"{span(used, ',')} of {weights.shape[-1]:,}"

@@ -13,7 +13,7 @@ from .._core.certificate import Iterate, summarise
 from .._core.evaluation import heaviest, point_of_design
 from .._core.information import factorise
 from .._core.problem import Problem
-from .._solvers.newton_kernel import kernel_weights
+from .._solvers.newton_kernel import is_narrow, kernel_weights
 from .._tuning.handover import TO_NEWTON
 from .._tuning.newton_kernel import pool_settings
 from .._tuning.pivoting import TIGHTER
@@ -40,6 +40,7 @@ def relax_pool(
     iterate = _iterate_of(pool, index, weights)
     rounding = ROUNDING * host.eps
     is_sound = abs(weights.sum(axis=-1) - 1) <= rounding
+    is_sound &= is_narrow(pool, weights, settings)
     is_sound &= iterate.summary.objective <= members.iterate.summary.objective * (1 + rounding)
     if not is_sound.all():
         yield Outcome(those(host, members, ~is_sound), TO_NEWTON)

@@ -42,6 +42,13 @@ def kernel_weights(model: Model, coef: Array | None, settings: NewtonSettings) -
     return Weighting(weights, *(xp.reshape(x, batch) for x in counts))
 
 
+def is_narrow(model: Model, weights: Array, settings: NewtonSettings) -> Array:
+    """Say whether no more weights are between their limits than a working set holds."""
+    lower, upper = _weight_limits(model)
+    between = model.backend.count((weights > lower) & (weights < upper))
+    return between <= settings.capacity + 3 * settings.offers
+
+
 def _on_the_smaller_side(model: Model) -> tuple[Array, Array]:
     """Return Aᵀ and K, for few columns in a basis of their span, which changes no gain."""
     if not by_columns(model):

@@ -63,6 +63,9 @@ def design_batch(
     It works under JAX's transformations for a fixed `n` and `effort`. `variance` is differentiable
     in JAX and PyTorch, with the choice held fixed.
 
+    The parameters that are not listed here are those of `optimal_design`, and all the designs share
+    them.
+
     Parameters
     ----------
     candidates : (p, m) or (p, q, m) array, or Stream
@@ -79,8 +82,6 @@ def design_batch(
         A multiple of the default amount of search. 0 is greedy selection.
     stacked : bool
         Whether each design has candidates of its own.
-
-    The other parameters are those of `optimal_design`, and all the designs share them.
 
     Returns
     -------

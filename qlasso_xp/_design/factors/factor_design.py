@@ -29,6 +29,7 @@ from ..regions.region import Region
 from ..regions.space import Space
 from ..report.design import Design, with_settings
 from ..report.observed import read_earlier
+from ..report.summary import counted
 from .coding import MODELS, MOST_CELLS, Coding
 from .formulas import formula_coding
 from .named_models import NamedModel
@@ -58,6 +59,8 @@ def factor_design(
 ) -> Design:
     """Choose n runs from a table of settings, for a model of the response.
 
+    The parameters that are not listed here are those of `optimal_design`.
+
     Parameters
     ----------
     settings : DataFrame (pandas or Polars), dict of columns, (p, d) array, or Region
@@ -76,8 +79,6 @@ def factor_design(
     observed : table of settings or Design, optional
         Runs that were already made: a row for each, or what `Design.to_frame` returns. Other
         columns, such as the response, are ignored.
-
-    The other parameters are those of `optimal_design`.
 
     Returns
     -------
@@ -109,7 +110,9 @@ def factor_design(
         design = earlier.carried_by(
             plan(_question(coding, rows, given, coding.factors, asked), brief)
         )
-    return with_settings(design, given, coding.factors, f"{model}, with {len(coding.names)} terms")
+    return with_settings(
+        design, given, coding.factors, f"{model}, with {counted(len(coding.names), 'term')}"
+    )
 
 
 def _most_terms(asked: Asked, candidates: int) -> int:
@@ -206,7 +209,10 @@ def _over_a_region(
     design, points = plan_region(space.without(barred), listed, over, n, controls)
     kind = f"Scheffé's {model}" if space.mixture and model in MODELS else model
     return with_settings(
-        design, space.settings(points), coding.factors, f"{kind}, with {len(coding.names)} terms"
+        design,
+        space.settings(points),
+        coding.factors,
+        f"{kind}, with {counted(len(coding.names), 'term')}",
     )
 
 

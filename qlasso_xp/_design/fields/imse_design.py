@@ -23,6 +23,7 @@ from ..read.options import Brief, read_brief, read_controls
 from ..read.question import is_empty, read_noise
 from ..report.design import Design
 from ..report.observed import read_earlier
+from ..report.summary import counted
 from .covariances import KernelCovariances
 from .distances import median_distance, nearest
 from .placement import place_sensors
@@ -68,6 +69,8 @@ def imse_design(
 ) -> Design:
     """Place n sensors, at distinct points, to learn about a Gaussian random field.
 
+    The parameters that are not listed here are those of `optimal_design`.
+
     Parameters
     ----------
     points : (p, d) or (p,) array, or DataFrame
@@ -97,8 +100,6 @@ def imse_design(
     noise_var : float or (p,) array
         The variance of a sensor's error. An installed sensor has that of the nearest point. A
         scikit-learn kernel's `WhiteKernel` adds to it.
-
-    The other parameters are those of `optimal_design`.
 
     Returns
     -------
@@ -138,7 +139,7 @@ def imse_design(
             covariances = KernelCovariances(field, sites, installed, wanted, brief.effort)
             design = place_sensors(covariances, rank, brief, table)
     facts = _facts(wanted, field.kernel, theta, len(installed.points))
-    return replace(earlier.carried_by(design), _about=facts)
+    return replace(earlier.carried_by(design), _about=facts, _installed=np.array(installed.points))
 
 
 def _read_tests(target: Any, table: Table) -> Table:
@@ -159,7 +160,7 @@ def _target_of(
 ) -> Target:
     if tests is not None:
         at_tests = field_on(tests.values, field.kernel, _read_measure(measure, tests))
-        return Values(at_tests, f"the mean variance at {len(tests.values):,} test points")
+        return Values(at_tests, f"the mean variance at {counted(len(tests.values), 'test point')}")
     check_choice("target", target, (None, "mean", "information"))
     if target == "information":
         check_fixed_total(brief.limits)
@@ -234,4 +235,4 @@ def _facts(
     elif isinstance(kernel, NamedKernel):
         name = f"{kernel.name}, theta = {kernel.theta.tolist()}"
     facts = ("criterion", target.wording), ("kernel", name)
-    return (*facts, ("observed", f"{installed:,} installed sensors")) if installed else facts
+    return (*facts, ("observed", counted(installed, "installed sensor"))) if installed else facts

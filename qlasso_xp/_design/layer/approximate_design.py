@@ -52,6 +52,8 @@ def approximate_design(
     It works under JAX's transformations and PyTorch's autograd. `variance` and `weights` are
     differentiable in every numeric argument but `tol`.
 
+    The parameters that are not listed here are those of `optimal_design`.
+
     Parameters
     ----------
     candidates : (p, m) array or DataFrame, (p, q, m) array, or Stream
@@ -67,8 +69,6 @@ def approximate_design(
     stacked : bool or tuple of str
         The names of the arguments that have a leading batch axis, as ``("candidates", "n")``. The
         problems share the others. True stands for ``("candidates",)``.
-
-    The other parameters are those of `optimal_design`.
 
     Returns
     -------
@@ -120,9 +120,10 @@ def approximate_design(
     if (short := status != Status.CONVERGED).any():
         which = f" for {short.sum()} of {short.size} problems" if stacked else ""
         wider = "use float64, " if backend.itemsize < 8 else ""
+        worst = 1 - float(backend.to_host(backend.control.constant(design.efficiency)).min())
         warn(
-            "approximate_design proves an efficiency of only 1 − "
-            f"{1 - float(backend.to_host(design.efficiency).min()):.1e}{which}, which is not within tol={tol:.1e}; "
+            f"approximate_design proves an efficiency of only 1 − {worst:.1e}{which}, which is "
+            f"not within tol={tol:.1e}; "
             f"{wider}centre and scale the columns, or raise tol",
             ConvergenceWarning,
         )

@@ -52,6 +52,8 @@ def model_design(
 ) -> Design:
     """Choose n runs from which to estimate the parameters of a nonlinear model.
 
+    The parameters that are not listed here are those of `optimal_design`.
+
     Parameters
     ----------
     model : callable
@@ -72,8 +74,6 @@ def model_design(
     noise_var : float, (q,), (p,) or (p, q) array, or a function of a run's mean
     observed : settings or Design, optional
         Runs that were already made.
-
-    The other parameters are those of `optimal_design`.
 
     Returns
     -------

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from qlasso_backends import Array, on_its_device
 
-from ..._core.result import Status
+from ..._core.result import Status, span, summary_text, support_text, tally
 
 
 class ApproximateDesign(NamedTuple):
@@ -35,3 +35,14 @@ class ApproximateDesign(NamedTuple):
         """Whether `efficiency` is within the tolerance of one."""
         with on_its_device(self.status):
             return self.status == int(Status.CONVERGED)
+
+    def __repr__(self) -> str:
+        return summary_text(self, self._table)
+
+    def _table(self) -> dict[str, str]:
+        return {
+            "status": tally(self.status),
+            "variance": span(self.variance, ".10g"),
+            "efficiency": span(self.efficiency, ".10f"),
+            "support": support_text(self.weights),
+        }

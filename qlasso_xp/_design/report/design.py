@@ -1,7 +1,6 @@
 """What the design functions return."""
 
 import math
-import textwrap
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from typing import Any
@@ -15,15 +14,15 @@ from ..._tables.arrays import on_host
 from ..._tables.labels import is_pandas
 from ..._tables.settings import Factor, Settings
 from ..read.earlier_runs import MARK, OWN_COLUMNS, PREFIX
-from .summary import factors_text, percent
+from .printout import Printout
+from .summary import counted, factors_text, percent
 
-SHOWN_RUNS = 20
 SHOWN_COLUMNS = 8
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Design:
-    """An exact design. `print` shows a summary.
+    """An exact design. `print` shows a summary, and a notebook shows it as a table.
 
     `weights` and `counts` are in the candidates' library, or Series with their labels. For a
     stream they are SciPy sparse arrays.
@@ -31,7 +30,8 @@ class Design:
     Attributes
     ----------
     weights
-        The optimal approximate design: each candidate's ideal share of the runs.
+        Each candidate's share of the runs in the relaxation, which allows fractions. Where none is
+        solved, as over a region or for few runs of a large model, it is `counts` over n.
     counts
         How often to run each candidate.
     variance
@@ -72,6 +72,8 @@ class Design:
     _others: dict[str, Array] | None = None
     _vector_column: str | None = None
     quadrature_weights: Array | None = None
+    # From `imse_design`, the places of the observed sensors, for `plot.design`.
+    _installed: Array | None = None
 
     @property
     def indices(self) -> Array:
@@ -152,54 +154,45 @@ class Design:
         return polars.DataFrame({"candidate": labels, **cells, "count": counts, "weight": weights})
 
     def __repr__(self) -> str:
+        return self._printout().text()
+
+    def _repr_html_(self) -> str:
+        return self._printout().html()
+
+    def _printout(self) -> Printout:
         labels, counts, _ = self._runs()
-        facts = [*self._about, ("variance", f"{self.variance:.6g}")]
-        is_proven = not math.isnan(self.efficiency)
-        against = f", against designs on a grid of {self._grid_size:,} settings only"
-        proven = f"at least {percent(self.efficiency)}{against * bool(self._grid_size)}"
-        proven = "proven optimal" if self._is_best else proven
-        facts += [("efficiency", proven if is_proven else "not proven")]
+        facts = [*self._about, ("variance", f"{self.variance:.6g}"), ("efficiency", self._proven())]
         if self.imse not in (None, self.variance):
             facts += [("imse", f"{self.imse:.6g}")]
-        places = (
-            "settings of a region"
-            if self._is_of_a_region
-            else f"of {self.counts.shape[0]:,} candidates"
-        )
-        lines = [
-            f"Design with {counts.sum():,} runs at {len(counts):,} {places}",
-            *(f"  {name:<11} {text}" for name, text in facts),
-            *(
-                textwrap.fill(
-                    note, 96, initial_indent=f"  {'note':<12}", subsequent_indent=" " * 14
-                )
-                for note in self._notes
-            ),
-            *self._table(labels, counts),
-        ]
-        if len(counts) > SHOWN_RUNS:
-            lines.append(f"  ... and {len(counts) - SHOWN_RUNS:,} more; see to_frame()")
-        return "\n".join(lines)
+        places = f"{len(counts):,} of {counted(self.counts.shape[0], 'candidate')}"
+        if self._is_of_a_region:
+            places = f"{counted(len(counts), 'setting')} of a region"
+        title = f"Design with {counted(counts.sum(), 'run')} at {places}"
+        columns = [("candidate", labels), *self._shown_columns(), ("count", counts)]
+        return Printout(title, facts, self._notes, columns)
 
-    def _table(self, labels: Any, counts: Array) -> list[str]:
+    def _proven(self) -> str:
+        if math.isnan(self.efficiency):
+            return "not proven"
+        if self._is_best:
+            return "proven optimal"
+        against = f", against designs on a grid of {self._grid_size:,} settings only"
+        return f"at least {percent(self.efficiency)}{against * bool(self._grid_size)}"
+
+    def _shown_columns(self) -> list[tuple[Any, Any]]:
         cells = self._cells()
-        names = (
-            [f"x{k}" for k in range(len(cells))] if self._columns is None else list(self._columns)
-        )
-        shown = [(str(name), x) for name, x in zip(names, cells, strict=True)]
-        if len(shown) > SHOWN_COLUMNS and self._settings is None:
-            # Long rows of bare numbers say nothing to a reader.
-            rest = ("...", ["..."] * len(counts))
-            shown = [] if self._columns is None else [*shown[:SHOWN_COLUMNS], rest]
-        columns = [[name, *map(_text, x[:SHOWN_RUNS])] for name, x in (*shown, ("count", counts))]
-        first = ["candidate", *map(str, labels[:SHOWN_RUNS])]
-        padded = [[x.ljust(max(map(len, first))) for x in first]]
-        padded += [[x.rjust(max(map(len, column))) for x in column] for column in columns]
-        return ["  " + "  ".join(line) for line in zip(*padded, strict=True)]
-
-
-def _text(cell: Any) -> str:
-    return f"{cell:.6g}" if isinstance(cell, float | np.floating) else str(cell)
+        names = [f"x{k}" for k in range(len(cells))] if self._columns is None else self._columns
+        shown = list(zip(names, cells, strict=True))
+        if self._settings is not None:
+            return shown
+        # Long rows of bare numbers say nothing to a reader.
+        if self._vector_column is not None or (
+            self._columns is None and len(shown) > SHOWN_COLUMNS
+        ):
+            shown = []
+        shown = [*(self._others or {}).items(), *shown]
+        rest = [("...", ["..."] * len(self._rows))] * (len(shown) > SHOWN_COLUMNS)
+        return [*shown[:SHOWN_COLUMNS], *rest]
 
 
 def with_settings(design: Design, given: Settings, factors: list[Factor], model: str) -> Design:

@@ -19,13 +19,17 @@ DISTRUSTED = (
 )
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * int(count != 1)}"
+
+
 def facts_of(question: Question) -> tuple[tuple[str, str], ...]:
     facts = (
         ("criterion", question.wording or CRITERIA[question.letter]),
         ("prior", question.prior.text),
     )
     earlier = len(question.observed)
-    return (*facts, ("observed", f"{earlier:,} earlier measurements")) if earlier else facts
+    return (*facts, ("observed", counted(earlier, "earlier measurement"))) if earlier else facts
 
 
 def factors_text(factors: list[Factor]) -> str:
@@ -89,10 +93,10 @@ class Diagnostics(NamedTuple):
                 f"The bound is loose, as the relaxation stopped at a gap of {min(self.gap, 1):.0%}."
             )
         elif is_loose and self.has_few_runs:
-            more = "more " if self.has_observed else ""
+            runs = counted(self.runs, "more run" if self.has_observed else "run")
             notes.append(
-                f"With {self.runs} {more}runs for {self.parameters} "
-                "parameters the bound is loose: it allows fractions of runs, which no exact design "
+                f"With {runs} for {counted(self.parameters, 'parameter')} "
+                "the bound is loose: it allows fractions of runs, which no exact design "
                 "can match. The design may well be the best, which prove=True can show."
             )
         return tuple(notes)

@@ -1,0 +1,1 @@
+"""The picture of a design: what it shows, and how that is drawn."""
