@@ -94,6 +94,13 @@ def pools_on_device(monkeypatch):
 
 
 @pytest.fixture
+def without_the_newton_kernel(monkeypatch):
+    """Leave a matrix target to the general solvers, however small it is."""
+    monkeypatch.setattr("qlasso_xp._tuning.newton_kernel.MOST_ROWS", 0)
+    monkeypatch.setattr("qlasso_xp._tuning.routes.MOST_ROWS", 0)
+
+
+@pytest.fixture
 def pure_xla(monkeypatch):
     """Keep a traced "auto" to the traced driver, as without the kernels."""
     monkeypatch.setattr("qlasso_backends.xla.control.can_call_out", lambda: False)

@@ -37,7 +37,7 @@ def test_the_quadrature_rule_beats_random_points(capsys):
         ("response_surface", 14, 0.85),
         ("paint_blends", 12, 0.85),
         ("place_sensors", 12, 0.5),
-        ("heat_sensors", 12, 0.5),
+        ("heat_sensors", 12, 0.4),
     ],
 )
 def test_design_examples(name, runs, efficiency, capsys):

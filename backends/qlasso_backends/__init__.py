@@ -24,8 +24,10 @@ from .generic.kernels import (
     Blank,
     Designs,
     Lassos,
+    Moves,
     NewtonSettings,
     Proposal,
+    Shortlists,
     Weighting,
 )
 from .generic.kernels import WANTED as KERNELS_WANTED
@@ -51,9 +53,11 @@ __all__ = [
     "Computed",
     "Designs",
     "Lassos",
+    "Moves",
     "NewtonSettings",
     "Pivots",
     "Proposal",
+    "Shortlists",
     "Stack",
     "Stacked",
     "Supports",

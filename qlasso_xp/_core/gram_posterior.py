@@ -30,6 +30,10 @@ class GramShortlist(NamedTuple):
     def of(cls, backend: Backend, rows: Array, target: Array) -> "GramShortlist":
         return cls(backend, rows, target, rows @ rows.mT, rows @ target)
 
+    def operands(self) -> tuple[Array, Array]:
+        """Return the rows as (b, N, 1, m), and the target."""
+        return self.rows[:, :, None, :], self.target
+
     def after(self, slots: Array) -> "GramPosterior":
         """Return the posterior under one run of each slot (b, s)."""
         backend = self.backend
@@ -52,6 +56,14 @@ class GramShortlist(NamedTuple):
         """Return CK."""
         runs = rows_at(self.backend, self.rows, posterior.slots)
         return self.target - runs.mT @ posterior.parts()[2]
+
+    def dual_of_runs(self, slots: Array) -> Array:
+        """Return the same, in fewer steps than by `after`."""
+        backend = self.backend
+        runs = rows_at(backend, self.rows, slots)
+        system = backend.linalg.add_diagonal(runs @ runs.mT, 1.0)
+        coef = backend.linalg.cholesky_solve(shifted_cholesky(backend, system), runs @ self.target)
+        return self.target - runs.mT @ coef
 
     def addition_gains(self, posterior: "GramPosterior") -> Array:
         return addition_gains(self.backend, LINEAR, self._added(posterior))

@@ -6,17 +6,38 @@ from .accurate import product
 from .arithmetic import inner
 from .criteria import Criterion
 
+# A first factor may leave the columns this far from orthonormal.
+GRAM_ROUNDING = 1e-2
+
 
 def orthonormalised(backend: Backend, rows: Array, *, exact: bool = False) -> tuple[Array, Array]:
     """Return Q = rows · S with orthonormal columns, and the triangular S, so SSᵀ = (rowsᵀrows)⁻¹.
 
-    A constant QR factor does nearly all of it, and a Cholesky factor near I has the derivatives.
+    A constant factor does nearly all of it, and a Cholesky factor near I has the derivatives.
     """
     linalg = backend.linalg
-    rough = linalg.inverse_root(linalg.triangle(backend.control.constant(rows)).mT)
+    rough = _rough_root(backend, backend.control.constant(rows))
     nearly = product(backend, rows, rough, exact=exact)
     fine = linalg.inverse_root(linalg.cholesky(nearly.mT @ nearly))
     return nearly @ fine, rough @ fine
+
+
+def _rough_root(backend: Backend, rows: Array) -> Array:
+    """A device loops over a batch's QR factors, so it tries the Gram matrix's factor first."""
+    xp = backend.xp
+    linalg = backend.linalg
+
+    def by_qr() -> Array:
+        return linalg.inverse_root(linalg.triangle(rows).mT)
+
+    if rows.ndim == 2 or backend.on_host or backend.shares_host_memory:
+        return by_qr()
+    gram = rows.mT @ rows
+    root = linalg.inverse_root(linalg.cholesky(gram))
+    # This is at least the squared condition number of the columns, at unit length.
+    condition = backend.dot(linalg.diagonal(gram), backend.dot(root, root)) * rows.shape[-1]
+    is_lost = xp.astype(~xp.all(condition * backend.eps < GRAM_ROUNDING), xp.int32)
+    return backend.control.switch(is_lost, (lambda: root, by_qr))
 
 
 def value_after(

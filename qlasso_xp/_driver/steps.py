@@ -32,7 +32,12 @@ def advance(
     state = solver.steps(pool, position.state, count)
     point = solver.point(pool, state)
     total = xp.sum(point.coef, axis=(-3, -2, -1)) + xp.sum(point.dual, axis=(-2, -1))
-    position = backend.control.select(xp.isfinite(total), Position(state, point), position)
+    is_sound = xp.isfinite(total)
+    if pool.is_lasso and backend.itemsize < 8:
+        # The best dual is no longer than the target. One that dwarfs it would soon overflow.
+        size = inner(backend, point.dual, point.dual)
+        is_sound &= backend.eps**2 * size <= inner(backend, pool.target, pool.target)
+    position = backend.control.select(is_sound, Position(state, point), position)
     coef, dual, correlations = position.point
     scores = backend.block_norms(correlations)
     return position, summarise(pool, coef, dual, scores), scores

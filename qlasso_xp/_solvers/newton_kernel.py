@@ -15,20 +15,26 @@ def _weight_limits(model: Model) -> tuple[Array, Array]:
     return model.backend.zeros(model.p), model.backend.full((model.p,), 2.0)
 
 
-def kernel_weights(model: Model, coef: Array | None, settings: NewtonSettings) -> Weighting:
-    """Return a proposal whose weights are within their limits, or NaN. Their sum may be wrong."""
+def kernel_weights(
+    model: Model, coef: Array | None, settings: NewtonSettings, caps: Array = None
+) -> Weighting:
+    """Return a proposal whose weights are within their limits, or NaN. Their sum may be wrong.
+
+    `caps` give each problem of a batch upper limits of its own.
+    """
     backend = model.backend
     xp = model.xp
     p, q = model.p, model.q
     rows, target = _on_the_smaller_side(model)
     m = rows.shape[-1]
     lower, upper = _weight_limits(model)
+    upper = upper if caps is None else caps
     designs = Designs(
         rows=xp.reshape(rows, (-1, p, q, m)),
         targets=xp.reshape(target, (-1, m, model.r)),
         known=xp.reshape(model.lam, (-1, 1, 1)) * backend.eye(m),
         lower=lower[None, :],
-        upper=upper[None, :],
+        upper=xp.reshape(upper, (-1, p)),
     )
     if coef is not None:
         sizes = xp.reshape(backend.block_norms(coef), (-1, p))

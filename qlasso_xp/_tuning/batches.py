@@ -1,6 +1,7 @@
 """The pools, rounds and chunks of `design_batch`."""
 
 import math
+from typing import NamedTuple
 
 from qlasso_backends import Backend
 
@@ -16,6 +17,11 @@ BARRED, HELD = 3, 4
 # The bound's pool has this many candidates beyond the runs. It takes the first number of steps with
 # up to so many parameters, where they are cheap, and else the second.
 RELAXED_POOL, RELAXED_STEPS, FEW_PARAMETERS = 96, (16, 6), 64
+# With up to so many rows on its smaller side, the Newton kernel takes these rounds instead, or
+# stops with gains that are this level.
+KERNEL_ROWS, KERNEL_ROUNDS, KERNEL_TOL = 144, 3, 1e-2
+# This share of an even design makes the dual of its counts say more of the rows beyond the pool.
+EVEN_SHARE = 0.1
 # By how much the search lets runs outweigh the prior, in float32 and in float64.
 STRONGEST = {4: 3e3, 8: 1e10}
 # The columns' squared peaks sum to about so many times a row's squared length.
@@ -23,6 +29,8 @@ PEAKS_OVER_A_ROW = 10
 # Greedy selection over all the candidates follows if a design leaves so many sampled ones with
 # variances that are this far apart. It keeps so many variances at a time.
 SAMPLED, UNEVEN, VARIANCES = 32, 1.6, 2**23
+# In a larger batch it is first tried on so many designs, and left out if it trails by this share.
+TRIAL, LEAD = 8, 0.002
 # Where the search sees a firmer prior, an unmeasured direction costs so many typical values.
 UNMEASURED = 10
 # The numbers in a block of the store or of its scores, and in a chunk's pools: on the host, and
@@ -55,13 +63,20 @@ def spaced_rows(shape: tuple[int, int, int]) -> int:
     return max(1, min(WIDEST, _kept_rows(shape) // 8))
 
 
-def schedule(p: int, runs: int, effort: float) -> tuple[int, int, int, int]:
-    """Return the candidates from a pass, the runs added after one, the walks and their steps."""
+class Schedule(NamedTuple):
+    size: int  # the candidates from a pass
+    additions: int  # the runs added after one
+    walks: int
+    steps: int
+
+
+def schedule(p: int, runs: int, effort: float) -> Schedule:
     if is_one_pool(p, runs):
-        return p, runs, int(effort > 0), math.ceil(effort * (LONG_WALK + LONG_WALK_PER_RUN * runs))
+        steps = math.ceil(effort * (LONG_WALK + LONG_WALK_PER_RUN * runs))
+        return Schedule(p, runs, int(effort > 0), steps)
     size = min(p, runs + int(POOL * max(effort, 1) ** 0.25))
     walks, steps = (math.ceil(x * effort**0.5) for x in (WALKS, STEPS))
-    return size, math.ceil(runs / GREEDY_PASSES), walks, steps
+    return Schedule(size, math.ceil(runs / GREEDY_PASSES), walks, steps)
 
 
 def block_rows(backend: Backend, numbers: int) -> int:

@@ -86,11 +86,10 @@ def can_relax(model: Model, state_backend: Backend) -> bool:
 def kernel_pool_size(model: Model, support: int, host: Backend) -> int:
     """Return p for all the candidates, and 0 if the general solvers are the quicker."""
     p, q, m, r = model.p, model.q, model.m, model.r
-    size = max(
-        pool_size(model, support, shared=model.lam.ndim > 0),
-        POOL_PRODUCTS // (q * m * r + CANDIDATE_WORK),
-    )
-    size = p if 2 * size > p else size
+    size = pool_size(model, support, shared=model.lam.ndim > 0)
+    if model.candidates.read_cost() <= m * p * q:
+        size = max(size, POOL_PRODUCTS // (q * m * r + CANDIDATE_WORK))
+        size = p if 2 * size > p else size
     if model.is_linear and m > MOST_ROWS:
         size = min(p, max(NARROW_POOL // q, 2))
         if support * q > FILLED * NARROW_POOL:

@@ -48,6 +48,7 @@ def reads(monkeypatch):
     return seen
 
 
+@pytest.mark.usefixtures("without_the_newton_kernel")
 @pytest.mark.parametrize("rule", ["D1", "D2", "B3"])
 @pytest.mark.parametrize("method", ITERATIVE)
 def test_a_device_is_waited_for_only_at_checkpoints(reads, pools_on_device, method, rule):

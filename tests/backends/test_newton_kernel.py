@@ -146,3 +146,11 @@ def test_thousands_of_distinct_runs_on_a_fine_grid():
     assert len(chosen) == 1500
     assert design.efficiency > 1 - 1e-5
     assert np.sort(leverages)[-1500:].sum() < 4 * (1 + 1e-3)
+
+
+@pytest.mark.parametrize(("m", "p", "r"), [(80, 4000, 80), (150, 1000, 10)])
+def test_a_support_that_outgrows_it_goes_to_the_general_solvers(m, p, r):
+    A, K = gaussian((m, p), (m, r))
+    result = qx.solve(A, K, 0.5)
+    assert_certified(A, K, 0.5, result)
+    assert len(result.support) > 320

@@ -117,7 +117,9 @@ def test_a_sketch_takes_few_solves_and_is_judged_on_the_operators(target, solved
     assert design.variance == pytest.approx(truth, rel=0.005 if isinstance(target, str) else 1e-7)
     assert ("standard error" in " ".join(repr(design).split())) == isinstance(target, str)
     assert truth <= 1.01 * dense.variance
-    assert 0.8 * dense.efficiency < design.efficiency <= dense.variance / truth
+    # A sketch proves nothing of what it lacks, which for A is a fifth of the variance.
+    provable = 0.8 if str(target) == "A" else 1
+    assert 0.8 * provable * dense.efficiency < design.efficiency <= dense.variance / truth
 
 
 def wide_rows(kind, rng):

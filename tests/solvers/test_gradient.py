@@ -16,6 +16,8 @@ from qlasso_xp._solvers.conjugate import ConjugateNewton
 from qlasso_xp._tuning import handover, stages
 from qlasso_xp._tuning.costs import Method
 
+pytestmark = pytest.mark.usefixtures("without_the_newton_kernel")
+
 
 @pytest.fixture
 def stepped(monkeypatch):

@@ -11,8 +11,10 @@ from ..generic.kernels import (
     Designs,
     Kernels,
     Lassos,
+    Moves,
     NewtonSettings,
     Proposal,
+    Shortlists,
     Weighting,
 )
 from ..shapes import Array
@@ -129,6 +131,16 @@ class CudaKernels(Kernels):
         }
         *found, _ = self.run("newton", given, blanks, settings=settings, teams=teams)
         return Weighting(*found)
+
+    def exchange(self, shortlists: Shortlists, moves: Moves) -> Array:
+        xp = self.xp
+        count, n, r = shortlists.correlations.shape
+        given = shortlists._asdict() | {
+            "labels": xp.astype(shortlists.labels, xp.int64, copy=False)
+        }
+        teams, workspace = self._teams(count, (moves.runs + r + 6) * (moves.runs + n + r))
+        blanks = {"slots": Blank((count, moves.runs), xp.int32), "workspace": workspace}
+        return self.run("exchange", given, blanks, moves=moves, teams=teams)[0]
 
     def _teams(self, count: int, room: int) -> tuple[int, Blank]:
         """Return how many warps to launch, and their doubles in a type that JAX always has."""

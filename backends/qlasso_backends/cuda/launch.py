@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import cupy
 import numpy as np
 
-from ..generic.kernels import Designs, NewtonSettings, Weighting
+from ..generic.kernels import Designs, Moves, NewtonSettings, Shortlists, Weighting
 from .kernels import MOST_OFFERED, Buffer
 
 SOURCES = {
@@ -35,6 +35,13 @@ SOURCES = {
         "team/weights.h",
         "team/newton.h",
         "cuda/newton.cu",
+    ),
+    "exchange": (
+        "cuda/warp.cuh",
+        "team/team.h",
+        "team/shortlists.h",
+        "team/exchange.h",
+        "cuda/exchange.cu",
     ),
     "select_best": ("cuda/select.cu",),
 }
@@ -104,6 +111,16 @@ def newton(buffers: dict[str, Buffer], *, settings: NewtonSettings, teams: int) 
         *map(np.int32, (*settings[1:], rows.itemsize == 4, *sizes)),
     )
     _in_teams("newton", teams, workspace, arguments)
+
+
+def exchange(buffers: dict[str, Buffer], *, moves: Moves, teams: int) -> None:
+    correlations, workspace = buffers["correlations"], buffers["workspace"]
+    arguments = (
+        *_addresses(*map(buffers.get, (*Shortlists._fields, "slots")), workspace),
+        np.int64((workspace.shape[0] // 2 - 1) // teams),
+        *map(np.int32, (correlations.itemsize == 4, *correlations.shape, *moves)),
+    )
+    _in_teams("exchange", teams, workspace, arguments)
 
 
 def _in_teams(name: str, teams: int, workspace: Buffer, arguments: tuple[Any, ...]) -> None:

@@ -1,7 +1,7 @@
 // A warp's matrix product and list.
 
 // Set, add or subtract left (count, depth) · right (depth, length). A lane has one entry at a time.
-TEAM void multiply(Factors left, size count, size depth, const double *right, size stride,
+ROUTINE void multiply(Factors left, size count, size depth, const double *right, size stride,
                    size length, int mode, double *out, size out_stride) {
     EACH(entry, count * length) {
         size i = entry / length, j = entry % length;
@@ -13,7 +13,7 @@ TEAM void multiply(Factors left, size count, size depth, const double *right, si
 }
 
 // List the places of the first `most` positive values, and count them all. A lane has one run.
-TEAM size list_positive(const double *values, size n, size *list, size most) {
+ROUTINE size list_positive(const double *values, size n, size *list, size most) {
     size lane = threadIdx.x, run = (n + WARP - 1) / WARP;
     size first = lane * run, length = min(run, n - first), total = 0, before = 0;
     meet();

@@ -4,7 +4,6 @@
 #define SHARED_ROOM 2304
 #define RESIDENT_WARPS 8
 
-// The first double of the workspace is a zero, from which the warps count the problems they take.
 extern "C" __global__ void __launch_bounds__(WARP, RESIDENT_WARPS)
 newton(const void *rows, const void *targets, const void *known, const void *lower,
        const void *upper, const void *start, void *weights, int *rounds, int *outcomes,
@@ -25,12 +24,6 @@ newton(const void *rows, const void *targets, const void *known, const void *low
     reserve_newton(&solver, &designs, &arena);
     // Then nothing is written, and the certificate refuses whatever is there.
     if (arena.global_left < 0) return;
-
-    for (;;) {
-        int problem = 0;
-        ONCE problem = atomicAdd((int *)workspace, 1);
-        problem = team_sum(problem);
-        if (problem >= count) return;
+    for (size problem; (problem = next_problem(workspace)) < count;)
         solve_design(&solver, &designs, problem);
-    }
 }

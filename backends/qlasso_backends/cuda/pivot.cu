@@ -5,7 +5,6 @@
 // Asking for no more of them leaves each enough registers not to spill.
 #define RESIDENT_WARPS 12
 
-// The first double of the workspace is a zero, from which the warps count the problems they take.
 extern "C" __global__ void __launch_bounds__(WARP, RESIDENT_WARPS)
 pivot(const void *A, offset problem_stride, offset row_stride, offset column_stride,
       const void *targets, const void *lams, const int *allowed, const void *start,
@@ -40,12 +39,6 @@ pivot(const void *A, offset problem_stride, offset row_stride, offset column_str
     pivoting.scores = (double *)reserve(&arena, n + (m + 1) / 2);
     // Then nothing is written, and the certificate refuses whatever is there.
     if (arena.global_left < 0) return;
-
-    for (;;) {
-        int problem = 0;
-        ONCE problem = atomicAdd((int *)workspace, 1);
-        problem = team_sum(problem);
-        if (problem >= count) return;
+    for (size problem; (problem = next_problem(workspace)) < count;)
         solve_problem(&pivoting, &batch, problem);
-    }
 }

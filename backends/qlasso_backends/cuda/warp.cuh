@@ -6,6 +6,8 @@ typedef long long offset;
 #define WARP 32
 #define ALL_LANES 0xffffffffu
 #define TEAM __device__ __forceinline__
+// Copies of such a function would only make the compilation long.
+#define ROUTINE __device__ __attribute__((noinline))
 #define FOR(i, count) for (size i = 0, i##_end = (count); i < i##_end; i++)
 // The outer loop runs once, between two meetings.
 #define EACH(i, count) \
@@ -106,4 +108,11 @@ TEAM void rotate(double cosine, double sine, double *carry, const double *row, d
         out[j] = cosine * carry[j] + sine * row[j];
         carry[j] = cosine * row[j] - sine * carry[j];
     }
+}
+
+// The first double of a workspace is a zero, from which the warps count the problems they take.
+TEAM size next_problem(double *workspace) {
+    int problem = 0;
+    EACH(only, 1) problem = atomicAdd((int *)workspace, 1);
+    return team_sum(problem);
 }

@@ -66,6 +66,23 @@ class Weighting(NamedTuple):
     outcomes: Array
 
 
+class Shortlists(NamedTuple):
+    """A batch of b shortlists of n candidates, whose first places hold the designs so far."""
+
+    gram: Array  # (b, n, n)
+    correlations: Array  # (b, n, r), with the target
+    room: Array  # (b, n), for more runs
+    labels: Array  # (b, n), which may repeat
+
+
+class Moves(NamedTuple):
+    runs: int
+    filled: int
+    additions: int  # greedy ones
+    steps: int  # of a tabu walk
+    seed: int
+
+
 class Kernels(ABC):
     @abstractmethod
     def pivot(self, lassos: Lassos, capacity: int, tol: float) -> Proposal:
@@ -77,6 +94,10 @@ class Kernels(ABC):
     @abstractmethod
     def newton(self, designs: Designs, settings: NewtonSettings) -> Weighting:
         """Minimise tr KᵀM⁻¹K, or −log det M, over weights within their bounds that sum to one."""
+
+    def exchange(self, shortlists: Shortlists, moves: Moves) -> Array:
+        """Return the places (b, runs) of better designs. A library that compiles needs none."""
+        raise NotImplementedError
 
     def top_k(self, values: Array, k: int) -> Array:
         """Return the sorted places of each row's k largest values. Only pools need this."""

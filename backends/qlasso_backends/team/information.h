@@ -54,7 +54,7 @@ TEAM const void *floats_of(Given given, offset problem, int is_single) {
     return (const char *)given.floats + problem * given.step * (is_single ? 4 : 8);
 }
 
-TEAM void read_padded(const void *floats, offset first, int is_single, size length, double *out) {
+ROUTINE void read_padded(const void *floats, offset first, int is_single, size length, double *out) {
     EACH(t, 8) out[padded(length) - 8 + t] = 0;
     if (is_single) EACH(t, length) out[t] = ((const float *)floats)[first + t];
     else EACH(t, length) out[t] = ((const double *)floats)[first + t];
@@ -81,7 +81,7 @@ TEAM void read_problem(Information *info, const Designs *designs, offset problem
 }
 
 /* Add Σ wᵢAᵢAᵢᵀ to a matrix. */
-TEAM void add_runs(Information *info, const double *weights, double *matrix) {
+ROUTINE void add_runs(Information *info, const double *weights, double *matrix) {
     size m = info->m, q = info->q, width = padded(m), held = 0;
     size count = list_positive(weights, info->n, info->support, info->n);
     FOR(k, count) FOR(a, q) {
@@ -102,7 +102,7 @@ TEAM void form_matrix(Information *info, const double *weights) {
 }
 
 /* Factorise M plus a multiple of the even design's information, and return the value there. */
-TEAM double value_of(Information *info, double blend) {
+ROUTINE double value_of(Information *info, double blend) {
     size m = info->m, r = info->r, width = padded(m), stride = factor_stride(info);
     FOR(i, m) {
         double *row = info->factor + i * stride;
@@ -146,7 +146,7 @@ TEAM void add_squares(const double *rows, size count, size stride, size length, 
 }
 
 /* Write each ‖AᵢᵀY‖², which is minus the slope in wᵢ. */
-TEAM void find_gains(Information *info, double *gains) {
+ROUTINE void find_gains(Information *info, double *gains) {
     size n = padded(info->n);
     Factors dual = find_dual(info);
     EACH(i, n) gains[i] = 0;

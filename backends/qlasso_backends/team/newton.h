@@ -152,7 +152,7 @@ TEAM void fade_blend(Newton *newton, double gap, double tol) {
 }
 
 /* Go on until no exchange gains more than `tol` of the highest gain, and return the outcome. */
-TEAM int step_in_rounds(Newton *newton, double tol, int allowed, int *rounds) {
+ROUTINE int step_in_rounds(Newton *newton, double tol, int allowed, int *rounds) {
     double least_gap = 2;
     for (int idle = 0; idle < IDLE_ROUNDS && *rounds < allowed; ++*rounds) {
         find_gains(&newton->info, newton->weights.gains);

@@ -7,6 +7,8 @@
 
 /* With weak rows the problem is all but linear, and this curvature makes a step end on a bound. */
 #define LEAST_CURVATURE 1e-15
+/* A weight is redundant if less than this share of its curvature is its own. */
+#define REDUNDANT 1e-12
 /* A block that enters together is at most this share of the free weights, and one more. */
 #define BLOCK_SHARE 4
 /* A set gets so many descents for each member, in case rounding makes it cycle. */
@@ -112,7 +114,7 @@ TEAM void hessian_of(Quadratic *qp, const Information *info, size member, size f
 }
 
 /* Give a member the factor's next row. All the members before `first` must have theirs. */
-TEAM void set_free(Quadratic *qp, const Information *info, size member, size first) {
+ROUTINE void set_free(Quadratic *qp, const Information *info, size member, size first) {
     size i = qp->order++, length = qp->width - first;
     double *row = qp->factor + i * qp->stride;
     Factors column = {qp->factor + member, 0, qp->stride};
@@ -165,7 +167,7 @@ TEAM void drop_row(Quadratic *qp, size place) {
 }
 
 /* Measure the slopes from the level at which the free weights' step keeps their sum. */
-TEAM void find_level(Quadratic *qp) {
+ROUTINE void find_level(Quadratic *qp) {
     size order = qp->order;
     double along = dot(qp->half_ones, qp->half_slopes, order);
     double level = along / dot(qp->half_ones, qp->half_ones, order);
@@ -200,7 +202,7 @@ TEAM Best blocked_step(Quadratic *qp) {
 }
 
 /* Go to the minimum over the free weights, but for those that meet a bound. Say if any has moved. */
-TEAM int descend_within_bounds(Quadratic *qp) {
+ROUTINE int descend_within_bounds(Quadratic *qp) {
     int has_moved = 0;
     for (find_level(qp); qp->order > 1; find_level(qp)) {
         Best block = blocked_step(qp);
@@ -257,9 +259,23 @@ TEAM size free_some(Quadratic *qp, const Information *info, size most, double le
     return count;
 }
 
+/* If the last free weight could be traded for others at no cost, as a copy's can, push it away. */
+TEAM void push_if_redundant(Quadratic *qp, double least) {
+    size last = qp->order - 1, member = qp->members[last];
+    double pivot = qp->factor[last * qp->stride + member];
+    if (!last || pivot * pivot > REDUNDANT * qp->diagonal[member]) return;
+    find_level(qp);
+    if (fabs(qp->half_slopes[last]) * pivot > least) return;
+    double change = -2 * qp->weights[member] * pivot - qp->half_slopes[last];
+    ONCE qp->half_slopes[last] += change;
+}
+
 /* The first `between` members are between their bounds. One at least is freed, to set the level. */
 TEAM void minimise_quadratic(Quadratic *qp, const Information *info, size between, double least) {
-    FOR(j, between ? between : 1) set_free(qp, info, j, j / 8 * 8);
+    FOR(j, between ? between : 1) {
+        set_free(qp, info, j, j / 8 * 8);
+        push_if_redundant(qp, least);
+    }
     descend_within_bounds(qp);
     int has_moved = 1;
     FOR(descent, DESCENTS * qp->count) {

@@ -4,7 +4,7 @@
    and defines:
 
      size, offset    the types of a count, and of a distance within A
-     TEAM            what precedes a function
+     TEAM, ROUTINE   what precedes a function, and a long one with many callers
      FOR(i, n)       a loop that every member runs whole
      EACH(i, n)      a loop that the members share; they meet before it and after it
      team_sum, team_most, team_least, team_best    of one number from each member
@@ -16,6 +16,8 @@
    anywhere else. */
 
 #define ONCE EACH(only, 1)
+/* What ranks below everything. */
+#define NO_SCORE -1e300
 
 enum { SOLVED, STALLED, TOO_COARSE };
 

@@ -5,7 +5,6 @@
 #define SUM_ROUNDING 1.7e-15
 /* A sum that is off by less takes no weight off its bound. */
 #define SUM_SLACK 1e-5
-#define NO_SCORE -1e300
 
 typedef struct {
     size n;
@@ -53,7 +52,7 @@ TEAM Extremes extremes_of(const Weights *weights) {
 
    The candidates are cut into sections, each with interleaved groups, which yield about its best.
    On a fine grid the best are all neighbours, so more sections make the picks more varied. */
-TEAM size pick_best(Weights *weights, size n, size groups, size sections, size *list) {
+ROUTINE size pick_best(Weights *weights, size n, size groups, size sections, size *list) {
     size run = (n + sections - 1) / sections, step = groups / sections, added = 0;
     double *scores = weights->scores;
     groups = step * sections;
@@ -101,7 +100,7 @@ TEAM void fill_up(Weights *weights, size groups, size few, size *list) {
 
 /* Let the weights between their bounds make up the sum, or if need be any that can give.
    Return what it still lacks. */
-TEAM double mend_sum(Weights *weights) {
+ROUTINE double mend_sum(Weights *weights) {
     double *values = weights->values, *lower = weights->lower, *upper = weights->upper;
     double *rooms = weights->scores, lacking = 1 - sum_of(values, weights->n);
     FOR(attempt, 2) {

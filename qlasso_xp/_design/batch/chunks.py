@@ -10,7 +10,8 @@ from ..._core.arithmetic import clip, compiled, ratio
 from ..._tuning import batches
 from ..live.question import Known
 from ..read.question import criterion_named
-from .rounds import Batch, Certificate, certificate_of, search, times
+from .certificate import Certificate, certificate_of
+from .rounds import Batch, is_allowed, search, times
 from .store import Store, in_parts
 from .variance import covariance_root, variance_after
 from .whole_greedy import greedy_round, no_worse_than_greedy
@@ -129,8 +130,7 @@ def choose(backend: Backend, chunk: Chunk, job: Job) -> Chosen:
 
     # Under a trace, bad input can only show in the result.
     real = xp.maximum(chosen, 0)
-    copies = xp.sum(xp.astype(chosen[..., None] == chosen[:, None, :], backend.dtype), axis=-1)
-    is_sound = xp.all((chosen >= 0) & (copies <= batch.store.caps_at(backend, real)), axis=-1)
+    is_sound = is_allowed(backend, batch.store, chosen)
     is_sound &= xp.all(xp.isfinite(batch.peaks), axis=(-2, -1)) & xp.isfinite(unit)
     # Its NaN must not reach the derivative of what the designs share.
     rows, noise = store.rows_and_noise(backend, real)

@@ -25,6 +25,9 @@ class CovariancePool(NamedTuple):
 
     shortlist: Shortlist
 
+    def operands(self) -> tuple[Array, Array]:
+        return self.shortlist.rows, self.shortlist.target
+
     def after(self, slots: Array) -> Slotted:
         found = self.shortlist.after(slots, self.shortlist.backend.full(tuple(slots.shape), 1))
         return Slotted(slots, found[1:-1], found.value)
@@ -81,6 +84,10 @@ class Scaling(NamedTuple):
         return self.matrix * dual if self.matrix.shape[-1] == 1 else self.matrix @ dual
 
 
+def is_on_the_runs_side(criterion: Criterion, q: int, m: int, runs: int) -> bool:
+    return criterion.is_linear and q == 1 and runs < m
+
+
 def pool_of(
     backend: Backend,
     criterion: Criterion,
@@ -114,7 +121,7 @@ def pool_of(
             penalty = batches.UNMEASURED / most * inner(backend, target, target)[:, None, None]
             added = backend.eye(m) - matrix.mT @ matrix
             target = xp.concat([target, added * xp.sqrt(penalty)], axis=-1)
-    if criterion.is_linear and q == 1 and runs < m:
+    if is_on_the_runs_side(criterion, q, m, runs):
         return GramShortlist.of(backend, flat, target), Scaling(matrix)
     shortlist = Shortlist(backend, criterion, xp.reshape(flat, rows.shape), target)
     return CovariancePool(shortlist), Scaling(matrix)

@@ -4,15 +4,15 @@ import math
 from functools import partial
 from typing import Any, NamedTuple
 
-from qlasso_backends import Array, Backend
+from qlasso_backends import Array, Backend, Moves
 
-from ..._core.arithmetic import clip, inner, ratio
 from ..._core.criteria import Criterion
-from ..._core.feasible import largest_sum, project_on_box
-from ..._solvers.spectral_steps import Evaluated, first_descent, spectral_step
+from ..._core.gram_posterior import GramShortlist
 from ..._tuning import batches
+from ..._tuning.batches import Schedule
+from .kernel_steps import has_kernels, moved
 from .moves import PoolIndex, add_greedily, walk
-from .pools import Pool, Scaling, counts_of, pool_of
+from .pools import Pool, Scaling, is_on_the_runs_side, pool_of
 from .store import Store
 
 
@@ -41,7 +41,7 @@ class Round(NamedTuple):
     number: Array
 
 
-def _pooled(
+def pooled(
     backend: Backend,
     criterion: Criterion,
     batch: Batch,
@@ -49,7 +49,7 @@ def _pooled(
     size: int,
     *,
     is_searched: bool,
-) -> tuple[Pool, Scaling, PoolIndex, Any]:
+) -> tuple[Pool, Scaling, PoolIndex]:
     xp = backend.xp
     store = batch.store
     count, runs = last.chosen.shape
@@ -64,20 +64,63 @@ def _pooled(
     used = xp.sum(xp.astype(last.chosen[..., None] == index[:, None, :], backend.dtype), axis=1)
     members = PoolIndex(index, xp.where(index >= 0, store.caps_at(backend, real) - used, 0.0))
     pool, scaling = pool_of(backend, criterion, rows, batch.target, runs, is_searched=is_searched)
-    return pool, scaling, members, pool.after(xp.broadcast_to(backend.arange(runs), (count, runs)))
+    return pool, scaling, members
+
+
+def own_places(backend: Backend, last: Round) -> Array:
+    """A design's runs are the first of its pool."""
+    return backend.xp.broadcast_to(backend.arange(last.chosen.shape[1]), last.chosen.shape)
 
 
 def search(backend: Backend, criterion: Criterion, batch: Batch, runs: int, effort: float) -> Round:
     """Choose each design's candidates."""
     xp = backend.xp
-    count, _, r = batch.target.shape
-    p = batch.store.shape[0]
-    size, additions, walks, steps = batches.schedule(p, runs, effort)
+    count, m, _ = batch.target.shape
+    p, q, _ = batch.store.shape
+    schedule = batches.schedule(p, runs, effort)
+    nobody = xp.broadcast_to(0 * backend.arange(runs) - 1, (count, runs))
+    first = Round(nobody, batch.first_dual(backend, criterion), backend.arange(1)[0])
+    if is_on_the_runs_side(criterion, q, m, runs) and has_kernels(backend):
+        found = _by_the_kernel(backend, criterion, batch, first, schedule)
+        if backend.read(xp.all(is_allowed(backend, batch.store, found.chosen)))[0]:
+            return found
+    return _by_array_steps(backend, criterion, batch, first, schedule)
+
+
+def is_allowed(backend: Backend, store: Store, chosen: Array) -> Array:
+    """Say of each design whether it is complete, and within the caps."""
+    xp = backend.xp
+    copies = xp.sum(xp.astype(chosen[..., None] == chosen[:, None, :], backend.dtype), axis=-1)
+    caps = store.caps_at(backend, xp.maximum(chosen, 0))
+    return xp.all((chosen >= 0) & (copies <= caps), axis=-1)
+
+
+def _by_the_kernel(
+    backend: Backend, criterion: Criterion, batch: Batch, now: Round, schedule: Schedule
+) -> Round:
+    size, additions, walks, steps = schedule
+    runs = now.chosen.shape[1]
+    greedy = [Moves(runs, k, min(additions, runs - k), 0, 0) for k in range(0, runs, additions)]
+    walking = [Moves(runs, runs, 0, steps, len(greedy) + k) for k in range(walks)]
+    for moves in (*greedy, *walking):
+        pool, scaling, members = pooled(backend, criterion, batch, now, size, is_searched=True)
+        assert isinstance(pool, GramShortlist)
+        slots = moved(backend, pool, members, moves)
+        dual = scaling.of_dual(pool.dual_of_runs(slots))
+        now = Round(backend.pick(members.index, slots), dual, now.number)
+    return now
+
+
+def _by_array_steps(
+    backend: Backend, criterion: Criterion, batch: Batch, now: Round, schedule: Schedule
+) -> Round:
+    size, additions, walks, steps = schedule
+    runs = now.chosen.shape[1]
+    r = batch.target.shape[2]
 
     def round_of(is_greedy: bool, last: Round) -> Round:
-        pool, scaling, members, state = _pooled(
-            backend, criterion, batch, last, size, is_searched=True
-        )
+        pool, scaling, members = pooled(backend, criterion, batch, last, size, is_searched=True)
+        state: Any = pool.after(own_places(backend, last))
         if is_greedy:
             state = add_greedily(backend, pool, members, state, additions * last.number, additions)
         else:
@@ -85,76 +128,7 @@ def search(backend: Backend, criterion: Criterion, batch: Batch, runs: int, effo
         chosen = backend.pick(members.index, state.slots)
         return Round(chosen, scaling.of_dual(pool.dual(state))[..., :r], last.number + 1)
 
-    every = xp.broadcast_to(backend.arange(runs), (count, runs))
-    now = Round(0 * every - 1, batch.first_dual(backend, criterion), backend.arange(1)[0])
     now = backend.control.repeat(math.ceil(runs / additions), partial(round_of, True), now)
     if walks:
         now = backend.control.repeat(walks, partial(round_of, False), now)
     return now
-
-
-class Certificate(NamedTuple):
-    """No design has a value below `numerator` over `base` plus its runs' gains ‖RY‖²."""
-
-    dual: Array  # Y (b, m, r), in the user's coordinates
-    numerator: Array
-    base: Array
-    rounding: Array  # in ‖RY‖, under unit noise
-
-    def bound(self, backend: Backend, store: Store, runs: int) -> Array:
-        """Make a pass, and bound the values of all the store's designs."""
-        xp = backend.xp
-        p, _, m = store.shape
-        index, scores = store.best(backend, self.dual, min(p, runs))
-        caps = xp.minimum(store.caps_at(backend, index), float(runs))
-        gains = (xp.maximum(scores, 0.0) + self.rounding / xp.sqrt(xp.min(store.noise))) ** 2
-        largest = largest_sum(backend, gains, 0 * caps, caps, runs)[0]
-        denominator = (self.base + largest) * (1 + (m + runs + 8) * backend.eps)
-        return ratio(xp, self.numerator, denominator)
-
-
-def certificate_of(
-    backend: Backend, criterion: Criterion, batch: Batch, last: Round
-) -> Certificate:
-    """Take a few steps of the relaxation of a pool around each design."""
-    xp = backend.xp
-    p, q, m = batch.store.shape
-    runs = last.chosen.shape[1]
-    size = p if batches.is_one_pool(p, runs) else min(p, runs + batches.RELAXED_POOL)
-    pool, scaling, members, state = _pooled(
-        backend, criterion, batch, last, size, is_searched=False
-    )
-    counts = counts_of(backend, state.slots, size := members.index.shape[1])
-    # A candidate's room goes to its first place in the pool.
-    is_earlier = backend.arange(size)[:, None] < backend.arange(size)
-    is_again = xp.any((members.index[..., None] == members.index[:, None, :]) & is_earlier, axis=1)
-    upper = counts + xp.where(is_again, 0.0, clip(xp, members.room, 0.0, float(runs)))
-
-    def evaluated(counts: Array) -> Evaluated:
-        value, gains, dual = pool.relaxed(counts)
-        return Evaluated(counts, dual, value, gains)
-
-    def project(values: Array, scaling: Array) -> Array:
-        return project_on_box(backend, values, scaling, 0 * upper, upper, runs)
-
-    def step(descent: Any) -> Any:
-        level = backend.dot(descent.design.weights, descent.design.gains) / runs
-        return spectral_step(backend, descent, level, project, evaluated)
-
-    first = evaluated(counts)
-    first = first._replace(gains=first.gains + backend.tiny**0.5)
-    descent = first_descent(backend, criterion, first, pool.leverages(state))
-    steps = batches.RELAXED_STEPS[m > batches.FEW_PARAMETERS]
-    pool_dual = pool.relaxed_dual(backend.control.repeat(steps, step, descent).design.dual)
-    dual = scaling.of_dual(pool_dual)
-
-    sizes = times(batch.peaks, xp.abs(batch.root)) @ xp.abs(dual)
-    rounding = (m + 8) * backend.eps * xp.sqrt(q * backend.dot(sizes, sizes))
-    if criterion.has_target:
-        terms = xp.abs(dual) * xp.abs(batch.target)
-        error = (m + 8) * backend.eps * xp.sum(terms, axis=(-2, -1))
-        alignment = xp.maximum(inner(backend, dual, batch.target) - error, 0.0)
-    else:
-        alignment = criterion.value(backend, dual, batch.target)
-    numerator = criterion.numerator(m, alignment)
-    return Certificate(batch.in_user_terms(dual), numerator, inner(backend, dual, dual), rounding)

@@ -47,16 +47,21 @@ def greedy_round(backend: Backend, batch: Batch, n: int) -> Round:
 def no_worse_than_greedy(
     backend: Backend, batch: Batch, chosen: Array, *, is_greedy: bool
 ) -> Array:
-    """Return each design's candidates (b, n), or those of float64's greedy selection if better."""
+    """Return each design's candidates (b, n), or those of greedy selection if better."""
     xp, store = backend.xp, batch.store
 
-    def compared() -> Array:
+    def in_float64() -> Array:
         given = _Unconverted(store.values), *store[1:], batch.root, batch.target, chosen
-        high, low = backend.control.in_float64(partial(_better, kind=type(store)), *given)
+        high, low = backend.control.in_float64(partial(_widely, kind=type(store)), *given)
         return xp.astype(high, chosen.dtype) * HALF + xp.astype(low, chosen.dtype)
 
-    is_in_doubt = xp.astype(_may_be_misled(backend, batch, chosen, is_greedy), chosen.dtype)
-    return backend.control.switch(is_in_doubt, [lambda: chosen, compared])
+    routes = [lambda: chosen, partial(_better, backend, store, batch.root, batch.target, chosen)]
+    is_firmer, is_uneven = _doubts(backend, batch, chosen, is_greedy)
+    route = xp.astype(is_firmer | is_uneven, chosen.dtype)
+    if backend.itemsize < 8:
+        routes.append(in_float64)
+        route = route + xp.astype(is_firmer, chosen.dtype)
+    return backend.control.switch(route, routes)
 
 
 def _runs(backend: Backend, store: Store, root: Array, index: Array) -> Array:
@@ -68,7 +73,8 @@ def _whitened(backend: Backend, runs: Array) -> Array:
     return backend.linalg.inverse_root(shifted_cholesky(backend, system)).mT @ runs
 
 
-def _may_be_misled(backend: Backend, batch: Batch, chosen: Array, is_greedy: bool) -> Array:
+def _doubts(backend: Backend, batch: Batch, chosen: Array, is_greedy: bool) -> tuple[Array, Array]:
+    """Say whether the search saw a firmer prior, and whether uneven variances misled it."""
     xp, store, (count, n) = backend.xp, batch.store, chosen.shape
     p = store.shape[0]
     spaced = backend.arange(min(p, batches.SAMPLED)) * max(1, p // batches.SAMPLED)
@@ -77,16 +83,44 @@ def _may_be_misled(backend: Backend, batch: Batch, chosen: Array, is_greedy: boo
     lengths = backend.dot(rows, rows)
     is_firmer = xp.max(lengths) > batches.STRONGEST[backend.itemsize]
     if is_greedy or batches.is_one_pool(p, n):
-        return is_firmer
+        return is_firmer, is_firmer
     shares = rows[:, n:, :] @ _whitened(backend, rows[:, :n, :]).mT
     pivots = 1 + xp.maximum(lengths[:, n:] - backend.dot(shares, shares), 0.0)
     spread = xp.mean(xp.max(pivots, axis=1) / xp.min(pivots, axis=1))
     # Rare long rows can fill a pool without being in the sample, and then they are chosen.
     longer = xp.mean(xp.mean(1 + lengths[:, :n], axis=1) / xp.mean(1 + lengths[:, n:], axis=1))
-    return is_firmer | (xp.maximum(spread, longer) > batches.UNEVEN)
+    is_uneven = xp.maximum(spread, longer) > batches.UNEVEN
+    if count <= 2 * batches.TRIAL:
+        return is_firmer, is_uneven
+    routes = lambda: is_uneven, lambda: _is_a_rival(backend, batch, chosen)
+    return is_firmer, backend.control.switch(xp.astype(is_uneven, chosen.dtype), routes)
 
 
-def _better(
+def _is_a_rival(backend: Backend, batch: Batch, chosen: Array) -> Array:
+    """Try greedy selection on a few of the designs, and say whether it comes close in the mean."""
+    xp = backend.xp
+    count, n = chosen.shape
+    rows = backend.arange(batches.TRIAL) * (count // batches.TRIAL)
+    some = partial(backend.take, index=rows)
+    store = batch.store._replace(
+        **{x: some(getattr(batch.store, x)) for x in batch.store.own_fields}
+    )
+    target = some(batch.target)
+
+    def left(index: Array) -> Array:
+        explained = _explained(backend, store, batch.root, target, index)
+        return inner(backend, target, target) - explained
+
+    greedy = left(_in_parts(backend, store, batch.root, target, n)[0])
+    return ~(xp.mean(greedy / left(some(chosen))) > 1 + batches.LEAD)
+
+
+def _explained(backend: Backend, store: Store, root: Array, target: Array, index: Array) -> Array:
+    halves = _whitened(backend, _runs(backend, store, root, index)) @ target
+    return inner(backend, halves, halves)
+
+
+def _widely(
     wide: Backend,
     values: _Unconverted,
     noise: Array,
@@ -97,17 +131,17 @@ def _better(
     *,
     kind: type[Store],
 ) -> tuple[Array, Array]:
-    xp, whole = wide.xp, kind(values.values, noise, caps)
-    greedy = _in_parts(wide, whole, root, target, chosen.shape[1])[0]
+    best = _better(wide, kind(values.values, noise, caps), root, target, chosen)
+    return wide.asarray(best // HALF), wide.asarray(best % HALF)
 
-    def explained(index: Array) -> Array:
-        halves = _whitened(wide, _runs(wide, whole, root, index)) @ target
-        return inner(wide, halves, halves)
 
+def _better(backend: Backend, store: Store, root: Array, target: Array, chosen: Array) -> Array:
+    xp = backend.xp
+    greedy = _in_parts(backend, store, root, target, chosen.shape[1])[0]
+    explained = partial(_explained, backend, store, root, target)
     # Of unsound input the search's own design says so.
     is_better = (explained(greedy) > explained(chosen)) & xp.all(chosen >= 0, axis=1)
-    best = xp.where(is_better[:, None], greedy, xp.astype(chosen, greedy.dtype))
-    return wide.asarray(best // HALF), wide.asarray(best % HALF)
+    return xp.where(is_better[:, None], xp.astype(greedy, chosen.dtype), chosen)
 
 
 def _in_parts(backend: Backend, whole: Store, root: Array, target: Array, n: int) -> Any:

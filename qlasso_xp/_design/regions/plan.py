@@ -14,6 +14,7 @@ from ..._tables.arrays import Table
 from ..._tables.frames import columns_of, is_series
 from ..._tuning import effort as tuning
 from ..._tuning import regions
+from ..._tuning.sampling import WALKERS
 from ..model.problem import DesignProblem
 from ..model.variance import Measurements
 from ..pipeline import check_enough_runs, checked, optimise
@@ -221,19 +222,22 @@ def _read_init(space: Space, init: Any, n: Any, cap: float) -> Runs | None:
 
 
 def _note_on_sampling(model: RegionModel, problem: DesignProblem, runs: Runs) -> tuple[str, ...]:
-    """State the standard error that independent points would have; evenly spread ones have less."""
+    """State the standard error of independent walkers' means. Evenly spread points have less."""
     if model.quadrature is None or not model.quadrature.is_sample or problem.change is None:
         return ()
     original = problem.original
     points = model.quadrature.points
-    rows = model.rows(np.concatenate([runs.points, points[: regions.SPREAD_POINTS]]))
+    walkers = min(len(points), WALKERS)
+    visits = np.arange(len(points) // walkers * walkers).reshape(-1, walkers)
+    visits = visits[:, : regions.SPREAD_POINTS]
+    rows = model.rows(np.concatenate([runs.points, points[visits.ravel()]]))
     rows = original.coordinates(problem.typical(rows))
     made, wanted = np.split(rows, [len(runs.points)])
     variances = original.variances(
         made * np.sqrt(runs.counts)[:, None, None], wanted.reshape(-1, original.m)
     )
-    variances = variances.reshape(len(wanted), -1).sum(axis=1)
-    error = variances.std() / (variances.mean() or 1.0) / math.sqrt(len(points))
+    variances = variances.reshape(*visits.shape, -1).sum(axis=(0, 2))
+    error = variances.std() / (variances.mean() or 1.0) / math.sqrt(walkers)
     return (
         f"The mean over the region is taken on {len(points):,} sampled settings, so the variance "
         f"has a sampling error of about {max(error, 1e-4):.2%}.",

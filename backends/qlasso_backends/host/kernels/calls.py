@@ -1,8 +1,20 @@
 """The kernels as functions of NumPy's arrays."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from ...generic.kernels import Designs, Kernels, Lassos, NewtonSettings, Proposal, Weighting
+from ...generic.kernels import (
+    Designs,
+    Kernels,
+    Lassos,
+    Moves,
+    NewtonSettings,
+    Proposal,
+    Shortlists,
+    Weighting,
+)
+from ...shapes import Array
 from ..threads import WORK_PER_THREAD, share
 from . import compiled
 from .pivots import Pivots, packed
@@ -28,9 +40,24 @@ class HostKernels(Kernels):
         def solve(run: slice) -> None:
             compiled.solve_designs(run.start, run.stop, settings, *given, *found)
 
-        each = DESIGN_WORK + min(PASSES, 4 * settings.rounds) * n * q * m * m
-        if count == 1 or count * each < 2 * WORK_PER_THREAD:
-            solve(slice(0, count))
-        else:
-            share(solve, count, min(-(-count // 8), WORK_PER_CALL // each), count * each)
+        _share(solve, count, DESIGN_WORK + min(PASSES, 4 * settings.rounds) * n * q * m * m)
         return found
+
+    def exchange(self, shortlists: Shortlists, moves: Moves) -> Array:
+        count, n, r = shortlists.correlations.shape
+        floats = [packed(x, shortlists.gram.dtype) for x in shortlists[:3]]
+        labels = packed(shortlists.labels, np.longlong)
+        slots = np.empty((count, moves.runs), np.intc)
+
+        def search(run: slice) -> None:
+            compiled.search_shortlists(run.start, run.stop, moves, *floats, labels, slots)
+
+        _share(search, count, PASSES * n * (moves.runs + r) * (moves.runs + moves.steps))
+        return slots
+
+
+def _share(solve: Callable[[slice], None], count: int, each: int) -> None:
+    if count == 1 or count * each < 2 * WORK_PER_THREAD:
+        solve(slice(0, count))
+    else:
+        share(solve, count, min(-(-count // 8), WORK_PER_CALL // each), count * each)

@@ -52,6 +52,15 @@ cdef extern from "dispatch.h" nogil:
         int *rounds
         int *outcomes
 
+    ctypedef struct Shortlists:
+        int is_single, steps, seed
+        size count, n, r, runs, filled, additions
+        const void *gram
+        const void *correlations
+        const void *room
+        const long long *labels
+        int *slots
+
     ctypedef struct ShortRows:
         const char *rows
         int is_single
@@ -75,6 +84,7 @@ cdef extern from "dispatch.h" nogil:
         size solve_from(Solver*, const Batch*, size, size) nogil
         void free_solver(Solver*)
         int solve_designs(const Designs*, size, size) nogil
+        int search_shortlists(const Shortlists*, size, size) nogil
 
     const Kernels* kernels
     void choose_kernels()
@@ -92,6 +102,7 @@ instructions = kernels.name.decode()
 
 include "coarse_copy.pxi"
 include "pivoting.pxi"
+include "exchange.pxi"
 include "newton.pxi"
 include "projections.pxi"
 include "short_rows.pxi"

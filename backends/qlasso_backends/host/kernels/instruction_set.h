@@ -25,6 +25,8 @@ EXPANDED_PRAGMA(GCC target(FEATURES))
 #include "../../team/weights.h"
 #include "../../team/newton.h"
 
+#include "../../team/exchange.h"
+
 #include "solver.h"
 
 #if defined(FEATURES) && defined(__clang__)
@@ -36,5 +38,5 @@ const Kernels TABLE = {
     products32, subtract_rows32, round_columns32, round_tile32,
     products64, subtract_rows64, round_columns64, round_tile64,
     code_products, code_cross_products, measure_rows,
-    new_solver, solve_from, free_solver, solve_designs,
+    new_solver, solve_from, free_solver, solve_designs, search_shortlists,
 };

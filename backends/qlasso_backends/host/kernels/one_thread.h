@@ -10,6 +10,7 @@ typedef ptrdiff_t size;
 typedef ptrdiff_t offset;
 
 #define TEAM static inline
+#define ROUTINE static
 #define FOR(i, count) for (size i = 0, i##_end = (count); i < i##_end; i++)
 #define EACH FOR
 #define team_sum(value) (value)

@@ -63,3 +63,13 @@ static int solve_designs(const Designs *designs, size first, size stop) {
     release(&arena);
     return !arena.is_short;
 }
+
+/* Likewise for some shortlists. */
+static int search_shortlists(const Shortlists *lists, size first, size stop) {
+    Arena arena = {0};
+    Walk walk;
+    reserve_walk(&walk, lists, &arena);
+    for (; first < stop && !arena.is_short; first++) search_shortlist(&walk, lists, first);
+    release(&arena);
+    return !arena.is_short;
+}

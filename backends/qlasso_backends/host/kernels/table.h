@@ -6,6 +6,7 @@
 
 #include "../../team/batch.h"
 #include "../../team/designs.h"
+#include "../../team/shortlists.h"
 
 /* So many candidates of a matrix in C order are rounded at a time. */
 #define TILE 256
@@ -49,6 +50,7 @@ typedef struct {
     size (*solve_from)(Solver *, const Batch *, size first, size stop);
     void (*free_solver)(Solver *);
     int (*solve_designs)(const Designs *, size first, size stop);
+    int (*search_shortlists)(const Shortlists *, size first, size stop);
 } Kernels;
 
 /* On Windows, GCC does not align the stack for wide vectors. */

@@ -1,0 +1,84 @@
+"""The exchange kernel beside the array steps that define it, and that nothing rests on it."""
+
+import numpy as np
+import pytest
+
+import qlasso_xp as qx
+from libraries import on_host
+from nonsense import WRONG_WEIGHTS, spoil_newton
+from qlasso_backends import Moves, Shortlists, host_backend
+from qlasso_backends.cuda.kernels import CudaKernels
+from qlasso_backends.host.kernels.calls import HostKernels
+from qlasso_xp._design.batch import rounds
+from stand_ins import counted, obstacles
+
+pytestmark = pytest.mark.skipif(host_backend().kernels is None, reason="the kernels are not built")
+with_kernels = pytest.mark.parametrize(
+    "lib", ["numpy", "torch", "cupy", "torch-cuda"], indirect=True
+)
+
+
+def unit_rows(*shape):
+    rows = np.random.default_rng(shape).standard_normal(shape)
+    return rows / np.linalg.norm(rows, axis=-1, keepdims=True)
+
+
+def variances(store, targets, indices, noise):
+    runs = store[indices].astype(float)
+    covariance = np.linalg.inv(np.eye(store.shape[1]) + runs.mT @ runs / noise)
+    targets = targets.reshape(len(targets), -1, store.shape[1])
+    return np.linalg.trace(targets @ covariance @ targets.mT)
+
+
+@with_kernels
+@pytest.mark.parametrize("repeats", [False, True])
+@pytest.mark.parametrize(("p", "n", "r"), [(40, 1, 1), (60, 5, 3), (900, 7, 1), (900, 34, 2)])
+def test_it_makes_the_moves_of_the_array_steps(lib, p, n, r, repeats, monkeypatch):
+    store, targets = unit_rows(p, 40), unit_rows(3, r, 40)
+    options = {"noise_var": 0.3, "repeats": repeats}
+    with monkeypatch.context() as patch:
+        patch.setattr(rounds, "_by_array_steps", None)
+        found = on_host(qx.design_batch(lib.array(store), n, lib.array(targets), **options))
+    monkeypatch.setattr(rounds, "has_kernels", lambda _: False)
+    expected = qx.design_batch(store, n, targets, **options)
+    np.testing.assert_array_equal(found.indices, expected.indices)
+    np.testing.assert_allclose(found.variance, variances(store, targets, found.indices, 0.3))
+
+
+@with_kernels
+@pytest.mark.parametrize("wrong", [lambda x: 0 * x, lambda x: x - 2**20, lambda x: 0 * x + 2**20])
+@pytest.mark.parametrize("kind", list(WRONG_WEIGHTS)[:3])
+def test_a_batch_stays_true_with_nonsense(lib, wrong, kind, monkeypatch):
+    store, targets = unit_rows(500, 12), unit_rows(4, 12)
+    best = qx.design_batch(store, 4, targets, repeats=False).variance
+    spoil_newton(monkeypatch, kind)
+    for kernels in HostKernels, CudaKernels:
+        monkeypatch.setattr(kernels, "exchange", lambda *x, f=kernels.exchange: wrong(f(*x)))
+    found = on_host(qx.design_batch(lib.array(store), 4, lib.array(targets), repeats=False))
+    assert np.all(np.diff(found.indices) > 0)
+    np.testing.assert_allclose(found.variance, variances(store, targets, found.indices, 1))
+    np.testing.assert_allclose(found.variance, best)
+    assert np.all((found.efficiency >= 0) & (found.efficiency * found.variance <= best))
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf, -1e300, 0])
+@pytest.mark.parametrize("field", range(3))
+def test_no_number_makes_it_stray(field, value):
+    rows = unit_rows(2, 30, 8)
+    given = [rows @ rows.mT, rows[..., :2].copy(), np.ones((2, 30)), np.tile(np.arange(30), (2, 1))]
+    given[field][0] = value
+    slots = host_backend().kernels.exchange(Shortlists(*given), Moves(5, 2, 3, 9, 0))
+    assert np.all((slots >= 0) & (slots < 30))
+
+
+@pytest.mark.parametrize("lib", ["cupy"], indirect=True)
+def test_64_queries_take_at_most_1000_launches(lib):
+    if obstacle := obstacles["cupy"]:
+        pytest.skip(obstacle)
+    store, queries = np.float32(unit_rows(3000, 64)), np.float32(unit_rows(64, 64))
+    given = lib.array(store), 10, lib.array(queries)
+    with counted() as traffic:
+        found = qx.design_batch(*given, noise_var=0.1, repeats=False)
+    found = on_host(found)
+    np.testing.assert_allclose(found.variance, variances(store, queries, found.indices, 0.1), 1e-5)
+    assert 0 < traffic["launch"] <= 1000
