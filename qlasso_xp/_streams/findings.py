@@ -160,19 +160,22 @@ class Examiner:
 
     def __init__(self, query: Query) -> None:
         self.query = query
-        self._operands: dict[tuple[Backend, int], tuple[Backend, Any]] = {}
+        # The last block's backend and length, and the operands for those.
+        self._last: tuple[Any, Any] = None, None
 
     def _operands_for(self, block: Block) -> tuple[Backend, Any]:
         key = block.backend, math.prod(block.values.shape[:-1])
-        if key not in self._operands:
+        last_key, operands = self._last
+        if key != last_key:
             wide = block.backend.in_float64() or block.backend
             query = self.query
             matrices = tuple((x.G, x.H, np.float64(x.offset)) for x in query.rankings)
             given = _position_weights(key[1]), query.precisions[:, 0] ** 2, matrices
             with wide.scope():
                 given = map_arrays(lambda x: None if x is None else wide.asarray(x), given)
-            self._operands = {key: (wide, given)}
-        return self._operands[key]
+            operands = wide, given
+            self._last = key, operands
+        return operands
 
     def __call__(self, block: Block) -> Findings:
         wide, given = self._operands_for(block)

@@ -27,8 +27,9 @@ STRONGEST = {4: 3e3, 8: 1e10}
 # The columns' squared peaks sum to about so many times a row's squared length.
 PEAKS_OVER_A_ROW = 10
 # Greedy selection over all the candidates follows if a design leaves so many sampled ones with
-# variances that are this far apart. It keeps so many variances at a time.
-SAMPLED, UNEVEN, VARIANCES = 32, 1.6, 2**23
+# variances that are this far apart, or its runs have so many times theirs. It keeps so many
+# variances at a time.
+SAMPLED, UNEVEN, LONGER, VARIANCES = 32, 2.5, 1.6, 2**23
 # In a larger batch it is first tried on so many designs, and left out if it trails by this share.
 TRIAL, LEAD = 8, 0.002
 # Where the search sees a firmer prior, an unmeasured direction costs so many typical values.

@@ -5,6 +5,7 @@ own variances, and so the two agree only if those are alike. In float32 a pool's
 firmer prior than the user's, if the runs far outweigh that.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -55,7 +56,15 @@ def no_worse_than_greedy(
         high, low = backend.control.in_float64(partial(_widely, kind=type(store)), *given)
         return xp.astype(high, chosen.dtype) * HALF + xp.astype(low, chosen.dtype)
 
-    routes = [lambda: chosen, partial(_better, backend, store, batch.root, batch.target, chosen)]
+    better = partial(_better, backend, store, batch.root, batch.target, chosen)
+
+    def after_a_trial() -> Array:
+        if chosen.shape[0] <= 2 * batches.TRIAL:
+            return better()
+        is_a_rival = xp.astype(_is_a_rival(backend, batch, chosen), chosen.dtype)
+        return backend.control.switch(is_a_rival, (lambda: chosen, better))
+
+    routes: list[Callable[[], Array]] = [lambda: chosen, after_a_trial]
     is_firmer, is_uneven = _doubts(backend, batch, chosen, is_greedy)
     route = xp.astype(is_firmer | is_uneven, chosen.dtype)
     if backend.itemsize < 8:
@@ -89,11 +98,7 @@ def _doubts(backend: Backend, batch: Batch, chosen: Array, is_greedy: bool) -> t
     spread = xp.mean(xp.max(pivots, axis=1) / xp.min(pivots, axis=1))
     # Rare long rows can fill a pool without being in the sample, and then they are chosen.
     longer = xp.mean(xp.mean(1 + lengths[:, :n], axis=1) / xp.mean(1 + lengths[:, n:], axis=1))
-    is_uneven = xp.maximum(spread, longer) > batches.UNEVEN
-    if count <= 2 * batches.TRIAL:
-        return is_firmer, is_uneven
-    routes = lambda: is_uneven, lambda: _is_a_rival(backend, batch, chosen)
-    return is_firmer, backend.control.switch(xp.astype(is_uneven, chosen.dtype), routes)
+    return is_firmer, (spread > batches.UNEVEN) | (longer > batches.LONGER)
 
 
 def _is_a_rival(backend: Backend, batch: Batch, chosen: Array) -> Array:
