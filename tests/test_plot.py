@@ -142,3 +142,11 @@ def test_dollar_signs_in_labels_make_no_formula():
     for ax in plot.design(table, design), plot.variance({r"$\neither$": design}):
         ax.figure.draw_without_rendering()
     assert ax.get_legend().get_texts()[0].get_text() == r"$\neither$"
+
+
+def test_a_whole_frame_of_sensors_in_unlike_units():
+    points = pd.DataFrame(np.random.default_rng(0).random((50, 2)) * [1, 100], columns=["x", "y"])
+    design = qx.imse_design(points, 4, theta=[5, 0.05], target="mean")
+    ax = plot.design(design.to_frame(), design)
+    np.testing.assert_array_equal(ax.collections[1].get_offsets(), points.iloc[design.indices])
+    assert ax.get_aspect() == "auto"

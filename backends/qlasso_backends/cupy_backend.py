@@ -10,7 +10,8 @@ import cupy
 import numpy as np
 
 from .cuda import launch
-from .cuda.kernels import MOST_CANDIDATES, Buffer, CudaKernels, obstacle
+from .cuda.arguments import Buffer
+from .cuda.kernels import MOST_CANDIDATES, CudaKernels, obstacle
 from .generic.backend import Backend
 from .generic.kernels import Blank
 from .generic.linalg import Linalg

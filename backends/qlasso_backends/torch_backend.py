@@ -11,7 +11,8 @@ import array_api_compat.torch as compat_torch
 import numpy as np
 import torch
 
-from .cuda.kernels import Buffer, CudaKernels, obstacle
+from .cuda.arguments import Buffer
+from .cuda.kernels import CudaKernels, obstacle
 from .generic.backend import Backend
 from .generic.kernels import Blank
 from .generic.linalg import Linalg

@@ -15,9 +15,11 @@ from .._tables.frames import columns_of, row_labels
 from .._tables.settings import read_settings
 
 REGION_POINTS = 2048
+# The columns that `to_frame` adds.
+FRAMES_OWN = "candidate", "count", "weight", "quadrature_weight"
 UNNAMED = "x₁", "x₂", "x₃"
-# Axes whose ranges are within this factor are taken for a map.
-MAP_RATIO = 2
+# Axes whose ranges are within this factor are taken for a map; the second holds for sensors.
+MAP_RATIOS = 2, 10
 # Shares that were rounded for a table may miss their total by this much of it.
 BLEND_ROUNDING = 0.011
 
@@ -37,7 +39,7 @@ def layout_of(points: Any, weights: Any) -> Layout:
     if isinstance(points, Region):
         points, weights = _over_a_region(points, weights)
     design = weights if isinstance(weights, Design) else None
-    places, names, ticks = _read_places(points)
+    places, names, ticks = _read_places(points, design)
     sizes = _read_sizes(weights, row_labels(points), len(places))
     is_drawable = places.ndim == 2 and (places.shape[1] <= 2 or _is_a_mixture(places))
     if not is_drawable or sizes.shape != places.shape[:1]:
@@ -51,8 +53,8 @@ def layout_of(points: Any, weights: Any) -> Layout:
     totals = np.bincount(owners.ravel(), sizes[sizes > 0])[np.argsort(first)]
     spans = np.ptp(places, axis=0)
     has_factors = any(ticks) or (design is not None and design._settings is not None)
-    is_map = spans.max() <= MAP_RATIO * spans.min() and not has_factors
-    is_map |= design is not None and design.imse is not None
+    has_sensors = design is not None and design.imse is not None
+    is_map = spans.max() <= MAP_RATIOS[has_sensors] * spans.min() and not has_factors
     installed = places[:0] if design is None else _installed(design, names, used)
     spots = used[np.sort(first)]
     return Layout(places, names, ticks, spots, totals, installed, design is not None, is_map)
@@ -84,19 +86,22 @@ def _over_a_region(region: Region, design: Any) -> tuple[dict[Any, Any], Design]
     return points, replace(design, counts=np.pad(counts, (0, len(others[names[0]]))))
 
 
-def _read_places(points: Any) -> tuple[Any, list[str], list[list[str]]]:
+def _read_places(points: Any, design: Design | None) -> tuple[Any, list[str], list[list[str]]]:
     """Return the coordinates, the axes' names, and for an axis of categories its labels."""
     if columns_of(points) is None:
         places = on_host(read_table("points", points).values)
         return places[:, None] if places.ndim == 1 else places, list(UNNAMED), [[], [], []]
     settings = read_settings("points", points)
+    shown = list(settings.names())
+    if design is not None and {"count", "weight"} <= set(shown):
+        shown = [name for name in shown if name not in FRAMES_OWN]
     coordinates = []
     ticks = []
-    for factor in map(settings.factor, settings.names()):
+    for factor in map(settings.factor, shown):
         labels, codes = np.unique(factor.cells.astype(str), return_inverse=True)
         coordinates.append(factor.cells if factor.is_number else codes)
         ticks.append([] if factor.is_number else labels.tolist())
-    names = [UNNAMED[0] if name is None else str(name) for name in settings.names()]
+    names = [UNNAMED[0] if name is None else str(name) for name in shown]
     return np.column_stack(coordinates).astype(float), names, ticks
 
 

@@ -224,3 +224,10 @@ SKEWED = aslinearoperator(np.eye(M) + np.eye(M, k=1) / 10)
 def test_bad_input(candidates, options, message):
     with pytest.raises(ValueError, match=message):
         qx.optimal_design(candidates, 2, **{"prior_cov": 1.0, **options})
+
+
+def test_variance_that_few_runs_cannot_reach_counts_in_a_sketchs_bound(solved_for):
+    blur = np.exp(-((np.linspace(0, 1, 700)[:, None] - np.linspace(0, 1, 650)) ** 2) / 0.003)
+    design = qx.optimal_design(aslinearoperator(blur), 10, prior_cov=2.0, noise_var=0.1, effort=0)
+    assert design.efficiency * design.variance >= 2 * (650 - 10) * (1 - 1e-12)
+    assert design.efficiency <= 1

@@ -50,3 +50,8 @@ def test_it_gets_a_relaxation_a_bound_and_an_exact_design(seed):
     best = plain_value(X, design_oracle.every_design(10, 5)).min()
     assert plain_value(X, design.counts) == pytest.approx(best)
     assert design.variance == pytest.approx(best)
+
+
+def test_a_layer_does_not_take_it_for_another():
+    with pytest.raises(TypeError, match="exact designs only"):
+        qx.approximate_design(np.eye(3), 5, target=RootOfSquaredTrace(), prior_cov=1.0)

@@ -65,3 +65,10 @@ def test_also_of_a_frame_a_stream_and_under_a_trace():
     texts = []
     jax.eval_shape(lambda x: texts.append(repr(qx.approximate_design(x, 8))), LINE)
     assert "weights" in texts[0]
+
+
+def test_a_rules_frame_and_printout_have_its_weights():
+    sites = pd.DataFrame({"x": np.linspace(0, 1, 30)})
+    rule = qx.imse_design(sites, 3, target="mean", theta=2, observed=[[0.1]])
+    np.testing.assert_array_equal(rule.to_frame()["quadrature_weight"], rule.quadrature_weights[:3])
+    assert f"{rule.quadrature_weights[2]:.6g}" in repr(rule)

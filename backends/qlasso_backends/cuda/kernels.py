@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from functools import cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from ..generic.kernels import (
     WANTED,
@@ -18,12 +18,11 @@ from ..generic.kernels import (
     Weighting,
 )
 from ..shapes import Array
+from .arguments import MOST_OFFERED
 
 if TYPE_CHECKING:
     from ..generic.backend import Backend
 
-# With their right side, the offers of a round take a lane each.
-MOST_OFFERED = 31
 # As in `team/information.h`.
 RUN_LENGTH = 64
 # The warps of a launch, which are more than any card runs at once, and the doubles that all hold.
@@ -34,15 +33,6 @@ BUSY_BLOCKS = 256
 SHORTEST_PART, PART_PER_CHOICE = 2**13, 8
 # The kernels count candidates in 32 bits.
 MOST_CANDIDATES = 2**30
-
-
-class Buffer(NamedTuple):
-    """An array in a device's memory."""
-
-    address: int
-    shape: tuple[int, ...]
-    strides: tuple[int, ...]  # in entries
-    itemsize: int
 
 
 @cache

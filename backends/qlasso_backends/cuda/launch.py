@@ -11,7 +11,7 @@ import cupy
 import numpy as np
 
 from ..generic.kernels import Designs, Moves, NewtonSettings, Shortlists, Weighting
-from .kernels import MOST_OFFERED, Buffer
+from .arguments import MOST_OFFERED, Buffer
 
 SOURCES = {
     "pivot": (

@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..cuda.kernels import Buffer
+from ..cuda.arguments import Buffer
 from ..generic.kernels import Blank
 from ..host.kernels import compiled
 from ..shapes import Array

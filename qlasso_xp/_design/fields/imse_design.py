@@ -233,6 +233,6 @@ def _facts(
     if isinstance(kernel, NamedKernel) and isinstance(theta, str):
         name = f"{kernel.name}, theta = {float(kernel.theta):.6g}, from the median distance"
     elif isinstance(kernel, NamedKernel):
-        name = f"{kernel.name}, theta = {kernel.theta.tolist()}"
+        name = f"{kernel.name}, theta = {', '.join(f'{x:.6g}' for x in kernel.theta.flat)}"
     facts = ("criterion", target.wording), ("kernel", name)
     return (*facts, ("observed", counted(installed, "installed sensor"))) if installed else facts

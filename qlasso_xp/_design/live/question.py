@@ -166,6 +166,8 @@ def read_known(
     xp = backend.xp
     p, *q, m = table.values.shape
     question = read_question(table, *(concrete[name] for name in Asked._fields))
+    if question.is_custom:
+        raise TypeError("a criterion of your own serves the exact designs only")
     own = {name for name, x in given.items() if is_live(x) or name in stacked}
 
     def chosen(name: str, checked: Array, *shape: int) -> Array:

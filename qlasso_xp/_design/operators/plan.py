@@ -109,6 +109,11 @@ def _variance_figures(
         leak = math.sqrt((runs * sketch.signals.q + len(question.observed)) * sketch.lacking)
         beyond = judge.beyond_the_sketch(variance) - SAFETY * judge.standard_error
         bound = max(bound, (bound + beyond) / (1 + leak + leak**2))
+    prior = sketch.signals.prior
+    if question.letter == "A" and prior.is_diagonal and prior.diagonal is not None:
+        # So many measurements lower at most as many of the prior's eigenvalues.
+        measurements = runs * sketch.signals.q + len(question.observed)
+        bound = max(bound, float(np.sort(prior.diagonal)[:-measurements].sum()))
     highest = variance + SAFETY * judge.standard_error
     return variance, bound / highest if highest > 0 else 1.0
 

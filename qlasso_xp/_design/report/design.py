@@ -13,7 +13,7 @@ from qlasso_backends import Array, backend_for
 from ..._tables.arrays import on_host
 from ..._tables.labels import is_pandas
 from ..._tables.settings import Factor, Settings
-from ..read.earlier_runs import MARK, OWN_COLUMNS, PREFIX
+from ..read.earlier_runs import MARK, PREFIX
 from .printout import Printout
 from .summary import counted, factors_text, percent
 
@@ -124,16 +124,24 @@ class Design:
         names = range(len(cells)) if self._columns is None else self._columns
         return [*others, *zip(names, cells, strict=True)]
 
+    def _rule(self) -> dict[str, Array]:
+        """Return the new nodes' quadrature weights as a column, if there are any."""
+        if (weights := self.quadrature_weights) is None:
+            return {}
+        return {"quadrature_weight": on_host(weights)[: len(self._rows)]}
+
     def to_frame(self) -> Any:
         """Return the candidates to run as a DataFrame: their columns, `count` and `weight`.
 
-        From a stream of tables, it also has the rows' other columns, such as ids. Multi-response
-        candidates have no columns of their own. The frame is pandas', or without pandas Polars',
+        From a stream of tables, it also has the rows' other columns, such as ids, and a quadrature
+        rule has `quadrature_weight`. Multi-response candidates have no columns of their own.
+        The frame is pandas', or without pandas Polars',
         with the candidates' row numbers in a column `candidate`.
         """
         labels, counts, weights = self._runs()
         columns = self._frame_columns()
-        renamed: dict[Any, str] = {name: PREFIX + name for name in OWN_COLUMNS[:2]}
+        own = {"count": counts, "weight": weights, **self._rule()}
+        renamed: dict[Any, str] = {name: PREFIX + name for name in own}
         if find_spec("pandas") is not None:
             import pandas
 
@@ -142,7 +150,7 @@ class Design:
                 not self._others and self._vector_column is None and self._columns is not None
             )
             frame.columns = self._columns if is_plain else [name for name, _ in columns]
-            frame = frame.rename(columns=renamed).assign(count=counts, weight=weights)
+            frame = frame.rename(columns=renamed).assign(**own)
             frame.attrs[MARK] = "design"
             return frame
         if find_spec("polars") is None:
@@ -151,7 +159,7 @@ class Design:
 
         renamed["candidate"] = PREFIX + "candidate"
         cells = {str(renamed.get(name, name)): x.tolist() for name, x in columns}
-        return polars.DataFrame({"candidate": labels, **cells, "count": counts, "weight": weights})
+        return polars.DataFrame({"candidate": labels, **cells, **own})
 
     def __repr__(self) -> str:
         return self._printout().text()
@@ -169,7 +177,7 @@ class Design:
             places = f"{counted(len(counts), 'setting')} of a region"
         title = f"Design with {counted(counts.sum(), 'run')} at {places}"
         columns = [("candidate", labels), *self._shown_columns(), ("count", counts)]
-        return Printout(title, facts, self._notes, columns)
+        return Printout(title, facts, self._notes, [*columns, *self._rule().items()])
 
     def _proven(self) -> str:
         if math.isnan(self.efficiency):
