@@ -36,7 +36,7 @@ SAME = [
 ]
 REFUSED = {
     "prior_cov": [0, -1, np.inf, np.nan, "1", [1, 2], [[1.0]], 1j],
-    "noise_var": [0, -1, np.inf, None, "1", [2.0, 1.0], np.ones((12, 1))],
+    "noise_var": [0, -1, np.inf, None, "1", [2.0, 1.0], np.ones((12, 2))],
     "max_counts": [0, -1, np.nan, "2", [2], [1] * 11],
     "repeats": [0, None, "no"],
     "observed": [X[:2, :2], X[:2] * np.nan],
