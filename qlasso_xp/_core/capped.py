@@ -4,7 +4,7 @@ Leading axes are a batch. The derivative follows from the gains being equal amon
 are strictly between their bounds, while the others stay on them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -50,6 +50,17 @@ class Optimum(NamedTuple):
     value: Array
     bound: Array  # on the best value
     side: Array  # −1 for a weight on its lower bound, 1 on its upper, and 0 between them
+
+
+class Imbalance(NamedTuple):
+    """A change of the gains at an optimum, with what the weights' response depends on."""
+
+    rows: Array
+    target: Array
+    lower: Array  # M's factor
+    correlations: Array
+    shares: Array  # of the free weights, and zero for the others
+    gain_change: Array
 
 
 def model_of(backend: Backend, criterion: Criterion, rows: Array, target: Array) -> Model:
@@ -173,12 +184,15 @@ def carried_by_bounds(
 def optimum_tangents(
     backend: Backend,
     criterion: Criterion,
-    sizes: Sequence[int],
+    respond: Callable[[Imbalance], Array],
     inputs: Sequence[Array],
     optimum: Optimum,
     tangents: Sequence[Array | None],
 ) -> Optimum:
-    """Return the changes of the weights and the value; None stands for a zero, in and out."""
+    """Return the changes of the weights and the value; None stands for a zero, in and out.
+
+    `respond` gives what `response_to` does, wherever that is to run.
+    """
     xp = backend.xp
     problem = capped(backend, criterion, Arrays(*inputs))
     model = problem.model
@@ -227,8 +241,8 @@ def optimum_tangents(
         )
 
     def solve(rhs: Array) -> Array:
-        on_some = partial(_response, model, information, V, xp.where(free, shares, 0.0), rhs)
-        return backend.control.at_size(backend.count(free), sizes, on_some)
+        moving = xp.where(free, shares, 0.0)
+        return respond(Imbalance(inputs[0], model.target, information.lower, V, moving, rhs))
 
     response = backend.control.symmetric_solve(system, solve, centred(gain_change))
     return Optimum(
@@ -236,18 +250,19 @@ def optimum_tangents(
     )
 
 
+def response_to(backend: Backend, criterion: Criterion, imbalance: Imbalance, most: int) -> Array:
+    """Return the change of the free weights that makes their gains level again."""
+    on_some = partial(_response, backend, criterion, imbalance)
+    return backend.control.at_size(backend.count(imbalance.shares), [most], on_some)
+
+
 @compiled
-def _response(
-    model: Model,
-    information: Information,
-    V: Array,
-    shares: Array,
-    gain_change: Array,
-    *,
-    size: int,
-) -> Array:
+def _response(backend: Backend, criterion: Criterion, imbalance: Imbalance, *, size: int) -> Array:
     """Of more tied candidates than `size`, the heaviest respond."""
-    backend, xp = model.backend, model.xp
+    xp = backend.xp
+    rows, target, lower, V, shares, gain_change = imbalance
+    model = model_of(backend, criterion, rows, target)
+    information = Information(None, None, lower)
     index = heaviest(model, shares, size)
     part = model.restrict(index)
     shares = backend.take(shares, index)

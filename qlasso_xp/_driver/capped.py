@@ -28,8 +28,9 @@ from .._core.criteria import Criterion
 from .._solvers.crossover import SUM_ROUNDING, gain_accuracy
 from .._tuning.costs import capped_goes_to_the_host
 from .._tuning.newton_kernel import XLA_PRODUCTS, Sizes, kernel_settings, suits_kernel
-from .._tuning.sizes import capped_chunk, free_capacity
+from .._tuning.sizes import capped_chunk
 from .capped_pools import solve_in_pools
+from .capped_response import response
 
 
 def solve_capped(backend: Backend, criterion: Criterion, arrays: Arrays, tol: float) -> Optimum:
@@ -44,8 +45,7 @@ def solve_capped(backend: Backend, criterion: Criterion, arrays: Arrays, tol: fl
 
     if not backend.control.records(*arrays):
         return solution(*arrays)
-    p, q, m, r = _sizes(arrays)
-    rule = partial(optimum_tangents, backend, criterion, [free_capacity(m, p, q, r)])
+    rule = partial(optimum_tangents, backend, criterion, partial(response, backend, criterion))
     return backend.control.with_derivative(solution, rule)(*arrays)
 
 

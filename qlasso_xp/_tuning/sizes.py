@@ -126,6 +126,10 @@ def derivative_capacities(data: Inputs, *, exact_zeros: bool) -> list[int]:
 WIDE_POOL = 400
 
 
+# Up to so many entries in a stack's systems, XLA solves them sooner than it could call the host.
+XLA_RESPONSE = 2**15
+
+
 def capped_pool_size(m: int, p: int, q: int, r: int) -> int:
     """Return the pool of an interior-point method: the most free weights, and as many others."""
     size = min(
