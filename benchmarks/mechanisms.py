@@ -29,8 +29,9 @@ def cases() -> dict[str, Callable[[int], Any]]:
     rows, unit = rng.standard_normal((100_000, 40)), embeddings(256)[:20_000]
     fine = quadratic(np.stack(np.meshgrid(*[np.linspace(-1, 1, 41)] * 2), -1).reshape(-1, 2))
     few = rng.standard_normal((300, 2000))
-    wide = next(wide_problems())[1:]
-    cheap = qx.budget(np.r_[1e-3, 1 + rng.random(199)], 40)
+    wide, *_, correlated, _ = (x[1:] for x in wide_problems())
+    powers = np.vander(np.linspace(-1, 1, 20_001), 8)
+    cheap = qx.budget(np.r_[1e-4, 1 + rng.random(199)], 40)
     two_levels = qx.region({f"x{k}": [-1, 1] for k in range(20)})
     ranges = qx.region(ranges=dict.fromkeys("abcde", (0, 1)))
 
@@ -52,12 +53,18 @@ def cases() -> dict[str, Callable[[int], Any]]:
         "budget": listed(rows[:200, :6], None, constraints=cheap),
         "two levels": described(two_levels, 24, "linear", target="D"),
         "ranges": described(ranges, 26),
+        "three levels": described(qx.region({f"x{k}": [0, 1, 2] for k in range(11)}), 84),
+        "many ranges": described(qx.region(ranges=dict.fromkeys("abcdefghij", (0, 1))), 72),
+        "fine line": listed(powers, 11, target="I"),
+        "correlated support": lambda _: qx.solve(*correlated),
         "wide support": lambda _: qx.solve(*wide),
-        "batch": lambda seed: qx.design_batch(unit, 10, unit[seed::400] + unit[seed + 1 :: 400]),
+        "batch": lambda seed: qx.design_batch(
+            unit, 10, unit[seed::400] + unit[seed + 1 :: 400], noise_var=0.01
+        ),
     }
 
 
-LISTS = "small", "cube", "blend", "grid", "tall", "distinct"
+LISTS = "small", "cube", "blend", "grid", "fine line", "tall", "distinct"
 # Each mechanism's switch, and the cases that can reach it.
 MECHANISMS = {
     "the greedy start": (off(exact.Search, selected=lambda _: None), (*LISTS, "embeddings")),
@@ -66,17 +73,20 @@ MECHANISMS = {
     "the working set": (off(effort, needs_a_working_set=lambda _: False), ("embeddings",)),
     "runs in bulk": (off(effort, BULK=10**9), ("budget",)),
     "the tabu search": (off(strategy.Search, walked=lambda _, counts: counts), LISTS),
-    "a first walk on the support": (off(effort, NARROWER=math.inf), LISTS),
     "confirmations": (off(effort, CONFIRMATIONS=10**9), LISTS),
     "giving up a vain walk": (off(effort, IN_VAIN=1.0), LISTS),
     "the short proof": (off(branching, DEFAULT_WORK=0, FEW_SURVIVORS=0), LISTS),
     "the rows' span": (off(standard_form, in_the_rows_span=lambda _: None), ("wide",)),
     "rows as they are": (off(solvers_view, NEARLY_WHITE=0), ("tall",)),
     "a region's tabu search": (off(regions, LIGHT_STEP=0), ("two levels",)),
-    "coarse changes first": (off(regions, COARSE=-1.0), ("ranges",)),
-    "hotter linear walks": (off(regions, LINEAR_HEAT=1), ("ranges",)),
+    "coarse changes first": (off(regions, COARSE=-1.0), ("ranges", "many ranges")),
+    "hotter linear walks": (off(regions, LINEAR_HEAT=1), ("many ranges", "three levels")),
+    "a trial of greedy selection": (off(batches, TRIAL=10**6), ("batch",)),
     "a batch's walks": (off(batches, WALKS=0), ("batch",)),
-    "conjugate gradients": (off(planning, SLOW_ITERATIONS=math.inf), ("wide support",)),
+    "conjugate gradients": (
+        off(planning, SLOW_ITERATIONS=math.inf),
+        ("wide support", "correlated support"),
+    ),
 }
 
 

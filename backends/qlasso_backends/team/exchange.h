@@ -130,7 +130,7 @@ TEAM void add_best_run(Walk *walk, size slot) {
     change_room(walk, place, -1);
 }
 
-/* Write what each candidate would gain in the place of a run, by the formula of `_core/exchange.py`. */
+/* Write what each candidate would gain in the place of a run, as in `_core/exchange.py`. */
 TEAM void rate_exchanges(Walk *walk, size slot, int step) {
     size n = walk->n;
     const double *row = walk->solved + slot * walk->width, *shares = row + walk->runs;
@@ -167,7 +167,8 @@ TEAM void take_exchange(Walk *walk, int step, int seed) {
     /* The tenures vary as if at random, so that a walk does not cycle. */
     int root = (step + 31 * seed) % 101, draw = root * root % 101;
     EACH(j, walk->n)
-        if (walk->labels[j] == walk->labels[removed]) walk->barred[j] = step + 2 + draw % (runs + BARRED);
+        if (walk->labels[j] == walk->labels[removed])
+            walk->barred[j] = step + 2 + draw % (runs + BARRED);
     ONCE walk->held[slot] = step + 1 + draw % (2 + runs / HELD);
     change_room(walk, removed, 1);
     change_room(walk, best.place, -1);

@@ -166,7 +166,8 @@ ROUTINE int step_in_rounds(Newton *newton, double tol, int allowed, int *rounds)
             if (between > newton->qp.capacity || !newton->qp.count) return STALLED;
             form_quadratic(&newton->qp, &newton->info, newton->weights.gains, unit);
             minimise_quadratic(&newton->qp, &newton->info, between, tol / 4);
-            int is_full = newton->qp.order == newton->qp.capacity && newton->qp.order < newton->weights.n;
+            size order = newton->qp.order;
+            int is_full = order == newton->qp.capacity && order < newton->weights.n;
             if (!search_line(newton) || is_full) return STALLED;
         }
         idle = gap < 0.9 * least_gap || newton->value < before * (1 - VALUE_SLACK) ? 0 : idle + 1;

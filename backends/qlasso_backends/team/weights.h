@@ -92,7 +92,8 @@ TEAM void fill_up(Weights *weights, size groups, size few, size *list) {
         }
         EACH(k, count) {
             size i = list[k];
-            values[i] = room > lacking ? values[i] + (upper[i] - values[i]) * (lacking / room) : upper[i];
+            double part = (upper[i] - values[i]) * (lacking / room);
+            values[i] = room > lacking ? values[i] + part : upper[i];
         }
         lacking -= room;
     }
