@@ -94,7 +94,7 @@ def _stacks(rng: np.random.Generator) -> None:
         firsts, found = zip(*map(once, steps), strict=True)
         slopes = [np.asarray(x[1]) for x in found]
         require(all(np.allclose(x, slopes[1], atol=1e-6) for x in slopes), "gradients differ")
-        seconds = np.array(in_turns(steps, 3.0)[0])
+        seconds = np.array([timed(step, 9)[0] for step in steps])
         row([f"{size} of {p} × {m}", n, target, *(1e6 * seconds / size), *firsts[:2]])
 
 

@@ -33,10 +33,10 @@ def advance(
     point = solver.point(pool, state)
     total = xp.sum(point.coef, axis=(-3, -2, -1)) + xp.sum(point.dual, axis=(-2, -1))
     is_sound = xp.isfinite(total)
-    if pool.is_lasso and backend.itemsize < 8:
+    if pool.is_lasso:
         # The best dual is no longer than the target. One that dwarfs it would soon overflow.
         size = inner(backend, point.dual, point.dual)
-        is_sound &= backend.eps**2 * size <= inner(backend, pool.target, pool.target)
+        is_sound &= backend.eps * size <= inner(backend, pool.target, pool.target)
     position = backend.control.select(is_sound, Position(state, point), position)
     coef, dual, correlations = position.point
     scores = backend.block_norms(correlations)

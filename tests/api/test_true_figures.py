@@ -99,3 +99,11 @@ def test_criterion_and_certify(first):
             assert qx.criterion(A, target, lam, weights) == pytest.approx(value, rel=1e-5)
         assert proof.value == pytest.approx(value, rel=1e-5)
         assert proof.efficiency <= best / value + 1e-5
+
+
+@pytest.mark.parametrize("seed", [3264, 3461, 3718])
+def test_steps_that_diverge_leave_a_design(seed):
+    A, target, lam, _ = hard_problem(seed, (130, 600, 5))
+    result = qx.solve(A, target, float(lam))
+    assert result.weights.sum() == pytest.approx(1)
+    assert 0 < result.value <= np.sum(target**2) / lam
