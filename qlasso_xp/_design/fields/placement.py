@@ -21,8 +21,9 @@ from .sensors import posterior_variances
 from .targets import Mean, Values
 from .truncated import truncated_design
 
-# The relaxation's bound may evaluate the kernel at so many pairs of a site and a target.
-MOST_PAIRS = 2**28
+# The relaxation's bound may evaluate the kernel at so many pairs of a site and a target, times
+# the effort. So many coordinates make a pair count once more.
+MOST_PAIRS, COORDINATES = 2**28, 32
 LITTLE_NOISE = (
     "With so little noise the bound is loose: it allows any n linear measurements, which no "
     "sensors can match."
@@ -71,7 +72,8 @@ def _efficiency(
         if covariances.fits(covariances.p, runs)
         else 0.0
     )
-    if not covariances.has_true_noise or covariances.p * covariances.r > MOST_PAIRS:
+    pairs = covariances.p * covariances.r * (1 + covariances.sites.points.shape[1] // COORDINATES)
+    if not covariances.has_true_noise or pairs > MOST_PAIRS * max(brief.effort, 1):
         work = -1.0
     if not variance or not (covariances.r or covariances.has_true_noise):
         return float(not variance), counts / counts.sum()
