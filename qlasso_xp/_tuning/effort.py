@@ -54,6 +54,9 @@ LEAST_STEPS = 2
 MOST_EXCHANGES = 2e5
 FEWEST_EXCHANGES = 4e4
 MOST_WALKS = 32
+# If a shortlist of the relaxation's best is this many times smaller, it first gets this share of
+# the work.
+NARROWER, ON_THE_SUPPORT = 4, 0.15
 # It ends early once so many walks have reached the best design on their own, and more for more
 # runs.
 CONFIRMATIONS = 6

@@ -202,7 +202,7 @@ def test_a_devices_calls_do_not_grow_with_the_batch():
     X, Q = map(on_stand_in, embeddings(b=40))
     few, many = (traffic_of(lambda b=b: qx.design_batch(X, 6, Q[:b, :])) for b in (2, 40))
     assert (many.calls, many.reads) == (few.calls, few.reads)
-    assert few.reads <= 4
+    assert few.reads <= 5
 
 
 def test_inside_jit_vmap_and_scan():

@@ -19,6 +19,7 @@ FUSED_SUM = 32
 class JaxPasses(Passes):
     def columns(self, A: Array, index: Array) -> Array:
         # Indexing both axes writes the result row by row; `take` would transpose it twice.
+        A = jnp.asarray(A)
         return A.at[jnp.arange(A.shape[0])[:, None], index].get(
             mode="promise_in_bounds", wrap_negative_indices=False
         )

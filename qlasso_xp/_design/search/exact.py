@@ -120,6 +120,15 @@ class Search:
         )
         if self.clock.is_up or work < tuning.LEAST_STEPS * used * (tuning.STEP_COST + cost):
             return counts
+        # The relaxation's best are about twice its support, unless more of them tie.
+        tied = int(np.count_nonzero(self._relaxed_ranks > 1 - tuning.NEGLIGIBLE))
+        narrow = max(2 * int(np.count_nonzero(self.relaxed.weights)), tied)
+        if tuning.NARROWER * narrow <= size:
+            # Among near copies, as on a fine grid, a walk spends its steps on small changes.
+            index = self._first_shortlist(counts, narrow)
+            counts = self._walked_on(index, counts, tuning.ON_THE_SUPPORT * work * rounds)
+            counts = self.swapped(counts, 1)
+            work = work * (1 - tuning.ON_THE_SUPPORT)
         for number in range(rounds):
             if not self.clock.is_up:
                 index = (self._next_shortlist if number else self._first_shortlist)(counts, size)
