@@ -74,7 +74,8 @@ def test_a_batch_of_designs_makes_no_call_for_each(lib, stacked):
             qx.design_batch(*given, stacked=stacked, effort=0.3)
         return traffic
 
-    traffic_for(3)
-    few, many = traffic_for(3), traffic_for(40)
+    # Both are large enough to try greedy selection on a few designs first.
+    traffic_for(17)
+    few, many = traffic_for(17), traffic_for(80)
     assert many["launch"] <= 1.02 * few["launch"]
     assert many["upload"] + many["download"] <= few["upload"] + few["download"] <= 20
