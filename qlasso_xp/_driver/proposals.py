@@ -31,7 +31,9 @@ def judged(
     index, coef, dual, scores, fit = parts
     on_supports = lasso(host, lassos.A[0], *task).surveyed(squared_norms, None)
     summary = summarise(on_supports, coef, dual, scores, fit)
-    return Iterate(index, coef, dual, summary) if np.isfinite(summary.objective).all() else None
+    # No later step need recover from a point that is far worse than zero.
+    is_sound = summary.objective <= 2 * summary.target_square
+    return Iterate(index, coef, dual, summary) if is_sound.all() else None
 
 
 def _places(lassos: Lassos, index: Array, is_used: Array, p: int) -> Array | None:
