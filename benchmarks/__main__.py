@@ -32,6 +32,7 @@ COMMANDS = {
     "device": "the calls and transfers of a device without our kernels",
     "first_calls": "compile times on JAX, beside the last release",
     "beside": "the suite and wide supports, beside the last release",
+    "designs_beside": "the design functions beside the last release, over five seeds",
     "shortcuts": "each of the solvers' shortcuts switched off in turn",
     "mechanisms": "each mechanism of the design code switched off in turn",
 }
@@ -40,7 +41,7 @@ COMMANDS = {
 def main() -> None:
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks",
-        epilog="\n".join(f"{name:12} {text}" for name, text in COMMANDS.items()),
+        epilog="\n".join(f"{name:15} {text}" for name, text in COMMANDS.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("command", choices=COMMANDS, nargs="?", default="suite")
