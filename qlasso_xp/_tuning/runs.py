@@ -32,3 +32,21 @@ RELAXED_PASSES, RELAXED_STEPS = 12, 20
 EVEN_SIGNALS = 4096
 # The numbers in a block of products.
 BLOCK = 2**23
+
+# The exchange kernel takes up to so many targets one by one, and more by their moments.
+FEW_IN_A_KERNEL = 6
+# Its work for each exchange that it rates, and that of a call.
+KERNEL_EXCHANGE, KERNEL_CALL = 50, 5e6
+# So many of its walks go side by side, each of so many steps for each run, and at least so many.
+KERNEL_WALKS, WALK_STEPS, LEAST_STEPS = 2, 2, 60
+# A call of more work than this would hold up a time limit.
+LONGEST_CALL = 6e9
+# It gets this share of a tabu search's work, since a new pool then gains more.
+KERNEL_SHARE = 0.3
+# A design on so many drawn candidates for each run shows whether the relaxation can add to a bound.
+DRAWN_PER_RUN = 6
+# A long walk fits the errors of a coarse form. So it gets this share of the effort, on all of up
+# to so many signals.
+COARSE_EFFORT, WHOLE_POOL = 0.4, 4096
+# Before that walk, so many greedy runs share a pass.
+COARSE_BLOCK = 8

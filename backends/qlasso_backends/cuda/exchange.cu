@@ -6,12 +6,13 @@
 
 extern "C" __global__ void __launch_bounds__(WARP, RESIDENT_WARPS)
 exchange(const void *gram, const void *correlations, const void *room, const long long *labels,
-         int *slots, double *workspace, offset own_room, int is_single, size count, size n, size r,
-         size runs, size filled, size additions, int steps, int seed) {
+         const int *starts, const void *moments, int *slots, double *workspace, offset own_room,
+         int is_single, size count, size n, size r, size runs, size filled, size additions,
+         int steps, int seed, size fixed) {
     __shared__ double shared[SHARED_ROOM];
     Shortlists lists = {
-        is_single, count, n, r, runs, filled, additions, steps, seed,
-        gram, correlations, room, labels, slots,
+        is_single, count, n, r, runs, filled, additions, steps, seed, fixed,
+        gram, correlations, room, labels, starts, moments, slots,
     };
     Arena arena = {shared, workspace + 1 + blockIdx.x * own_room, SHARED_ROOM, own_room};
     Walk walk;

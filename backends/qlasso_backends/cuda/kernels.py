@@ -125,10 +125,12 @@ class CudaKernels(Kernels):
     def exchange(self, shortlists: Shortlists, moves: Moves) -> Array:
         xp = self.xp
         count, n, r = shortlists.correlations.shape
-        given = shortlists._asdict() | {
-            "labels": xp.astype(shortlists.labels, xp.int64, copy=False)
-        }
-        teams, workspace = self._teams(count, (moves.runs + r + 6) * (moves.runs + n + r))
+        given = {name: x for name, x in shortlists._asdict().items() if x is not None}
+        given["labels"] = xp.astype(shortlists.labels, xp.int64, copy=False)
+        if shortlists.starts is not None:
+            given["starts"] = xp.astype(shortlists.starts, xp.int32)
+        width = (moves.runs + n) * (1 if shortlists.moments is None else 2) + r
+        teams, workspace = self._teams(count, (moves.runs + r + 7) * width)
         blanks = {"slots": Blank((count, moves.runs), xp.int32), "workspace": workspace}
         return self.run("exchange", given, blanks, moves=moves, teams=teams)[0]
 

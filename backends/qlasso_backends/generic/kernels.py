@@ -67,12 +67,14 @@ class Weighting(NamedTuple):
 
 
 class Shortlists(NamedTuple):
-    """A batch of b shortlists of n candidates, whose first places hold the designs so far."""
+    """A batch of b shortlists of n candidates. With no targets, a search raises information."""
 
     gram: Array  # (b, n, n)
     correlations: Array  # (b, n, r), with the target
     room: Array  # (b, n), for more runs
     labels: Array  # (b, n), which may repeat
+    starts: Array = None  # (b, filled), the runs so far; by default the first places
+    moments: Array = None  # (b, n, n), the correlations' products, in place of them: r is then 0
 
 
 class Moves(NamedTuple):
@@ -81,6 +83,7 @@ class Moves(NamedTuple):
     additions: int  # greedy ones
     steps: int  # of a tabu walk
     seed: int
+    fixed: int = 0  # so many of the first runs stay
 
 
 class Kernels(ABC):

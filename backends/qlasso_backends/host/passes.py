@@ -24,6 +24,8 @@ SPARSE_PRODUCT = 2**19
 GATHERED_ELEMENTS = 2**17
 # From this many entries on, one read of A by a kernel beats two by NumPy.
 SMALLEST_SURVEY = 2**15
+# So many entries do not stay in the cache.
+UNCACHED = 2**21
 # The cost of reading an entry of a sparse matrix, and of one that may be on disk.
 SPARSE_READ = 4
 STREAMED_READ = 16
@@ -111,7 +113,10 @@ class HostPasses(Passes):
     def correlate(self, A: Array, dual: Array) -> Array:
         if dual.ndim > 2:
             return _batch_first(self.correlate(A, _side_by_side(dual)), len(dual))
-        if storage.is_whole(A, self.dtype):
+        if dual.shape[1:] == (2,) and storage.is_plain(A, self.dtype) and A.size >= UNCACHED:
+            # BLAS packs a copy of A for a product with a matrix, which costs two readings more.
+            joined = np.stack([storage.matrix(A).T @ column for column in dual.T], axis=1)
+        elif storage.is_whole(A, self.dtype):
             joined = storage.matrix(A).T @ dual
         else:
             joined = np.concatenate([block.T @ dual for _, block in storage.blocks(A, self.dtype)])

@@ -1,6 +1,5 @@
 """A kernel as the covariances of sensors at some sites."""
 
-import math
 from functools import cached_property
 
 import numpy as np
@@ -10,8 +9,7 @@ from qlasso_backends import Array, column_ranges
 from ..._tuning import fields as tuning
 from ..._tuning.runs import BLOCK
 from ..runs.covariances import Cache, Covariances
-from .distances import nearest
-from .random_field import Field, has_single_digits, landmarks, matrix_of, variances
+from .random_field import Field, has_single_digits, matrix_of, variances
 from .sensors import Sensors
 from .targets import Target
 
@@ -74,7 +72,8 @@ class KernelCovariances(Covariances):
 
     def cross(self, index: Array) -> Array:
         if self.is_stored:
-            return self._cross[index]
+            is_every = len(index) == self.p and np.array_equal(index, np.arange(self.p))
+            return self._cross[slice(self.p) if is_every else index]
         return self.target.cross(self._points[index]) * self._precisions[index, None]
 
     def products(self, index: Array, weights: Array, targets: Array) -> Array:
@@ -103,33 +102,9 @@ class KernelCovariances(Covariances):
         entries = sites * (self.r + runs)
         return entries <= tuning.EXACT_PAIRS and entries * runs <= tuning.EXACT_READS
 
-    def for_the_search(
-        self, is_open: Array, needed: Array, runs: int
-    ) -> tuple["KernelCovariances", Array]:
-        """Return as many of the open sites and of the targets as can be held, and which sites."""
-        index, target = np.flatnonzero(is_open), self.target
-
-        if self.fits(self.p, runs):
-            return self, np.arange(self.p)
-        least = tuning.PER_SENSOR * (runs + self.earlier)
-        if not self.fits(len(index), runs):
-            target = target.coarse(max(math.isqrt(tuning.COARSE_PAIRS), least))
-            size = max(tuning.COARSE_PAIRS // (target.count + 4 * runs), least)
-            index = np.union1d(needed, index[self._spread(index, target, size)])
+    def part(self, index: Array, target: Target) -> "KernelCovariances":
+        """Return those of some sites with other targets, which a search can hold."""
         sites = self.sites.some(index)
-        part = KernelCovariances(self._at(index), sites, self.installed, target, self._effort)
+        part = KernelCovariances(self.field.at(index), sites, self.installed, target, self._effort)
         part.is_stored = True
-        return part, index
-
-    def _at(self, index: Array) -> Field:
-        kernel, points, _, own = self.field
-        return Field(kernel, points[index], np.full(len(index), 1 / len(index)), own[index])
-
-    def _spread(self, index: Array, target: Target, size: int) -> Array:
-        """Return the places of about so many: half near the targets, and half spread evenly."""
-        if len(index) <= size:
-            return np.arange(len(index))
-        sites = self._at(index)
-        places = target.field.scaled[landmarks(target.field, size // 2)[0]]
-        near = np.unique(nearest(sites.scaled, places, max(1, size // 2 // len(places))))
-        return np.union1d(near, landmarks(sites, size - len(near))[0])
+        return part

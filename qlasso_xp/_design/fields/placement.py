@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qlasso_backends import Array, backend_for, host_backend
+from qlasso_backends import Array, backend_for
 
 from ..._tables.arrays import Table
 from ..pipeline import in_library
@@ -15,9 +15,10 @@ from ..report.design import Design
 from ..report.summary import LOOSE, Diagnostics
 from ..runs.bounds import bound_of
 from ..runs.posterior import value_of
-from ..runs.search import search, walk_work
+from ..runs.search import walk_work
 from .covariances import KernelCovariances
 from .sensors import posterior_variances
+from .site_search import search_sites
 from .targets import Mean, Values
 from .truncated import truncated_design
 
@@ -40,18 +41,7 @@ def place_sensors(covariances: KernelCovariances, rank: Any, brief: Brief, table
 
 
 def _searched(covariances: KernelCovariances, brief: Brief, start: Array | None) -> Array:
-    limits = brief.limits
-    needed = np.flatnonzero(sum(x for x in (limits.lower, start, brief.init) if x is not None))
-    part, index = covariances.for_the_search(limits.upper > 0, needed, limits.runs)
-    init, start = (x if x is None else x[index] for x in (brief.init, start))
-    if start is not None and not limits.names:
-        # Greedy selection has its turn too.
-        init = min((x for x in (start, init) if x is not None), key=partial(value_of, part))
-        start = None
-    own = brief._replace(limits=limits.restrict(index), init=init)
-    is_coarse = part.target is not covariances.target or len(index) < np.count_nonzero(limits.upper)
-    found = search(part, own, start, is_coarse=bool(is_coarse))
-    counts = host_backend().scatter(found, index, covariances.p)
+    counts = search_sites(covariances, brief, start)
     if brief.init is not None:
         counts = min(brief.init, counts, key=partial(_variance, covariances))
     return counts

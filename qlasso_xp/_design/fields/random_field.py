@@ -74,6 +74,11 @@ class Field(NamedTuple):
     measure: Array  # sums to one
     variances: Array
 
+    def at(self, index: Array) -> "Field":
+        """Return the field at some points, with an even measure."""
+        measure = np.full(len(index), 1 / len(index))
+        return Field(self.kernel, self.points[index], measure, self.variances[index])
+
     @property
     def scaled(self) -> Array:
         """The points, in units where nearer means more alike as far as that is known."""

@@ -39,8 +39,10 @@ def affordable(lower: Array, upper: Array, rows: Rows) -> Array:
 
 def scaled(rows: Rows, usable: Array) -> Rows:
     """Keep the entries of usable candidates, and make each row's largest 1."""
+    if not len(rows.low):
+        return rows
     matrix = rows.matrix @ sparse.diags_array(usable.astype(float))
-    sizes = abs(matrix).max(axis=1).toarray().ravel() if len(rows.low) else rows.low
+    sizes = abs(matrix).max(axis=1).toarray().ravel()
     sizes = np.where(sizes > 0, sizes, 1.0)
     matrix = sparse.csc_array(sparse.diags_array(1 / sizes) @ matrix)
     return Rows(matrix, rows.low / sizes, rows.high / sizes)

@@ -22,7 +22,7 @@ from ..read.allowed_counts import Limits
 from ..read.options import Brief
 from .covariances import Covariances
 from .pool import Pool, explaining_cost
-from .posterior import RunsPosterior, value_of, whitener_of
+from .posterior import RunsPosterior, value_of, whitener_for, whitener_of
 from .search import pool_size, width_of
 
 EPS = float(np.finfo(float).eps)
@@ -40,6 +40,8 @@ def bound_of(covariances: Covariances, counts: Array, brief: Brief, work: float)
         return Bound(-_most_information(covariances, counts, limits), counts / counts.sum())
     best = _spectral_bound(covariances, limits)
     if work < 0:
+        return Bound(best, counts / counts.sum())
+    if work and _drawn_value(covariances, limits) <= best:
         return Bound(best, counts / counts.sum())
     signals = covariances.p * covariances.q
     work *= tuning.RELAXED_SHARE
@@ -73,14 +75,24 @@ def _spectral_bound(covariances: Covariances, limits: Limits) -> float:
     return lowest_variance(covariances.spectrum(measurements), measurements, strength)
 
 
+def _drawn_value(covariances: Covariances, limits: Limits) -> float:
+    """Return the value of some fractional design, above which no dual bound can lie."""
+    is_open = np.flatnonzero(limits.upper)
+    size = min(len(is_open), tuning.DRAWN_PER_RUN * limits.runs, tuning.POOL[1] // covariances.q)
+    index = covariances.with_earlier(np.random.default_rng(0).choice(is_open, size, replace=False))
+    counts = np.r_[np.ones(covariances.earlier), np.full(size, limits.runs / size)]
+    explained = whitener_of(covariances, index, counts) @ covariances.cross(index)
+    return covariances.total - float(np.vdot(explained, explained))
+
+
 def _dual_bound(
     covariances: Covariances, counts: Array, limits: Limits
 ) -> tuple[float, float, Array]:
     """Return the bound at the residuals of some fractional counts, their value, and the gains."""
     used, total = np.flatnonzero(counts), covariances.total
     index, known = covariances.with_earlier(used), covariances.earlier * covariances.q
-    whitener = whitener_of(covariances, index, np.r_[np.ones(covariances.earlier), counts[used]])
     gram, cross = covariances.among(index, index), covariances.cross(index)
+    whitener = whitener_for(gram, np.r_[np.ones(covariances.earlier), counts[used]])
     coef = whitener.T @ (whitener @ cross)
     residual = cross - gram @ coef
     alignment = total - np.vdot(coef, cross)

@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlasso_backends import Array, host_backend
+from qlasso_backends import Array, Shortlists, host_backend
 
 from ..._core.exchange import Side, exchange_gains
 from ..._core.information import shifted_cholesky
 from ..._tuning.effort import EXCHANGE_COST, WALK_COST
+from ..._tuning.runs import FEW_IN_A_KERNEL
 from .covariances import Covariances, blocks_of, diagonal_blocks, signals_of
 
 
@@ -67,6 +68,13 @@ class Pool(Covariances):
     @cached_property
     def _moments(self) -> Array:
         return self._cross @ self._cross.T
+
+    def shortlist(self) -> Shortlists:
+        """Return it for the exchange kernel, as a batch of one with no design yet."""
+        lists = Shortlists(self._gram[None], self._cross[None], None, np.arange(self.p)[None])
+        if self.r <= FEW_IN_A_KERNEL:
+            return lists
+        return lists._replace(correlations=np.zeros((1, self.p, 0)), moments=self._moments[None])
 
     def explained(self, slots: Array, counts: Array) -> Explained:
         """Take designs as the candidates (W, s) that they use, and the counts of those."""

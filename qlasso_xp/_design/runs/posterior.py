@@ -4,6 +4,7 @@ The rows of a whitener W combine the runs into independent signals of unit varia
 such a signal. Removing a run takes away the one signal that depends on it.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,16 +14,20 @@ from qlasso_backends import Array, column_ranges, host_backend
 from ..._core.exchange import Side, addition_gains
 from ..._core.information import shifted_cholesky
 from ..._tuning import runs as tuning
-from .covariances import Covariances, blocks_of, signals_of
+from .covariances import Covariances, blocks_of, diagonal_blocks, signals_of
 from .pool import Pool
 
 EMPTY = -1
 
 
 def whitener_of(covariances: Covariances, index: Array, counts: Array | float = 1.0) -> Array:
+    return whitener_for(covariances.among(index, index), np.broadcast_to(counts, len(index)))
+
+
+def whitener_for(gram: Array, counts: Array) -> Array:
     host = host_backend()
-    roots = np.sqrt(np.repeat(np.broadcast_to(counts, len(index)), covariances.q))
-    system = host.linalg.add_diagonal(roots[:, None] * covariances.among(index, index) * roots, 1.0)
+    roots = np.sqrt(np.repeat(counts, len(gram) // max(len(counts), 1)))
+    system = host.linalg.add_diagonal(roots[:, None] * gram * roots, 1.0)
     return host.linalg.inverse_root(shifted_cholesky(host, system)).T * roots
 
 
@@ -72,17 +77,48 @@ class RunsPosterior(NamedTuple):
         return bool(self.covariances.r) and self.residual is None
 
     def gains(self) -> Array:
-        pivots = self.added.pivot
-        added = self.added._replace(pivot=np.maximum(pivots, 1.0)) if pivots.shape[1] == 1 else None
-        return addition_gains(host_backend(), self.covariances.criterion, added or self.added)
+        return self._gains_of(self.added)
+
+    def _gains_of(self, added: Side) -> Array:
+        if self.covariances.q == 1:
+            added = added._replace(pivot=np.maximum(added.pivot, 1.0))
+        return addition_gains(host_backend(), self.covariances.criterion, added)
+
+    def gains_in_place_of(self, slots: Array) -> Iterator[Array]:
+        """Yield the gains without each of some runs in turn, from one pass for them all."""
+        q, (runs, whitener) = self.covariances.q, self._filled()
+        columns = self.whitener[:, signals_of(slots, q)].reshape(-1, len(slots), q)
+        freed = np.linalg.qr(columns.swapaxes(0, 1))[0].mT.reshape(len(slots) * q, -1)
+        explained = freed @ self.explained
+        shares, pulls = self._pass(runs, whitener, freed @ whitener, explained)
+        if self.residual is not None:
+            pulls = explained @ self.residual
+        for own in column_ranges(len(shares), q):
+            pivots, relevances = self.added
+            if relevances is not None:
+                change = _relevance_lost(shares[own], pulls[own], explained[own], -1.0, q)
+                relevances = relevances - change
+            yield self._gains_of(Side(pivots + blocks_of(shares[own], shares[own], q), relevances))
 
     def _filled(self) -> tuple[Array, Array]:
         """Return the runs, and the whitener's columns for them."""
         slots = np.flatnonzero(self.runs != EMPTY)
         return self.runs[slots], self.whitener[:, signals_of(slots, self.covariances.q)]
 
+    def exact_gains(self, index: Array) -> Array:
+        """Return some candidates' gains, computed anew."""
+        gram, cross = self._left(index, has_targets=True)
+        q = self.covariances.q
+        return self._gains_of(
+            Side(diagonal_blocks(gram, q) + np.eye(q), blocks_of(cross.T, cross.T, q))
+        )
+
     def pool(self, index: Array, *, has_targets: bool = True) -> Pool:
         """Return the posterior covariances of some candidates, computed anew."""
+        total = self.covariances.total - float(np.vdot(self.explained, self.explained))
+        return Pool(*self._left(index, has_targets), total, self.covariances.q, self.free.shape[1])
+
+    def _left(self, index: Array, has_targets: bool) -> tuple[Array, Array]:
         covariances, (runs, whitener) = self.covariances, self._filled()
         gram = covariances.among(index, index)
         cross = covariances.cross(index) if has_targets else gram[:, :0]
@@ -90,8 +126,7 @@ class RunsPosterior(NamedTuple):
             overlap = covariances.with_runs(index, runs) @ whitener.T
             gram = gram - overlap @ overlap.T
             cross = cross - overlap @ self.explained[:, : cross.shape[1]]
-        total = covariances.total - float(np.vdot(self.explained, self.explained))
-        return Pool(gram, cross, total, covariances.q, self.free.shape[1])
+        return gram, cross
 
     def with_many(self, slots: Array, index: Array) -> "RunsPosterior":
         covariances = self.covariances
@@ -143,27 +178,36 @@ class RunsPosterior(NamedTuple):
         self, index: Array, whitener: Array, weights: Array, explained: Array, sign: float
     ) -> "RunsPosterior":
         """Update the candidates for signals that come (+1) or go (−1), in one pass."""
-        covariances, (pivots, relevances), residual = self.covariances, self.added, self.residual
-        q = covariances.q
+        q, (pivots, relevances), residual = self.covariances.q, self.added, self.residual
+        shares, pulls = self._pass(index, whitener, weights, explained)
         if self.may_drift:
-            predictions = np.zeros_like(weights)
-            predictions[:, : whitener.shape[1]] = explained @ self.explained.T @ whitener
-            both = covariances.products(index, np.concatenate([weights, -predictions]), explained)
-            shares, pulls = np.split(both, 2)
-            half = blocks_of(shares, pulls - sign / 2 * (explained @ explained.T) @ shares, q)
-            relevances = relevances - sign * (half + half.mT)
-        else:
-            shares = covariances.products(index, weights, explained[:0])
+            relevances = relevances - _relevance_lost(shares, pulls, explained, sign, q)
         if residual is not None:
             residual = _plus_product(residual, -sign * explained.T, shares)
             relevances = blocks_of(residual, residual, q)
         added = Side(pivots - sign * blocks_of(shares, shares, q), relevances)
         return self._replace(added=added, residual=residual)
 
+    def _pass(
+        self, index: Array, whitener: Array, weights: Array, explained: Array
+    ) -> tuple[Array, Array]:
+        """Return some signals' covariances with all, and for many targets their pulls on all."""
+        if not self.may_drift:
+            return self.covariances.products(index, weights, explained[:0]), None
+        predictions = np.zeros_like(weights)
+        predictions[:, : whitener.shape[1]] = explained @ self.explained.T @ whitener
+        both = self.covariances.products(index, np.concatenate([weights, -predictions]), explained)
+        return both[: len(weights)], both[len(weights) :]
+
     def refresh(self) -> None:
         """Compute the relevances anew, in place."""
         runs, whitener = self._filled()
         self.added.relevance[:] = self.covariances.relevances(runs, whitener.T @ self.explained)
+
+
+def _relevance_lost(shares: Array, pulls: Array, explained: Array, sign: float, q: int) -> Array:
+    half = blocks_of(shares, _plus_product(pulls, -sign / 2 * (explained @ explained.T), shares), q)
+    return sign * (half + half.mT)
 
 
 def _plus_product(matrix: Array, left: Array, right: Array) -> Array:

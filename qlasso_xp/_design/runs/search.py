@@ -8,9 +8,11 @@ from qlasso_backends import Array, host_backend
 
 from ..._tuning import effort as general
 from ..._tuning import runs as tuning
+from ..read.allowed_counts import Limits
 from ..read.options import Brief
 from ..search.tabu import tabu_search
 from .covariances import Covariances
+from .kernel_walks import kernel_walks, step_cost, suits_the_kernel
 from .pool import survey_cost
 from .posterior import value_of
 from .selection import RunsSelection
@@ -21,13 +23,20 @@ def search(
 ) -> Array:
     """Return the counts. Linear constraints need a feasible `start`.
 
-    On a `coarse` form of the problem, a sweep makes up for what greedy selection loses.
+    On a `coarse` form of the problem, a walk or a sweep makes up for what greedy selection loses.
     """
     limits, clock, rng = brief.limits, brief.clock, np.random.default_rng(brief.seed)
     selection = RunsSelection(covariances, limits, rng)
-    selection.move_to(limits.lower if start is None else start)
-    counts = selection.fill(clock.with_grace()) if start is None else start
-    if not clock.is_up:
+    if is_coarse:
+        brief = brief._replace(effort=tuning.COARSE_EFFORT * brief.effort)
+    can_walk = bool(brief.effort) and _can_walk(covariances, limits, brief.effort)
+    only_walks = is_coarse and can_walk and suits_the_kernel(covariances, limits)
+    counts = start
+    if counts is None:
+        selection.move_to(limits.lower)
+        counts = selection.fill(clock.with_grace(), tuning.COARSE_BLOCK if only_walks else 1)
+    if not (clock.is_up or only_walks):
+        selection.move_to(counts)
         sweeps = math.ceil(general.SWEEPS * min(brief.effort, 1))
         if selection.block > 1:
             sweeps = math.ceil(min(brief.effort, tuning.ROUNDS))
@@ -38,26 +47,37 @@ def search(
     value = value_of(covariances, counts)
     if brief.init is not None and (own := value_of(covariances, brief.init)) <= value:
         counts, value = brief.init, own
-    if brief.effort and _can_walk(covariances, limits.runs, brief.effort):
-        return _in_rounds(selection, counts, value, brief, rng)
+    if can_walk:
+        size = pool_size(covariances, limits.runs)
+        if is_coarse and covariances.p * covariances.q <= tuning.WHOLE_POOL:
+            size = covariances.p
+        return _in_rounds(selection, counts, value, brief, size, rng)
     if brief.effort and selection.block == 1 and not limits.names:
         return _by_redrawing(selection, counts, value, brief)
     return counts
 
 
 def _in_rounds(
-    selection: RunsSelection, counts: Array, value: float, brief: Brief, rng: np.random.Generator
+    selection: RunsSelection,
+    counts: Array,
+    value: float,
+    brief: Brief,
+    size: int,
+    rng: np.random.Generator,
 ) -> Array:
-    """Repeat a tabu search and a sweep, while that gains."""
+    """Repeat a tabu search on the best offers for the runs' places, while that gains."""
     covariances, clock = selection.posterior.covariances, brief.clock
-    for _ in range(math.ceil(tuning.ROUNDS * brief.effort)):
-        if clock.is_up or np.array_equal(found := _walked(selection, counts, brief, rng), counts):
+    is_whole = size >= covariances.p
+    for number in range(1 if is_whole else math.ceil(tuning.ROUNDS * brief.effort)):
+        if not (is_whole or clock.is_up) and (number or not selection.offers):
+            selection.move_to(counts)
+            selection.find_offers(clock)
+        if clock.is_up:
             break
-        selection.move_to(found)
-        selection.sweep(clock)
-        gain = value - value_of(covariances, selection.counts)
+        found = _walked(selection, counts, brief, size, rng)
+        gain = value - value_of(covariances, found)
         if gain > 0:
-            counts, value = selection.counts, value - gain
+            counts, value = found, value - gain
         unit = value if covariances.r else brief.limits.runs * covariances.q
         if gain <= tuning.WORTH_A_ROUND * unit / brief.effort:
             break
@@ -80,8 +100,11 @@ def _by_redrawing(selection: RunsSelection, counts: Array, value: float, brief: 
     return counts
 
 
-def _can_walk(covariances: Covariances, runs: int, effort: float) -> bool:
-    step = survey_cost(pool_size(covariances, runs), runs, covariances.q, covariances.r)
+def _can_walk(covariances: Covariances, limits: Limits, effort: float) -> bool:
+    runs, size = limits.runs, pool_size(covariances, limits.runs)
+    step = survey_cost(size, runs, covariances.q, covariances.r)
+    if suits_the_kernel(covariances, limits) and size >= min(4 * runs, covariances.p):
+        step = step_cost(size, runs)
     return effort * walk_work(covariances, runs) >= tuning.STEPS_PER_RUN * runs * step
 
 
@@ -103,11 +126,10 @@ def walk_work(covariances: Covariances, runs: int) -> float:
 
 
 def _walked(
-    selection: RunsSelection, counts: Array, brief: Brief, rng: np.random.Generator
+    selection: RunsSelection, counts: Array, brief: Brief, size: int, rng: np.random.Generator
 ) -> Array:
     covariances, limits = selection.posterior.covariances, brief.limits
     used, is_open = np.flatnonzero(counts), limits.upper > 0
-    size = pool_size(covariances, len(used))
     work = brief.effort * walk_work(covariances, len(used))
     ranks = rng.random(covariances.p) * is_open
     ranks[np.concatenate([used, *selection.offers])] += 1
@@ -117,6 +139,9 @@ def _walked(
     if not limits.is_total_fixed:
         pool, start = pool.with_blank(), np.append(start, limits.runs - start.sum())
     part = limits.restrict(index).with_blank()
-    with host_backend().passes.step_scope(0):
-        found = tabu_search(pool, part, start, work, 0.0, rng, brief.clock)
+    if suits_the_kernel(covariances, limits):
+        found = kernel_walks(pool, part, start, tuning.KERNEL_SHARE * work, rng, brief.clock)
+    else:
+        with host_backend().passes.step_scope(0):
+            found = tabu_search(pool, part, start, work, 0.0, rng, brief.clock)
     return host_backend().scatter(found[: len(index)], index, len(counts))

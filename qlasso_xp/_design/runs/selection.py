@@ -19,7 +19,7 @@ class RunsSelection:
     def __init__(self, covariances: Covariances, limits: Limits, rng: np.random.Generator) -> None:
         self.limits = limits
         self._rng = rng
-        self._violations = Violations(limits)
+        self._violations = Violations(limits) if limits.names else None
         self._first = covariances.earlier
         self.posterior = self.before = RunsPosterior.before(covariances, limits.runs)
         passes = limits.runs * covariances.cost / tuning.ONE_BY_ONE
@@ -54,12 +54,12 @@ class RunsSelection:
         coming = np.repeat(np.arange(len(counts)), np.maximum(change, 0))
         self.posterior = self.posterior.with_many(self._empty_slots()[: len(coming)], coming)
 
-    def fill(self, clock: Clock) -> Array:
-        """Add the best candidate until the total is reached, and return the counts."""
+    def fill(self, clock: Clock, block: int = 1) -> Array:
+        """Add the best candidates, so many or more at a time, and return the counts."""
         while len(empty := self._empty_slots()):
             if clock.is_up:
                 return self.counts + np.bincount(self._in_haste(empty), minlength=len(self.counts))
-            slots = empty[: self.block]
+            slots = empty[: max(block, self.block)]
             chosen = self._chosen(self.posterior, len(slots), np.arange(0))
             self.posterior = self.posterior.with_runs(slots, chosen)
             clock.note("selection", f"{len(empty) - len(slots):,} runs to go")
@@ -92,6 +92,23 @@ class RunsSelection:
                 has_changed |= self._choose_again(own)
         return has_changed
 
+    def find_offers(self, clock: Clock) -> None:
+        """Note the best candidates for each run's place, as a sweep does but with no change."""
+        posterior, covariances = self.posterior, self.posterior.covariances
+        slots = self._first + np.flatnonzero(posterior.runs[self._first :] != EMPTY)
+        is_open = self.counts < self.limits.upper
+        width = min(tuning.LARGEST_BLOCK, tuning.BLOCK // (covariances.p * covariances.q**2))
+        self.offers = []
+        for block in column_ranges(len(slots), width):
+            if clock.is_up:
+                break
+            for gains in posterior.gains_in_place_of(slots[block]):
+                self._offer(np.where(is_open & np.isfinite(gains), gains, -np.inf), 1)
+
+    def _offer(self, gains: Array, slots: int) -> None:
+        each = max(tuning.POOL_PER_RUN, tuning.POOL[0] // self.limits.runs)
+        self.offers.append(_best(gains, each * slots))
+
     def _choose_again(self, slots: Array) -> bool:
         runs, emptied = self.posterior.runs[slots], self.posterior.without(slots)
         chosen = self._chosen(emptied, len(slots), runs)
@@ -102,28 +119,29 @@ class RunsSelection:
 
     def _gains(self, posterior: RunsPosterior) -> Array:
         gains = posterior.gains()
-        is_open = self._violations.to_add(self._counts_in(posterior))
-        return np.where(is_open, np.nan_to_num(gains, posinf=0.0, neginf=0.0), -np.inf)
+        gains[~np.isfinite(gains)] = 0
+        counts, violations = self._counts_in(posterior), self._violations
+        gains[~violations.to_add(counts) if violations else counts >= self.limits.upper] = -np.inf
+        return gains
 
     def _chosen(self, posterior: RunsPosterior, count: int, runs: Array) -> Array:
         """Return the candidates for so many slots, which `runs` have just left, if any have."""
         gains = self._gains(posterior)
         if len(runs):
-            each = max(tuning.POOL_PER_RUN, tuning.POOL[0] // self.limits.runs) * count
-            self.offers.append(_best(gains, each))
+            self._offer(gains, count)
         if count > 1:
             index = self._working_set(gains, count * tuning.PER_RUN_OF_A_BLOCK, runs)
             return self._within(posterior, index, count, runs)
         index = np.union1d(_best(gains, tuning.VERIFIED), runs)
         exact = gains[index]
         if posterior.may_drift:
-            exact = RunsPosterior.before(posterior.pool(index), 0).gains()
+            exact = posterior.exact_gains(index)
             if gains.max() > 2 * exact.max() > 0:
                 posterior.refresh()
                 index = np.union1d(_best(self._gains(posterior), tuning.VERIFIED), runs)
-                exact = RunsPosterior.before(posterior.pool(index), 0).gains()
+                exact = posterior.exact_gains(index)
         # A run keeps its place in a tie.
-        exact = np.where(np.isin(index, runs), exact + LEAST_GAIN * np.abs(exact), exact)
+        exact[index.searchsorted(runs)] += LEAST_GAIN * np.abs(exact[index.searchsorted(runs)])
         return index[exact.argmax(keepdims=True)]
 
     def _working_set(self, gains: Array, size: int, runs: Array) -> Array:
@@ -155,5 +173,7 @@ class RunsSelection:
 def _best(gains: Array, count: int) -> Array:
     """Return up to so many open candidates, among them the very best."""
     index = np.argpartition(-gains, min(count, len(gains)) - 1)[:count]
-    index = np.union1d(index, [gains.argmax()])
+    # Of tied candidates, greedy selection takes the first.
+    if (first := gains.argmax()) not in index:
+        index[-1] = first
     return index[gains[index] > -np.inf]

@@ -47,10 +47,13 @@ class HostKernels(Kernels):
         count, n, r = shortlists.correlations.shape
         floats = [packed(x, shortlists.gram.dtype) for x in shortlists[:3]]
         labels = packed(shortlists.labels, np.longlong)
+        starts = packed(shortlists.starts, np.intc)
+        moments = packed(shortlists.moments, shortlists.gram.dtype)
+        given = *floats, labels, starts, moments
         slots = np.empty((count, moves.runs), np.intc)
 
         def search(run: slice) -> None:
-            compiled.search_shortlists(run.start, run.stop, moves, *floats, labels, slots)
+            compiled.search_shortlists(run.start, run.stop, moves, *given, slots)
 
         _share(search, count, PASSES * n * (moves.runs + r) * (moves.runs + moves.steps))
         return slots

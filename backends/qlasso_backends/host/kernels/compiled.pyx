@@ -54,11 +54,13 @@ cdef extern from "dispatch.h" nogil:
 
     ctypedef struct Shortlists:
         int is_single, steps, seed
-        size count, n, r, runs, filled, additions
+        size count, n, r, runs, filled, additions, fixed
         const void *gram
         const void *correlations
         const void *room
         const long long *labels
+        const int *starts
+        const void *moments
         int *slots
 
     ctypedef struct ShortRows:

@@ -1,0 +1,79 @@
+"""The tabu search on a pool by the exchange kernel, whose steps are updates of low rank.
+
+Those drift, so a walk is short, and the pool's own value decides whether its design is better.
+"""
+
+import numpy as np
+
+from qlasso_backends import Array, Moves, Shortlists, host_backend
+
+from ..._tuning import effort as general
+from ..._tuning import runs as tuning
+from ..read.allowed_counts import Limits
+from ..read.clock import Clock
+from .covariances import Covariances
+from .pool import Pool
+from .posterior import value_of
+
+
+def suits_the_kernel(covariances: Covariances, limits: Limits) -> bool:
+    is_plain = covariances.q == 1 and limits.is_total_fixed and not limits.names
+    return is_plain and host_backend().kernels is not None
+
+
+def step_cost(size: int, runs: int) -> float:
+    return tuning.KERNEL_EXCHANGE * runs * (size + runs)
+
+
+def kernel_walks(
+    pool: Pool, limits: Limits, start: Array, work: float, rng: np.random.Generator, clock: Clock
+) -> Array:
+    """Return the best counts that are found from a start."""
+    runs, shortlist = limits.runs, pool.shortlist()
+    each = step_cost(pool.p, runs)
+    steps = max(tuning.WALK_STEPS * runs, tuning.LEAST_STEPS)
+    steps = max(1, min(steps, int(min(work, tuning.LONGEST_CALL) / each)))
+    best, least = start, value_of(pool, start)
+    has_gained, taken, confirmations = True, 0, 0
+    patience = general.IN_VAIN * work
+    end = work - patience
+    while work > max(end, 0) and confirmations < general.CONFIRMATIONS and not clock.is_up:
+        starts = [_redrawn(best, limits, rng) for _ in range(tuning.KERNEL_WALKS - has_gained)]
+        moves = Moves(runs, runs, 0, steps, int(rng.integers(101)), int(limits.lower.sum()))
+        found = _walks(shortlist, limits, [best] * has_gained + starts, moves)
+        has_gained = False
+        for counts in found:
+            if np.array_equal(counts, best):
+                confirmations += 1
+            elif (value := value_of(pool, counts)) < least - general.LEAST_GAIN * abs(least):
+                best, least, has_gained, confirmations = counts, value, True, 0
+                end = work - patience
+        work -= tuning.KERNEL_CALL + (steps + runs / 4) * each
+        taken += steps
+        clock.note("search", f"{taken:,} steps")
+    return best
+
+
+def _redrawn(counts: Array, limits: Limits, rng: np.random.Generator) -> Array:
+    spare = counts - limits.lower
+    drawn = min(max(2, round(general.REDRAWN * limits.runs)), int(spare.sum()))
+    kept = counts - rng.multivariate_hypergeometric(spare, drawn)
+    return kept + rng.multivariate_hypergeometric(np.minimum(limits.upper - kept, drawn), drawn)
+
+
+def _walks(shortlist: Shortlists, limits: Limits, starts: list[Array], moves: Moves) -> list[Array]:
+    """Return the designs within the limits that the walks end on, in the order of their starts."""
+    host, places = host_backend(), np.arange(len(limits.upper))
+    ends = list(starts)
+
+    def walk(run: slice) -> None:
+        assert host.kernels is not None
+        counts = starts[run.start]
+        slots = np.r_[np.repeat(places, limits.lower), np.repeat(places, counts - limits.lower)]
+        own = shortlist._replace(room=(limits.upper - counts)[None], starts=slots[None])
+        found = host.kernels.exchange(own, moves)[0]
+        ends[run.start] = np.bincount(np.clip(found, 0, places[-1]), minlength=len(places))
+
+    work = len(starts) * moves.steps * step_cost(len(places), moves.runs)
+    host.in_threads(walk, len(starts), 1, work)
+    return [counts for counts in ends if not limits.broken_by(counts)]
