@@ -19,7 +19,7 @@ POOL_PER_RUN, POOL = 16, (512, 2048)
 # It may take the work of so many passes for each run, and at least this much.
 WALK_PASSES, LEAST_WALK = 2.5, 2e9
 # It is repeated up to so often, while it gains this share.
-ROUNDS, WORTH_A_ROUND = 8, 0.006
+ROUNDS, WORTH_A_ROUND = 8, 0.003
 # With work for fewer steps than this for each run, runs are redrawn instead,
 # up to so often in vain.
 STEPS_PER_RUN, REDRAWS_IN_VAIN = 0.5, 3
@@ -38,11 +38,11 @@ FEW_IN_A_KERNEL = 6
 # Its work for each exchange that it rates, and that of a call.
 KERNEL_EXCHANGE, KERNEL_CALL = 50, 5e6
 # So many of its walks go side by side, each of so many steps for each run, and at least so many.
-KERNEL_WALKS, WALK_STEPS, LEAST_STEPS = 2, 2, 60
+KERNEL_WALKS, WALK_STEPS, LEAST_STEPS = 2, 4, 60
 # A call of more work than this would hold up a time limit.
 LONGEST_CALL = 6e9
 # It gets this share of a tabu search's work, since a new pool then gains more.
-KERNEL_SHARE = 0.3
+KERNEL_SHARE = 0.5
 # A design on so many drawn candidates for each run shows whether the relaxation can add to a bound.
 DRAWN_PER_RUN = 6
 # A long walk fits the errors of a coarse form. So it gets this share of the effort, on all of up
@@ -50,3 +50,5 @@ DRAWN_PER_RUN = 6
 COARSE_EFFORT, WHOLE_POOL = 0.4, 4096
 # Before that walk, so many greedy runs share a pass.
 COARSE_BLOCK = 8
+# The shares of the best design's runs that its walks redraw.
+REDRAWN_IN_TURN = 0.2, 0.5, 0.2, 1.0

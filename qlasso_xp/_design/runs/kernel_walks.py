@@ -3,6 +3,9 @@
 Those drift, so a walk is short, and the pool's own value decides whether its design is better.
 """
 
+import itertools
+import math
+
 import numpy as np
 
 from qlasso_backends import Array, Moves, Shortlists, host_backend
@@ -35,16 +38,20 @@ def kernel_walks(
     steps = max(1, min(steps, int(min(work, tuning.LONGEST_CALL) / each)))
     best, least = start, value_of(pool, start)
     has_gained, taken, confirmations = True, 0, 0
+    redrawn = itertools.cycle(tuning.REDRAWN_IN_TURN)
     patience = general.IN_VAIN * work
     end = work - patience
     while work > max(end, 0) and confirmations < general.CONFIRMATIONS and not clock.is_up:
-        starts = [_redrawn(best, limits, rng) for _ in range(tuning.KERNEL_WALKS - has_gained)]
+        shares = [0.0] * has_gained + [
+            next(redrawn) for _ in range(tuning.KERNEL_WALKS - has_gained)
+        ]
+        starts = [_redrawn(best, share, limits, rng) for share in shares]
         moves = Moves(runs, runs, 0, steps, int(rng.integers(101)), int(limits.lower.sum()))
-        found = _walks(shortlist, limits, [best] * has_gained + starts, moves)
+        found = _walks(shortlist, limits, starts, moves)
         has_gained = False
-        for counts in found:
+        for share, counts in zip(shares, found, strict=True):
             if np.array_equal(counts, best):
-                confirmations += 1
+                confirmations += share > general.REDRAWN
             elif (value := value_of(pool, counts)) < least - general.LEAST_GAIN * abs(least):
                 best, least, has_gained, confirmations = counts, value, True, 0
                 end = work - patience
@@ -54,15 +61,15 @@ def kernel_walks(
     return best
 
 
-def _redrawn(counts: Array, limits: Limits, rng: np.random.Generator) -> Array:
+def _redrawn(counts: Array, share: float, limits: Limits, rng: np.random.Generator) -> Array:
     spare = counts - limits.lower
-    drawn = min(max(2, round(general.REDRAWN * limits.runs)), int(spare.sum()))
+    drawn = min(math.ceil(share * limits.runs), int(spare.sum()))
     kept = counts - rng.multivariate_hypergeometric(spare, drawn)
     return kept + rng.multivariate_hypergeometric(np.minimum(limits.upper - kept, drawn), drawn)
 
 
 def _walks(shortlist: Shortlists, limits: Limits, starts: list[Array], moves: Moves) -> list[Array]:
-    """Return the designs within the limits that the walks end on, in the order of their starts."""
+    """Return the best design of each walk, or its start if that breaks the limits."""
     host, places = host_backend(), np.arange(len(limits.upper))
     ends = list(starts)
 
@@ -72,8 +79,9 @@ def _walks(shortlist: Shortlists, limits: Limits, starts: list[Array], moves: Mo
         slots = np.r_[np.repeat(places, limits.lower), np.repeat(places, counts - limits.lower)]
         own = shortlist._replace(room=(limits.upper - counts)[None], starts=slots[None])
         found = host.kernels.exchange(own, moves)[0]
-        ends[run.start] = np.bincount(np.clip(found, 0, places[-1]), minlength=len(places))
+        end = np.bincount(np.clip(found, 0, places[-1]), minlength=len(places))
+        ends[run.start] = counts if limits.broken_by(end) else end
 
     work = len(starts) * moves.steps * step_cost(len(places), moves.runs)
     host.in_threads(walk, len(starts), 1, work)
-    return [counts for counts in ends if not limits.broken_by(counts)]
+    return ends
