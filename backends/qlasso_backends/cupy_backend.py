@@ -112,7 +112,7 @@ class CupyLinalg(Linalg):
         return solve_triangular(lower, rhs, trans=int(transpose), lower=True, check_finite=False)
 
     def triangle(self, tall: Array) -> Array:
-        return cupy.linalg.qr(tall, mode="r")
+        return self.triangle_by_columns(tall) if self.is_many(tall) else cupy.linalg.qr(tall, "r")
 
 
 class CupyPasses(Passes):

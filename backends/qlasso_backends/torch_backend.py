@@ -195,6 +195,8 @@ class TorchLinalg(Linalg):
         return torch.linalg.solve_triangular(lower.mT if transpose else lower, rhs, upper=transpose)
 
     def triangle(self, tall: Array) -> Array:
+        if self.is_many(tall) and not self.backend.shares_host_memory:
+            return self.triangle_by_columns(tall)
         return _anywhere(partial(torch.linalg.qr, mode="r"), tall)[1]
 
     def qr(self, tall: Array) -> tuple[Array, Array]:

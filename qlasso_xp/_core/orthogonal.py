@@ -23,7 +23,7 @@ def orthonormalised(backend: Backend, rows: Array, *, exact: bool = False) -> tu
 
 
 def _rough_root(backend: Backend, rows: Array) -> Array:
-    """A device loops over a batch's QR factors, so it tries the Gram matrix's factor first."""
+    """On a device a batch's QR factors take many calls, so it tries the Gram matrix's first."""
     xp = backend.xp
     linalg = backend.linalg
 

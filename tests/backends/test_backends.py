@@ -80,3 +80,20 @@ def test_the_scores_of_a_batch_copy_no_slice_of_the_candidates(monkeypatch):
     scores = host(passes.scores(strict.array(A), strict.array(duals)))
     np.testing.assert_allclose(scores, np.abs(duals[..., 0] @ A))
     assert widths == {90}
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_triangle_by_columns_is_that_of_nearby_rows(dtype):
+    rng, eps = np.random.default_rng(0), np.finfo(dtype).eps
+    left, right = (np.linalg.qr(rng.standard_normal((4, rows, 6)))[0] for rows in (30, 6))
+    values = np.geomspace(1, 1e3 * eps, 6)
+    scales = np.geomspace(1e-25, 1e25, 6)
+    tall = (left * values @ right * scales).astype(dtype)
+    linalg = backend_for({"tall": tall}).linalg
+    upper = linalg.triangle_by_columns(tall)
+    assert not np.tril(upper, -1).any()
+    np.testing.assert_allclose(np.linalg.svdvals(upper / scales) / values, 1, rtol=1e-2)
+
+    tall[..., 1], tall[..., 3] = 0, tall[..., 2]
+    upper, tall = linalg.triangle_by_columns(tall) / scales, tall / scales
+    np.testing.assert_allclose(upper.mT @ upper, tall.mT @ tall, atol=10 * eps)

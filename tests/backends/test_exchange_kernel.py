@@ -78,8 +78,9 @@ def walked(lib, gram, cross, starts, moves, form):
     room = 1.0 - np.bincount(starts, minlength=n)
     given = gram, correlations, room, np.arange(n), starts, moments
     shortlists = Shortlists(*(x if x is None else lib.array(x[None]) for x in given))
-    kernels = backend_for({"gram": shortlists.gram}).kernels
-    return as_numpy(kernels.exchange(shortlists, moves))[0]
+    backend = backend_for({"gram": shortlists.gram})
+    with backend.scope():
+        return as_numpy(backend.kernels.exchange(shortlists, moves))[0]
 
 
 @pytest.mark.parametrize("lib", ["numpy", "cupy"], indirect=True)
@@ -136,3 +137,17 @@ def test_64_queries_take_at_most_1000_launches(lib):
     found = on_host(found)
     np.testing.assert_allclose(found.variance, variances(store, queries, found.indices, 0.1), 1e-5)
     assert 0 < traffic["launch"] <= 1000
+
+
+@pytest.mark.parametrize("lib", ["cupy"], indirect=True)
+@pytest.mark.parametrize(("r", "noise"), [(9, 0.1), (1, 1e-16)])
+def test_a_batch_calls_no_factorisation_that_a_gpu_loops_over(lib, r, noise, monkeypatch):
+    import cupy
+
+    store, targets = unit_rows(200, 6), unit_rows(10, r, 6)
+    store[:, 0] = store[:, 1]
+    expected = qx.design_batch(store, 7, targets, noise_var=noise)
+    for name in "qr", "svd", "eigh":
+        monkeypatch.setattr(cupy.linalg, name, None)
+    found = on_host(qx.design_batch(lib.array(store), 7, lib.array(targets), noise_var=noise))
+    np.testing.assert_allclose(found.variance, expected.variance, rtol=1e-6)

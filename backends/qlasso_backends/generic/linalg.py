@@ -1,5 +1,6 @@
 """Small dense linear algebra. Leading axes are a batch."""
 
+import math
 from typing import TYPE_CHECKING
 
 from ..shapes import Array
@@ -95,6 +96,27 @@ class Linalg:
     def triangle(self, tall: Array) -> Array:
         """Return the R of a QR factorisation."""
         return self.xp.linalg.qr(tall)[1]
+
+    def is_many(self, tall: Array) -> bool:
+        """Say whether a GPU's loop over a batch would take more calls than one over the columns."""
+        *batch, rows, order = tall.shape
+        return 0 < order <= rows and math.prod(batch) > order
+
+    def triangle_by_columns(self, tall: Array) -> Array:
+        """Return `triangle` by modified Gram–Schmidt, whose R is as accurate as Householder's."""
+        backend, xp = self.backend, self.xp
+        order = tall.shape[-1]
+        peaks = xp.max(xp.abs(tall), axis=-2, keepdims=True)
+        rest = (tall / xp.where(peaks > 0, peaks, 1.0)).mT
+        triangle = xp.zeros_like(tall[..., :order, :])
+        for k in range(order):
+            column, rest = rest[..., :1, :], rest[..., 1:, :]
+            length = xp.sqrt(column @ column.mT)
+            unit = column / xp.maximum(length, backend.tiny**0.5)
+            overlaps = rest @ unit.mT
+            rest = rest - overlaps * unit
+            triangle[..., k : k + 1, k:] = xp.concat([length, overlaps.mT], axis=-1)
+        return triangle * peaks
 
     def diagonal(self, matrix: Array) -> Array:
         return self.xp.linalg.diagonal(matrix)
