@@ -93,16 +93,32 @@ def _buffer(array: Array) -> Buffer:
     return Buffer(array.data.ptr, array.shape, strides, array.itemsize)
 
 
+_is_sound = cupy.ReductionKernel(
+    "T squares, T entry, T pivot, float64 slack",
+    "bool sound",
+    "pivot > 0 && fabs(squares - entry) <= slack * entry",
+    "a && b",
+    "sound = a",
+    "true",
+    "qlasso_is_sound",
+)
+
+
 class CupyLinalg(Linalg):
     def cholesky(self, matrix: Array) -> Array:
         # A failed factorisation raises nothing and need not hold NaN, so check the diagonal of LLᵀ.
-        xp = self.xp
         lower = cupy.linalg.cholesky(matrix)
-        diagonal = xp.linalg.diagonal(matrix)
-        residual = xp.abs(xp.sum(lower * lower, axis=-1) - diagonal)
-        close = residual <= 4 * (matrix.shape[-1] + 1) * self.backend.eps * diagonal
-        sound = xp.all(close & (xp.linalg.diagonal(lower) > 0), axis=-1)
-        return xp.where(sound[..., None, None], lower, float("nan"))
+        slack = 4 * (matrix.shape[-1] + 1) * self.backend.eps
+        given = self.backend.dot(lower, lower), self.diagonal(matrix), self.diagonal(lower), slack
+        return cupy.where(_is_sound(*given, axis=-1)[..., None, None], lower, float("nan"))
+
+    def diagonal(self, matrix: Array) -> Array:
+        return matrix.diagonal(0, -2, -1)
+
+    def add_diagonal(self, matrix: Array, diagonal: Array) -> Array:
+        view = self.diagonal(matrix)
+        view += diagonal
+        return matrix
 
     def solve_lower(self, lower: Array, rhs: Array, *, transpose: bool = False) -> Array:
         from cupyx.scipy.linalg import solve_triangular

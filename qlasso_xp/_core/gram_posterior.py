@@ -62,7 +62,7 @@ class GramShortlist(NamedTuple):
         backend = self.backend
         runs = rows_at(backend, self.rows, slots)
         system = backend.linalg.add_diagonal(runs @ runs.mT, 1.0)
-        coef = backend.linalg.cholesky_solve(shifted_cholesky(backend, system), runs @ self.target)
+        coef = backend.xp.linalg.solve(system, runs @ self.target)
         return self.target - runs.mT @ coef
 
     def addition_gains(self, posterior: "GramPosterior") -> Array:

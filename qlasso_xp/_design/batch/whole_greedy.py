@@ -166,7 +166,7 @@ def _selected(
     """Return the candidates, and the dual that they leave."""
     xp, (count, m, r), p = backend.xp, target.shape, store.shape[0]
     width = store.width(backend, count * (r + 1))
-    slots = backend.arange(n)
+    slots, places = backend.arange(n), backend.arange(p)
 
     def measure(pivots: Array, block: Block) -> Array:
         rows = times(block.rows, root)
@@ -179,31 +179,33 @@ def _selected(
         vectors = store.vectors_of(backend, both.mT)
 
         def rate(state: Any, block: Block) -> Any:
-            pivots, best, most = state
+            pivots, leader = state
             squares = xp.reshape(vectors @ block.rows.mT, (count, r + 1, -1))
             squares = squares * squares / block.noise[:, 0]
             own = backend.window(pivots, block.start, squares.shape[2], axis=1) - squares[:, 0, :]
-            gains = xp.sum(squares[:, 1:, :], axis=1) / xp.maximum(own, 1.0)
-            gains = xp.where(own > -xp.inf, gains, -1.0)
+            relevances = squares[:, 1, :] if r == 1 else xp.sum(squares[:, 1:, :], axis=1)
+            gains = xp.where(own > -xp.inf, relevances / xp.maximum(own, 1.0), -1.0)
+            if squares.shape[2] == p:
+                return own, (xp.argmax(gains, axis=1), None)
             place, top = block.start + xp.argmax(gains, axis=1), xp.max(gains, axis=1)
-            pivots = backend.with_window(pivots, block.start, own)
-            return pivots, xp.where(top > most, place, best), xp.maximum(top, most)
+            if leader is not None:
+                place, top = xp.where(top > leader[1], place, leader[0]), xp.maximum(top, leader[1])
+            return backend.with_window(pivots, block.start, own), (place, top)
 
-        first = now.pivots, 0 * now.chosen[:, 0], backend.full((count,), -1.0)
-        pivots, best, _ = store.fold(backend, width, rate, first)
-        row = _runs(backend, store, root, best[:, None])
+        pivots, (best, _) = store.fold(backend, width, rate, (now.pivots, None))
+        row = times(store.given(backend, best[:, None])[:, :, 0, :], root)
         spread = row - row @ now.factor.mT @ now.factor
-        last = spread / xp.sqrt(1 + xp.maximum(backend.dot(spread, row), 0.0))[..., None]
+        last = spread / xp.sqrt(xp.maximum(1 + spread @ row.mT, 1.0))
         is_slot = slots == now.number
-        chosen = xp.where(is_slot, best[:, None], now.chosen)
+        chosen = xp.where(is_slot, xp.astype(best[:, None], slots.dtype, copy=False), now.chosen)
         copies = xp.sum(xp.astype(chosen == best[:, None], backend.dtype), axis=1, keepdims=True)
-        is_full = copies >= store.caps_at(backend, best[:, None])
+        full = xp.where(copies >= store.caps_at(backend, best[:, None]), best[:, None], -1)
         return _Greedy(
             chosen,
             xp.where(is_slot[:, None], last, now.factor),
             last,
             now.dual - last.mT @ (last @ target),
-            xp.where(is_full & (backend.arange(p) == best[:, None]), -xp.inf, pivots),
+            xp.where(places == full, -xp.inf, pivots),
             now.number + 1,
         )
 
