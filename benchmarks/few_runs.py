@@ -16,7 +16,7 @@ import qlasso_xp as qx
 
 from .greedy import greedy_from_covariances
 from .instances import Matrix, embeddings
-from .measure import header, once, require, row
+from .measure import header, in_turns, once, require, row
 
 
 class Case(NamedTuple):
@@ -91,10 +91,10 @@ def _beside_greedy(args: Namespace) -> None:
     for name, case in cases(np.random.default_rng(args.variant)):
         cells, cross = [], case.cross()
         for effort, sweeps in ((0, 0), (1, 2)):
-            plain, runs = once(partial(case.greedy, sweeps))
-            seconds, design = once(partial(case.ours, effort=effort))
+            calls = partial(case.greedy, sweeps), partial(case.ours, effort=effort)
+            (plain, _), (_, ratio), (runs, design) = in_turns(calls, 2.0)
             require(abs(design.variance / case.variance(design.indices, cross) - 1) < 1e-6, name)
-            cells += [plain, seconds / plain, f"{design.variance / case.variance(runs, cross):.4f}"]
+            cells += [plain, ratio, f"{design.variance / case.variance(runs, cross):.4f}"]
         row([name, *cells, design.efficiency])
 
 

@@ -10,9 +10,11 @@ from unittest import mock
 import numpy as np
 
 import qlasso_xp as qx
+from qlasso_xp._design.fields import site_search
 from qlasso_xp._design.model import solvers_view, standard_form
+from qlasso_xp._design.runs import bounds, search
 from qlasso_xp._design.search import exact, strategy
-from qlasso_xp._tuning import batches, branching, effort, planning, regions
+from qlasso_xp._tuning import batches, branching, effort, planning, regions, runs
 
 from .beside import wide_problems
 from .classical import candidates, quadratic
@@ -31,6 +33,8 @@ def cases() -> dict[str, Callable[[int], Any]]:
     few = rng.standard_normal((300, 2000))
     wide, *_, correlated, _ = (x[1:] for x in wide_problems())
     powers = np.vander(np.linspace(-1, 1, 20_001), 8)
+    raw = (rng.standard_normal((30_000, 100)) + 3) * 10 ** rng.uniform(-1, 2.5, 100)
+    sites = rng.random((20_000, 2))
     cheap = qx.budget(np.r_[1e-4, 1 + rng.random(199)], 40)
     two_levels = qx.region({f"x{k}": [-1, 1] for k in range(20)})
     ranges = qx.region(ranges=dict.fromkeys("abcde", (0, 1)))
@@ -57,6 +61,10 @@ def cases() -> dict[str, Callable[[int], Any]]:
         "many ranges": described(qx.region(ranges=dict.fromkeys("abcdefghij", (0, 1))), 72),
         "fine cube": listed(candidates("quad21^3"), 20),
         "fine line": listed(powers, 11, target="I"),
+        "few runs": listed(unit, 40, target="I", prior_cov=1.0, noise_var=0.1, repeats=False),
+        "raw units": listed(raw, 20, target=1.1 * raw[:4] + 1, prior_cov=1.0),
+        "sensors": lambda seed: qx.imse_design(sites[:1500], 40, seed=seed),
+        "large field": lambda seed: qx.imse_design(sites, 100, seed=seed),
         "correlated support": lambda _: qx.solve(*correlated),
         "wide support": lambda _: qx.solve(*wide),
         "batch": lambda seed: qx.design_batch(
@@ -66,6 +74,7 @@ def cases() -> dict[str, Callable[[int], Any]]:
 
 
 LISTS = "small", "cube", "blend", "grid", "fine line", "tall", "distinct"
+FEW_RUNS = "few runs", "raw units", "sensors"
 # Each mechanism's switch, and the cases that can reach it.
 MECHANISMS = {
     "the greedy start": (off(exact.Search, selected=lambda _: None), (*LISTS, "embeddings")),
@@ -83,6 +92,15 @@ MECHANISMS = {
     "a region's tabu search": (off(regions, LIGHT_STEP=0), ("two levels",)),
     "coarse changes first": (off(regions, COARSE=-1.0), ("ranges", "many ranges")),
     "hotter linear walks": (off(regions, LINEAR_HEAT=1), ("many ranges", "three levels")),
+    "the exchange kernel": (off(search, suits_the_kernel=lambda *_: False), FEW_RUNS),
+    "later pools": (off(runs, ROUNDS=1), FEW_RUNS),
+    "wider redraws": (off(runs, REDRAWN_IN_TURN=(effort.REDRAWN,)), FEW_RUNS),
+    "a drawn design before a bound": (off(bounds, _drawn_value=lambda *_: math.inf), FEW_RUNS),
+    "sites near the sensors": (
+        off(site_search, _refined=lambda _, counts, __: counts),
+        ("large field",),
+    ),
+    "coarse runs in blocks": (off(runs, COARSE_BLOCK=1), ("large field",)),
     "a trial of greedy selection": (off(batches, TRIAL=10**6), ("batch",)),
     "a batch's walks": (off(batches, WALKS=0), ("batch",)),
     "conjugate gradients": (

@@ -17,7 +17,7 @@ from .._core.criteria import Criterion
 from .._core.feasible import largest_sum
 from .._core.posterior import root_after
 from .._tuning import branching
-from .._tuning.newton_kernel import Sizes, kernel_settings, suits_kernel
+from .._tuning.newton_kernel import BOUND_TOL, Sizes, kernel_settings, suits_kernel
 
 # The relative error in a bound, beyond what `Subproblem.outer` allows for.
 ROUNDING = 1e-10
@@ -114,7 +114,7 @@ def _by_the_kernel(
     limits = (x / runs for x in (nodes.low, nodes.high, nodes.counts))
     prior = backend.eye(sizes.m)[None, ...]
     designs = Designs(shared.rows * xp.sqrt(runs), shared.target, prior, *limits)
-    settings = kernel_settings(backend, criterion, sizes, branching.KERNEL_TOL)
+    settings = kernel_settings(backend, criterion, sizes, BOUND_TOL)
     assert backend.kernels is not None
     found = backend.kernels.newton(designs, settings._replace(rounds=branching.KERNEL_ROUNDS))
     counts = runs * found.weights

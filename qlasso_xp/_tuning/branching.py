@@ -15,13 +15,11 @@ FIRST_WORK, MOST_WORK = 6e9, 6e12
 MOST_SURVIVORS, MOST_PRODUCTS, MOST_BYTES = 20_000, 2**24, 2**29
 # What a batch of nodes costs besides its arithmetic, and what a design's true value does.
 BATCH_COST, TRUE_VALUE_COST = 6e7, 4e6
-# A batch has about this many numbers in each array, so that on the host they stay in the cache.
-BATCH_ELEMENTS = 2**18
-# A device takes a batch of this many, and leaves smaller ones to the host.
+# A device takes a batch of this many numbers, and leaves smaller ones to the host.
 DEVICE_ELEMENTS = 2**21
 
-# The kernel gives a node so many rounds, or stops with gains that are this level.
-KERNEL_ROUNDS, KERNEL_TOL = 4, 1e-2
+# The kernel gives a node so many rounds.
+KERNEL_ROUNDS = 4
 # It does a batch's work about so many times as quickly.
 KERNEL_SPEED = 3
 # Without it a node takes up to so many steps, and none once its gap is under this share of the way

@@ -25,9 +25,7 @@ NEARNESS = 0.7
 # The spectrum of the targets comes from this many for each sensor, within so much work.
 LANDMARKS_PER_SENSOR, SPECTRUM_WORK = 6, 3e11
 
-# From this many coordinates on, a tree is slower than looking at every point, which takes
-# blocks of so many distances.
+# From this many coordinates on, a tree is slower than looking at every point.
 MANY_COORDINATES = 16
-DISTANCE_BLOCK = 2**22
 # A median distance is that among so many points.
 MEDIAN_POINTS = 1500

@@ -10,20 +10,22 @@ from qlasso_backends import Array, Backend
 from .._core.problem import Model, largest_support
 from . import costs
 from .costs import Method, pays_on_device, step_cost
-from .sizes import POOL_PER_SUPPORT, SMALLEST_GUESS, lock_step_size, pool_size
+from .sizes import (
+    CACHED_ENTRIES,
+    CHUNK_ELEMENTS,
+    CHUNK_PROBLEMS,
+    POOL_PER_SUPPORT,
+    SMALLEST_GUESS,
+    lock_step_size,
+    pool_size,
+)
 
-# A chunk has about this many numbers of working memory.
-CHUNK_ELEMENTS = 2**26
-# On the host it has about this many scores, but at least so many problems if memory allows.
-CACHED_SCORES = 2**18
-CHUNK_PROBLEMS = 256
 # Up to this many problems are not worth a copy of A that is quicker to gather from.
 FEW_PROBLEMS = 8
 # What a problem counts for when a batch is shared among threads.
 WORK_PER_PROBLEM = 2**16
-# The matrices of a group have about this many numbers, on the host and on a device.
+# The matrices of a group have about this many numbers on the host.
 GROUP_ELEMENTS = 2**21
-DEVICE_GROUP_ELEMENTS = 2**26
 # The calls of a round in lock step, and what a member's round costs the host besides arithmetic.
 LOCK_STEP_CALLS = 500
 MEMBER_COST = 1e6
@@ -50,7 +52,7 @@ def chunk_size(model: Model) -> int:
     most = max(1, CHUNK_ELEMENTS // (model.p * (model.q * model.r + 2 + own_rows)))
     if not model.backend.on_host:
         return most
-    return min(most, max(CHUNK_PROBLEMS, CACHED_SCORES // model.p))
+    return min(most, max(CHUNK_PROBLEMS, CACHED_ENTRIES // model.p))
 
 
 def shares_chunks(model: Model, size: int) -> bool:
@@ -81,7 +83,7 @@ def groups_of(
             1,
             min(
                 len(order),
-                (GROUP_ELEMENTS if state_backend.on_host else DEVICE_GROUP_ELEMENTS)
+                (GROUP_ELEMENTS if state_backend.on_host else CHUNK_ELEMENTS)
                 // _elements(model, method, widest),
             ),
         )

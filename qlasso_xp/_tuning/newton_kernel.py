@@ -32,6 +32,8 @@ MOST_ROWS, POOL_CAPACITY = 112, 320
 # With more rows a pool is solved in its span. It has so many columns, and serves until the
 # support has taken up this share of them.
 NARROW_POOL, FILLED = 80, 0.6
+# A relaxation that serves only a bound stops with gains that are this level.
+BOUND_TOL = 1e-2
 # A pool is left after so many rounds, so that the clock is read.
 POOL_ROUNDS = 40
 

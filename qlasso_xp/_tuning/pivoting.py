@@ -6,7 +6,7 @@ from qlasso_backends import Array, Backend
 
 from .._core.problem import Model
 from .planning import Standing
-from .sizes import POOL_PER_SUPPORT, pool_size
+from .sizes import CACHED_ENTRIES, POOL_PER_SUPPORT, pool_size
 
 # Beyond this support, or so many numbers in its columns, the general solvers are quicker.
 WIDEST_SUPPORT, MOST_HELD = 1000, 2**24
@@ -16,9 +16,7 @@ MOST_ROUNDS = 200
 CRAWLING_SHARE, CRAWLING_GAP, CLEAR_OF_NOISE = 0.5, 1e-2, 1e3
 # A score above the level by a share ε widens the gap by up to 2ε.
 TIGHTER = 0.125
-# A matrix of up to so many entries stays in the cache, and is scored whole in every round.
-CACHED_ENTRIES = 2**18
-# So is the 8-bit copy of one with up to so many.
+# A matrix that stays in the cache is scored whole in every round, as is an 8-bit copy of so many.
 CACHED_CODES = 2**23
 # Otherwise a pool has about so many codes, and at least this multiple of the support.
 POOL_CODES = 2**20

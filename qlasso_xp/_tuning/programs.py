@@ -13,7 +13,7 @@ NEGLIGIBLE = 1e-9
 # The mixture is left at this gap, or after so many programs.
 CLOSE, MOST_VERTICES = 1e-5, 300
 
-# A feasible design is first looked for among this many candidates.
-SAMPLE, SAMPLE_PER_ROW = 2000, 8
+# A feasible design is first looked for in a sample, of at least so many candidates for each row.
+SAMPLE_PER_ROW = 8
 # The rows to blame are looked for with at most this many linear programs.
 MOST_PROBES = 200

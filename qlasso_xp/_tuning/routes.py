@@ -13,7 +13,8 @@ from .._core.criteria import LINEAR
 from .._core.inputs import Inputs
 from .grouping import FEW_PROBLEMS
 from .newton_kernel import MOST_ROWS, XLA_PRODUCTS, is_on_a_cpu, pool_sizes, suits_kernel
-from .pivoting import CACHED_ENTRIES, pivoting_capacity
+from .pivoting import pivoting_capacity
+from .sizes import CACHED_ENTRIES
 
 # On the host the direct driver is the quicker up to so many entries, summed over the problems.
 DIRECT_ENTRIES = 2**20

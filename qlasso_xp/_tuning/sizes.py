@@ -7,6 +7,8 @@ from qlasso_backends import Backend
 from .._core.inputs import Inputs
 from .._core.problem import Model, largest_support
 
+# So many numbers stay in the cache.
+CACHED_ENTRIES = 2**18
 # Where each new shape costs a compilation, sizes are this times a power of four.
 SMALLEST_BUCKET = 256
 # A working set is the support and up to this many others, or half the support if that is more.
@@ -36,9 +38,9 @@ SMALLEST_CAPACITY = 64
 LARGEST_CAPACITY = 4096
 # A first-order method can spread its weight over this many tied candidates and be differentiated.
 TIED_SUPPORT = 512
-# A chunk of a compiled batch has at most this many problems, and about this many numbers.
-BATCH_PROBLEMS = 256
-BATCH_ELEMENTS = 2**26
+# A chunk of a batch has about so many problems, and at most about so many numbers.
+CHUNK_PROBLEMS = 256
+CHUNK_ELEMENTS = 2**26
 # A support of up to so many numbers is factorised as a dense matrix.
 DENSE_ELEMENTS = 2**22
 
@@ -146,7 +148,7 @@ def free_capacity(m: int, p: int, q: int, r: int) -> int:
 def capped_chunk(p: int, q: int, m: int) -> int:
     """Return how many such problems of a stack to have in flight at once."""
     per_problem = 8 * p * q * m + 8 * (q * capped_pool_size(m, p, q, m)) ** 2
-    return max(1, BATCH_ELEMENTS // per_problem)
+    return max(1, CHUNK_ELEMENTS // per_problem)
 
 
 def traced_chunk(data: Inputs) -> int:
@@ -156,7 +158,7 @@ def traced_chunk(data: Inputs) -> int:
     # vmap gives each problem buffers for the largest pool and working set it could need.
     columns = q * widest_working_set(m, p, q, r)
     per_problem = p * (q * r + 2) + columns * (POOL_PER_SUPPORT * m + 4 * columns)
-    return max(1, min(BATCH_PROBLEMS, BATCH_ELEMENTS // per_problem))
+    return max(1, min(CHUNK_PROBLEMS, CHUNK_ELEMENTS // per_problem))
 
 
 def dense_support(data: Inputs) -> int:

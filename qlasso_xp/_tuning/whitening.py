@@ -16,7 +16,7 @@ OUTLYING = 10
 # It then takes that one in and starts again, up to so many times.
 MOST_SAMPLES = 6
 
-# Many candidates are used as they are if the runs cannot outweigh the prior by more than this.
+# Candidates are used as they are if the runs cannot outweigh the prior by more than this.
 WELL_CONDITIONED = 1e4
 
 # Up to this many parameters, the general change of coordinates takes a fraction of a second.

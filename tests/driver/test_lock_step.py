@@ -101,7 +101,7 @@ def test_a_callback_runs_on_the_callers_thread_and_can_stop_the_batch():
 
 
 def test_a_compiled_batch_whose_last_chunk_is_short(monkeypatch):
-    monkeypatch.setattr("qlasso_xp._tuning.sizes.BATCH_PROBLEMS", 3)
+    monkeypatch.setattr("qlasso_xp._tuning.sizes.CHUNK_PROBLEMS", 3)
     A, targets = gaussian((4, 33), (7, 4))
     assert_all_certified(A, targets, 0.5, jax.jit(qx.solve_batch)(A, targets, 0.5))
 

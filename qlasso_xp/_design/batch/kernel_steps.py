@@ -15,7 +15,7 @@ from ..._core.gram_posterior import GramShortlist
 from ..._core.problem import Model
 from ..._solvers.newton_kernel import kernel_weights
 from ..._tuning import batches
-from ..._tuning.newton_kernel import Sizes, kernel_settings, suits_kernel
+from ..._tuning.newton_kernel import BOUND_TOL, Sizes, kernel_settings, suits_kernel
 from .moves import PoolIndex
 from .pools import Pool
 
@@ -63,7 +63,7 @@ def relaxed_counts(
         model = Model(
             place, Stack(rows), target, place.full(start.shape[:1], 1), criterion, SIMPLEX
         )
-        settings = kernel_settings(place, criterion, sizes, batches.KERNEL_TOL)
+        settings = kernel_settings(place, criterion, sizes, BOUND_TOL)
         settings = settings._replace(rounds=batches.KERNEL_ROUNDS)
         return kernel_weights(model, start[..., None, None], settings, upper).weights
 

@@ -6,7 +6,8 @@ from scipy.spatial.distance import cdist, pdist
 
 from qlasso_backends import Array, column_ranges
 
-from ..._tuning.fields import DISTANCE_BLOCK, MANY_COORDINATES, MEDIAN_POINTS
+from ..._tuning.fields import MANY_COORDINATES, MEDIAN_POINTS
+from ..._tuning.runs import BLOCK
 
 
 def squared_distances(left: Array, right: Array) -> Array:
@@ -26,7 +27,7 @@ def nearest(points: Array, queries: Array, count: int) -> Array:
     if points.shape[1] < MANY_COORDINATES:
         return KDTree(points, balanced_tree=False).query(queries, np.arange(1, count + 1))[1]
     found = []
-    for run in column_ranges(len(queries), max(1, DISTANCE_BLOCK // len(points))):
+    for run in column_ranges(len(queries), max(1, BLOCK // len(points))):
         squares = squared_distances(queries[run], points)
         places = squares.argpartition(count - 1)[:, :count]
         found.append(

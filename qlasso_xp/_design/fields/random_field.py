@@ -15,12 +15,12 @@ from qlasso_backends import Array, Backend, column_ranges, host_backend
 from ..._core.arithmetic import compiled
 from ..._tuning.fields import (
     CACHED_VALUES,
-    DISTANCE_BLOCK,
     EVALUATION,
     EXACT_POINTS,
     KERNEL_BLOCK,
     MANY_COORDINATES,
 )
+from ..._tuning.runs import BLOCK
 from .distances import nearest, squared_distances
 
 Kernel = Callable[[Array, Array], Array]
@@ -62,7 +62,7 @@ class NamedKernel:
 def _profile(backend: Backend, left: Array, right: Array, *, name: str) -> Array:
     squares = backend.zeros(left.shape[0], right.shape[0])
     # A few coordinates at a time, so that their differences are a modest array.
-    for run in column_ranges(left.shape[1], DISTANCE_BLOCK // max(1, math.prod(squares.shape))):
+    for run in column_ranges(left.shape[1], BLOCK // max(1, math.prod(squares.shape))):
         differences = left[:, None, run] - right[None, :, run]
         squares += backend.dot(differences, differences)
     return PROFILES[name](backend.xp, backend.xp.sqrt(squares))

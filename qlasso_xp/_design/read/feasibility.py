@@ -9,7 +9,8 @@ from scipy import sparse
 from qlasso_backends import Array
 
 from ..._core.programs import Rows, UnboundedError, UnsolvedError, maximise
-from ..._tuning.programs import MOST_PROBES, SAMPLE, SAMPLE_PER_ROW
+from ..._tuning.programs import MOST_PROBES, SAMPLE_PER_ROW
+from ..._tuning.whitening import SAMPLE
 
 # Beyond this many runs, the constraints are taken to set no limit.
 MOST_RUNS = 10**9

@@ -17,6 +17,7 @@ from ..._core.criteria import LINEAR, lowest_variance
 from ..._core.feasible import largest_sum, project_on_box
 from ..._solvers.spectral_steps import Evaluated, first_descent, spectral_step
 from ..._tuning import runs as tuning
+from ..._tuning.costs import TRAFFIC
 from ..._tuning.effort import ROUGH_GAP
 from ..read.allowed_counts import Limits
 from ..read.options import Brief
@@ -45,7 +46,7 @@ def bound_of(covariances: Covariances, counts: Array, brief: Brief, work: float)
         return Bound(best, counts / counts.sum())
     signals = covariances.p * covariances.q
     work *= tuning.RELAXED_SHARE
-    if work and signals <= tuning.EVEN_SIGNALS and signals <= 2 * width_of(covariances):
+    if work and signals <= tuning.MOST_SIGNALS and signals <= 2 * width_of(covariances):
         # Such few candidates leave much of the targets unmeasured, which an even design shows.
         best = max(best, _dual_bound(covariances, limits.even_counts(), limits)[0])
         work -= signals * covariances.cost
@@ -56,7 +57,7 @@ def bound_of(covariances: Covariances, counts: Array, brief: Brief, work: float)
             break
         fractions, spent = _relaxed(covariances, fractions, gains, limits)
         vectors = min(covariances.r, 2 * covariances.q * int(np.count_nonzero(fractions)))
-        work -= spent + covariances.cost * max(tuning.READING, vectors)
+        work -= spent + covariances.cost * max(TRAFFIC, vectors)
     return Bound(best, fractions / fractions.sum())
 
 

@@ -34,7 +34,7 @@ def kernel_walks(
     """Return the best counts that are found from a start."""
     runs, shortlist = limits.runs, pool.shortlist()
     each = step_cost(pool.p, runs)
-    steps = max(tuning.WALK_STEPS * runs, tuning.LEAST_STEPS)
+    steps = max(tuning.WALK_STEPS * runs, tuning.SHORTEST_WALK)
     steps = max(1, min(steps, int(min(work, tuning.LONGEST_CALL) / each)))
     best, least = start, value_of(pool, start)
     has_gained, taken, confirmations = True, 0, 0
@@ -55,7 +55,7 @@ def kernel_walks(
             elif (value := value_of(pool, counts)) < least - general.LEAST_GAIN * abs(least):
                 best, least, has_gained, confirmations = counts, value, True, 0
                 end = work - patience
-        work -= tuning.KERNEL_CALL + (steps + runs / 4) * each
+        work -= general.STEP_COST + (steps + runs / 4) * each
         taken += steps
         clock.note("search", f"{taken:,} steps")
     return best

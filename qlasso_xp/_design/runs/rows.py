@@ -11,7 +11,7 @@ from qlasso_backends import Array, Candidates, candidates_of, column_ranges, hos
 from ..._core.arithmetic import compiled
 from ..._driver.sweeps import scores_of, survey
 from ..._tuning import runs as tuning
-from ..._tuning.whitening import MANY_FEATURES
+from ..._tuning.whitening import MANY_FEATURES, WELL_CONDITIONED
 from ..model.given_rows import given_rows_of
 from ..read.question import Question
 from ..read.wide_prior import WidePrior
@@ -39,7 +39,7 @@ class RowCovariances(Covariances):
     def prepared(self) -> "RowCovariances":
         """Take the targets, and choose the dtype of the passes."""
         wide, is_single = self._given.wide, self._given.backend.itemsize < 8
-        is_strong = self.strength > tuning.STRONGEST_SINGLE or not self._prior.is_diagonal
+        is_strong = self.strength > WELL_CONDITIONED or not self._prior.is_diagonal
         if is_single and is_strong:
             is_moved = wide.on_host and not self._given.backend.on_host
             A = self._candidates.on_host() if is_moved else self._given.A

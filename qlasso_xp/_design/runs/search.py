@@ -8,6 +8,7 @@ from qlasso_backends import Array, host_backend
 
 from ..._tuning import effort as general
 from ..._tuning import runs as tuning
+from ..._tuning.costs import TRAFFIC
 from ..read.allowed_counts import Limits
 from ..read.options import Brief
 from ..search.tabu import tabu_search
@@ -49,7 +50,7 @@ def search(
         counts, value = brief.init, own
     if can_walk:
         size = pool_size(covariances, limits.runs)
-        if is_coarse and covariances.p * covariances.q <= tuning.WHOLE_POOL:
+        if is_coarse and covariances.p * covariances.q <= tuning.MOST_SIGNALS:
             size = covariances.p
         return _in_rounds(selection, counts, value, brief, size, rng)
     if brief.effort and selection.block == 1 and not limits.names:
@@ -122,7 +123,7 @@ def pool_size(covariances: Covariances, runs: int) -> int:
 
 
 def walk_work(covariances: Covariances, runs: int) -> float:
-    return max(tuning.WALK_PASSES * runs * tuning.READING * covariances.cost, tuning.LEAST_WALK)
+    return max(tuning.WALK_PASSES * runs * TRAFFIC * covariances.cost, tuning.LEAST_WALK)
 
 
 def _walked(

@@ -14,6 +14,7 @@ from qlasso_backends import Array, Backend, column_ranges, host_backend, map_arr
 from ..._solvers.nodes import ROUNDING, Nodes, goes_to_the_kernel, relax_nodes, root_of
 from ..._tuning import branching
 from ..._tuning.effort import DENSE_ROWS
+from ..._tuning.sizes import CACHED_ENTRIES
 from ..model.problem import DesignProblem
 from ..read.clock import Clock
 from .survivors import Survivors, screen
@@ -96,7 +97,7 @@ class Proof:
     def advance(self, work: float) -> None:
         self._work = work
         while self._open is not None and (count := self._open.count(self.cutoff)):
-            width = self._width(branching.BATCH_ELEMENTS)
+            width = self._width(CACHED_ENTRIES)
             self._shared = self._shared._replace(cutoff=np.float64(self.cutoff))
             if self.is_complete or self._clock.is_up or count > self._most_open:
                 return
@@ -194,7 +195,7 @@ class Proof:
         values = np.zeros(len(owners))
         size = shared.outer.size // bases.shape[1]
         m = shared.rows.shape[-1]
-        for run in column_ranges(len(owners), max(1, branching.BATCH_ELEMENTS // size)):
+        for run in column_ranges(len(owners), max(1, CACHED_ENTRIES // size)):
             if self._clock.is_up:
                 break
             information = known[..., owners[run], :]
