@@ -1,4 +1,4 @@
-"""Every kind of work on each library's GPU, checked, and timed beside this machine's NumPy.
+"""Every kind of work on each library's GPU, checked, and timed beside NumPy and plain code.
 
 It needs only the core dependencies. With --quick the problems are small, and a library without a
 GPU runs on its CPU, which tries the command itself.
@@ -27,6 +27,7 @@ DEADLINE = 400
 # A call is repeated for about so long, after one that may compile.
 SPAN = 0.3
 DTYPES = ("float32", "float64")
+NUMPY = find_devices("numpy")[0]
 
 
 def _devices(quick: bool) -> list[Device]:
@@ -58,9 +59,11 @@ def _timed(call: Callable[[], Any], device: Device) -> tuple[float, float, Any]:
     return seconds[0], median(seconds[1:]), answer
 
 
-def _measured(case: Case, dtype: str, device: Device) -> tuple[float, float, Any]:
+def _measured(
+    function: Callable[..., Any], case: Case, dtype: str, device: Device
+) -> tuple[float, float, Any]:
     arrays = [device.put(x.astype(dtype, copy=False)) for x in case.arrays]
-    return _timed(partial(case.prepared(device), *arrays), device)
+    return _timed(partial(function, *arrays), device)
 
 
 def _survives(labels: list[str], cells: Callable[[], list[Any]], end: float) -> bool:
@@ -81,10 +84,12 @@ def _compare(case: Case, dtype: str, devices: list[Device], end: float) -> list[
 
     def cells(device: Device) -> list[Any]:
         if not baseline:
-            baseline.extend(_measured(case, dtype, find_devices("numpy")[0])[1:])
-        first, seconds, answer = _measured(case, dtype, device)
+            baseline.extend(_measured(case.prepared(NUMPY), case, dtype, NUMPY)[1:])
+        first, seconds, answer = _measured(case.prepared(device), case, dtype, device)
         case.check(answer, baseline[1], dtype)
-        return [first, 1e3 * seconds, 1e3 * baseline[0], baseline[0] / seconds]
+        plain = case.plain(device)
+        beside = _measured(plain, case, dtype, device)[1] / seconds if plain else ""
+        return [first, 1e3 * seconds, baseline[0] / seconds, beside]
 
     return [_survives([case.name, dtype, x.name], partial(cells, x), end) for x in devices]
 
@@ -118,7 +123,7 @@ def run(args: Namespace) -> None:
         for order in ("rows", "columns")
         for x in devices
     ]
-    columns = "first call (s)", "ms", "NumPy (ms)", "speed-up", "check"
+    columns = "first call (s)", "ms", "speed-up on NumPy", "on plain code", "check"
     header("Each kind of work", "case", "dtype", "device", *columns)
     for case in cases(args.quick):
         for dtype in DTYPES if case.in_both_dtypes else DTYPES[:1]:

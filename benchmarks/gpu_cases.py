@@ -9,12 +9,15 @@ import numpy as np
 import qlasso_xp as qx
 from qlasso_xp._cli.devices import Device
 
+from .gpu_baselines import greedy_picks, unrolled_weights, updated_weights
 from .instances import Matrix, unit_batch, unit_stack
 from .measure import duality_gap, host
 
 TOLERANCES = {"float32": 1e-4, "float64": 1e-8}
 # So many members of a batch are judged, besides the statuses of all.
 JUDGED = 32
+# Multiplicative updates weight a copy of A for each problem, and get at most so many numbers.
+MOST_WEIGHTED = 2**28
 
 
 class Case(NamedTuple):
@@ -22,6 +25,7 @@ class Case(NamedTuple):
     arrays: tuple[Matrix, ...]
     prepared: Callable[[Device], Callable[..., Any]]  # gives the function of the arrays
     check: Callable[[Any, Any, str], None]  # takes the answer, NumPy's and the dtype
+    plain: Callable[[Device], Callable[..., Any] | None] = lambda _: None  # what a user would write
     in_both_dtypes: bool = False
 
 
@@ -39,7 +43,11 @@ def _solved(name: str, A: Matrix, targets: Matrix, lam: float, **options: Any) -
             gap = duality_gap(own, target, float(np.asarray(lam, dtype)), coef, dual)
             np.testing.assert_array_less(gap, options.get("tol", TOLERANCES[dtype]))
 
-    return Case(name, (A, targets), lambda _: function, check, in_both_dtypes=targets.ndim > 1)
+    def plain(device: Device) -> Callable[..., Any] | None:
+        fits = len(np.atleast_2d(targets)) * A.shape[-2] * A.shape[-1] <= MOST_WEIGHTED
+        return device.compiled(partial(updated_weights, lam=lam)) if fits and not options else None
+
+    return Case(name, (A, targets), lambda _: function, check, plain, targets.ndim > 1)
 
 
 def _covariances(runs: Matrix, noise: float = 1.0) -> Matrix:
@@ -73,23 +81,59 @@ def _layer(rows: Matrix) -> Iterator[Case]:
             np.linalg.norm(host(found) - expected), 0.02 * np.linalg.norm(expected)
         )
 
-    name = f"{len(rows)} of {rows.shape[1]} × {rows.shape[2]}"
-    yield Case(f"the layer, {name}", (rows,), lambda device: device.compiled(designs), check)
-    yield Case("and its gradient", (rows,), gradient, check_slopes)
+    def unrolled(device: Device) -> Callable[..., Any]:
+        return device.compiled(partial(unrolled_weights, n=10))
+
+    def unrolled_gradient(device: Device) -> Callable[..., Any] | None:
+        return device.gradient and device.compiled(
+            partial(device.gradient, lambda x: (unrolled_weights(x, 10) ** 2).sum())
+        )
+
+    name = f"{len(rows):,} of {rows.shape[1]} × {rows.shape[2]}"
+    yield Case(f"the layer, {name}", (rows,), lambda x: x.compiled(designs), check, unrolled)
+    yield Case("and its gradient", (rows,), gradient, check_slopes, unrolled_gradient)
 
 
-def _picks(store: Matrix, queries: Matrix) -> Case:
+def _picks(store: Matrix, queries: Matrix, n: int) -> Case:
+    """One query goes to `optimal_design`."""
+    options = {"prior_cov": 1.0, "noise_var": 0.1, "repeats": False}
+    is_one = len(queries) == 1
+
     def function(store: Any, queries: Any) -> Any:
-        return qx.design_batch(store, 10, queries, noise_var=0.1, repeats=False)
+        if is_one:
+            return qx.optimal_design(store, n, target=queries[0], **options)
+        return qx.design_batch(store, n, queries, **options)
 
     def check(found: Any, expected: Any, _: str) -> None:
-        covariances = _covariances(store[host(found.indices)], 0.1)
+        covariances = _covariances(store[np.atleast_2d(host(found.indices))], 0.1)
         variances = np.einsum("bi,bij,bj->b", queries, covariances, queries)
         np.testing.assert_allclose(host(found.variance), variances, 1e-3)
-        np.testing.assert_array_less(variances.mean(), 1.02 * expected.variance.mean())
+        np.testing.assert_array_less(variances.mean(), 1.02 * np.mean(expected.variance))
 
-    name = f"design_batch, {len(queries)} on {len(store):,} × {store.shape[1]}"
-    return Case(name, (store, queries), lambda _: function, check)
+    def greedy(device: Device) -> Callable[..., Any]:
+        return device.compiled(partial(greedy_picks, n=n, noise=0.1))
+
+    name = "optimal_design, " if is_one else f"design_batch, {len(queries):,} × "
+    name += f"{n} of {len(store):,} × {store.shape[1]}"
+    return Case(name, (store, queries), lambda _: function, check, greedy)
+
+
+def _sensors(points: Matrix, tests: Matrix, n: int) -> Case:
+    def kernel(left: Any, right: Any) -> Any:
+        return 1 / (1 + 30 * ((left[:, None] - right) ** 2).sum(-1))
+
+    def function(points: Any, tests: Any) -> Any:
+        return qx.imse_design(points, n, target=tests, kernel=kernel, noise_var=0.01)
+
+    def check(found: Any, expected: Any, _: str) -> None:
+        sensors = points[host(found.indices)]
+        cross = kernel(sensors, tests)
+        explained = cross * np.linalg.solve(kernel(sensors, sensors) + 0.01 * np.eye(n), cross)
+        np.testing.assert_allclose(found.variance, 1 - explained.sum(axis=0).mean(), 1e-3)
+        np.testing.assert_array_less(found.variance, 1.03 * expected.variance)
+
+    name = f"imse_design, {n} of {len(points):,} points"
+    return Case(name, (points, tests), lambda _: function, check)
 
 
 def _streamed(block: Matrix, blocks: int) -> Case:
@@ -130,8 +174,11 @@ def cases(quick: bool) -> Iterator[Case]:
     A, (target,) = unit_batch(100, 50_000 // shrink, 1)
     for method in "fista", "mwu":
         yield _solved(f"{method}, 100 × {A.shape[1]:,}", A, target, 1.0, method=method, tol=1e-2)
-    yield from _layer(rng.standard_normal((256 // shrink, 100, 8)))
+    yield from _layer(rng.standard_normal((2048 // shrink, 100, 8)))
     yield from _layer(rng.standard_normal((128 // shrink, 500, 16)))
     store, queries = unit_batch(128, 100_000 // shrink, 256 // shrink)
-    yield _picks(np.ascontiguousarray(store.T), queries)
+    yield _picks(np.ascontiguousarray(store.T), queries, 10)
+    store, queries = unit_batch(128, 10**6 // shrink, 1)
+    yield _picks(np.ascontiguousarray(store.T), queries, 30)
+    yield _sensors(rng.random((20_000 // shrink, 3)), rng.random((300, 3)), 30)
     yield _streamed(rng.standard_normal((2**18 // shrink, 16)), 16)

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ import torch
 
 import qlasso_xp as qx
 
+from .gpu_baselines import UPDATES, unrolled_weights
 from .measure import header, in_turns, once, require, row, timed
 from .release import release
 
@@ -21,7 +23,6 @@ STACKS = [
     (64, 100, 8, 10, "D"),
     (16, 500, 16, 30, "D"),
 ]
-UPDATES = 30
 
 Layer = Callable[[Any], Any]
 
@@ -48,21 +49,6 @@ def in_torch(layer: Layer, rows: Any) -> Callable[[], Any]:
         return loss.detach(), torch.autograd.grad(loss, rows)[0]
 
     return step
-
-
-def unrolled(xp: Any, n: int) -> Layer:
-    """Multiplicative updates for D, which know no caps and stop far from the optimum."""
-
-    def weights(rows: Any) -> Any:
-        shares = xp.ones_like(rows[..., 0]) / rows.shape[-2]
-        prior = xp.eye(rows.shape[-1], dtype=rows.dtype)
-        for _ in range(UPDATES):
-            covariance = xp.linalg.inv(prior + n * rows.mT @ (shares[..., None] * rows))
-            shares = shares * ((rows @ covariance) * rows).sum(-1)
-            shares = shares / shares.sum(-1)[..., None]
-        return shares
-
-    return weights
 
 
 def by_cvxpylayers(p: int, m: int, n: int, solver: str) -> Layer:
@@ -106,9 +92,9 @@ def _training(rng: np.random.Generator) -> None:
     )
     rows = rng.standard_normal((size, p, m))
     ours = layer_of(qx, n, "D")
-    for name, wrap, xp in ("jit", under_jit, jnp), ("PyTorch", in_torch, torch):
+    for name, wrap in ("jit", under_jit), ("PyTorch", in_torch):
         for dtype in np.float32, np.float64:
-            steps = [wrap(layer, dtype(rows)) for layer in (ours, unrolled(xp, n))]
+            steps = [wrap(layer, dtype(rows)) for layer in (ours, partial(unrolled_weights, n=n))]
             for step in steps:
                 step()
             row([name, dtype.__name__, *(1e3 * np.array(in_turns(steps, 2.0)[0]))])

@@ -41,6 +41,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--stand-ins", action="store_true", help="run the tests for devices on stand-ins"
     )
+    parser.addoption("--devices", action="store_true", help="run them on this machine's GPU")
     parser.addoption(
         "--cases",
         choices=["sample", "rest", "all"],
@@ -63,7 +64,7 @@ def pytest_collection_modifyitems(config, items):
         library = getattr(item, "callspec", None) and item.callspec.params.get("lib")
         return library in DEVICES or item.path.parent.name == "devices"
 
-    if config.getoption("--stand-ins"):
+    if config.getoption("--stand-ins") or config.getoption("--devices"):
         items[:] = filter(is_for_a_device, items)
     if (cases := config.getoption("--cases")) != "all" and "::" not in "".join(config.args):
         families = defaultdict(list)

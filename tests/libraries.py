@@ -82,6 +82,8 @@ def library_named(name, monkeypatch=None):
         torch = pytest.importorskip("torch")
         return Library(name, lambda x: torch.tensor(np.array(x, order="K")))
     if name == "torch-device":
+        if pytest.importorskip("torch").cuda.is_available():
+            return _on_cuda("torch", monkeypatch)
         if stand_ins.obstacles["torch"]:
             pytest.skip(stand_ins.obstacles["torch"])
         return Library("torch", stand_ins.torch_device.put)

@@ -53,6 +53,8 @@ LOSSES = {
 
 @pytest.mark.parametrize("name", LOSSES)
 def test_gradients_on_a_device_without_float64_eigenvalues_or_svd(name):
+    if obstacle := stand_ins.obstacles["torch"]:
+        pytest.skip(obstacle)
     put, rows = library_named("torch-device").array, gaussian((2, 30, 4), 1)[0]
     with stand_ins.torch_device.like_apple():
         leaf = put(np.float32(rows)).requires_grad_()
@@ -67,6 +69,8 @@ def test_gradients_on_a_device_without_float64_eigenvalues_or_svd(name):
 )
 def test_the_self_check(name, labels, monkeypatch, capsys):
     lib = library_named(name)
+    if obstacle := stand_ins.obstacles[lib.name]:
+        pytest.skip(obstacle)
     device = (
         selfcheck.find_devices("cupy")[-1]
         if name == "cupy"
