@@ -15,7 +15,7 @@ def updated_weights(A: Any, targets: Any, lam: float) -> Any:
     """Multiplicative updates for a batch of c or L criteria. They stop far from the optimum."""
     xp = array_namespace(A)
     targets = xp.reshape(targets, (len(targets) if targets.ndim > 1 else 1, A.shape[-2], -1))
-    weights = xp.ones_like(A[..., :1, :]) / A.shape[-1]
+    weights = xp.ones_like(targets[..., :1].mT @ A) / A.shape[-1]
     for _ in range(UPDATES):
         dual = xp.linalg.solve((A * weights) @ A.mT + lam * _identity(A, A.shape[-2]), targets)
         weights = weights * xp.linalg.vector_norm(dual.mT @ A, axis=-2, keepdims=True)

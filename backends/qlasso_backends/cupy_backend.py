@@ -47,7 +47,7 @@ class CupyBackend(Backend):
     def passes(self) -> Passes:
         return CupyPasses(self)
 
-    def memory(self) -> int:
+    def own_memory(self) -> int:
         return self.device.mem_info[1]
 
     @contextmanager

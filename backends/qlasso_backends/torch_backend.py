@@ -119,10 +119,10 @@ class TorchBackend(Backend):
     def passes(self) -> Passes:
         return TorchPasses(self)
 
-    def memory(self) -> int:
+    def own_memory(self) -> int:
         if self.device.type == "cuda":
             return torch.cuda.get_device_properties(self.device).total_memory
-        return super().memory()
+        return 0
 
     @contextmanager
     def scope(self) -> Iterator[None]:

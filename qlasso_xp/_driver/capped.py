@@ -137,7 +137,7 @@ class _Program:
         )
         if len(stack.rows) == 1:
             return map_arrays(lambda x: x[None], solve(map_arrays(lambda x: x[0], stack)))
-        chunk = capped_chunk(*stack.rows.shape[1:])
+        chunk = capped_chunk(self.backend, *stack.rows.shape[1:])
         return control.map_batch(lambda _, arrays: solve(arrays), chunk, None, stack)
 
     def _by_the_host(self, stack: Arrays) -> Optimum:

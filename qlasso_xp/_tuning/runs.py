@@ -7,6 +7,9 @@ STRONGEST = 1e10
 # The numbers in a block of products, and the most signals whose covariances are written out.
 BLOCK, MOST_SIGNALS = 2**23, 4096
 
+# From so many signals on, what each would add is kept on the rows' device. A pass then costs the
+# host as much as reading so many numbers for each.
+ON_A_DEVICE, BESIDE_A_DEVICE = 2**15, 4
 # Up to so many targets, each candidate's covariances with them are kept.
 FEW_TARGETS = 16
 # Beyond, so many of the best candidates are rated anew before one is chosen.

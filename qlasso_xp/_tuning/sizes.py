@@ -41,6 +41,8 @@ TIED_SUPPORT = 512
 # A chunk of a batch has about so many problems, and at most about so many numbers.
 CHUNK_PROBLEMS = 256
 CHUNK_ELEMENTS = 2**26
+# A GPU idles on few designs, so a stack of them may hold a number for so many bytes of its memory.
+BYTES_PER_ELEMENT = 64
 # A support of up to so many numbers is factorised as a dense matrix.
 DENSE_ELEMENTS = 2**22
 
@@ -145,10 +147,10 @@ def free_capacity(m: int, p: int, q: int, r: int) -> int:
     return min(capped_pool_size(m, p, q, r), 3 * largest_support(m, p, r) // 2 + 8)
 
 
-def capped_chunk(p: int, q: int, m: int) -> int:
+def capped_chunk(backend: Backend, p: int, q: int, m: int) -> int:
     """Return how many such problems of a stack to have in flight at once."""
     per_problem = 8 * p * q * m + 8 * (q * capped_pool_size(m, p, q, m)) ** 2
-    return max(1, CHUNK_ELEMENTS // per_problem)
+    return max(1, max(CHUNK_ELEMENTS, backend.own_memory() // BYTES_PER_ELEMENT) // per_problem)
 
 
 def traced_chunk(data: Inputs) -> int:

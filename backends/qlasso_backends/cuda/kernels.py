@@ -28,7 +28,7 @@ RUN_LENGTH = 64
 # The warps of a launch, which are more than any card runs at once, and the doubles that all hold.
 MOST_TEAMS, WORKSPACE = 4096, 2**26
 # A launch has work for every multiprocessor from about so many blocks on.
-BUSY_BLOCKS = 256
+BUSY_BLOCKS = 2048
 # A row is cut among blocks only into parts of this length, and this many times what is wanted.
 SHORTEST_PART, PART_PER_CHOICE = 2**13, 8
 # The kernels count candidates in 32 bits.

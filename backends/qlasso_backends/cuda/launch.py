@@ -15,7 +15,7 @@ from .arguments import MOST_OFFERED, Buffer
 
 SOURCES = {
     "pivot": (
-        "cuda/warp.cuh",
+        "cuda/block.cuh",
         "team/team.h",
         "team/batch.h",
         "cuda/scoring.cuh",
@@ -26,7 +26,7 @@ SOURCES = {
         "cuda/pivot.cu",
     ),
     "newton": (
-        "cuda/warp.cuh",
+        "cuda/block.cuh",
         "team/team.h",
         "team/designs.h",
         "cuda/multiply.cuh",
@@ -37,7 +37,7 @@ SOURCES = {
         "cuda/newton.cu",
     ),
     "exchange": (
-        "cuda/warp.cuh",
+        "cuda/block.cuh",
         "team/team.h",
         "team/shortlists.h",
         "team/exchange.h",
@@ -47,6 +47,9 @@ SOURCES = {
 }
 OPTIONS = ("--std=c++17",)
 WARP, SELECTING_THREADS = 32, 256
+# Asking for no more warps on a multiprocessor leaves each enough registers not to spill.
+RESIDENT_WARPS = {"pivot": 12, "newton": 8, "exchange": 8}
+SHARED_ROOM = 18432
 
 
 def source_of(name: str) -> str:
@@ -54,6 +57,7 @@ def source_of(name: str) -> str:
     package = files(__name__.partition(".")[0])
     text = "\n".join(package.joinpath(part).read_text(encoding="utf-8") for part in SOURCES[name])
     # Only comments are not ASCII, and CuPy writes the source in the locale's encoding.
+    text = f"#define RESIDENT_WARPS {RESIDENT_WARPS.get(name)}\n{text}"
     return text.encode("ascii", "replace").decode()
 
 
@@ -125,7 +129,15 @@ def exchange(buffers: dict[str, Buffer], *, moves: Moves, teams: int) -> None:
 
 def _in_teams(name: str, teams: int, workspace: Buffer, arguments: tuple[Any, ...]) -> None:
     cupy.cuda.runtime.memsetAsync(workspace.address, 0, 8, cupy.cuda.get_current_stream().ptr)
-    kernel(name)((teams,), (WARP,), arguments)
+    warps, room = _shape_of(name, teams)
+    kernel(name)((teams,), (warps * WARP,), (np.int64(room), *arguments), shared_mem=8 * room)
+
+
+def _shape_of(name, teams):
+    import os
+
+    w = int(os.environ.get("WARPS", 1))
+    return w, min(w * SHARED_ROOM // RESIDENT_WARPS[name], 5888)
 
 
 def select_best(buffers: dict[str, Buffer], *, parts: int) -> None:

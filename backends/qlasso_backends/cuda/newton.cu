@@ -1,17 +1,13 @@
-// Solve a batch of designs, with a warp for each. `launch.py` puts the headers before this.
+// Solve a batch of designs, with a block for each. `launch.py` puts the headers before this.
 
-// As in `pivot.cu`, with fewer warps, since this needs more registers.
-#define SHARED_ROOM 2304
-#define RESIDENT_WARPS 8
-
-extern "C" __global__ void __launch_bounds__(WARP, RESIDENT_WARPS)
-newton(const void *rows, const void *targets, const void *known, const void *lower,
+extern "C" __global__ void __launch_bounds__(RESIDENT_WARPS * WARP, 1)
+newton(offset shared_room,
+       const void *rows, const void *targets, const void *known, const void *lower,
        const void *upper, const void *start, void *weights, int *rounds, int *outcomes,
        double *workspace, offset room, offset rows_step, offset targets_step, offset known_step,
        offset lower_step, offset upper_step, offset start_step, double tol, int allowed,
        size capacity, size offers, int is_determinant, int spreads_ties, int is_single, size count,
        size n, size q, size m, size r) {
-    __shared__ double shared[SHARED_ROOM];
     Designs designs = {
         is_single, count, n, q, m, r,
         {tol, 1.0 * allowed, 1.0 * capacity, 1.0 * offers, 1.0 * is_determinant, 1.0 * spreads_ties},
@@ -19,7 +15,7 @@ newton(const void *rows, const void *targets, const void *known, const void *low
         {lower, lower_step}, {upper, upper_step}, {start, start_step},
         weights, rounds, outcomes,
     };
-    Arena arena = {shared, workspace + 1 + blockIdx.x * room, SHARED_ROOM, room};
+    Arena arena = arena_of(workspace, room, shared_room);
     Newton solver;
     reserve_newton(&solver, &designs, &arena);
     // Then nothing is written, and the certificate refuses whatever is there.

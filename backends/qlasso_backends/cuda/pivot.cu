@@ -1,17 +1,12 @@
-// Pivot on a batch, with a warp for each problem. `launch.py` puts the headers before this.
+// Pivot on a batch, with a block for each problem. `launch.py` puts the headers before this.
 
-// In doubles. With more, a multiprocessor would hold too few warps to hide the wait for memory.
-#define SHARED_ROOM 1536
-// Asking for no more of them leaves each enough registers not to spill.
-#define RESIDENT_WARPS 12
-
-extern "C" __global__ void __launch_bounds__(WARP, RESIDENT_WARPS)
-pivot(const void *A, offset problem_stride, offset row_stride, offset column_stride,
+extern "C" __global__ void __launch_bounds__(RESIDENT_WARPS * WARP, 1)
+pivot(offset shared_room,
+      const void *A, offset problem_stride, offset row_stride, offset column_stride,
       const void *targets, const void *lams, const int *allowed, const void *start,
       const size *pools, void *coef, void *duals, int *rounds, int *outcomes, double *workspace,
       offset room, double tol, int is_single, size count, size m, size p, size n, size capacity,
       size most_offered) {
-    __shared__ double shared[SHARED_ROOM];
     Batch batch = {};
     batch.is_single = is_single;
     batch.count = count;
@@ -33,7 +28,7 @@ pivot(const void *A, offset problem_stride, offset row_stride, offset column_str
     batch.rounds = rounds;
     batch.outcomes = outcomes;
 
-    Arena arena = {shared, workspace + 1 + blockIdx.x * room, SHARED_ROOM, room};
+    Arena arena = arena_of(workspace, room, shared_room);
     Pivoting pivoting;
     reserve_pivoting(&pivoting, m, capacity, most_offered, &arena);
     pivoting.scores = (double *)reserve(&arena, n + (m + 1) / 2);

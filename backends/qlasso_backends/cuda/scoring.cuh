@@ -1,7 +1,4 @@
-// How a warp scores a pool and picks its best.
-
-// So many long columns are read at once, which keeps more loads in flight.
-#define TOGETHER 4
+// How a block scores a pool and picks its best.
 
 // Neighbouring lanes read neighbouring entries: down a long column, or else along a row.
 template <class Real> TEAM void score_in(const Pool *pool, const Real *dual, double *scores) {
@@ -16,13 +13,13 @@ template <class Real> TEAM void score_in(const Pool *pool, const Real *dual, dou
         }
         return;
     }
-    for (size first = 0; first < n; first += TOGETHER) {
-        const Real *columns[TOGETHER];
-        Real sums[TOGETHER] = {0};
-        FOR(k, TOGETHER) columns[k] = A + column_at(pool, min(first + k, n - 1));
-        EACH(t, m) FOR(k, TOGETHER) sums[k] += columns[k][t] * dual[t];
-        FOR(k, TOGETHER) sums[k] = team_sum(sums[k]);
-        ONCE FOR(k, TOGETHER) scores[min(first + k, n - 1)] = fabs(sums[k]);
+    EACH_WARP(first, n, ABREAST) {
+        const Real *columns[ABREAST];
+        Real sums[ABREAST] = {0};
+        FOR(k, ABREAST) columns[k] = A + column_at(pool, min(first + k, n - 1));
+        EACH_LANE(t, m) FOR(k, ABREAST) sums[k] += columns[k][t] * dual[t];
+        FOR(k, ABREAST) sums[k] = warp_sum(sums[k]);
+        if (LANE == 0) FOR(k, ABREAST) scores[min(first + k, n - 1)] = fabs(sums[k]);
     }
 }
 

@@ -99,8 +99,14 @@ class Backend:
         floats = self.xp.__array_namespace_info__().dtypes(device=self.device, kind="real floating")
         return replace(self, dtype=floats["float64"]) if "float64" in floats else None
 
+    def own_memory(self) -> int:
+        """Return the bytes that a device has apart from the host's."""
+        return 0
+
     def memory(self) -> int:
-        """Return the bytes of memory that the device has, within any container's quota."""
+        """Return the bytes of memory that its arrays have, within any container's quota."""
+        if own := self.own_memory():
+            return own
         quotas = [path.read_text().strip() for path in MEMORY_QUOTAS if path.exists()]
         return min([psutil.virtual_memory().total, *(int(x) for x in quotas if x.isdigit())])
 
@@ -200,6 +206,10 @@ class Backend:
         """Sum the products along the last axis."""
         # `vecdot` would become one tiny matrix product for each row.
         return left @ right if left.ndim == right.ndim == 1 else self.xp.sum(left * right, axis=-1)
+
+    def column_dots(self, left: Array, right: Array) -> Array:
+        """Sum the products along the last axis but one."""
+        return self.xp.sum(left * right, axis=-2)
 
     def squared_products(self, rows: Array, matrix: Array) -> Array:
         """Return the squared length of each row of rows · matrix."""

@@ -174,6 +174,9 @@ class NumpyBackend(Backend):
         """Call `task` on runs of `range(count)`, shared among threads if there is work enough."""
         share(task, count, width, multiplications)
 
+    def column_dots(self, left: Array, right: Array) -> Array:
+        return np.einsum("...ti,...ti->...i", left, right)
+
     def top_k(self, values: Array, k: int) -> Array:
         size = values.shape[-1]
         if size >= 2 * COMBS * k and values.size >= FEWEST_COMBED:

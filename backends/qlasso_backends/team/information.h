@@ -74,7 +74,7 @@ TEAM void read_problem(Information *info, const Designs *designs, offset problem
     info->rows = rows;
     FOR(a, q) {
         double *columns = info->columns + a * padded(n);
-        FOR(t, m) EACH(i, 8) columns[t * info->stride + padded(n) - 8 + i] = 0;
+        EACH_COLUMN(t, m, i, 8) columns[t * info->stride + padded(n) - 8 + i] = 0;
         EACH(i, n) FOR(t, m)
             columns[t * info->stride + i] = float_at(rows, ((offset)i * q + a) * m + t, is_single);
     }
@@ -82,17 +82,21 @@ TEAM void read_problem(Information *info, const Designs *designs, offset problem
 
 /* Add Σ wᵢAᵢAᵢᵀ to a matrix. */
 ROUTINE void add_runs(Information *info, const double *weights, double *matrix) {
-    size m = info->m, q = info->q, width = padded(m), held = 0;
-    size count = list_positive(weights, info->n, info->support, info->n);
-    FOR(k, count) FOR(a, q) {
-        size i = info->support[k];
-        double weight = weights[i], *plain = info->plain + held * width;
-        read_padded(info->rows, ((offset)i * q + a) * m, info->is_single, m, plain);
-        EACH(t, width) info->scaled[held * width + t] = weight * plain[t];
-        if (++held < RUN_LENGTH && (k < count - 1 || a < q - 1)) continue;
+    size m = info->m, q = info->q, width = padded(m);
+    size count = q * list_positive(weights, info->n, info->support, info->n);
+    for (size first = 0; first < count; first += RUN_LENGTH) {
+        size held = count - first < RUN_LENGTH ? count - first : RUN_LENGTH;
+        EACH(k, held) {
+            size i = q == 1 ? info->support[first + k] : info->support[(first + k) / q];
+            offset row = q == 1 ? i : (offset)i * q + (first + k) % q;
+            double weight = weights[i], *plain = info->plain + k * width;
+            FOR(t, 8) plain[width - 8 + t] = 0;
+            if (info->is_single) FOR(t, m) plain[t] = ((const float *)info->rows)[row * m + t];
+            else FOR(t, m) plain[t] = ((const double *)info->rows)[row * m + t];
+            FOR(t, width) info->scaled[k * width + t] = weight * plain[t];
+        }
         Factors scaled = {info->scaled, 1, width};
         multiply(scaled, m, held, info->plain, width, width, ADD, matrix, width);
-        held = 0;
     }
 }
 
@@ -104,13 +108,11 @@ TEAM void form_matrix(Information *info, const double *weights) {
 /* Factorise M plus a multiple of the even design's information, and return the value there. */
 ROUTINE double value_of(Information *info, double blend) {
     size m = info->m, r = info->r, width = padded(m), stride = factor_stride(info);
-    FOR(i, m) {
-        double *row = info->factor + i * stride;
-        const double *entries = info->matrix + i * width, *even = info->even + i * width;
-        if (blend > 0) EACH(t, width) row[t] = entries[t] + blend * even[t];
-        else EACH(t, width) row[t] = entries[t];
-        EACH(t, width) row[width + t] = t == i;
-    }
+    double *factor = info->factor;
+    const double *entries = info->matrix, *even = info->even;
+    EACH_COLUMN(i, m, t, width) factor[i * stride + t] = entries[i * width + t];
+    if (blend > 0) EACH_COLUMN(i, m, t, width) factor[i * stride + t] += blend * even[i * width + t];
+    EACH_COLUMN(i, m, t, width) factor[i * stride + width + t] = t == i;
     FOR(i, m) {
         /* Row i of R starts at the diagonal, and that of W ends there. */
         size first = i / 8 * 8;
@@ -142,7 +144,7 @@ TEAM Factors find_dual(Information *info) {
 
 /* Add to each sum the squares of its column. */
 TEAM void add_squares(const double *rows, size count, size stride, size length, double *sums) {
-    FOR(j, count) EACH(i, length) sums[i] += rows[j * stride + i] * rows[j * stride + i];
+    EACH_COLUMN(j, count, i, length) sums[i] += rows[j * stride + i] * rows[j * stride + i];
 }
 
 /* Write each ‖AᵢᵀY‖², which is minus the slope in wᵢ. */

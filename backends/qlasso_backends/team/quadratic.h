@@ -64,11 +64,11 @@ TEAM void reserve_quadratic(Quadratic *qp, const Information *info, size capacit
 TEAM void form_quadratic(Quadratic *qp, Information *info, const double *gains, double unit) {
     size m = info->m, q = info->q, count = qp->count, width = qp->width = padded(count);
     size columns = q * width;
-    FOR(t, m) FOR(a, q) {
-        const double *row = info->columns + t * info->stride + a * padded(info->n);
-        double *picked = qp->picked + t * columns + a * width;
-        EACH(j, 8) picked[width - 8 + j] = 0;
-        EACH(j, count) picked[j] = row[qp->places[j]];
+    FOR(a, q) {
+        const double *rows = info->columns + a * padded(info->n);
+        double *picked = qp->picked + a * width;
+        EACH_COLUMN(t, m, j, 8) picked[t * columns + width - 8 + j] = 0;
+        EACH_COLUMN(t, m, j, count) picked[t * columns + j] = rows[t * info->stride + qp->places[j]];
     }
     Factors root = {whitener(info), factor_stride(info), 1}, dual = {info->dual, padded(m), 1};
     multiply(root, m, m, qp->picked, columns, columns, SET, qp->halves, columns);

@@ -7,6 +7,7 @@
      TEAM, ROUTINE   what precedes a function, and a long one with many callers
      FOR(i, n)       a loop that every member runs whole
      EACH(i, n)      a loop that the members share; they meet before it and after it
+     EACH_COLUMN(i, rows, j, columns)    the same over a matrix; one member has all of a column
      team_sum, team_most, team_least, team_best    of one number from each member
      Arena, reserve  working memory
      dot, products, subtract_rows, cross_products, rotate, multiply, list_positive

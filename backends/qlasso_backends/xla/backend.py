@@ -81,10 +81,10 @@ class JaxBackend(Backend):
         widest = jax.dtypes.canonicalize_dtype(float)
         return replace(self, dtype=widest) if widest.itemsize == 8 else None
 
-    def memory(self) -> int:
+    def own_memory(self) -> int:
         home = self.placement or default_sharding()
         statistics = next(iter(home.addressable_devices)).memory_stats() or {}
-        return statistics.get("bytes_limit") or super().memory()
+        return statistics.get("bytes_limit", 0)
 
     def asarray(self, values: Any) -> Array:
         if any(isinstance(x, jax.Array) for x in jax.tree.leaves(values)):

@@ -139,7 +139,7 @@ def _designs(
     backend: Backend, rows: Array, matrices: tuple[Array, ...], *, letter: str, tol: float
 ) -> ApproximateDesign:
     """A tracing library maps over a stack. The others take one problem as a stack of one."""
-    chunk = capped_chunk(*rows.shape[-3:])
+    chunk = capped_chunk(backend, *rows.shape[-3:])
     own = {k: x for k, x in enumerate(matrices) if x is not None and x.ndim > 2}
     shared = {k: x for k, x in enumerate(matrices) if k not in own}
 

@@ -23,7 +23,7 @@ from ..read.allowed_counts import Limits
 from ..read.options import Brief
 from .covariances import Covariances
 from .pool import Pool, explaining_cost
-from .posterior import RunsPosterior, value_of, whitener_for, whitener_of
+from .posterior import RunsPosterior, runs_of, value_of, whitener_for, whitener_of
 from .search import pool_size, width_of
 
 EPS = float(np.finfo(float).eps)
@@ -49,7 +49,7 @@ def bound_of(covariances: Covariances, counts: Array, brief: Brief, work: float)
     if work and signals <= tuning.MOST_SIGNALS and signals <= 2 * width_of(covariances):
         # Such few candidates leave much of the targets unmeasured, which an even design shows.
         best = max(best, _dual_bound(covariances, limits.even_counts(), limits)[0])
-        work -= signals * covariances.cost
+        work -= signals * covariances.pass_cost
     for _ in range(tuning.RELAXED_PASSES):
         bound, value, gains = _dual_bound(covariances, fractions, limits)
         best = max(best, bound)
@@ -57,15 +57,17 @@ def bound_of(covariances: Covariances, counts: Array, brief: Brief, work: float)
             break
         fractions, spent = _relaxed(covariances, fractions, gains, limits)
         vectors = min(covariances.r, 2 * covariances.q * int(np.count_nonzero(fractions)))
-        work -= spent + covariances.cost * max(TRAFFIC, vectors)
+        work -= spent + covariances.pass_cost * max(TRAFFIC, vectors)
     return Bound(best, fractions / fractions.sum())
 
 
 def _largest(gains: Array, limits: Limits) -> float:
     """Bound Σ vᵢgᵢ over the counts within their bounds, for gains that are not negative."""
-    lower, upper = limits.lower.astype(float), limits.upper.astype(float)
-    runs = min(limits.runs, upper.sum())
-    return float(largest_sum(host_backend(), gains, lower, upper, runs)[0])
+    host, size = host_backend(), min(limits.runs, len(gains))
+    best = host.top_k(np.where(limits.upper > limits.lower, gains, -1.0), size)
+    index = np.union1d(best, np.flatnonzero(limits.lower))
+    lower, upper = limits.lower[index].astype(float), limits.upper[index].astype(float)
+    return float(largest_sum(host, gains[index], lower, upper, min(limits.runs, upper.sum()))[0])
 
 
 def _spectral_bound(covariances: Covariances, limits: Limits) -> float:
@@ -152,14 +154,15 @@ def _after_the_earlier(covariances: Covariances, index: Array) -> Pool:
 def _most_information(covariances: Covariances, counts: Array, limits: Limits) -> float:
     """Information is submodular: no run adds more to a design than to a part of it."""
     posterior = RunsPosterior.before(covariances, limits.runs)
-    runs = np.repeat(np.arange(len(counts)), counts)
+    runs = runs_of(counts)
     slots = covariances.earlier + np.arange(len(runs))
     slack = np.eye(covariances.q) * np.linalg.trace(covariances.own())[:, None, None]
     slack *= 2 * covariances.rounding + 8 * EPS * math.sqrt(len(posterior.whitener))
     bounds = []
     for part in (0 * counts, counts):
         posterior = posterior.with_many(slots, runs) if part.any() else posterior
-        gains = np.maximum(np.linalg.slogdet(posterior.added.pivot + slack)[1], 0)
+        pivots = covariances.home.to_host(posterior.standings.added.pivot)
+        gains = np.maximum(np.linalg.slogdet(pivots + slack)[1], 0)
         known = -value_of(covariances, part) if part.any() or covariances.earlier else 0.0
         bounds.append(known + _largest(gains, limits))
     return min(bounds)

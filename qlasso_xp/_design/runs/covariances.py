@@ -9,9 +9,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qlasso_backends import Array
+from qlasso_backends import Array, Backend, host_backend
 
 from ..._core.criteria import DETERMINANT, LINEAR, Criterion
+from ..._tuning.grouping import DEVICE_SPEED
+from ..._tuning.runs import BESIDE_A_DEVICE
 
 
 class Covariances(ABC):
@@ -23,6 +25,14 @@ class Covariances(ABC):
     total: float = 0.0  # the targets' summed prior variance
     cost: float = 0.0  # the numbers that one product reads
     rounding: float = 0.0  # a product's error, as a share of its factors' deviations
+    home: Backend = host_backend()  # where `products` leaves its results
+
+    @property
+    def pass_cost(self) -> float:
+        """Return `cost` as the host's time."""
+        return (
+            self.cost if self.home.on_host else self.cost / DEVICE_SPEED + BESIDE_A_DEVICE * self.p
+        )
 
     @property
     def criterion(self) -> Criterion:
@@ -67,11 +77,14 @@ class Covariances(ABC):
         return np.concatenate([self.p + np.arange(self.earlier), index])
 
 
-def blocks_of(left: Array, right: Array, q: int) -> Array:
+def blocks_of(left: Array, right: Array, q: int, backend: Backend = Covariances.home) -> Array:
     """Return the q × q blocks on the diagonal of leftᵀ·right, for arrays (..., t, N·q)."""
     if q == 1:
-        return np.einsum("...ti,...ti->...i", left, right)[..., None, None]
-    left, right = (np.moveaxis(x.reshape(*x.shape[:-1], -1, q), -3, -1) for x in (left, right))
+        return backend.column_dots(left, right)[..., None, None]
+    xp = backend.xp
+    left, right = (
+        xp.moveaxis(xp.reshape(x, (*x.shape[:-1], -1, q)), -3, -1) for x in (left, right)
+    )
     return left @ right.mT
 
 

@@ -18,7 +18,7 @@ from ..report.predictions import MOST_PREDICTIONS, PREDICTION_WORK
 from ..report.summary import Diagnostics
 from .bounds import bound_of
 from .covariances import Covariances
-from .posterior import value_of, whitener_of
+from .posterior import runs_of, value_of, whitener_of
 from .rows import RowCovariances
 from .search import search, walk_work
 
@@ -118,7 +118,7 @@ def _true_variance(
         return true_variance(question, Measurements.of_counts(question, counts), 0, True)
     if isinstance(question.target, str):
         return None
-    index = covariances.with_earlier(np.repeat(np.arange(len(counts)), counts))
+    index = covariances.with_earlier(runs_of(counts))
     rows, whitener = covariances.rows(index), whitener_of(covariances, index)
     coef = question.target @ wide.times(rows).T @ whitener.T @ whitener
     # The prediction's own error is stationary in the coefficients, so their rounding is squared.
@@ -128,7 +128,7 @@ def _true_variance(
 
 def _predictions(question: Question, covariances: Covariances, counts: Array) -> Array:
     p, q, m = covariances.p, covariances.q, question.candidates.values.shape[-1]
-    runs = covariances.with_earlier(np.repeat(np.arange(p), counts))
+    runs = covariances.with_earlier(runs_of(counts))
     work = q * m * (len(runs) * q + FETCHING)
     size = min(p, MOST_PREDICTIONS, max(1, int(PREDICTION_WORK / work)))
     index = np.sort(np.random.default_rng(0).choice(p, size, replace=False))

@@ -11,11 +11,12 @@ import numpy as np
 
 from qlasso_backends import Array, column_ranges, host_backend
 
-from ..._core.exchange import Side, addition_gains
+from ..._core.exchange import Side
 from ..._core.information import shifted_cholesky
 from ..._tuning import runs as tuning
 from .covariances import Covariances, blocks_of, diagonal_blocks, signals_of
 from .pool import Pool
+from .standings import Standings, gains_of, plus_product
 
 EMPTY = -1
 
@@ -31,9 +32,14 @@ def whitener_for(gram: Array, counts: Array) -> Array:
     return host.linalg.inverse_root(shifted_cholesky(host, system)).T * roots
 
 
+def runs_of(counts: Array) -> Array:
+    used = np.flatnonzero(counts)
+    return np.repeat(used, counts[used])
+
+
 def value_of(covariances: Covariances, counts: Array) -> float:
     """Return the targets' variance, or minus the information, which is log det(I + K)."""
-    index = covariances.with_earlier(np.repeat(np.arange(len(counts)), counts))
+    index = covariances.with_earlier(runs_of(counts))
     whitener = whitener_of(covariances, index)
     if not covariances.r:
         return 2 * float(np.log(whitener.diagonal()).sum())
@@ -46,59 +52,33 @@ class RunsPosterior(NamedTuple):
     whitener: Array  # with a column for each signal of each slot
     free: Array  # an orthonormal basis for the rows that are not in use
     explained: Array  # the rows' covariances with the targets
-    added: Side  # for each candidate
-    residual: Array  # (r, p·q), the signals' covariances with the targets, if those are few
+    standings: Standings
 
     @classmethod
     def before(cls, covariances: Covariances, slots: int) -> "RunsPosterior":
         """Return the posterior under the earlier runs, with so many empty slots after them."""
         q, r, nothing = covariances.q, covariances.r, np.arange(0)
         size = (covariances.earlier + slots) * q
-        residual = relevances = None
-        if 0 < r <= tuning.FEW_TARGETS:
-            residual = covariances.products(nothing, np.zeros((r, 0)), np.eye(r))
-            relevances = blocks_of(residual, residual, q)
-        elif r:
-            relevances = covariances.relevances(nothing, np.zeros((0, r)))
         prior = cls(
             covariances,
             np.full(size // q, EMPTY),
             np.zeros((size, size)),
             np.eye(size),
             np.zeros((size, r)),
-            Side(covariances.own() + np.eye(q), relevances),
-            residual,
+            Standings.before(covariances),
         )
         return prior.with_many(np.arange(covariances.earlier), covariances.with_earlier(nothing))
 
-    @property
-    def may_drift(self) -> bool:
-        """Whether the relevances are sums of updates, which lose digits as they fall."""
-        return bool(self.covariances.r) and self.residual is None
-
-    def gains(self) -> Array:
-        return self._gains_of(self.added)
-
-    def _gains_of(self, added: Side) -> Array:
-        if self.covariances.q == 1:
-            added = added._replace(pivot=np.maximum(added.pivot, 1.0))
-        return addition_gains(host_backend(), self.covariances.criterion, added)
-
-    def gains_in_place_of(self, slots: Array) -> Iterator[Array]:
-        """Yield the gains without each of some runs in turn, from one pass for them all."""
+    def in_place_of(self, slots: Array) -> Iterator[Standings]:
+        """Yield the standings without each of some runs in turn, from one pass for them all."""
         q, (runs, whitener) = self.covariances.q, self._filled()
         columns = self.whitener[:, signals_of(slots, q)].reshape(-1, len(slots), q)
         freed = np.linalg.qr(columns.swapaxes(0, 1))[0].mT.reshape(len(slots) * q, -1)
         explained = freed @ self.explained
         shares, pulls = self._pass(runs, whitener, freed @ whitener, explained)
-        if self.residual is not None:
-            pulls = explained @ self.residual
-        for own in column_ranges(len(shares), q):
-            pivots, relevances = self.added
-            if relevances is not None:
-                change = _relevance_lost(shares[own], pulls[own], explained[own], -1.0, q)
-                relevances = relevances - change
-            yield self._gains_of(Side(pivots + blocks_of(shares[own], shares[own], q), relevances))
+        for own in column_ranges(len(explained), q):
+            own_pulls = None if pulls is None else pulls[own, :]
+            yield self.standings.after(shares[own, :], own_pulls, explained[own], -1.0)
 
     def _filled(self) -> tuple[Array, Array]:
         """Return the runs, and the whitener's columns for them."""
@@ -109,9 +89,8 @@ class RunsPosterior(NamedTuple):
         """Return some candidates' gains, computed anew."""
         gram, cross = self._left(index, has_targets=True)
         q = self.covariances.q
-        return self._gains_of(
-            Side(diagonal_blocks(gram, q) + np.eye(q), blocks_of(cross.T, cross.T, q))
-        )
+        added = Side(diagonal_blocks(gram, q) + np.eye(q), blocks_of(cross.T, cross.T, q))
+        return gains_of(host_backend(), self.covariances.criterion, added)
 
     def pool(self, index: Array, *, has_targets: bool = True) -> Pool:
         """Return the posterior covariances of some candidates, computed anew."""
@@ -153,9 +132,9 @@ class RunsPosterior(NamedTuple):
         taken = self.free[:, :size]
         return self._after(every, whitener, weights, explained, 1.0)._replace(
             runs=filled,
-            whitener=_plus_product(self.whitener, taken, rows),
+            whitener=plus_product(self.whitener, taken, rows),
             free=self.free[:, size:],
-            explained=_plus_product(self.explained, taken, explained),
+            explained=plus_product(self.explained, taken, explained),
         )
 
     def without(self, slots: Array) -> "RunsPosterior":
@@ -165,53 +144,37 @@ class RunsPosterior(NamedTuple):
         explained = freed.T @ self.explained
         emptied = self.runs.copy()
         emptied[slots] = EMPTY
-        left = _plus_product(self.whitener, -freed, freed.T @ self.whitener)
+        left = plus_product(self.whitener, -freed, freed.T @ self.whitener)
         left[:, columns] = 0
         return self._after(runs, whitener, freed.T @ whitener, explained, -1.0)._replace(
             runs=emptied,
             whitener=left,
             free=np.concatenate([freed, self.free], axis=1),
-            explained=_plus_product(self.explained, -freed, explained),
+            explained=plus_product(self.explained, -freed, explained),
         )
 
     def _after(
         self, index: Array, whitener: Array, weights: Array, explained: Array, sign: float
     ) -> "RunsPosterior":
         """Update the candidates for signals that come (+1) or go (−1), in one pass."""
-        q, (pivots, relevances), residual = self.covariances.q, self.added, self.residual
         shares, pulls = self._pass(index, whitener, weights, explained)
-        if self.may_drift:
-            relevances = relevances - _relevance_lost(shares, pulls, explained, sign, q)
-        if residual is not None:
-            residual = _plus_product(residual, -sign * explained.T, shares)
-            relevances = blocks_of(residual, residual, q)
-        added = Side(pivots - sign * blocks_of(shares, shares, q), relevances)
-        return self._replace(added=added, residual=residual)
+        return self._replace(standings=self.standings.after(shares, pulls, explained, sign))
 
     def _pass(
         self, index: Array, whitener: Array, weights: Array, explained: Array
     ) -> tuple[Array, Array]:
         """Return some signals' covariances with all, and for many targets their pulls on all."""
-        if not self.may_drift:
+        if not self.standings.may_drift:
             return self.covariances.products(index, weights, explained[:0]), None
         predictions = np.zeros_like(weights)
         predictions[:, : whitener.shape[1]] = explained @ self.explained.T @ whitener
         both = self.covariances.products(index, np.concatenate([weights, -predictions]), explained)
-        return both[: len(weights)], both[len(weights) :]
+        return both[: len(weights), :], both[len(weights) :, :]
 
     def refresh(self) -> None:
         """Compute the relevances anew, in place."""
         runs, whitener = self._filled()
-        self.added.relevance[:] = self.covariances.relevances(runs, whitener.T @ self.explained)
-
-
-def _relevance_lost(shares: Array, pulls: Array, explained: Array, sign: float, q: int) -> Array:
-    half = blocks_of(shares, _plus_product(pulls, -sign / 2 * (explained @ explained.T), shares), q)
-    return sign * (half + half.mT)
-
-
-def _plus_product(matrix: Array, left: Array, right: Array) -> Array:
-    # Over one term, broadcasting is far quicker than a product.
-    product = left * right if len(right) == 1 else left @ right
-    product += matrix
-    return product
+        found = self.covariances.relevances(runs, whitener.T @ self.explained)
+        self.standings.added = Side(
+            self.standings.added.pivot, self.covariances.home.asarray(found)
+        )

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qlasso_backends import Array, Candidates, candidates_of, column_ranges, host_backend
+from qlasso_backends import Array, Backend, Candidates, candidates_of, column_ranges, host_backend
 
 from ..._core.arithmetic import compiled
 from ..._driver.sweeps import scores_of, survey
@@ -45,6 +45,13 @@ class RowCovariances(Covariances):
             A = self._candidates.on_host() if is_moved else self._given.A
             self._candidates = candidates_of(wide, wide.passes.adopt(A))
             del self._own
+        backend = self._candidates.backend
+        if (
+            not (wide.on_host or backend.shares_host_memory)
+            and self.p * self.q >= tuning.ON_A_DEVICE
+        ):
+            self.home = wide
+        self._scales = self.home.asarray(self._precisions)
         self.rounding = (self._m + 4) * self._candidates.backend.eps
         entries = min(self._candidates.read_cost(), 4 * self.p * self.q * self._m)
         self.cost = entries * self._candidates.backend.itemsize / 8
@@ -130,8 +137,9 @@ class RowCovariances(Covariances):
         # Scaling keeps float32 in range.
         peaks = np.abs(vectors).max(axis=1, keepdims=True)
         peaks[peaks == 0] = 1
-        found = backend.to_host(_correlated(self._candidates, backend.asarray((vectors / peaks).T)))
-        return (found * self._precisions).reshape(-1, len(vectors)).T * peaks
+        found = _correlated(self._candidates, backend.asarray((vectors / peaks).T))
+        found = backend.to_host(found) if self.home.on_host else found
+        return _in_rows(self.home, found, self._scales, self.home.asarray(peaks))
 
     def products(self, index: Array, weights: Array, targets: Array) -> Array:
         vectors = np.zeros((len(weights), self._m))
@@ -144,12 +152,12 @@ class RowCovariances(Covariances):
         return self._with_every_row(vectors)
 
     def _summed_blocks(self, left: Array, right: Array | None = None) -> Array:
-        total = np.zeros((self.p, self.q, self.q))
+        total = self.home.zeros(self.p, self.q, self.q)
         for run in column_ranges(len(left), max(16, tuning.BLOCK // (self.p * self.q))):
             first = self._with_every_row(left[run])
             second = first if right is None else self._with_every_row(right[run])
-            total += blocks_of(first, second, self.q)
-        return (total + total.mT) / 2
+            total += blocks_of(first, second, self.q, self.home)
+        return self.home.to_host((total + total.mT) / 2)
 
     @cached_property
     def _identity_relevances(self) -> Array:
@@ -182,3 +190,8 @@ class RowCovariances(Covariances):
 @compiled
 def _correlated(candidates: Candidates, dual: Array) -> Array:
     return candidates.correlate(dual)
+
+
+@compiled
+def _in_rows(backend: Backend, products: Array, precisions: Array, peaks: Array) -> Array:
+    return backend.xp.reshape(precisions * products, (-1, peaks.shape[0])).T * peaks

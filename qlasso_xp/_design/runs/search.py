@@ -123,7 +123,7 @@ def pool_size(covariances: Covariances, runs: int) -> int:
 
 
 def walk_work(covariances: Covariances, runs: int) -> float:
-    return max(tuning.WALK_PASSES * runs * TRAFFIC * covariances.cost, tuning.LEAST_WALK)
+    return max(tuning.WALK_PASSES * runs * TRAFFIC * covariances.pass_cost, tuning.LEAST_WALK)
 
 
 def _walked(

@@ -12,7 +12,10 @@ from ..read.allowed_counts import Limits
 from ..read.clock import Clock
 from ..search.swaps import Violations
 from .covariances import Covariances
-from .posterior import EMPTY, RunsPosterior
+from .posterior import EMPTY, RunsPosterior, runs_of
+from .standings import Leaders
+
+NONE = np.arange(0)
 
 
 class RunsSelection:
@@ -20,15 +23,17 @@ class RunsSelection:
         self.limits = limits
         self._rng = rng
         self._violations = Violations(limits) if limits.names else None
+        self._is_allowed = limits.upper > 0
         self._first = covariances.earlier
         self.posterior = self.before = RunsPosterior.before(covariances, limits.runs)
-        passes = limits.runs * covariances.cost / tuning.ONE_BY_ONE
+        passes = limits.runs * covariances.pass_cost / tuning.ONE_BY_ONE
         # How many runs share a pass. Constraints are checked for one at a time.
         self.block = 1
         if passes > 1 and not limits.names:
             self.block = min(math.ceil(8 * passes), tuning.LARGEST_BLOCK // covariances.q or 1)
         # The best other candidates for each run's place, as of the last sweep.
         self.offers: list[Array] = []
+        self._offered = max(tuning.POOL_PER_RUN, tuning.POOL[0] // max(limits.runs, 1))
 
     @property
     def counts(self) -> Array:
@@ -37,6 +42,22 @@ class RunsSelection:
     def _counts_in(self, posterior: RunsPosterior) -> Array:
         runs = posterior.runs[self._first :]
         return np.bincount(runs[runs != EMPTY], minlength=len(self.limits.upper))
+
+    def _counts_at(self, posterior: RunsPosterior, index: Array) -> Array:
+        runs = np.sort(posterior.runs)
+        return runs.searchsorted(index, "right") - runs.searchsorted(index)
+
+    def _open(self, posterior: RunsPosterior) -> Array:
+        """Mark the candidates that may have one more run."""
+        if self._violations:
+            return self._violations.to_add(self._counts_in(posterior))
+        runs, is_open = posterior.runs[self._first :], self._is_allowed.copy()
+        runs = runs[runs != EMPTY]
+        is_open[runs] = self._counts_at(posterior, runs) < self.limits.upper[runs]
+        return is_open
+
+    def _leaders(self, posterior: RunsPosterior, count: int, others: Array = NONE) -> Leaders:
+        return posterior.standings.leaders(self._open(posterior), count, others)
 
     def _empty_slots(self) -> Array:
         return np.flatnonzero(self.posterior.runs == EMPTY)
@@ -51,7 +72,7 @@ class RunsSelection:
         ]
         for block in column_ranges(len(slots), tuning.LARGEST_BLOCK):
             self.posterior = self.posterior.without(np.array(slots[block]))
-        coming = np.repeat(np.arange(len(counts)), np.maximum(change, 0))
+        coming = runs_of(np.maximum(change, 0))
         self.posterior = self.posterior.with_many(self._empty_slots()[: len(coming)], coming)
 
     def fill(self, clock: Clock, block: int = 1) -> Array:
@@ -60,7 +81,7 @@ class RunsSelection:
             if clock.is_up:
                 return self.counts + np.bincount(self._in_haste(empty), minlength=len(self.counts))
             slots = empty[: max(block, self.block)]
-            chosen = self._chosen(self.posterior, len(slots), np.arange(0))
+            chosen = self._chosen(self.posterior, len(slots), NONE)
             self.posterior = self.posterior.with_runs(slots, chosen)
             clock.note("selection", f"{len(empty) - len(slots):,} runs to go")
         return self.counts
@@ -72,7 +93,7 @@ class RunsSelection:
         going = self._rng.multivariate_hypergeometric(spare, math.ceil(share * spare.sum()))
         self.move_to(counts - going)
         for slot in self._empty_slots():
-            index = _best(self._gains(self.posterior), tuning.POOL_PER_RUN)
+            index = self._leaders(self.posterior, tuning.POOL_PER_RUN).candidates
             self.posterior = self.posterior.with_runs(slot[None], self._rng.choice(index, 1))
 
     def sweep(self, clock: Clock) -> bool:
@@ -84,10 +105,11 @@ class RunsSelection:
             if clock.is_up:
                 break
             clock.note("swaps", "")
-            own, spare = slots[block], self.counts - self.limits.lower
+            own = slots[block]
             # Of a candidate's runs, only as many may go as it has beyond its least.
             runs = self.posterior.runs[own]
-            own = own[np.tril(runs[:, None] == runs).sum(axis=1) <= spare[runs]]
+            spare = self._counts_at(self.posterior, runs) - self.limits.lower[runs]
+            own = own[np.tril(runs[:, None] == runs).sum(axis=1) <= spare]
             if len(own):
                 has_changed |= self._choose_again(own)
         return has_changed
@@ -102,12 +124,8 @@ class RunsSelection:
         for block in column_ranges(len(slots), width):
             if clock.is_up:
                 break
-            for gains in posterior.gains_in_place_of(slots[block]):
-                self._offer(np.where(is_open & np.isfinite(gains), gains, -np.inf), 1)
-
-    def _offer(self, gains: Array, slots: int) -> None:
-        each = max(tuning.POOL_PER_RUN, tuning.POOL[0] // self.limits.runs)
-        self.offers.append(_best(gains, each * slots))
+            for standings in posterior.in_place_of(slots[block]):
+                self.offers.append(standings.leaders(is_open, self._offered, NONE).candidates)
 
     def _choose_again(self, slots: Array) -> bool:
         runs, emptied = self.posterior.runs[slots], self.posterior.without(slots)
@@ -117,43 +135,39 @@ class RunsSelection:
         self.posterior = emptied.with_runs(slots, chosen)
         return True
 
-    def _gains(self, posterior: RunsPosterior) -> Array:
-        gains = posterior.gains()
-        gains[~np.isfinite(gains)] = 0
-        counts, violations = self._counts_in(posterior), self._violations
-        gains[~violations.to_add(counts) if violations else counts >= self.limits.upper] = -np.inf
-        return gains
-
     def _chosen(self, posterior: RunsPosterior, count: int, runs: Array) -> Array:
         """Return the candidates for so many slots, which `runs` have just left, if any have."""
-        gains = self._gains(posterior)
+        size = count * tuning.PER_RUN_OF_A_BLOCK if count > 1 else tuning.VERIFIED
+        leaders = self._leaders(posterior, count * self._offered if len(runs) else size, runs)
         if len(runs):
-            self._offer(gains, count)
+            self.offers.append(leaders.candidates)
         if count > 1:
-            index = self._working_set(gains, count * tuning.PER_RUN_OF_A_BLOCK, runs)
+            index = self._working_set(posterior, leaders, size, runs)
             return self._within(posterior, index, count, runs)
-        index = np.union1d(_best(gains, tuning.VERIFIED), runs)
-        exact = gains[index]
-        if posterior.may_drift:
-            exact = posterior.exact_gains(index)
-            if gains.max() > 2 * exact.max() > 0:
+        index, gains = leaders
+        if posterior.standings.may_drift:
+            gains = posterior.exact_gains(index := np.union1d(index[:size], runs))
+            if leaders.gains[0] > 2 * gains.max() > 0:
                 posterior.refresh()
-                index = np.union1d(_best(self._gains(posterior), tuning.VERIFIED), runs)
-                exact = posterior.exact_gains(index)
-        # A run keeps its place in a tie.
-        exact[index.searchsorted(runs)] += LEAST_GAIN * np.abs(exact[index.searchsorted(runs)])
-        return index[exact.argmax(keepdims=True)]
+                index = np.union1d(self._leaders(posterior, size).candidates, runs)
+                gains = posterior.exact_gains(index)
+        if len(runs):
+            # A run keeps its place in a tie.
+            gains = gains + LEAST_GAIN * np.abs(gains) * (index == runs[0])
+        return index[gains.argmax(keepdims=True)]
 
-    def _working_set(self, gains: Array, size: int, runs: Array) -> Array:
+    def _working_set(
+        self, posterior: RunsPosterior, leaders: Leaders, size: int, runs: Array
+    ) -> Array:
         """The best candidates tend to be alike, so as many others are drawn."""
-        others = np.flatnonzero(gains > -np.inf)
+        others = np.flatnonzero(self._open(posterior))
         drawn = self._rng.choice(others, min(size // 2, len(others)), replace=False)
-        return np.unique(np.concatenate([_best(gains, size // 2), drawn, runs]))
+        return np.unique(np.concatenate([leaders.candidates[: size // 2], drawn, runs]))
 
     def _within(
         self, posterior: RunsPosterior, index: Array, count: int, runs: Array, **options: bool
     ) -> Array:
-        room = (self.limits.upper - self._counts_in(posterior))[index]
+        room = self.limits.upper[index] - self._counts_at(posterior, index)
         part = RunsSelection(posterior.pool(index, **options), Limits.of(count, room), self._rng)
         part.move_to(np.bincount(index.searchsorted(runs), minlength=len(index)))
         part.fill(Clock())
@@ -165,15 +179,6 @@ class RunsSelection:
         """Choose all the other runs with no more passes; many of them by information alone."""
         covariances, count = self.posterior.covariances, len(empty)
         size = max(4 * count, tuning.POOL[0] // covariances.q)
-        index = self._working_set(self._gains(self.posterior), size, np.arange(0))
+        index = self._working_set(self.posterior, self._leaders(self.posterior, size), size, NONE)
         is_quick = count * size * covariances.q * covariances.r < tuning.LEAST_WALK
-        return self._within(self.posterior, index, count, np.arange(0), has_targets=is_quick)
-
-
-def _best(gains: Array, count: int) -> Array:
-    """Return up to so many open candidates, among them the very best."""
-    index = np.argpartition(-gains, min(count, len(gains)) - 1)[:count]
-    # Of tied candidates, greedy selection takes the first.
-    if (first := gains.argmax()) not in index:
-        index[-1] = first
-    return index[gains[index] > -np.inf]
+        return self._within(self.posterior, index, count, NONE, has_targets=is_quick)

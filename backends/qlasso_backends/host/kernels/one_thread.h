@@ -13,6 +13,7 @@ typedef ptrdiff_t offset;
 #define ROUTINE static
 #define FOR(i, count) for (size i = 0, i##_end = (count); i < i##_end; i++)
 #define EACH FOR
+#define EACH_COLUMN(i, rows, j, columns) FOR(i, rows) FOR(j, columns)
 #define team_sum(value) (value)
 #define team_most(value) (value)
 #define team_least(value) (value)

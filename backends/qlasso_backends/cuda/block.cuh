@@ -1,4 +1,4 @@
-// The team of one warp, which is a whole block; `team/team.h` says what a team defines.
+// The team of one block, which has a power of two of warps; `team/team.h` says what a team defines.
 
 typedef int size;
 typedef long long offset;
@@ -10,40 +10,65 @@ typedef long long offset;
 #define ROUTINE __device__ __attribute__((noinline))
 #define FOR(i, count) for (size i = 0, i##_end = (count); i < i##_end; i++)
 // The outer loop runs once, between two meetings.
+#define TOGETHER(i) for (bool i##_is_due = meet(); i##_is_due; i##_is_due = !meet())
 #define EACH(i, count) \
-    for (bool i##_is_due = meet(); i##_is_due; i##_is_due = !meet()) \
-        for (size i = threadIdx.x, i##_end = (count); i < i##_end; i += WARP)
+    TOGETHER(i) for (size i = threadIdx.x, i##_end = (count); i < i##_end; i += blockDim.x)
+#define EACH_COLUMN(i, rows, j, columns) EACH(j, columns) FOR(i, rows)
+// A whole warp takes each step of this, and its lanes share the loops within.
+#define EACH_WARP(i, count, step) \
+    TOGETHER(i) for (size i = threadIdx.x / WARP * (step), i##_end = (count); i < i##_end; \
+                     i += blockDim.x / WARP * (step))
+#define EACH_LANE(t, count) for (size t = LANE; t < (count); t += WARP)
+#define LANE ((size)threadIdx.x % WARP)
+// So many rows are read at once, which keeps more loads in flight.
+#define ABREAST 4
 
 TEAM bool meet() {
-    __syncwarp();
+    if (blockDim.x > WARP) __syncthreads();
+    else __syncwarp();
     return true;
 }
 
 // Both lanes of a pair do the same arithmetic, so that all end with the same bits.
-template <class Real> TEAM Real team_sum(Real value) {
+template <class Real> TEAM Real warp_sum(Real value) {
     for (int apart = WARP / 2; apart; apart /= 2) value += __shfl_xor_sync(ALL_LANES, value, apart);
     return value;
+}
+
+// Join the values of the warps, each of whose lanes holds the same.
+template <class Value, class Join> TEAM Value across_warps(Value value, Join join) {
+    __shared__ Value by_warp[WARP];
+    if (blockDim.x == WARP) return value;
+    if (LANE == 0) by_warp[threadIdx.x / WARP] = value;
+    __syncthreads();
+    value = by_warp[0];
+    for (int warp = 1; warp < blockDim.x / WARP; warp++) value = join(value, by_warp[warp]);
+    __syncthreads();
+    return value;
+}
+
+template <class Real> TEAM Real team_sum(Real value) {
+    return across_warps(warp_sum(value), [](Real x, Real y) { return x + y; });
 }
 
 TEAM double team_most(double value) {
     for (int apart = WARP / 2; apart; apart /= 2)
         value = fmax(value, __shfl_xor_sync(ALL_LANES, value, apart));
-    return value;
+    return across_warps(value, [](double x, double y) { return fmax(x, y); });
 }
 
 TEAM double team_least(double value) { return -team_most(-value); }
 
 // Of equal values, the first place wins.
 template <class Best> TEAM Best team_best(Best best) {
+    auto better = [](Best x, Best y) {
+        return y.value > x.value || (y.value == x.value && y.place < x.place) ? y : x;
+    };
     for (int apart = WARP / 2; apart; apart /= 2) {
         double value = __shfl_xor_sync(ALL_LANES, best.value, apart);
-        size place = __shfl_xor_sync(ALL_LANES, best.place, apart);
-        if (value > best.value || (value == best.value && place < best.place)) {
-            best.value = value;
-            best.place = place;
-        }
+        best = better(best, {value, __shfl_xor_sync(ALL_LANES, best.place, apart)});
     }
-    return best;
+    return across_warps(best, better);
 }
 
 // An array goes to shared memory while there is room, and else to global memory.
@@ -51,6 +76,11 @@ struct Arena {
     double *shared, *global;
     offset shared_left, global_left;
 };
+
+TEAM Arena arena_of(double *workspace, offset room, offset shared_room) {
+    extern __shared__ double shared[];
+    return {shared, workspace + 1 + blockIdx.x * room, shared_room, room};
+}
 
 TEAM void *reserve(Arena *arena, offset doubles) {
     if (doubles <= arena->shared_left) return arena->shared + (arena->shared_left -= doubles);
@@ -69,17 +99,23 @@ TEAM double lone_dot(const double *left, const double *right, size length) {
     return sum;
 }
 
+// out[i] = rows[i] · vector for a few rows from the first, by one warp.
+TEAM void products_abreast(const double *rows, size first, size count, size stride, size length,
+                           const double *vector, double *out) {
+    double sums[ABREAST] = {0};
+    EACH_LANE(t, length) FOR(k, ABREAST)
+        sums[k] += rows[min(first + k, count - 1) * stride + t] * vector[t];
+    FOR(k, ABREAST) {
+        double sum = warp_sum(sums[k]);
+        if (LANE == 0 && first + k < count) out[first + k] = sum;
+    }
+}
+
 // out[i] = rows[i] · vector
 TEAM void products(const double *rows, size count, size stride, size length, const double *vector,
                    double *out) {
-    if (length < WARP) {
-        EACH(i, count) out[i] = lone_dot(rows + i * stride, vector, length);
-        return;
-    }
-    FOR(i, count) {
-        double product = dot(rows + i * stride, vector, length);
-        EACH(only, 1) out[i] = product;
-    }
+    if (length < WARP) EACH(i, count) out[i] = lone_dot(rows + i * stride, vector, length);
+    else EACH_WARP(i, count, ABREAST) products_abreast(rows, i, count, stride, length, vector, out);
 }
 
 // out −= Σ factors[i · step] rows[i]
@@ -95,6 +131,11 @@ TEAM void subtract_rows(const double *rows, size count, size stride, size length
 // out[i][j] = left[i] · right[j], for rows of length m
 TEAM void cross_products(const double *left, size count, const double *right, size others, size m,
                          double *out, size stride) {
+    if (m >= 2 * WARP) {
+        EACH_WARP(i, count, 1) for (size j = 0; j < others; j += ABREAST)
+            products_abreast(right, j, others, m, m, left + i * m, out + i * stride);
+        return;
+    }
     EACH(pair, count * others) {
         size i = pair / others, j = pair % others;
         out[i * stride + j] = lone_dot(left + i * m, right + j * m, m);
@@ -110,7 +151,7 @@ TEAM void rotate(double cosine, double sine, double *carry, const double *row, d
     }
 }
 
-// The first double of a workspace is a zero, from which the warps count the problems they take.
+// The first double of a workspace is a zero, from which the teams count the problems they take.
 TEAM size next_problem(double *workspace) {
     int problem = 0;
     EACH(only, 1) problem = atomicAdd((int *)workspace, 1);
