@@ -18,12 +18,16 @@ FLOAT32_ENTRIES, FLOAT32_NOISE = 2**22, 1e-3
 EXACT_PAIRS, EXACT_READS = 2**25, 4e9
 # Otherwise it first sees so many pairs and targets, with at least so many of each for a sensor.
 COARSE_PAIRS, COARSE_TARGETS, PER_SENSOR = 2**22, 4096, 7
+# One in so many more are among the strongest one in so many sites, and so on among those.
+STRONG_SHARE = 8
 # Then it sees so many targets, and sites near the sensors: so many, and between these for each.
 FINE_TARGETS, NEAR_SITES, NEAR_PER_SENSOR = 8192, 1400, (6, 24)
 # A site's chance falls with this power of its rank among a sensor's neighbours.
 NEARNESS = 0.7
 # The spectrum of the targets comes from this many for each sensor, within so much work.
 LANDMARKS_PER_SENSOR, SPECTRUM_WORK = 6, 3e11
+# The eigenvalues of a matrix cost this many times the cube of its order.
+EIGENVALUES = 3
 
 # From this many coordinates on, a tree is slower than looking at every point.
 MANY_COORDINATES = 16

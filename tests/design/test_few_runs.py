@@ -179,6 +179,45 @@ def test_without_any_time_the_obvious_run_is_chosen(monkeypatch):
     assert design.variance < 1
 
 
+@pytest.mark.parametrize("q", [1, 2])
+def test_many_runs_in_haste_are_spread_by_information(q, monkeypatch):
+    monkeypatch.setattr("qlasso_xp._design.read.clock.Clock.is_up", True)
+    monkeypatch.setattr("qlasso_xp._tuning.runs.LEAST_WALK", 0)
+    monkeypatch.setattr("qlasso_xp._tuning.runs.LARGE", 0)
+    rows, covariance = model(30, q, "number")
+    # Of each candidate's ten copies, one says all.
+    rows, noise = np.repeat(rows, 10, axis=0), 1e-3 * np.eye(q)
+    design = qx.optimal_design(rows, 12, prior_cov=2.0, noise_var=1e-3, repeats=False)
+    assert len(set(design.indices // 10)) == 12
+    truth = plain_variance(rows, covariance, noise, "A", design.indices)
+    assert design.variance == pytest.approx(truth)
+
+
+@pytest.mark.parametrize("effort", [0, 0.3])
+@pytest.mark.parametrize("shape", [(300, 20), (4000, 270)])
+def test_runs_with_next_to_no_noise_are_not_behind_greedy_selection(shape, effort):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal(shape) * np.exp(rng.standard_normal((shape[0], 1)))
+    c = rng.standard_normal(shape[1])
+    runs = greedy_from_covariances(lambda k: X @ X[k], np.vecdot(X, X), X @ c[:, None], 1e-10, 6)
+    design = qx.optimal_design(X, 6, target=c, prior_cov=1.0, noise_var=1e-10, effort=effort)
+    assert design.variance <= np.linalg.lstsq(X[runs].T, c)[1][0] * (1 + 1e-6)
+
+
+@pytest.mark.parametrize("target", TARGETS)
+@pytest.mark.parametrize("q", [1, 2])
+def test_standings_on_a_device_choose_as_the_hosts_do(lib, q, target, monkeypatch):
+    for name in "LARGE", "ON_A_DEVICE", "LEAST_WALK":
+        monkeypatch.setattr(f"qlasso_xp._tuning.runs.{name}", 1)
+    rows, noise = model(60, q, "number")[0], np.linspace(0.1, 0.2, 60)
+    options = {"target": target_of(target), "prior_cov": 2.0, "noise_var": noise, "effort": 0}
+    found, plain = (qx.optimal_design(x, 5, **options) for x in (lib.array(rows), rows))
+    assert host(found.indices).tolist() == plain.indices.tolist()
+    assert found.efficiency == pytest.approx(plain.efficiency)
+    options["effort"] = 1
+    assert qx.optimal_design(lib.array(rows), 5, **options).variance <= plain.variance * (1 + 1e-9)
+
+
 def test_each_library(lib):
     X = wide_rows("smooth", np.random.default_rng(0))
     options = {"target": X[:2] + 1, "prior_cov": 1.0, "effort": 0}

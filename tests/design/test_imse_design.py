@@ -278,3 +278,28 @@ def test_the_shortcuts_of_a_large_expansion_keep_its_quality(monkeypatch):
     quick = qx.imse_design(points, 60, **options)
     assert quick.weights.dtype == np.float64
     assert quick.imse < 1.05 * plain.imse
+
+
+@pytest.mark.parametrize("kind", ["precise sites", "large variances"])
+def test_a_coarse_search_sees_the_few_strong_sites(kind, monkeypatch):
+    for name, size in ("EXACT_PAIRS", 1000), ("COARSE_PAIRS", 40_000), ("COARSE_TARGETS", 300):
+        monkeypatch.setattr(f"qlasso_xp._tuning.fields.{name}", size)
+    rng = np.random.default_rng(0)
+    points, kernel = rng.random((1500, 2)), Matern(0.2)
+    noise = np.where(np.arange(1500) < 15, 0.01, 1.0)
+    if kind == "large variances":
+        points = rng.standard_normal((1500, 10)) * np.exp(rng.standard_normal((1500, 1)))
+        kernel, noise = DotProduct(0), np.full(1500, 30.0)
+    left = kernel(points)
+    for _ in range(6):
+        best = np.argmax(np.vecdot(left, left) / (left.diagonal() + noise))
+        left = left - np.outer(left[best], left[best]) / (left[best, best] + noise[best])
+    design = qx.imse_design(points, 6, kernel=kernel, noise_var=noise)
+    assert design.variance <= 1.005 * left.diagonal().mean()
+
+
+def test_a_useless_sensor_leaves_the_others_their_precision():
+    kernel, noise = Matern(0.6), np.where(np.arange(150) == 0, 1e12, 1e-4)
+    design = qx.imse_design(POINTS, 20, kernel=kernel, noise_var=noise, observed=POINTS[:1])
+    truth = plain_imse(kernel, POINTS, None, POINTS[design.indices], 1e-4)
+    assert design.variance == pytest.approx(truth)

@@ -94,8 +94,8 @@ class KernelCovariances(Covariances):
             found[run] = np.vecdot(residual, residual)
         return found[:, None, None]
 
-    def spectrum(self, measurements: int) -> Array:
-        return self.target.spectrum(measurements, self._effort)
+    def spectrum(self, measurements: int, work: float) -> Array:
+        return self.target.spectrum(measurements, self._effort, work)
 
     def fits(self, sites: int, runs: int) -> bool:
         """Say whether a search can see so many sites with every target."""

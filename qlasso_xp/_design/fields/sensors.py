@@ -30,10 +30,10 @@ def whitener_for(kernel: Kernel, sensors: Sensors, field_variance: float) -> Arr
     """Return the inverse of K's Cholesky factor, with the diagonal raised by its rounding."""
     matrix = matrix_of(kernel, sensors.points, sensors.points) + np.diag(sensors.noise)
     # A site may have no variance at all, as at the start of a Brownian motion.
-    scale = matrix.diagonal().max(initial=field_variance)
+    scales = np.maximum(matrix.diagonal(), field_variance)
     for jitter in 4 * len(matrix) * EPS * 100.0 ** np.arange(6):
         try:
-            lower = np.linalg.cholesky(matrix + jitter * scale * np.eye(len(matrix)))
+            lower = np.linalg.cholesky(matrix + np.diag(jitter * scales))
         except np.linalg.LinAlgError:
             continue
         return solve_triangular(lower, np.eye(len(matrix)), lower=True)

@@ -1,6 +1,7 @@
 """The search among a field's sites: on them all, or else coarsely and then near each sensor."""
 
 import math
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -79,16 +80,29 @@ def _spread(covariances: KernelCovariances, index: Array, target: Target, size: 
     sites = covariances.field.at(index)
     places = target.field.scaled[landmarks(target.field, size // 2)[0]]
     near = np.unique(nearest(sites.scaled, places, max(1, size // 2 // len(places))))
-    return np.union1d(near, landmarks(sites, size - len(near))[0])
+    even = landmarks(sites, size - len(near))[0]
+    return np.unique(np.concatenate([near, even, *_strong(covariances, index, size)]))
+
+
+def _strong(covariances: KernelCovariances, index: Array, size: int) -> Iterator[Array]:
+    """Yield places that are spread among ever fewer of the sites that most outweigh their noise."""
+    strengths, each = covariances.own()[index, 0, 0], size // tuning.STRONG_SHARE
+    order, count = np.argsort(-strengths), len(index)
+    while count > each:
+        count = max(count // tuning.STRONG_SHARE, each)
+        places = np.flatnonzero(strengths > strengths[order[count]] * (1 + WORTH_A_ROUND))
+        if len(places) > each:
+            places = places[landmarks(covariances.field.at(index[places]), each)[0]]
+        yield places
 
 
 def _near(
     covariances: KernelCovariances, sensors: Array, sites: Array, rng: np.random.Generator
 ) -> Array:
-    """Draw sites from each sensor's share of them, the more likely the more they correlate."""
+    """Draw sites near each sensor, the more likely the more their readings tell of it."""
     each = int(np.clip(tuning.NEAR_SITES // len(sensors), *tuning.NEAR_PER_SENSOR))
     reach = min(max(len(sites) // len(sensors), each), len(sites))
-    deviations = np.sqrt(covariances.own()[sites, 0, 0]) + np.finfo(float).tiny
+    deviations = np.sqrt(1 + covariances.own()[sites, 0, 0])
     drawn = [sensors]
     for run in column_ranges(len(sensors), BLOCK // len(sites)):
         likeness = np.abs(covariances.among(sensors[run], sites)) / deviations

@@ -34,7 +34,7 @@ class Target(ABC):
         """Return at most so many targets that stand in for these."""
         return self
 
-    def spectrum(self, sensors: int, effort: float) -> Array:
+    def spectrum(self, sensors: int, effort: float, work: float) -> Array:
         """Return lower bounds on the eigenvalues of their covariance."""
         return np.array([self.total])
 
@@ -66,17 +66,25 @@ class Values(Target):
         return matrix
 
     def coarse(self, count: int) -> Target:
-        if count >= self.count:
+        if count >= self.count or not self.total:
             return self
-        index, masses = landmarks(self.field, count)
-        kernel, points, _, variances = self.field
+        kernel, points, measure, variances = self.field
+        # A target is drawn by its share of the variance.
+        shares = self.field._replace(measure=measure * variances / self.total)
+        index, masses = landmarks(shares, count)
+        masses = masses * self.total / variances[index]
         return Values(Field(kernel, points[index], masses, variances[index]))
 
-    def spectrum(self, sensors: int, effort: float) -> Array:
+    def spectrum(self, sensors: int, effort: float, work: float) -> Array:
         """What some landmarks explain of the field has no larger eigenvalues than the field."""
         field = self.field
-        wanted = max(tuning.LANDMARKS_PER_SENSOR * min(effort, 4) ** 0.5, 2) * (sensors + 20)
-        size = min(wanted, math.sqrt(tuning.SPECTRUM_WORK / self.count))
+        each = max(tuning.LANDMARKS_PER_SENSOR * min(effort, 4) ** 0.5, 2)
+        wanted = min(each * (sensors + 20), each * (sensors / 2 + 100))
+        work = min(work, tuning.SPECTRUM_WORK)
+        size = min(wanted, math.sqrt(work / self.count), (work / tuning.EIGENVALUES) ** (1 / 3))
+        # Fewer landmarks than sensors would prove nothing.
+        if size <= sensors:
+            return np.zeros(0)
         anchors = field.points[landmarks(field, int(size))[0]]
         whitener = whitener_for(field.kernel, Sensors(anchors, np.zeros(len(anchors))), self.total)
         moments = np.zeros((len(anchors),) * 2)

@@ -9,6 +9,8 @@ from ..._driver.report import Note
 # What must be done may overrun the limit by the first, and gets the second however late it starts.
 # That leaves a second of the three that users are promised for scoring the design.
 GRACE_SECONDS, LEAST_SECONDS = 2.0, 0.3
+# What a laptop does in large products.
+WORK_PER_SECOND = 1.5e10
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,10 @@ class Clock:
         """Return the clock for what must be done before any design can be returned."""
         used = time.monotonic() - self.started
         return replace(self, seconds=max(self.seconds + GRACE_SECONDS, used + LEAST_SECONDS))
+
+    def work_left(self) -> float:
+        """Return about how many multiplications fit before the deadline, or in the least time."""
+        return WORK_PER_SECOND * max(self.deadline() - time.monotonic(), LEAST_SECONDS)
 
     @property
     def is_up(self) -> bool:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlasso_backends import Array, host_backend
+from qlasso_backends import Array, column_ranges, host_backend
 
 from ..._core.criteria import LINEAR, lowest_variance
 from ..._core.feasible import largest_sum, project_on_box
@@ -20,6 +20,7 @@ from ..._tuning import runs as tuning
 from ..._tuning.costs import TRAFFIC
 from ..._tuning.effort import ROUGH_GAP
 from ..read.allowed_counts import Limits
+from ..read.clock import Clock
 from ..read.options import Brief
 from .covariances import Covariances
 from .pool import Pool, explaining_cost
@@ -38,8 +39,8 @@ def bound_of(covariances: Covariances, counts: Array, brief: Brief, work: float)
     """The relaxation may take so much work beyond its first pass, and none if that is negative."""
     limits, fractions = brief.limits, counts.astype(float)
     if not covariances.r:
-        return Bound(-_most_information(covariances, counts, limits), counts / counts.sum())
-    best = _spectral_bound(covariances, limits)
+        return Bound(-_most_information(covariances, counts, brief), counts / counts.sum())
+    best = _spectral_bound(covariances, limits, brief.clock)
     if work < 0:
         return Bound(best, counts / counts.sum())
     if work and _drawn_value(covariances, limits) <= best:
@@ -70,12 +71,13 @@ def _largest(gains: Array, limits: Limits) -> float:
     return float(largest_sum(host, gains[index], lower, upper, min(limits.runs, upper.sum()))[0])
 
 
-def _spectral_bound(covariances: Covariances, limits: Limits) -> float:
+def _spectral_bound(covariances: Covariances, limits: Limits, clock: Clock) -> float:
     earlier = covariances.with_earlier(np.arange(0))
     strength = _largest(np.linalg.trace(covariances.own()), limits) * (1 + covariances.rounding)
     strength += np.trace(covariances.among(earlier, earlier))
     measurements = (limits.runs + len(earlier)) * covariances.q
-    return lowest_variance(covariances.spectrum(measurements), measurements, strength)
+    spectrum = covariances.spectrum(measurements, clock.work_left())
+    return lowest_variance(spectrum, measurements, strength)
 
 
 def _drawn_value(covariances: Covariances, limits: Limits) -> float:
@@ -151,16 +153,20 @@ def _after_the_earlier(covariances: Covariances, index: Array) -> Pool:
     return before.with_many(np.arange(count), np.arange(count)).pool(count + np.arange(len(index)))
 
 
-def _most_information(covariances: Covariances, counts: Array, limits: Limits) -> float:
+def _most_information(covariances: Covariances, counts: Array, brief: Brief) -> float:
     """Information is submodular: no run adds more to a design than to a part of it."""
+    limits = brief.limits
     posterior = RunsPosterior.before(covariances, limits.runs)
     runs = runs_of(counts)
     slots = covariances.earlier + np.arange(len(runs))
     slack = np.eye(covariances.q) * np.linalg.trace(covariances.own())[:, None, None]
     slack *= 2 * covariances.rounding + 8 * EPS * math.sqrt(len(posterior.whitener))
-    bounds = []
+    bounds: list[float] = []
     for part in (0 * counts, counts):
-        posterior = posterior.with_many(slots, runs) if part.any() else posterior
+        for block in column_ranges(len(runs) * bool(part.any()), tuning.LARGEST_BLOCK):
+            if brief.clock.is_up:
+                return min(bounds)
+            posterior = posterior.with_many(slots[block], runs[block])
         pivots = covariances.home.to_host(posterior.standings.added.pivot)
         gains = np.maximum(np.linalg.slogdet(pivots + slack)[1], 0)
         known = -value_of(covariances, part) if part.any() or covariances.earlier else 0.0

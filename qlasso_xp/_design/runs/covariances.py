@@ -69,8 +69,8 @@ class Covariances(ABC):
         The targets are predicted from the signals of `index`, by `coef` (k, r).
         """
 
-    def spectrum(self, measurements: int) -> Array:
-        """Return lower bounds on well over so many eigenvalues of the targets' covariance."""
+    def spectrum(self, measurements: int, work: float) -> Array:
+        """Bound well over so many eigenvalues of the targets' covariance, within some work."""
         return np.zeros(0)
 
     def with_earlier(self, index: Array) -> Array:

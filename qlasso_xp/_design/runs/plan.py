@@ -31,7 +31,7 @@ def plan_rows(question: Question, brief: Brief, stands_for: int = 0) -> Design:
     if (covariances := suited_covariances(question, brief, None, stands_for)) is not None:
         generosity = tuning.SKETCH_WORK if stands_for else 1
         return plan_few_runs(question, brief, covariances, None, generosity)
-    design = plan(question, brief)
+    design = plan(question, brief._replace(rival=_rival(question, brief)))
     if not question.is_information:
         return design
     counts, (*shape, m) = design._counts_on_host(), question.candidates.values.shape
@@ -51,19 +51,33 @@ def suited_covariances(
     """Return None where the parameters' side serves better, or alone can."""
     *shape, m = question.candidates.values.shape
     parameters = max(m, stands_for)
+    is_large = math.prod(shape) * parameters >= tuning.LARGE and parameters >= tuning.WIDE
+    if brief.goal or not (is_large or wide is not None):
+        return None
+    covariances = _covariances(question, brief, wide, parameters)
+    if covariances is None or covariances.strength > tuning.STRONGEST:
+        return None
+    return covariances.prepared()
+
+
+def _covariances(
+    question: Question, brief: Brief, wide: WidePrior | None, parameters: int
+) -> RowCovariances | None:
+    *shape, m = question.candidates.values.shape
     measurements = brief.limits.runs * math.prod(shape[1:]) + len(question.observed)
-    is_large = wide is not None or (
-        math.prod(shape) * parameters >= tuning.LARGE and parameters >= tuning.WIDE
-    )
-    needs_more = brief.goal or brief.limits.names or question.is_custom
-    is_plain = question.prior.exists and not needs_more
-    if not (is_large and is_plain and measurements < min(parameters, tuning.MOST_MEASUREMENTS)):
+    is_plain = question.prior.exists and not (brief.limits.names or question.is_custom)
+    if not (is_plain and measurements < min(parameters, tuning.MOST_MEASUREMENTS)):
         return None
     prior = wide or WidePrior.of(question.prior, m)
-    if prior.diagonal is None:
+    return None if prior.diagonal is None else RowCovariances(question, prior)
+
+
+def _rival(question: Question, brief: Brief) -> Array | None:
+    """Few runs with next to no noise mislead a relaxation. With a little more, they choose alike."""
+    covariances = _covariances(question, brief, None, question.candidates.values.shape[-1])
+    if covariances is None or not tuning.STRONG < covariances.strength < math.inf:
         return None
-    covariances = RowCovariances(question, prior)
-    return covariances.prepared() if covariances.strength <= tuning.STRONGEST else None
+    return search(covariances.weakened(tuning.STRONGEST).prepared(), brief)
 
 
 def plan_few_runs(

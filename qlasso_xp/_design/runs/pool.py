@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dpstrf
 
 from qlasso_backends import Array, Shortlists, host_backend
 
@@ -64,6 +65,11 @@ class Pool(Covariances):
     def relevances(self, index: Array, coef: Array) -> Array:
         residual = self._cross.T - coef.T @ self._gram[signals_of(index, self.q)]
         return blocks_of(residual, residual, self.q)
+
+    def by_information(self) -> Array:
+        """Order the candidates as greedy selection of single signals would, which is pivoting."""
+        order = (dpstrf(self._gram + np.eye(len(self._gram)))[1] - 1) // self.q
+        return order[np.sort(np.unique(order, return_index=True)[1])]
 
     @cached_property
     def _moments(self) -> Array:

@@ -66,6 +66,15 @@ class RowCovariances(Covariances):
             self.total = float(np.vdot(self._targets, self._spread_targets))
         return self
 
+    def weakened(self, strength: float) -> "RowCovariances":
+        """Add noise to every run that outweighs it by more than this."""
+        own = np.linalg.trace(self.own())[:, None, None]
+        earlier = np.vecdot(self._observed, self._prior.times(self._observed))[:, None]
+        self._precisions = self._precisions * np.sqrt(strength / np.maximum(own, strength))
+        self._observed = self._observed * np.sqrt(strength / np.maximum(earlier, strength))
+        del self._own
+        return self
+
     @property
     def strength(self) -> float:
         """The most by which a run outweighs its noise."""
@@ -177,7 +186,7 @@ class RowCovariances(Covariances):
         scores = backend.to_host(scores_of(self._candidates, backend.asarray(residuals.T / peak)))
         return (scores[:, None, None] * self._precisions * peak) ** 2
 
-    def spectrum(self, measurements: int) -> Array:
+    def spectrum(self, measurements: int, work: float) -> Array:
         if self._targets is None and self._prior.is_diagonal:
             return self._prior.diagonal
         # The eigenvalues of a part of a covariance are below those of the whole.

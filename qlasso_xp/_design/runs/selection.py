@@ -164,11 +164,9 @@ class RunsSelection:
         drawn = self._rng.choice(others, min(size // 2, len(others)), replace=False)
         return np.unique(np.concatenate([leaders.candidates[: size // 2], drawn, runs]))
 
-    def _within(
-        self, posterior: RunsPosterior, index: Array, count: int, runs: Array, **options: bool
-    ) -> Array:
+    def _within(self, posterior: RunsPosterior, index: Array, count: int, runs: Array) -> Array:
         room = self.limits.upper[index] - self._counts_at(posterior, index)
-        part = RunsSelection(posterior.pool(index, **options), Limits.of(count, room), self._rng)
+        part = RunsSelection(posterior.pool(index), Limits.of(count, room), self._rng)
         part.move_to(np.bincount(index.searchsorted(runs), minlength=len(index)))
         part.fill(Clock())
         if len(runs):
@@ -178,7 +176,10 @@ class RunsSelection:
     def _in_haste(self, empty: Array) -> Array:
         """Choose all the other runs with no more passes; many of them by information alone."""
         covariances, count = self.posterior.covariances, len(empty)
-        size = max(4 * count, tuning.POOL[0] // covariances.q)
+        size = max(2 * count, tuning.POOL[0] // covariances.q)
         index = self._working_set(self.posterior, self._leaders(self.posterior, size), size, NONE)
-        is_quick = count * size * covariances.q * covariances.r < tuning.LEAST_WALK
-        return self._within(self.posterior, index, count, NONE, has_targets=is_quick)
+        if count * size * covariances.q**2 * (covariances.r + count) < tuning.LEAST_WALK:
+            return self._within(self.posterior, index, count, NONE)
+        index = index[self.posterior.pool(index, has_targets=False).by_information()]
+        room = self.limits.upper[index] - self._counts_at(self.posterior, index)
+        return index[np.nonzero(np.arange(count)[:, None] < room)[1][:count]]

@@ -80,6 +80,8 @@ class Strategy:
             self._offer(init)
             if effort == 0 or self.brief.is_resumed:
                 return
+        if self.brief.rival is not None:
+            self._offer(self.brief.rival)
         try:
             self._offer(rounded := search.rounded())
         except NoneFoundError:
