@@ -10,12 +10,12 @@ from .._core.feasible import Bounds
 from .._core.problem import Model, largest_support
 from .sizes import pool_size
 
-# It holds at most so many weights between their bounds: on a CPU, and in a warp.
-THREAD_CAPACITY, WARP_CAPACITY = 1024, 256
+# It holds at most so many weights between their bounds: on a CPU, and in a block of a GPU.
+THREAD_CAPACITY, BLOCK_CAPACITY = 1024, 256
 # Beyond what an optimum needs, there is room for so many that tie.
 TIES = 64
 # Its pass over the candidates has at most so many products, and it copies at most so many entries.
-THREAD_PRODUCTS, WARP_PRODUCTS, MOST_ENTRIES = 2**30, 2**22, 2**24
+THREAD_PRODUCTS, BLOCK_PRODUCTS, MOST_ENTRIES = 2**30, 2**22, 2**24
 # A round offers at least so many candidates, and about this share of the root of the entries.
 FEWEST_OFFERS, OFFERED_SHARE = 6, 1 / 6
 # A call takes so many rounds, besides those in which every candidate could be offered a few times.
@@ -55,7 +55,7 @@ def is_on_a_cpu(backend: Backend) -> bool:
 
 
 def suits_kernel(backend: Backend, criterion: Criterion, sizes: Sizes) -> bool:
-    most = THREAD_PRODUCTS if is_on_a_cpu(backend) else WARP_PRODUCTS
+    most = THREAD_PRODUCTS if is_on_a_cpu(backend) else BLOCK_PRODUCTS
     fits = sizes.products <= most and sizes.n * sizes.q * sizes.m <= MOST_ENTRIES
     return fits and criterion in (LINEAR, DETERMINANT) and backend.kernels is not None
 
@@ -64,7 +64,7 @@ def kernel_settings(
     backend: Backend, criterion: Criterion, sizes: Sizes, tol: float, *, spreads_ties: bool = False
 ) -> NewtonSettings:
     n, q, m, r = sizes
-    most = THREAD_CAPACITY if is_on_a_cpu(backend) else WARP_CAPACITY
+    most = THREAD_CAPACITY if is_on_a_cpu(backend) else BLOCK_CAPACITY
     offers = max(FEWEST_OFFERS, m // (2 * q), int(OFFERED_SHARE * math.sqrt(n * m)))
     offers = min(offers, most // 4)
     # A step that is cut short leaves every member of its working set between the bounds.

@@ -29,10 +29,10 @@ FEW_PASSES_ENTRIES = 2**22
 # With several targets the direct driver serves the host up to so many products in a round.
 DIRECT_PRODUCTS = 2**19
 
-# One warp pivots on a problem, so its support is kept to this; to less if few warps are at work.
-WARP_SUPPORT, LONE_WARP_SUPPORT = 512, 64
-# A warp's pool has at least so many candidates.
-WARP_POOL = 512
+# One block pivots on a problem, so its support is kept to this; to less if few blocks are at work.
+BLOCK_SUPPORT, LONE_BLOCK_SUPPORT = 512, 64
+# A block's pool has at least so many candidates.
+BLOCK_POOL = 512
 
 
 def _count(data: Inputs) -> int:
@@ -94,7 +94,7 @@ def direct_capacity(data: Inputs) -> int:
     capacity = pivoting_capacity(data.shapes())
     if is_on_a_cpu(data.backend):
         return capacity
-    return min(capacity, WARP_SUPPORT if _count(data) > FEW_PROBLEMS else LONE_WARP_SUPPORT)
+    return min(capacity, BLOCK_SUPPORT if _count(data) > FEW_PROBLEMS else LONE_BLOCK_SUPPORT)
 
 
 def direct_pool_size(data: Inputs) -> int:
@@ -102,4 +102,4 @@ def direct_pool_size(data: Inputs) -> int:
     _, q, r = data.block_shape
     if is_on_a_cpu(data.backend) or m * p * q * r <= CACHED_ENTRIES:
         return p
-    return min(p, max(WARP_POOL, 2 * direct_capacity(data)))
+    return min(p, max(BLOCK_POOL, 2 * direct_capacity(data)))

@@ -95,6 +95,24 @@ def test_the_kernel_itself_solves_ordinary_problems(lib, shape, order, dtype, le
 
 
 @on_cupy
+@pytest.mark.parametrize("warps", [2, 4, 8])
+def test_teams_of_several_warps(lib, warps, monkeypatch, left_over):
+    for name, value in ("WIDEST_TEAM", warps), ("ENTRIES_PER_WARP", 1), ("CROWDING", 1000):
+        monkeypatch.setattr(f"qlasso_backends.cuda.launch.{name}", value)
+    A, targets = gaussian((67, 300), (9, 67))
+    result = qx.solve_batch(lib.array(np.asfortranarray(A)), lib.array(targets), 20.0)
+    assert_all_certified(A, targets, 20.0, result)
+    A, targets = gaussian((5, 300, 2), (9, 5, 3))
+    result = on_host(qx.solve_batch(lib.array(A), lib.array(targets), 2.0))
+    for target, *fields in zip(targets, *result, strict=True):
+        assert_certified(A, target, 2.0, qx.Result(*fields))
+    assert not left_over
+    store, queries = gaussian((200, 12), (2, 12))
+    found, plain = (qx.design_batch(x, 4, queries) for x in (lib.array(store), store))
+    np.testing.assert_allclose(host(found.variance), plain.variance)
+
+
+@on_cupy
 @pytest.mark.parametrize("dtype", TOLERANCES)
 @pytest.mark.parametrize("stacked", [False, True])
 @pytest.mark.parametrize("kind", KINDS)
@@ -130,7 +148,7 @@ def test_answers_stay_right_with_a_kernel_that_returns_nonsense(
 
 @each_library
 def test_a_support_beyond_the_capacity_goes_to_the_general_solver(lib, monkeypatch, left_over):
-    monkeypatch.setattr("qlasso_xp._tuning.routes.WARP_SUPPORT", 6)
+    monkeypatch.setattr("qlasso_xp._tuning.routes.BLOCK_SUPPORT", 6)
     A, targets = gaussian((20, 200), (10, 20))
     lams = np.where(np.arange(10) % 3, 2000, 0.1)
     programs = [qx.solve_batch, *[jax.jit(qx.solve_batch)] * (lib.name == "jax")]

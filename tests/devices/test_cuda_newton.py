@@ -1,4 +1,4 @@
-"""The Newton kernel in a warp, as each library reaches it: on a GPU, or on the stand-ins."""
+"""The Newton kernel in a block, as each library reaches it: on a GPU, or on the stand-ins."""
 
 import jax
 import numpy as np

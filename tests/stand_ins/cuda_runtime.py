@@ -32,7 +32,8 @@ COMPILER = ["g++", "-std=c++17", "-O1", "-w", "-fPIC", "-fpermissive", "-fno-str
 REPLACED = r"#include [<\"]cupy/(complex|carray|atomics|math_constants|cuda_workaround)\.\w+[>\"]"
 ONE_THREAD, IN_TURN, FIBRES = range(3)
 # By CUDA's numbers: the compute capability, the warp, the multiprocessors and the largest block.
-ATTRIBUTES = {75: 8, 76: 0, 10: 32, 16: 108, 1: 1024}
+# With few multiprocessors, a dozen problems have narrow teams, and two have wide ones.
+ATTRIBUTES = {75: 8, 76: 0, 10: 32, 16: 4, 1: 1024}
 DIRECTIONS = {1: "upload", 2: "download"}
 
 _sources, _kernels, _callbacks, _this_thread = [None], [None], [], threading.local()

@@ -71,21 +71,17 @@ template <class Best> TEAM Best team_best(Best best) {
     return across_warps(best, better);
 }
 
-// An array goes to shared memory while there is room, and else to global memory.
+// A team's part of the workspace. Shared memory gains nothing on the cache that it would take away.
 struct Arena {
-    double *shared, *global;
-    offset shared_left, global_left;
+    double *doubles;
+    offset left;
 };
 
-TEAM Arena arena_of(double *workspace, offset room, offset shared_room) {
-    extern __shared__ double shared[];
-    return {shared, workspace + 1 + blockIdx.x * room, shared_room, room};
+TEAM Arena arena_of(double *workspace, offset room) {
+    return {workspace + 1 + blockIdx.x * room, room};
 }
 
-TEAM void *reserve(Arena *arena, offset doubles) {
-    if (doubles <= arena->shared_left) return arena->shared + (arena->shared_left -= doubles);
-    return arena->global + (arena->global_left -= doubles);
-}
+TEAM void *reserve(Arena *arena, offset doubles) { return arena->doubles + (arena->left -= doubles); }
 
 TEAM double dot(const double *left, const double *right, size length) {
     double sum = 0;

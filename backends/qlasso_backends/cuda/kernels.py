@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 # As in `team/information.h`.
 RUN_LENGTH = 64
-# The warps of a launch, which are more than any card runs at once, and the doubles that all hold.
+# The teams of a launch, which are more than any card runs at once, and the doubles that all hold.
 MOST_TEAMS, WORKSPACE = 4096, 2**26
 # A launch has work for every multiprocessor from about so many blocks on.
 BUSY_BLOCKS = 2048
@@ -135,7 +135,7 @@ class CudaKernels(Kernels):
         return self.run("exchange", given, blanks, moves=moves, teams=teams)[0]
 
     def _teams(self, count: int, room: int) -> tuple[int, Blank]:
-        """Return how many warps to launch, and their doubles in a type that JAX always has."""
+        """Return how many teams to launch, and their doubles in a type that JAX always has."""
         teams = max(1, min(count, MOST_TEAMS, WORKSPACE // room))
         return teams, Blank((2 * (1 + teams * room),), self.xp.int32)
 

@@ -49,7 +49,10 @@ OPTIONS = ("--std=c++17",)
 WARP, SELECTING_THREADS = 32, 256
 # Asking for no more warps on a multiprocessor leaves each enough registers not to spill.
 RESIDENT_WARPS = {"pivot": 12, "newton": 8, "exchange": 8}
-SHARED_ROOM = 18432
+# A team has at most so many warps, and so many entries of its problem for each.
+WIDEST_TEAM, ENTRIES_PER_WARP = 8, 1024
+# A wider team pays even if this many times the warps are launched that can run at once.
+CROWDING = 1.1
 
 
 def source_of(name: str) -> str:
@@ -100,7 +103,7 @@ def pivot(buffers: dict[str, Buffer], *, capacity: int, tol: float, teams: int) 
         np.float64(tol),
         *map(np.int32, (A.itemsize == 4, count, m, p, n, capacity, MOST_OFFERED)),
     )
-    _in_teams("pivot", teams, workspace, arguments)
+    _in_teams("pivot", teams, m * n, workspace, arguments)
 
 
 def newton(buffers: dict[str, Buffer], *, settings: NewtonSettings, teams: int) -> None:
@@ -114,7 +117,7 @@ def newton(buffers: dict[str, Buffer], *, settings: NewtonSettings, teams: int) 
         np.float64(settings.tol),
         *map(np.int32, (*settings[1:], rows.itemsize == 4, *sizes)),
     )
-    _in_teams("newton", teams, workspace, arguments)
+    _in_teams("newton", teams, math.prod(rows.shape[1:]), workspace, arguments)
 
 
 def exchange(buffers: dict[str, Buffer], *, moves: Moves, teams: int) -> None:
@@ -124,20 +127,22 @@ def exchange(buffers: dict[str, Buffer], *, moves: Moves, teams: int) -> None:
         np.int64((workspace.shape[0] // 2 - 1) // teams),
         *map(np.int32, (correlations.itemsize == 4, *correlations.shape, *moves)),
     )
-    _in_teams("exchange", teams, workspace, arguments)
+    _in_teams("exchange", teams, correlations.shape[1] * moves.runs, workspace, arguments)
 
 
-def _in_teams(name: str, teams: int, workspace: Buffer, arguments: tuple[Any, ...]) -> None:
+def _in_teams(
+    name: str, teams: int, entries: int, workspace: Buffer, arguments: tuple[Any, ...]
+) -> None:
+    """Warps that other problems leave idle join the teams."""
+    resident = RESIDENT_WARPS[name] * _multiprocessors(cupy.cuda.runtime.getDevice())
+    most = max(1, min(CROWDING * resident / teams, entries / ENTRIES_PER_WARP, WIDEST_TEAM))
     cupy.cuda.runtime.memsetAsync(workspace.address, 0, 8, cupy.cuda.get_current_stream().ptr)
-    warps, room = _shape_of(name, teams)
-    kernel(name)((teams,), (warps * WARP,), (np.int64(room), *arguments), shared_mem=8 * room)
+    kernel(name)((teams,), (WARP * 2 ** int(math.log2(most)),), arguments)
 
 
-def _shape_of(name, teams):
-    import os
-
-    w = int(os.environ.get("WARPS", 1))
-    return w, min(w * SHARED_ROOM // RESIDENT_WARPS[name], 5888)
+@cache
+def _multiprocessors(device: int) -> int:
+    return cupy.cuda.Device(device).attributes["MultiProcessorCount"]
 
 
 def select_best(buffers: dict[str, Buffer], *, parts: int) -> None:

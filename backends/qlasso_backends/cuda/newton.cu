@@ -1,8 +1,7 @@
 // Solve a batch of designs, with a block for each. `launch.py` puts the headers before this.
 
 extern "C" __global__ void __launch_bounds__(RESIDENT_WARPS * WARP, 1)
-newton(offset shared_room,
-       const void *rows, const void *targets, const void *known, const void *lower,
+newton(const void *rows, const void *targets, const void *known, const void *lower,
        const void *upper, const void *start, void *weights, int *rounds, int *outcomes,
        double *workspace, offset room, offset rows_step, offset targets_step, offset known_step,
        offset lower_step, offset upper_step, offset start_step, double tol, int allowed,
@@ -15,11 +14,11 @@ newton(offset shared_room,
         {lower, lower_step}, {upper, upper_step}, {start, start_step},
         weights, rounds, outcomes,
     };
-    Arena arena = arena_of(workspace, room, shared_room);
+    Arena arena = arena_of(workspace, room);
     Newton solver;
     reserve_newton(&solver, &designs, &arena);
     // Then nothing is written, and the certificate refuses whatever is there.
-    if (arena.global_left < 0) return;
+    if (arena.left < 0) return;
     for (size problem; (problem = next_problem(workspace)) < count;)
         solve_design(&solver, &designs, problem);
 }

@@ -1,8 +1,7 @@
 // Pivot on a batch, with a block for each problem. `launch.py` puts the headers before this.
 
 extern "C" __global__ void __launch_bounds__(RESIDENT_WARPS * WARP, 1)
-pivot(offset shared_room,
-      const void *A, offset problem_stride, offset row_stride, offset column_stride,
+pivot(const void *A, offset problem_stride, offset row_stride, offset column_stride,
       const void *targets, const void *lams, const int *allowed, const void *start,
       const size *pools, void *coef, void *duals, int *rounds, int *outcomes, double *workspace,
       offset room, double tol, int is_single, size count, size m, size p, size n, size capacity,
@@ -28,12 +27,12 @@ pivot(offset shared_room,
     batch.rounds = rounds;
     batch.outcomes = outcomes;
 
-    Arena arena = arena_of(workspace, room, shared_room);
+    Arena arena = arena_of(workspace, room);
     Pivoting pivoting;
     reserve_pivoting(&pivoting, m, capacity, most_offered, &arena);
     pivoting.scores = (double *)reserve(&arena, n + (m + 1) / 2);
     // Then nothing is written, and the certificate refuses whatever is there.
-    if (arena.global_left < 0) return;
+    if (arena.left < 0) return;
     for (size problem; (problem = next_problem(workspace)) < count;)
         solve_problem(&pivoting, &batch, problem);
 }

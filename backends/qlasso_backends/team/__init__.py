@@ -1,1 +1,1 @@
-"""Kernels that are written once for a team: one CPU thread with its vector unit, or a CUDA warp."""
+"""Kernels that are written once for a team: one CPU thread, or a CUDA block."""

@@ -33,7 +33,6 @@ typedef struct {
 /* Room for the offers and a right side, in whole vector registers. */
 TEAM size width_for(size offered) { return (offered + 8) / 8 * 8; }
 
-/* What is used most comes first, as an arena may have a quick part. */
 TEAM void reserve_set(ActiveSet *set, size m, size capacity, size most_offered, Arena *arena) {
     size slots = capacity + most_offered;
     set->m = m;

@@ -86,7 +86,7 @@ def _spread(covariances: KernelCovariances, index: Array, target: Target, size: 
 
 def _strong(covariances: KernelCovariances, index: Array, size: int) -> Iterator[Array]:
     """Yield places that are spread among ever fewer of the sites that most outweigh their noise."""
-    strengths, each = covariances.own()[index, 0, 0], size // tuning.STRONG_SHARE
+    strengths, each = covariances.strengths()[index], size // tuning.STRONG_SHARE
     order, count = np.argsort(-strengths), len(index)
     while count > each:
         count = max(count // tuning.STRONG_SHARE, each)
@@ -102,7 +102,7 @@ def _near(
     """Draw sites near each sensor, the more likely the more their readings tell of it."""
     each = int(np.clip(tuning.NEAR_SITES // len(sensors), *tuning.NEAR_PER_SENSOR))
     reach = min(max(len(sites) // len(sensors), each), len(sites))
-    deviations = np.sqrt(1 + covariances.own()[sites, 0, 0])
+    deviations = np.sqrt(1 + covariances.strengths()[sites])
     drawn = [sensors]
     for run in column_ranges(len(sensors), BLOCK // len(sites)):
         likeness = np.abs(covariances.among(sensors[run], sites)) / deviations

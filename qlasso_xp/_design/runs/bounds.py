@@ -22,7 +22,7 @@ from ..._tuning.effort import ROUGH_GAP
 from ..read.allowed_counts import Limits
 from ..read.clock import Clock
 from ..read.options import Brief
-from .covariances import Covariances
+from .covariances import Covariances, traces_of
 from .pool import Pool, explaining_cost
 from .posterior import RunsPosterior, runs_of, value_of, whitener_for, whitener_of
 from .search import pool_size, width_of
@@ -57,7 +57,7 @@ def bound_of(covariances: Covariances, counts: Array, brief: Brief, work: float)
         if work <= 0 or best >= value * (1 - ROUGH_GAP / 10) or brief.clock.is_up or limits.names:
             break
         fractions, spent = _relaxed(covariances, fractions, gains, limits)
-        vectors = min(covariances.r, 2 * covariances.q * int(np.count_nonzero(fractions)))
+        vectors = min(covariances.r, 2 * covariances.q * int(np.count_nonzero(fractions > 0)))
         work -= spent + covariances.pass_cost * max(TRAFFIC, vectors)
     return Bound(best, fractions / fractions.sum())
 
@@ -66,14 +66,14 @@ def _largest(gains: Array, limits: Limits) -> float:
     """Bound Σ vᵢgᵢ over the counts within their bounds, for gains that are not negative."""
     host, size = host_backend(), min(limits.runs, len(gains))
     best = host.top_k(np.where(limits.upper > limits.lower, gains, -1.0), size)
-    index = np.union1d(best, np.flatnonzero(limits.lower))
+    index = np.union1d(best, np.flatnonzero(limits.lower > 0))
     lower, upper = limits.lower[index].astype(float), limits.upper[index].astype(float)
     return float(largest_sum(host, gains[index], lower, upper, min(limits.runs, upper.sum()))[0])
 
 
 def _spectral_bound(covariances: Covariances, limits: Limits, clock: Clock) -> float:
     earlier = covariances.with_earlier(np.arange(0))
-    strength = _largest(np.linalg.trace(covariances.own()), limits) * (1 + covariances.rounding)
+    strength = _largest(covariances.strengths(), limits) * (1 + covariances.rounding)
     strength += np.trace(covariances.among(earlier, earlier))
     measurements = (limits.runs + len(earlier)) * covariances.q
     spectrum = covariances.spectrum(measurements, clock.work_left())
@@ -94,7 +94,7 @@ def _dual_bound(
     covariances: Covariances, counts: Array, limits: Limits
 ) -> tuple[float, float, Array]:
     """Return the bound at the residuals of some fractional counts, their value, and the gains."""
-    used, total = np.flatnonzero(counts), covariances.total
+    used, total = np.flatnonzero(counts > 0), covariances.total
     index, known = covariances.with_earlier(used), covariances.earlier * covariances.q
     gram, cross = covariances.among(index, index), covariances.cross(index)
     whitener = whitener_for(gram, np.r_[np.ones(covariances.earlier), counts[used]])
@@ -107,8 +107,8 @@ def _dual_bound(
     terms = total + np.sum((np.sqrt(gram.diagonal()) @ np.abs(coef)) ** 2)
     error = 8 * EPS * math.sqrt(len(gram)) * terms
     slack = covariances.rounding * math.sqrt(max(size, 0)) + error / math.sqrt(terms or 1.0)
-    gains = np.maximum(np.linalg.trace(covariances.relevances(index, coef)), 0)
-    gains = (np.sqrt(gains) + slack * np.sqrt(np.linalg.trace(covariances.own()))) ** 2
+    gains = np.maximum(traces_of(covariances.relevances(index, coef)), 0)
+    gains = (np.sqrt(gains) + slack * np.sqrt(covariances.strengths())) ** 2
     spread = size + error + np.sum(residual[:known] ** 2) + _largest(gains, limits)
     return (max(alignment - error, 0) ** 2 / spread if spread > 0 else 0.0), alignment, gains
 
@@ -118,9 +118,10 @@ def _relaxed(
 ) -> tuple[Array, float]:
     """Improve fractional counts on their support and the largest gains. Also return the work."""
     host, runs = host_backend(), limits.runs
-    ranks = np.where(limits.upper > 0, gains / (gains.max() or 1.0), -1.0)
-    size = int(np.count_nonzero(counts)) + min(pool_size(covariances, runs), 8 * runs + 64) // 2
-    index = host.top_k(ranks + 2 * (counts > 0), min(size, covariances.p))
+    used, ranks = np.flatnonzero(counts > 0), np.where(limits.upper > 0, gains, -1.0)
+    ranks[used] = np.inf
+    size = len(used) + min(pool_size(covariances, runs), 8 * runs + 64) // 2
+    index = host.top_k(ranks, min(size, covariances.p))
     pool = _after_the_earlier(covariances, index)
     lower, upper = limits.lower[index].astype(float), limits.upper[index].astype(float)
 
@@ -159,7 +160,7 @@ def _most_information(covariances: Covariances, counts: Array, brief: Brief) -> 
     posterior = RunsPosterior.before(covariances, limits.runs)
     runs = runs_of(counts)
     slots = covariances.earlier + np.arange(len(runs))
-    slack = np.eye(covariances.q) * np.linalg.trace(covariances.own())[:, None, None]
+    slack = np.eye(covariances.q) * covariances.strengths()[:, None, None]
     slack *= 2 * covariances.rounding + 8 * EPS * math.sqrt(len(posterior.whitener))
     bounds: list[float] = []
     for part in (0 * counts, counts):

@@ -42,6 +42,10 @@ class Covariances(ABC):
     def own(self) -> Array:
         """Return each candidate's covariance with itself, (p, q, q)."""
 
+    def strengths(self) -> Array:
+        """Return by how much each candidate outweighs its noise."""
+        return traces_of(self.own())
+
     @abstractmethod
     def among(self, left: Array, right: Array) -> Array:
         """Return the covariances between the signals of some candidates, in float64."""
@@ -86,6 +90,10 @@ def blocks_of(left: Array, right: Array, q: int, backend: Backend = Covariances.
         xp.moveaxis(xp.reshape(x, (*x.shape[:-1], -1, q)), -3, -1) for x in (left, right)
     )
     return left @ right.mT
+
+
+def traces_of(blocks: Array) -> Array:
+    return blocks[..., 0, 0] if blocks.shape[-1] == 1 else np.linalg.trace(blocks)
 
 
 def diagonal_blocks(matrix: Array, q: int) -> Array:

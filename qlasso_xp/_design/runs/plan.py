@@ -73,7 +73,7 @@ def _covariances(
 
 
 def _rival(question: Question, brief: Brief) -> Array | None:
-    """Few runs with next to no noise mislead a relaxation. With a little more, they choose alike."""
+    """Runs with next to no noise mislead a relaxation. A little more changes few choices."""
     covariances = _covariances(question, brief, None, question.candidates.values.shape[-1])
     if covariances is None or not tuning.STRONG < covariances.strength < math.inf:
         return None

@@ -33,7 +33,7 @@ def whitener_for(gram: Array, counts: Array) -> Array:
 
 
 def runs_of(counts: Array) -> Array:
-    used = np.flatnonzero(counts)
+    used = np.flatnonzero(counts > 0)
     return np.repeat(used, counts[used])
 
 

@@ -68,7 +68,7 @@ class RowCovariances(Covariances):
 
     def weakened(self, strength: float) -> "RowCovariances":
         """Add noise to every run that outweighs it by more than this."""
-        own = np.linalg.trace(self.own())[:, None, None]
+        own = self.strengths()[:, None, None]
         earlier = np.vecdot(self._observed, self._prior.times(self._observed))[:, None]
         self._precisions = self._precisions * np.sqrt(strength / np.maximum(own, strength))
         self._observed = self._observed * np.sqrt(strength / np.maximum(earlier, strength))
@@ -79,7 +79,7 @@ class RowCovariances(Covariances):
     def strength(self) -> float:
         """The most by which a run outweighs its noise."""
         earlier = np.vecdot(self._observed, self._prior.times(self._observed))
-        return float(max(np.linalg.trace(self.own()).max(), earlier.max(initial=0)))
+        return float(max(self.strengths().max(), earlier.max(initial=0)))
 
     def _target_rows(self) -> Array | None:
         target, given, host = self._question.target, self._given, host_backend()
