@@ -62,7 +62,8 @@ def pytest_ignore_collect(collection_path, config):
 def pytest_collection_modifyitems(config, items):
     def is_for_a_device(item):
         library = getattr(item, "callspec", None) and item.callspec.params.get("lib")
-        return library in DEVICES or item.path.parent.name == "devices"
+        is_jax_on_a_gpu = library == "jax" and jax.default_backend() == "gpu"
+        return library in DEVICES or is_jax_on_a_gpu or item.path.parent.name == "devices"
 
     if config.getoption("--stand-ins") or config.getoption("--devices"):
         items[:] = filter(is_for_a_device, items)

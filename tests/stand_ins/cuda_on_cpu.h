@@ -36,6 +36,10 @@ template <class T> T __shfl_xor_sync(unsigned, T value, int mask, int = 32) {
     return value;
 }
 
+template <class T> T __shfl_sync(unsigned lanes, T value, int source) {
+    return __shfl_xor_sync(lanes, value, threadIdx.x % 32 ^ source);
+}
+
 template <class To, class From> To same_bits(From from) {
     To to;
     memcpy(&to, &from, sizeof to);

@@ -24,8 +24,7 @@ typedef long long offset;
 #define ABREAST 4
 
 TEAM bool meet() {
-    if (blockDim.x > WARP) __syncthreads();
-    else __syncwarp();
+    __syncthreads();
     return true;
 }
 
@@ -135,6 +134,33 @@ TEAM void cross_products(const double *left, size count, const double *right, si
     EACH(pair, count * others) {
         size i = pair / others, j = pair % others;
         out[i * stride + j] = lone_dot(left + i * m, right + j * m, m);
+    }
+}
+
+// Solve with an upper triangle, whose columns are at some places or else in order. A warp takes a
+// run of rows, with a lane for each, and then the rows above lose what that run gives them.
+ROUTINE void solve_upper(const double *upper, size stride, const size *places, size order,
+                         const double *right, double *solution) {
+    auto entry = [=](size i, size k) { return upper[i * stride + (places ? places[k] : k)]; };
+    EACH(i, order) solution[i] = right[i];
+    for (size stop = order; stop > 0; stop -= WARP) {
+        size first = max(stop - WARP, 0);
+        EACH_WARP(only, 1, 1) {
+            size i = min(first + LANE, stop - 1);
+            double rest = solution[i], inverse = 1 / entry(i, i);
+#pragma unroll 4
+            for (size k = stop - 1; k > first; k--) {
+                double factor = entry(i, k), known = __shfl_sync(ALL_LANES, rest * inverse, k - first);
+                if (i < k) rest -= factor * known;
+            }
+            if (first + LANE < stop) solution[i] = rest * inverse;
+        }
+        EACH(i, first) {
+            double rest = solution[i];
+#pragma unroll 8
+            FOR(k, WARP) rest -= entry(i, first + k) * solution[first + k];
+            solution[i] = rest;
+        }
     }
 }
 

@@ -10,7 +10,7 @@ ROUTINE void multiply(Factors left, size count, size depth, const double *right,
     if (count == 1) {
         EACH(j, length) {
             double sum = 0;
-#pragma unroll 8
+#pragma unroll 4
             FOR(t, depth) sum += left.entries[t * left.step] * right[t * stride + j];
             store(out + j, sum, mode);
         }

@@ -30,11 +30,7 @@ TEAM void solve_forward(const Factor *factor, double *rows, size stride, size co
 
 /* Write R⁻¹w. */
 TEAM void solve_backward(const Factor *factor, double *solution) {
-    for (size i = factor->order - 1; i >= 0; i--) {
-        const double *row = row_of(factor, i);
-        double known = dot(row + i + 1, solution + i + 1, factor->order - i - 1);
-        ONCE solution[i] = (factor->half[i] - known) / row[i];
-    }
+    solve_upper(factor->upper, factor->stride, 0, factor->order, factor->half, solution);
 }
 
 TEAM void append_column(Factor *factor, const double *column, size stride, double pivot,

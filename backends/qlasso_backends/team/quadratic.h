@@ -180,13 +180,7 @@ TEAM Best blocked_step(Quadratic *qp) {
     size order = qp->order;
     const size *members = qp->members;
     double *step = qp->step;
-    for (size i = order - 1; i >= 0; i--) {
-        const double *row = qp->factor + i * qp->stride;
-        double known = 0, inverse = 1 / row[members[i]];
-        EACH(k, order - i - 1) known += row[members[i + 1 + k]] * step[i + 1 + k];
-        known = team_sum(known);
-        ONCE step[i] = (qp->half_slopes[i] - known) * inverse;
-    }
+    solve_upper(qp->factor, qp->stride, members, order, qp->half_slopes, step);
     Best block = {-1, -1};
     EACH(i, order) {
         size j = members[i];

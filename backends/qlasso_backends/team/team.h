@@ -10,7 +10,7 @@
      EACH_COLUMN(i, rows, j, columns)    the same over a matrix; one member has all of a column
      team_sum, team_most, team_least, team_best    of one number from each member
      Arena, reserve  working memory
-     dot, products, subtract_rows, cross_products, rotate, multiply, list_positive
+     dot, products, subtract_rows, cross_products, solve_upper, rotate, multiply, list_positive
                      the innermost loops
 
    Every member holds the same scalars. Arrays are written within EACH alone, so they may be read

@@ -91,3 +91,15 @@ static void code_cross_products(const int8_t *codes, size m, size count,
         FOR(k, 4) FOR(l, 4) out[l * TILE + LEAST(i + k, count - 1)] = sums[k][l];
     }
 }
+
+/* Solve with an upper triangle, whose columns are at some places or else in order. */
+TEAM void solve_upper(const double *upper, size stride, const size *places, size order,
+                      const double *right, double *solution) {
+    for (size i = order - 1; i >= 0; i--) {
+        const double *row = upper + i * stride, *later = solution + i + 1;
+        double known = 0, inverse = 1 / row[places ? places[i] : i];
+        if (places) FOR(k, order - i - 1) known += row[places[i + 1 + k]] * later[k];
+        else known = dot(row + i + 1, later, order - i - 1);
+        solution[i] = (right[i] - known) * inverse;
+    }
+}
