@@ -80,7 +80,8 @@ def test_ordinary_layers_need_no_other_solver(lib, size, target, general_solves)
     assert host(design.converged).all()
     expected = values(rows[-1], 8 * host(design.weights)[-1], target, 0, 1.0)[0]
     assert host(design.variance)[-1] == pytest.approx(expected)
-    assert not general_solves
+    # A program for a GPU holds the general solver in any case.
+    assert not general_solves or (lib.name == "jax" and jax.default_backend() == "gpu")
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

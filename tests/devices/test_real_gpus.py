@@ -70,6 +70,7 @@ def test_more_entries_than_32_bits_count(lib):
     rows = library.tile(lib.array(block / 2), (p // len(block), 1))
     rows[-len(block) :] = lib.array(block)
     plain = qx.solve_batch(block.T, targets, 1.0)
+    targets = lib.array(targets)
     np.testing.assert_allclose(host(qx.solve_batch(rows.T, targets, 1.0).value), plain.value, 2e-4)
     assert float(qx.solve(rows.T, targets[0], 1.0).value) == pytest.approx(plain.value[0], rel=2e-4)
     assert host(qx.design_batch(rows, 3, targets).indices).min() >= p - len(block)
