@@ -98,11 +98,12 @@ def _bandwidths(device: Device, order: str, quick: bool) -> list[float]:
     """Return the gigabytes a second of a pass and of a copy, which both reads and writes."""
     shape = (10_000, 32) if quick else (2**21, 128)
     rows = np.random.default_rng(0).random(shape, np.float32)
-    A = device.put(rows).T if order == "rows" else device.put(np.ascontiguousarray(rows.T))
+    stored = device.put(rows if order == "rows" else np.ascontiguousarray(rows.T))
+    A = stored.T if order == "rows" else stored
     dual, backend = device.put(np.ones((shape[1], 1), np.float32)), backend_for({"A": A})
     with backend.scope():
         _, reading, scores = _timed(partial(scores_of, candidates_of(backend, A), dual), device)
-        _, copying, _ = _timed(partial(backend.xp.negative, A), device)
+        _, copying, _ = _timed(partial(backend.xp.negative, stored), device)
         np.testing.assert_allclose(backend.to_host(scores)[:99], rows[:99].sum(axis=1), rtol=1e-4)
     speeds = rows.nbytes / reading / 1e9, 2 * rows.nbytes / copying / 1e9
     return [*speeds, speeds[0] / speeds[1]]

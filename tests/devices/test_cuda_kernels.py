@@ -235,6 +235,20 @@ def test_the_best_of_each_row(lib, shape, k, dtype):
         np.testing.assert_array_equal(best, np.sort(values)[..., -k:])
 
 
+@pytest.mark.parametrize("lib", ["jax-cuda"], indirect=True)
+def test_jax_selects_a_batchs_pools_by_the_kernel(lib, monkeypatch):
+    top_k, calls = CudaKernels.top_k, []
+    monkeypatch.setattr(CudaKernels, "top_k", lambda *x: calls.append(1) or top_k(*x))
+    monkeypatch.setattr("qlasso_backends.xla.backend.SELECTED_ENTRIES", 1000)
+    monkeypatch.setattr("qlasso_xp._tuning.batches.chunk_size", lambda *_: 2)
+    store, queries = gaussian((2000, 12), (4, 12))
+    found = qx.design_batch(lib.array(store), 3, queries)
+    for query, rows, variance in zip(queries, store[host(found.indices)], found[1], strict=True):
+        assert variance == pytest.approx(query @ np.linalg.solve(np.eye(12) + rows.T @ rows, query))
+    assert host(found.variance).mean() <= 1.02 * qx.design_batch(store, 3, queries).variance.mean()
+    assert calls
+
+
 def test_without_a_working_compiler_the_general_solver_serves(monkeypatch, left_over):
     lib = library_named("cupy")
     from qlasso_backends.cuda import kernels, launch

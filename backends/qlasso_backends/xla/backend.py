@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..cuda.kernels import obstacle
+from ..cuda.kernels import MOST_CANDIDATES, obstacle
 from ..generic.backend import Backend
 from ..generic.kernels import Kernels
 from ..shapes import Array
@@ -19,6 +19,9 @@ from .control import JaxControl, is_tracing
 from .kernels import XlaCudaKernels, XlaHostKernels
 from .linalg import JaxLinalg
 from .passes import FUSED_SUM, JaxPasses
+
+# On a GPU, XLA sorts whole rows for their best. From so many entries on, our selection is quicker.
+SELECTED_ENTRIES = 2**22
 
 
 def default_sharding() -> Any:
@@ -144,6 +147,9 @@ class JaxBackend(Backend):
         return jnp.where(squares == 0, 0.0, jnp.sqrt(jnp.where(squares == 0, 1.0, squares)))
 
     def top_k(self, values: Array, k: int) -> Array:
+        is_long = values.size >= SELECTED_ENTRIES and 0 < k <= values.shape[-1] <= MOST_CANDIDATES
+        if self.platform == "cuda" and is_long and self.kernels is not None:
+            return self.kernels.top_k(lax.stop_gradient(values).astype(jnp.float32), k)
         # float32 is the only dtype that a CPU ranks without sorting it in full.
         return jnp.sort(lax.top_k(values.astype(jnp.float32), k)[1]).astype(int)
 

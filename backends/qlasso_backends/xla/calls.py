@@ -59,7 +59,7 @@ def _wait_for_calls() -> None:
 
 def call(target: str, inputs: Sequence[Array], blanks: Sequence[Blank], **attribute: Any) -> Any:
     shapes = [jax.ShapeDtypeStruct(*blank) for blank in blanks]
-    return jax.ffi.ffi_call(target, shapes)(*inputs, **attribute)
+    return jax.ffi.ffi_call(target, shapes, vmap_method="sequential")(*inputs, **attribute)
 
 
 def call_python(name: str, task: Task, inputs: Sequence[Array], blanks: Sequence[Blank]) -> Any:
