@@ -100,7 +100,6 @@ MECHANISMS = {
         off(site_search, _refined=lambda _, counts, __: counts),
         ("large field",),
     ),
-    "coarse runs in blocks": (off(runs, COARSE_BLOCK=1), ("large field",)),
     "a trial of greedy selection": (off(batches, TRIAL=10**6), ("batch",)),
     "a batch's walks": (off(batches, WALKS=0), ("batch",)),
     "conjugate gradients": (

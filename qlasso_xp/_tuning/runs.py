@@ -28,9 +28,8 @@ ROUNDS, WORTH_A_ROUND = 8, 0.003
 # With work for fewer steps than this for each run, runs are redrawn instead,
 # up to so often in vain.
 STEPS_PER_RUN, REDRAWS_IN_VAIN = 0.5, 3
-# A long walk fits the errors of a coarse form, so there it gets this share of the effort. Before
-# it, so many greedy runs share a pass.
-COARSE_EFFORT, COARSE_BLOCK = 0.4, 8
+# A long walk fits the errors of a coarse form, so there it gets this share of the effort.
+COARSE_EFFORT = 0.4
 
 # The exchange kernel gets this share of a tabu search's work, since a new pool then gains more.
 KERNEL_SHARE = 0.5

@@ -32,11 +32,13 @@ def search(
         brief = brief._replace(effort=tuning.COARSE_EFFORT * brief.effort)
     can_walk = bool(brief.effort) and _can_walk(covariances, limits, brief.effort)
     only_walks = is_coarse and can_walk and suits_the_kernel(covariances, limits)
+    # A sweep in blocks is dear, and the finer form that follows a coarse start has its own.
+    is_swept_later = is_coarse and start is None and selection.block > 1
     counts = start
     if counts is None:
         selection.move_to(limits.lower)
-        counts = selection.fill(clock.with_grace(), tuning.COARSE_BLOCK if only_walks else 1)
-    if not (clock.is_up or only_walks):
+        counts = selection.fill(clock.with_grace())
+    if not (clock.is_up or only_walks or is_swept_later):
         selection.move_to(counts)
         sweeps = math.ceil(general.SWEEPS * min(brief.effort, 1))
         if selection.block > 1:

@@ -75,12 +75,12 @@ class RunsSelection:
         coming = runs_of(np.maximum(change, 0))
         self.posterior = self.posterior.with_many(self._empty_slots()[: len(coming)], coming)
 
-    def fill(self, clock: Clock, block: int = 1) -> Array:
-        """Add the best candidates, so many or more at a time, and return the counts."""
+    def fill(self, clock: Clock) -> Array:
+        """Add the best candidates, and return the counts."""
         while len(empty := self._empty_slots()):
             if clock.is_up:
                 return self.counts + np.bincount(self._in_haste(empty), minlength=len(self.counts))
-            slots = empty[: max(block, self.block)]
+            slots = empty[: self.block]
             chosen = self._chosen(self.posterior, len(slots), NONE)
             self.posterior = self.posterior.with_runs(slots, chosen)
             clock.note("selection", f"{len(empty) - len(slots):,} runs to go")
