@@ -16,6 +16,7 @@ from .measure import duality_gap, host
 TOLERANCES = {"float32": 1e-4, "float64": 1e-8}
 # So many members of a batch are judged, besides the statuses of all.
 JUDGED = 32
+STEP = 1e-6
 # Multiplicative updates weight a copy of A for each problem, and get at most so many numbers.
 MOST_WEIGHTED = 2**28
 
@@ -59,27 +60,26 @@ def _layer(rows: Matrix) -> Iterator[Case]:
     def designs(rows: Any) -> Any:
         return qx.approximate_design(rows, 10, prior_cov=1.0, repeats=False, stacked=True)
 
-    def covariances(found: Any) -> Matrix:
-        return _covariances(np.sqrt(10 * host(found.weights))[..., None] * rows)
-
     def check(found: Any, expected: Any, _: str) -> None:
-        np.testing.assert_allclose(host(found.variance), np.linalg.trace(covariances(found)), 1e-3)
+        covariances = _covariances(np.sqrt(10 * host(found.weights))[..., None] * rows)
+        np.testing.assert_allclose(host(found.variance), np.linalg.trace(covariances), 1e-3)
         np.testing.assert_allclose(host(found.variance), expected.variance, 1e-3)
 
-    def slopes(found: Any) -> Matrix:
-        """At an optimum the weights may be held fixed."""
-        covariance = covariances(found)
-        return -20 * host(found.weights)[..., None] * rows @ covariance @ covariance
+    change = np.random.default_rng(1).standard_normal(rows.shape)
+
+    def loss(rows: Any) -> Any:
+        return (designs(rows).weights ** 2).sum()
 
     def gradient(device: Device) -> Callable[..., Any]:
-        if device.gradient is None:
-            return lambda rows: slopes(designs(rows))
-        return device.compiled(partial(device.gradient, lambda x: designs(x).variance.sum()))
+        """Without derivatives of its own, a library gives one slope by differences, in float64."""
+        if device.gradient is not None:
+            return device.compiled(partial(device.gradient, loss))
+        step = device.put(STEP * change)
+        return lambda rows: (loss(rows + step) - loss(rows - step)) / (2 * STEP)
 
-    def check_slopes(found: Any, expected: Matrix, _: str) -> None:
-        np.testing.assert_array_less(
-            np.linalg.norm(host(found) - expected), 0.02 * np.linalg.norm(expected)
-        )
+    def check_slopes(found: Any, expected: Any, _: str) -> None:
+        slope = np.sum(host(found) * change) if found.ndim else host(found)
+        np.testing.assert_allclose(slope, expected, 0.02)
 
     def unrolled(device: Device) -> Callable[..., Any]:
         return device.compiled(partial(unrolled_weights, n=10))
@@ -91,7 +91,7 @@ def _layer(rows: Matrix) -> Iterator[Case]:
 
     name = f"{len(rows):,} of {rows.shape[1]} × {rows.shape[2]}"
     yield Case(f"the layer, {name}", (rows,), lambda x: x.compiled(designs), check, unrolled)
-    yield Case("and its gradient", (rows,), gradient, check_slopes, unrolled_gradient)
+    yield Case("and its weights' gradient", (rows,), gradient, check_slopes, unrolled_gradient)
 
 
 def _picks(store: Matrix, queries: Matrix, n: int) -> Case:
