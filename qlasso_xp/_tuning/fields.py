@@ -18,7 +18,8 @@ FLOAT32_ENTRIES, FLOAT32_NOISE = 2**22, 1e-3
 EXACT_PAIRS, EXACT_READS = 2**25, 4e9
 # Otherwise it first sees so many pairs and targets, with at least so many of each for a sensor.
 COARSE_PAIRS, COARSE_TARGETS, PER_SENSOR = 2**22, 4096, 7
-# One in so many more are among the strongest one in so many sites, and so on among those.
+# It adds sites of high signal-to-noise ratio, from ever smaller top groups that shrink by this
+# factor. Each group adds at most the number of sites over this.
 STRONG_SHARE = 8
 # Then it sees so many targets, and sites near the sensors: so many, and between these for each.
 FINE_TARGETS, NEAR_SITES, NEAR_PER_SENSOR = 8192, 1400, (6, 24)

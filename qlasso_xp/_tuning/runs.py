@@ -2,7 +2,8 @@
 
 # It serves rows of at least so many numbers and parameters, for fewer than so many measurements.
 LARGE, WIDE, MOST_MEASUREMENTS = 2**20, 48, 2048
-# By how much a run may outweigh its noise. From the second on, it also offers a start to the rest.
+# The highest signal-to-noise ratio that it takes, and the lowest at which it offers a design as a
+# start to the search on the parameters' side.
 STRONGEST, STRONG = 1e10, 1e8
 # The numbers in a block of products, and the most signals whose covariances are written out.
 BLOCK, MOST_SIGNALS = 2**23, 4096

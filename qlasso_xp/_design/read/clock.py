@@ -9,7 +9,7 @@ from ..._driver.report import Note
 # What must be done may overrun the limit by the first, and gets the second however late it starts.
 # That leaves a second of the three that users are promised for scoring the design.
 GRACE_SECONDS, LEAST_SECONDS = 2.0, 0.3
-# What a laptop does in large products.
+# A cautious estimate of the multiplications in large products.
 WORK_PER_SECOND = 1.5e10
 
 
