@@ -183,7 +183,7 @@ def _is_compiled_whole(batch: Inputs, options: Options) -> bool:
         return False
     if takes_the_hosts_route(backend, options) and pays_to_leave_xla(batch):
         return False
-    is_large = not batch.candidates.is_shared or keeps_state_on_device(batch, options)
+    is_large = keeps_state_on_device(batch, options)
     return is_large and not suits_direct(batch, options)
 
 

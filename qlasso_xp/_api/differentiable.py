@@ -1,10 +1,9 @@
 """Solves with their implicit derivative, under a trace or under PyTorch's autograd."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
-from qlasso_backends import Array, Stack, Stacked
+from qlasso_backends import Array, candidates_of
 
 from .._core.derivatives import result_tangents
 from .._core.inputs import Inputs
@@ -75,30 +74,23 @@ def _changes_of_each(
 ) -> Result:
     """A compiled program reserves room for the widest support, so it takes a chunk at a time."""
 
-    def one(data: Inputs, result: Result, dK: Array, dlam: Array, *, dA: Array) -> Result:
-        return _changes(data, result, (dA, dK, dlam), options)
-
-    def of_a_stack(data: Inputs, result: Result, dK: Array, dlam: Array, own: Stack) -> Result:
-        return one(data, result, dK, dlam, dA=_matrix(data, own))
-
     dA, *others = changes
-    if dA is not None and not batch.candidates.is_shared:
-        return each_alone(of_a_stack, batch, results, *others, dA)
-    return each_alone(partial(one, dA=dA), batch, results, *others)
+    common, own = (None, None) if dA is None else candidates_of(batch.backend, dA).split()
+
+    def one(data: Inputs, result: Result, dK: Array, dlam: Array, own: Any) -> Result:
+        own_dA = None if dA is None else batch.candidates.of_one(common, own)
+        return _changes(data, result, (own_dA, dK, dlam), options)
+
+    return each_alone(one, batch, results, *others, own)
 
 
 def each_alone(function: Callable[..., Result], batch: Inputs, *others: Any) -> Result:
     """Vectorise ``function(one problem, its part of the others)`` under a trace."""
     backend = batch.backend
+    candidates = batch.candidates
 
-    def one(A: Array, own: Stack | None, target: Array, lam: Array, *others: Any) -> Result:
-        A = A if own is None else _matrix(batch, own)
-        return function(Inputs(backend, A, target, lam), *others)
+    def one(common: Any, own: Any, target: Array, lam: Array, *others: Any) -> Result:
+        return function(Inputs(backend, candidates.of_one(common, own), target, lam), *others)
 
-    A = (batch.A, None) if batch.candidates.is_shared else (None, batch.A)
+    A = candidates.split()
     return backend.control.map_batch(one, traced_chunk(batch), *A, *batch[2:], *others)
-
-
-def _matrix(data: Inputs, own: Stack) -> Array:
-    """Return the A of one problem of a stack, whose rows have lost their batch axis."""
-    return Stacked(data.backend, Stack(own.rows[None])).side_by_side()

@@ -108,7 +108,7 @@ def _reconsidered(
         return found._replace(n_iter=result.n_iter, status=Status(shortfall.status[0])), shortfall
     p, q, r = data.block_shape
     m = data.A.shape[0]
-    each = q * (m * (support if data.candidates.is_shared else p) + p * r)
+    each = max(m * support * q, data.candidates.own_entries()) + p * q * r
     parts = [
         judge(data.members(backend.integers(short[run])), backend.members(result, short[run]))
         for run in column_ranges(len(short), DENSE_ELEMENTS // each)
@@ -203,21 +203,18 @@ class EagerSolve:
         else:
             norms, largest, scores = survey(candidates, backend.asarray(iterate.dual))
             check_norms(candidates, norms, largest, first)
-            self._squared_norms = norms if candidates.is_shared else None
+            # Without a batch axis they serve every chunk.
+            self._squared_norms = norms if norms.ndim == 1 else None
         return first_cohort(self.source, all_alive(model, norms), members, scores, self.options)
 
     def _coarse_copy(self, model: Model, dual: Array) -> CoarseCopy | None:
         """Make the first pass one that also rounds A to 8 bits, where pivoting gains by that."""
-        backend, A = model.backend, model.A
-        if (
-            self.options.method != "auto"
-            or not model.candidates.is_shared
-            or not (can_pivot(model, backend) and pays_to_round(A.shape))
-        ):
+        is_of_use = can_pivot(model, model.backend) and pays_to_round(model.A.shape)
+        if self.options.method != "auto" or not is_of_use:
             return None
         if not self.batched and prior_dominates(model):
             return None
-        coarse = self.source.coarse = host_backend(backend).passes.coarse_copy(A, dual[:, 0])
+        coarse = self.source.coarse = model.candidates.coarse_copy(dual[:, 0])
         if coarse is not None:
             self._squared_norms = norms = coarse.squared_norms
             check_norms(model.candidates, norms, norms.max())
@@ -282,9 +279,12 @@ class EagerSolve:
         problem = cohort.problem
         members = cohort.members
         found = []
-        shared = Homotopy(problem) if problem.candidates.is_shared else None
+        prepared_for = None
         for row in np.ndindex(problem.lam.shape):
-            homotopy = shared or Homotopy(problem.members(*row))
+            one = problem.members(*row) if row else problem
+            if one.A is not prepared_for:
+                homotopy = Homotopy(one)
+                prepared_for = one.A
             task = Task(*(x[row] for x in members.task))
             first = cohort.scores[row] if homotopy.shares_scores else None
             path, scores = homotopy.follow(

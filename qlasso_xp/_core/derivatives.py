@@ -145,16 +145,14 @@ def _solve_on_support(
     xp = model.xp
     lam = model.lam
     index = backend.top_k(xp.astype(weights > 0, backend.dtype), size)
-    part = model.restrict(index)
     weights = backend.take(weights, index)
     root = _each(xp.sqrt(lam), 3)
     # In units where λ = 1, no power of the data's scale can overflow.
     if lam.ndim:
-        own = part.candidates.gather(index) if part.candidates.is_shared else part.A
-        A = Stack(own.rows / root)
+        A = Stack(model.candidates.gather(index).rows / root)
     else:
-        A = part.A / xp.sqrt(lam)
-    part = replace(part, A=A, lam=xp.ones_like(lam))
+        A = model.restrict(index).A / xp.sqrt(lam)
+    part = replace(model, A=A, lam=xp.ones_like(lam))
     Z = _each(lam, 2) * Z
     column = _each(weights, 2)
     V = xp.where(column > 0, part.correlate(Z), 0.0)

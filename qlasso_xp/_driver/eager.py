@@ -168,11 +168,13 @@ def _after_a_pass(
 
 
 def _rows(problem: Problem, rows: Array) -> Problem:
-    if not problem.candidates.is_shared:
-        return problem.members(rows)
-    # A compiled call would hand back a copy of A.
-    target, lam, alive = _taken(problem.backend, (problem.target, problem.lam, problem.alive), rows)
-    return replace(problem, target=target, lam=lam, alive=alive)
+    """Like `Problem.members`, by one compiled call. That would hand back a copy of a whole A."""
+    fields = ["target", "lam", "alive"]
+    if problem.squared_norms.ndim > 1:
+        fields.append("squared_norms")
+    taken = _taken(problem.backend, [getattr(problem, name) for name in fields], rows)
+    A = problem.candidates.members(rows)
+    return replace(problem, A=A, **dict(zip(fields, taken, strict=True)))
 
 
 @compiled

@@ -165,23 +165,21 @@ def _candidates(
 ) -> Iterator[tuple[slice, Array]]:
     """Yield runs of the members, with their candidates on the host as (1, m, n) or (b, m, n)."""
     every = slice(None)
-    candidates = whole.candidates
-    is_at_hand = pools is None and whole.backend.on_host
+
+    def matrices(model: Model) -> Array:
+        dense = model.candidates.dense()
+        return dense.reshape(-1, *dense.shape[-2:])
+
     if is_coded:
         yield every, whole.A[None]
-    elif is_at_hand and not candidates.is_shared:
-        yield every, candidates.matrices()[every if rows is None else rows]
-    elif is_at_hand and isinstance(whole.A, np.ndarray):
-        yield every, candidates.dense()[None]
-    elif not task.lam.ndim or (pools is None and candidates.is_shared):
-        pool = source.pool(whole, None, task, pools, on_device=False)
-        yield every, pool.model.candidates.dense()[None]
+    elif pools is None and whole.backend.on_host:
+        yield every, matrices(whole if rows is None else Model.members(whole, rows))
+    elif not task.lam.ndim:
+        yield every, matrices(source.pool(whole, None, task, pools, on_device=False).model)
     else:
         rows = np.arange(len(task.lam)) if rows is None else rows
-        pools = (
-            np.broadcast_to(np.arange(whole.p), (len(rows), whole.p)) if pools is None else pools
-        )
-        for run in column_ranges(len(rows), GROUP_ELEMENTS // (whole.m * pools.shape[1])):
-            own = map_arrays(lambda x, run=run: x[run], task)
-            pool = source.pool(whole, rows[run], own, pools[run], on_device=False)
-            yield run, pool.model.candidates.matrices()
+        each = whole.candidates.own_entries() if pools is None else whole.m * pools.shape[1]
+        for run in column_ranges(len(rows), GROUP_ELEMENTS // max(each, 1)):
+            own = map_arrays(itemgetter(run), task)
+            index = None if pools is None else pools[run]
+            yield run, matrices(source.pool(whole, rows[run], own, index, on_device=False).model)

@@ -64,8 +64,10 @@ class Source:
 
     def step_scope(self, multiplications: float, whole: Model) -> AbstractContextManager[Any]:
         """Return the context for steps of about this size on the host."""
-        shared = self.backend.on_host and whole.candidates.is_shared
-        return self.host.passes.step_scope(multiplications, whole.A if shared else None)
+        common, _ = whole.candidates.split()
+        return self.host.passes.step_scope(
+            multiplications, common if self.backend.on_host else None
+        )
 
     def pool(
         self, whole: Model, rows: Array, task: Task, index: Array | None, on_device: bool
@@ -74,21 +76,21 @@ class Source:
         backend = self.backend
         state_backend = self.state_backend
         p = whole.p
-        A = whole.A
+        candidates = whole.candidates
         place = backend if on_device else self.host
         norms = getattr(whole, "squared_norms", None)
         batch = task.lam.shape
         if index is not None and not batch and not place.on_host:
             index = padded(index, bucket(backend, len(index), p))
             index = None if is_nearly_all(len(index), p) else index
-        wanted = index
+        if rows is None and batch:
+            rows = np.arange(batch[0])
+        A = candidates.side_by_side()
+        wanted = candidates.places(state_backend, rows, index)
+        if norms is not None and norms.ndim > 1:
+            norms = backend.xp.reshape(norms, (-1,))
         if index is None:
             index = state_backend.xp.broadcast_to(state_backend.arange(p), (*batch, p))
-        if not whole.candidates.is_shared:
-            rows = np.arange(batch[0]) if rows is None else rows
-            A = whole.candidates.side_by_side()
-            wanted = index + state_backend.integers(p * rows)[..., None]
-            norms = None if norms is None else backend.xp.reshape(norms, (-1,))
         if place is not backend:
             A, norms, wanted = self._on_the_host(A, norms, wanted)
         if wanted is not None:

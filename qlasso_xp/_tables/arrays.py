@@ -26,7 +26,7 @@ from qlasso_backends import (
 from .._core.arguments import refuse_gradients
 from .._core.memory import require_memory
 from .frames import Column, columns_of, is_frame, is_series, row_labels, unwrapped
-from .labels import is_pandas
+from .labels import is_pandas, order_of
 from .misreadings import check_frame, check_not_an_index
 
 NUMBER: Any = numbers.Real | np.bool_ | Decimal
@@ -216,24 +216,6 @@ def on_host(values: Array) -> Array:
     if sparse.issparse(values):
         return values.toarray().astype(float)
     return np.asarray(backend_for({"values": values}).to_host(values), dtype=float)
-
-
-def order_of(name: str, own: Any, labels: Any) -> Array | None:
-    """Return where each of `labels` stands among `own`; None if there is nothing to reorder."""
-    if own is None or labels is None or own is labels:
-        return None
-    own, labels = (x.tolist() if hasattr(x, "tolist") else list(x) for x in (own, labels))
-    if own == labels:
-        return None
-    places = {label: k for k, label in enumerate(own)}
-    wanted = set(labels)
-    if len(places) < len(own) or len(wanted) < len(labels):
-        raise ValueError(f"{name} cannot be matched to the candidates: labels repeat")
-    problems = [f"lacks the label {label!r}" for label in labels if label not in places]
-    problems += [f"has the extra label {label!r}" for label in own if label not in wanted]
-    if problems:
-        raise ValueError(f"{name} {problems[0]}, so it does not match the candidates")
-    return np.array([places[label] for label in labels])
 
 
 def read_small(name: str, value: Any, labels: Any, axes: tuple[int, ...] = (-1,)) -> Array:

@@ -108,7 +108,7 @@ def capped_goes_to_the_host(backend: Backend, shape: tuple[int, ...], r: int) ->
 
 def pass_cost(model: Model, sharing: int = 1) -> float:
     """A pass over A, which unlike a round is sure to use more than one core, for each problem."""
-    traffic = TRAFFIC / sharing if model.candidates.is_shared else TRAFFIC
+    traffic = TRAFFIC / model.candidates.readers(sharing)
     return PASS_OVERHEAD / sharing + model.candidates.read_cost() * max(model.r, traffic) / 2
 
 

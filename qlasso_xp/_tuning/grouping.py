@@ -48,8 +48,8 @@ def leads_on_device(model: Model, method: Method, size: int) -> bool:
 
 def chunk_size(model: Model) -> int:
     """Return how many problems of a batch to have in flight at once."""
-    own_rows = 0 if model.candidates.is_shared else 2 * model.m * model.q
-    most = max(1, CHUNK_ELEMENTS // (model.p * (model.q * model.r + 2 + own_rows)))
+    vectors = model.p * (model.q * model.r + 2)
+    most = max(1, CHUNK_ELEMENTS // (vectors + 2 * model.candidates.own_entries()))
     if not model.backend.on_host:
         return most
     return min(most, max(CHUNK_PROBLEMS, CACHED_ENTRIES // model.p))

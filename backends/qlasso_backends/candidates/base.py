@@ -5,9 +5,10 @@ Candidate i is a block Aᵢ of m rows and q columns. Duals Y are (m, r) and coef
 """
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import Any
 
 from ..generic.backend import Backend
+from ..host.kernels.coarse import CoarseCopy
 from ..shapes import Array
 
 
@@ -17,8 +18,6 @@ class Candidates(ABC):
     backend: Backend
     # The stored form, which a model holds. It has the shape (m, p) or (m, p, q).
     A: Any
-    # Whether a batch's problems have the same candidates, so that one pass or copy serves them all.
-    is_shared: ClassVar[bool] = True
 
     # Products
 
@@ -50,6 +49,10 @@ class Candidates(ABC):
         """Return `squared_norms` and `scores`, in one pass if that is possible."""
         return self.squared_norms(), self.scores(dual)
 
+    def coarse_copy(self, dual: Array) -> CoarseCopy | None:
+        """Survey A and round it to 8 bits for every problem's passes, if that is possible."""
+        return None
+
     # Parts, as stored forms
 
     @abstractmethod
@@ -75,6 +78,18 @@ class Candidates(ABC):
     @abstractmethod
     def side_by_side(self) -> Array:
         """Return the candidates of all the problems as one A, without a copy."""
+
+    @abstractmethod
+    def places(self, backend: Backend, rows: Array, index: Array | None) -> Array | None:
+        """Return where some problems' candidates stand in `side_by_side`; None is all of them."""
+
+    @abstractmethod
+    def split(self) -> tuple[Any, Any]:
+        """Return what the problems have in common, and what has a row for each; either is None."""
+
+    @abstractmethod
+    def of_one(self, common: Any, own: Any) -> Array:
+        """Return one problem's A from those two parts, once it has its own row of the second."""
 
     # Other forms
 
@@ -116,3 +131,11 @@ class Candidates(ABC):
     @abstractmethod
     def read_cost(self) -> float:
         """Return what a pass costs, in entries of a dense array on the device."""
+
+    @abstractmethod
+    def readers(self, problems: int) -> int:
+        """Return how many of so many problems one reading of the entries serves."""
+
+    @abstractmethod
+    def own_entries(self) -> int:
+        """Return how many more entries are in memory with each problem of a batch."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..generic.backend import Backend
+from ..host.kernels.coarse import CoarseCopy
 from ..resolve import host_backend
 from ..shapes import Array
 from ..trees import record
@@ -38,6 +39,9 @@ class Shared(Candidates):
     def survey(self, dual: Array) -> tuple[Array, Array]:
         return self.backend.passes.survey(self.A, dual)
 
+    def coarse_copy(self, dual: Array) -> CoarseCopy | None:
+        return host_backend(self.backend).passes.coarse_copy(self.A, dual)
+
     def gather(self, index: Array) -> Any:
         passes, xp = self.backend.passes, self.backend.xp
         if index.ndim == 1:
@@ -59,6 +63,15 @@ class Shared(Candidates):
 
     def side_by_side(self) -> Array:
         return self.A
+
+    def places(self, backend: Backend, rows: Array, index: Array | None) -> Array | None:
+        return index
+
+    def split(self) -> tuple[Array, None]:
+        return self.A, None
+
+    def of_one(self, common: Array, own: None) -> Array:
+        return common
 
     def dense(self) -> Array:
         return self.backend.passes.dense(self.A)
@@ -87,3 +100,9 @@ class Shared(Candidates):
 
     def read_cost(self) -> float:
         return self.backend.passes.read_cost(self.A)
+
+    def readers(self, problems: int) -> int:
+        return problems
+
+    def own_entries(self) -> int:
+        return 0

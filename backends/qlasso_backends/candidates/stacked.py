@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
 
 from ..generic.backend import Backend
 from ..shapes import Array
@@ -43,8 +42,6 @@ class Stack:
 class Stacked(Candidates):
     backend: Backend
     A: Stack
-
-    is_shared: ClassVar[bool] = False
 
     def _flat(self, rows: Array) -> Array:
         b, p, q, m = rows.shape
@@ -97,6 +94,17 @@ class Stacked(Candidates):
             return xp.reshape(self.A.rows, (-1, m)).T
         return xp.permute_dims(xp.reshape(self.A.rows, (-1, q, m)), (2, 0, 1))
 
+    def places(self, backend: Backend, rows: Array, index: Array | None) -> Array:
+        p = self.A.shape[1]
+        starts = backend.integers(p * rows)[..., None]
+        return starts + (backend.arange(p) if index is None else index)
+
+    def split(self) -> tuple[None, Stack]:
+        return None, self.A
+
+    def of_one(self, common: None, own: Stack) -> Array:
+        return Stacked(self.backend, Stack(own.rows[None])).side_by_side()
+
     def dense(self) -> Array:
         return self._flat(self.A.rows).mT
 
@@ -124,4 +132,10 @@ class Stacked(Candidates):
         return self.A.shape[1] // 2
 
     def read_cost(self) -> float:
+        return math.prod(self.A.shape)
+
+    def readers(self, problems: int) -> int:
+        return 1
+
+    def own_entries(self) -> int:
         return math.prod(self.A.shape)

@@ -1,7 +1,6 @@
 """`design_batch`: exact designs for many targets, or for many sets of candidates."""
 
-from collections.abc import Callable
-from functools import partial
+from functools import singledispatch
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,6 @@ from qlasso_backends import Array, Backend, map_arrays, never_traced_by_torch
 from ..._core.arguments import check_count, check_number
 from ..._core.arithmetic import compiled
 from ..._core.memory import require_factor
-from ..._streams.reader import Reader
 from ..._tables.arrays import refuse_cells
 from ..._tuning import batches
 from ..live.question import Known
@@ -20,7 +18,7 @@ from ..report.observed import read_earlier
 from .chunks import Job, certified, choose, choose_and_certify, greedy_duals, in_chunks
 from .question import check_room, read_batch
 from .reservoir import Reservoir
-from .store import StackedStore, Store, StreamedStore
+from .store import Store, StreamedStore
 
 
 class DesignBatch(NamedTuple):
@@ -99,7 +97,7 @@ def design_batch(
     effort = check_number("effort", effort, allow_zero=True)
     earlier = read_earlier(observed, observed_noise_var, noise_var)
     used = earlier.used(repeats)
-    backend, values, targets, letter, caps, known = read_batch(
+    backend, store, targets, letter, known = read_batch(
         candidates,
         runs,
         targets,
@@ -112,16 +110,12 @@ def design_batch(
         observed=earlier.runs,
         observed_noise_var=earlier.noise,
     )
-    if isinstance(values, Reader):
-        store: Store = StreamedStore(values, known.noise, caps)
-        design: Callable[..., Any] = partial(_on_a_stream, used=used)
-    else:
-        store = (StackedStore if stacked else Store)(values, known.noise, caps)
-        design = _in_memory
     order = max(store.shape[2], runs * store.shape[1])
     require_factor(backend, order, "design_batch", "use fewer runs, or optimal_design")
     with backend.scope():
-        found = DesignBatch(*design(backend, store, known, targets, Job(letter, runs, effort)))
+        found = DesignBatch(
+            *_designs(store, backend, known, targets, Job(letter, runs, effort), used)
+        )
         if not _is_finite(backend, found.variance):
             raise ValueError(
                 f"a variance overflows float{8 * backend.itemsize}; bring the candidates, the "
@@ -149,7 +143,10 @@ def _peaks(backend: Backend, store: Store) -> Array:
     return store.fixed(backend).peaks(backend)
 
 
-def _in_memory(backend: Backend, store: Store, known: Known, targets: Any, job: Job) -> Any:
+@singledispatch
+def _designs(
+    store: Store, backend: Backend, known: Known, targets: Any, job: Job, used: Used
+) -> Any:
     peaks = _peaks(backend, store)
     if not _is_finite(backend, peaks, 2):
         refuse_cells(backend, store.values)
@@ -178,8 +175,9 @@ def _needs_float64(backend: Backend, known: Known, peaks: Array, targets: Any) -
     return bool(strength > batches.PEAKS_OVER_A_ROW * batches.STRONGEST[4])
 
 
+@_designs.register(StreamedStore)
 def _on_a_stream(
-    backend: Backend, stream: Store, known: Known, targets: Any, job: Job, used: Used
+    stream: Store, backend: Backend, known: Known, targets: Any, job: Job, used: Used
 ) -> Any:
     """Each pass keeps what the next of the greedy steps would want, and the last one certifies."""
     p, _, m = stream.shape

@@ -17,13 +17,13 @@ from qlasso_backends import (
 )
 
 from ..._core.arguments import check_choice
-from ..._streams.reader import Reader
 from ..._streams.stream import Stream
 from ..._tables.arrays import Table, candidates_shape, on_host, read_small, read_table, refuse_cells
 from ..._tables.frames import columns_of
 from ..live.question import Known, is_live, read_known, read_stack
 from ..read.allowed_counts import read_cap, read_counts
 from ..read.used import Used
+from .store import Store, kind_of
 
 NEEDS_A_PRIOR = (
     "design_batch needs a prior_cov, or observed rows that determine every parameter; for a design "
@@ -33,10 +33,9 @@ NEEDS_A_PRIOR = (
 
 class BatchQuestion(NamedTuple):
     backend: Backend
-    values: Any  # as a `Store` holds them
+    store: Store
     targets: Array | None  # (b, r, m)
     letter: str
-    caps: Array  # (b, p), where either length may be one
     known: Known
 
 
@@ -55,22 +54,21 @@ def read_batch(
     stacked = bool(stacked)
     targets = joined_arrays("targets", targets)
     table = _read_store(candidates, stacked)
+    kind, table = kind_of(table, stacked=stacked, has_device_targets=is_on_a_device(targets))
     values = table.values
     p, *q, m = table.values.shape[int(stacked) :]
     letter, targets = _read_targets(targets, table, stacked)
     count = values.shape[0] if targets is None else targets.shape[0]
     given = {name: joined_arrays(name, x) for name, x in given.items()}
     live = {name: x for name, x in {**given, "max_counts": max_counts}.items() if is_live(x)}
-    if isinstance(values, np.memmap) and is_on_a_device(targets):
-        values = Stream(values)
-    arrays = {} if isinstance(values, Stream) else {"candidates": values}
+    arrays = kind.arrays_in(values)
     # Host targets suit any store, and a store of floats decides the dtype.
     if is_on_a_device(targets) or not is_on_a_device(values):
         (live if "float" in str(getattr(values, "dtype", "")) else arrays)["targets"] = targets
     backend = backend_for(arrays, live)
     is_traced = backend.control.is_tracing(*arrays.values(), *live.values())
-    if isinstance(values, Stream) and is_traced:
-        raise ValueError("a stream is read by the host, so it cannot serve under a trace")
+    if is_traced:
+        kind.check_traceable()
 
     is_plain = isinstance(values, np.ndarray) and not stacked
     one = table if is_plain else table._replace(values=np.broadcast_to(math.nan, (p, *q, m)))
@@ -90,17 +88,10 @@ def read_batch(
                 refuse_cells(
                     backend, targets[:, 0, :] if targets.shape[1] == 1 else targets, "targets"
                 )
-        # A stream's used candidates are looked up as they are met.
-        is_open = stacked or isinstance(values, Stream) or used.open_rows(table)
-        cap = np.where(is_open, read_cap(repeats), 0.0)
+        cap = np.where(kind.open_rows(table, used), read_cap(repeats), 0.0)
         caps = _read_caps(backend, max_counts, one, (count, p), n, cap)
-        if isinstance(values, Stream):
-            values = Reader(values)
-        elif not (backend.on_host or is_on_a_device(values)):
-            values = backend.asarray(values)
-        if stacked:
-            values = backend.xp.reshape(values, (count, p, -1, m))
-    return BatchQuestion(backend, values, targets, letter, caps, known)
+        store = kind.holding(backend, values, known.noise, caps)
+    return BatchQuestion(backend, store, targets, letter, known)
 
 
 def _read_store(candidates: Any, stacked: bool) -> Table:

@@ -6,9 +6,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qlasso_backends import Array, Backend, as_numpy, backend_for, column_ranges, map_arrays
+from qlasso_backends import (
+    Array,
+    Backend,
+    as_numpy,
+    backend_for,
+    column_ranges,
+    is_on_a_device,
+    map_arrays,
+)
 
+from ..._streams.reader import Reader
+from ..._streams.stream import Stream
+from ..._tables.arrays import Table
 from ..._tuning import batches
+from ..read.used import Used
 
 
 class Leaders(NamedTuple):
@@ -34,6 +46,24 @@ class Store(NamedTuple):
     values: Any  # (p, m) or (p, q, m), in any dtype
     noise: Array  # variances that broadcast to (p, q)
     caps: Array  # the most runs, which broadcast to (b, p)
+
+    @staticmethod
+    def arrays_in(values: Any) -> dict[str, Any]:
+        """Return what has a say in the library and the dtype, by its argument's name."""
+        return {"candidates": values}
+
+    @staticmethod
+    def open_rows(table: Table, used: Used) -> Array | bool:
+        return used.open_rows(table)
+
+    @staticmethod
+    def check_traceable() -> None:
+        """Refuse a trace, if the store cannot be read under one."""
+
+    @classmethod
+    def holding(cls, backend: Backend, values: Any, noise: Array, caps: Array) -> "Store":
+        is_in_place = backend.on_host or is_on_a_device(values)
+        return cls(values if is_in_place else backend.asarray(values), noise, caps)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -155,6 +185,16 @@ class Store(NamedTuple):
 class StackedStore(Store):
     """Each design's own candidates: the values are (b, p, q, m)."""
 
+    @staticmethod
+    def open_rows(table: Table, used: Used) -> bool:
+        return True
+
+    @classmethod
+    def holding(cls, backend: Backend, values: Any, noise: Array, caps: Array) -> Store:
+        count, p, *_, m = values.shape
+        values = Store.holding(backend, values, noise, caps).values
+        return cls(backend.xp.reshape(values, (count, p, -1, m)), noise, caps)
+
     @property
     def shape(self) -> tuple[int, int, int]:
         _, p, q, m = self.values.shape
@@ -183,6 +223,23 @@ class StackedStore(Store):
 class StreamedStore(Store):
     """The values are a stream's reader. It can only be passed over, so a `Reservoir` holds rows."""
 
+    @staticmethod
+    def arrays_in(values: Any) -> dict[str, Any]:
+        return {}
+
+    @staticmethod
+    def open_rows(table: Table, used: Used) -> bool:
+        """The used candidates are looked up as they are met."""
+        return True
+
+    @staticmethod
+    def check_traceable() -> None:
+        raise ValueError("a stream is read by the host, so it cannot serve under a trace")
+
+    @classmethod
+    def holding(cls, backend: Backend, values: Any, noise: Array, caps: Array) -> Store:
+        return cls(Reader(values), noise, caps)
+
     @property
     def shape(self) -> tuple[int, int, int]:
         p, *q, m = self.values.stream.shape
@@ -197,6 +254,16 @@ class StreamedStore(Store):
                 start, size = block.start + run.start, run.stop - run.start
                 state = step(state, self._block(backend, start, size, flat))
         return state
+
+
+def kind_of(table: Table, *, stacked: bool, has_device_targets: bool) -> tuple[type[Store], Table]:
+    """Return the store for some candidates, and those in the form that it takes."""
+    if stacked:
+        return StackedStore, table
+    if isinstance(table.values, np.memmap) and has_device_targets:
+        # A device gets a map block by block.
+        table = table._replace(values=Stream(table.values))
+    return StreamedStore if isinstance(table.values, Stream) else Store, table
 
 
 def in_parts(

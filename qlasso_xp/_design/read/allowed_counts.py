@@ -14,9 +14,9 @@ from ..._core.arguments import check_count
 from ..._core.feasible import SIMPLEX, Bounds, FeasibleSet
 from ..._core.polytope import Polytope
 from ..._core.programs import Rows, UnsolvedError
-from ..._tables.arrays import Table, label_at, on_host, order_of, read_small
+from ..._tables.arrays import Table, label_at, on_host, read_small
 from ..._tables.frames import columns_of, is_series
-from ..._tables.labels import is_pandas
+from ..._tables.labels import is_pandas, order_of
 from .clock import Clock
 from .feasibility import (
     MOST_RUNS,
