@@ -12,7 +12,7 @@ import numpy as np
 import qlasso_xp as qx
 from qlasso_xp._design.fields import site_search
 from qlasso_xp._design.model import solvers_view, standard_form
-from qlasso_xp._design.runs import bounds, search
+from qlasso_xp._design.runs import bounds, walks
 from qlasso_xp._design.search import exact, strategy
 from qlasso_xp._tuning import batches, branching, effort, planning, regions, runs
 
@@ -92,12 +92,12 @@ MECHANISMS = {
     "a region's tabu search": (off(regions, LIGHT_STEP=0), ("two levels",)),
     "coarse changes first": (off(regions, COARSE=-1.0), ("ranges", "many ranges")),
     "hotter linear walks": (off(regions, LINEAR_HEAT=1), ("many ranges", "three levels")),
-    "the exchange kernel": (off(search, suits_the_kernel=lambda *_: False), FEW_RUNS),
+    "the exchange kernel": (off(walks, suits_the_kernel=lambda *_: False), FEW_RUNS),
     "later pools": (off(runs, ROUNDS=1), FEW_RUNS),
     "wider redraws": (off(runs, REDRAWN_IN_TURN=(effort.REDRAWN,)), FEW_RUNS),
     "a drawn design before a bound": (off(bounds, _drawn_value=lambda *_: math.inf), FEW_RUNS),
     "sites near the sensors": (
-        off(site_search, _refined=lambda _, counts, __: counts),
+        off(site_search, refined=lambda _, counts, *__: counts),
         ("large field",),
     ),
     "a trial of greedy selection": (off(batches, TRIAL=10**6), ("batch",)),

@@ -34,7 +34,7 @@ from .generic.kernels import WANTED as KERNELS_WANTED
 from .host.kernels.coarse import CoarseCopy
 from .host.kernels.pivots import Pivots, Supports
 from .resolve import backend_for, host_backend, is_array, shape_of
-from .shapes import Array, Unstored, by_draws, column_ranges, responses
+from .shapes import Array, Unstored, by_draws, column_ranges, even_ranges, responses
 from .trees import map_arrays, record
 from .user_kernels import kernel_for_numpy
 
@@ -71,6 +71,7 @@ __all__ = [
     "candidates_of",
     "column_ranges",
     "cuda_obstacle",
+    "even_ranges",
     "for_numpy",
     "full_precision",
     "host_backend",

@@ -1,5 +1,7 @@
 """A random field's kernel, its expansion, and the search among its sites."""
 
+import math
+
 # So many values of a kernel stay in the cache, and each costs this much work.
 CACHED_VALUES, EVALUATION = 2**16, 100
 # A kernel's diagonal is taken from square blocks of twice so many points.
@@ -16,17 +18,27 @@ FLOAT32_ENTRIES, FLOAT32_NOISE = 2**22, 1e-3
 # The search sees every site and every target if they make at most so many pairs, and greedy
 # selection reads at most so many numbers.
 EXACT_PAIRS, EXACT_READS = 2**25, 4e9
-# Otherwise it first sees so many pairs and targets, with at least so many of each for a sensor.
-COARSE_PAIRS, COARSE_TARGETS, PER_SENSOR = 2**22, 4096, 7
+# Otherwise it first sees so many pairs and targets.
+COARSE_PAIRS, COARSE_TARGETS = 2**22, 4096
+# It sees at least so many sites for each sensor, and so many targets, or it would fit their errors.
+SITES_PER_SENSOR, TARGETS_PER_SENSOR = 5, 10
+# Greedy selection on those makes about so many passes.
+COARSE_PASSES = 12
 # It adds sites of high signal-to-noise ratio, from ever smaller top groups that shrink by this
 # factor. Each group adds at most the number of sites over this.
 STRONG_SHARE = 8
-# Then it sees so many targets, and sites near the sensors: so many, and between these for each.
-FINE_TARGETS, NEAR_SITES, NEAR_PER_SENSOR = 8192, 1400, (6, 24)
+# Then it sees so many targets, and moves groups of so many sensors among so many sites near them.
+FINE_TARGETS, GROUP, NEAR_SITES = 8192, 40, 400
+# A group takes so many steps for each sensor, which by the kernel are about this much work.
+GROUP_STEPS, GROUP_WALK = 12, 5e8
+# The work for the rounds on the coarse form and on the fine one, and what a round must gain.
+COARSE_WORK, FINE_WORK, WORTH_A_REFINEMENT = 1e10, 2.8e10, 0.001
 # A site's chance falls with this power of its rank among a sensor's neighbours.
-NEARNESS = 0.7
-# The spectrum of the targets comes from this many for each sensor, within so much work.
+NEARNESS = 1.0
+# The targets' spectrum comes from so many landmarks for each sensor, within so much work.
 LANDMARKS_PER_SENSOR, SPECTRUM_WORK = 6, 3e11
+# It counts so many sensors more than there are, and those beyond so many as halves.
+SPARE_SENSORS, MANY_SENSORS = 20, 160
 # The eigenvalues of a matrix cost this many times the cube of its order.
 EIGENVALUES = 3
 
@@ -34,3 +46,12 @@ EIGENVALUES = 3
 MANY_COORDINATES = 16
 # A median distance is that among so many points.
 MEDIAN_POINTS = 1500
+
+
+def spectrum_landmarks(targets: int, sensors: int, effort: float, work: float) -> int:
+    each = max(LANDMARKS_PER_SENSOR * math.sqrt(min(effort, 4)), 2)
+    counted = SPARE_SENSORS + min(sensors, (sensors + MANY_SENSORS) / 2)
+    work = min(work, SPECTRUM_WORK)
+    for_the_products = math.sqrt(work / targets)
+    for_the_eigenvalues = math.cbrt(work / EIGENVALUES)
+    return int(min(each * counted, for_the_products, for_the_eigenvalues))

@@ -43,6 +43,7 @@ class KernelCovariances(Covariances):
         self._precisions = 1 / np.sqrt(np.maximum(noise, least))
         self._own = own * self._precisions**2
         self._rows = Cache(lambda index: self.among(index, np.arange(self.p))[:, None, :])
+        self._crosses = Cache(lambda index: self.cross(index)[:, None, :])
         self.cost = self.p * (self.r + tuning.EVALUATION / 4)
         self.rounding = float(np.finfo(np.float32).eps) if is_single else 0.0
         # Whether every site's covariances with the targets are held, as a search needs.
@@ -52,10 +53,8 @@ class KernelCovariances(Covariances):
         return self._own[: self.p, None, None]
 
     def among(self, left: Array, right: Array) -> Array:
-        matrix = matrix_of(self.field.kernel, self._points[left], self._points[right])
-        matrix *= self._precisions[left, None]
-        matrix *= self._precisions[right]
-        return matrix
+        scales = self._precisions[left], self._precisions[right]
+        return matrix_of(self.field.kernel, self._points[left], self._points[right], scales)
 
     def with_runs(self, index: Array, runs: Array) -> Array:
         if index.max() >= self.p:
@@ -64,17 +63,17 @@ class KernelCovariances(Covariances):
 
     @cached_property
     def _cross(self) -> Array:
-        cross = self.target.cross(self.sites.points)
+        own, installed = np.split(self._precisions, [self.p])
+        cross = self.target.cross(self.sites.points, own)
         if self.earlier:
-            cross = np.concatenate([cross, self.target.cross(self.installed.points)])
-        cross *= self._precisions[:, None]
+            cross = np.concatenate([cross, self.target.cross(self.installed.points, installed)])
         return cross
 
     def cross(self, index: Array) -> Array:
         if self.is_stored:
             is_every = len(index) == self.p and np.array_equal(index, np.arange(self.p))
             return self._cross[slice(self.p) if is_every else index]
-        return self.target.cross(self._points[index]) * self._precisions[index, None]
+        return self.target.cross(self._points[index], self._precisions[index])
 
     def products(self, index: Array, weights: Array, targets: Array) -> Array:
         found = np.zeros((len(weights), self.p))
@@ -108,3 +107,13 @@ class KernelCovariances(Covariances):
         part = KernelCovariances(self.field.at(index), sites, self.installed, target, self._effort)
         part.is_stored = True
         return part
+
+    def aimed_at(self, target: Target) -> "KernelCovariances":
+        """Return those of all the sites for other targets, whose covariances are not stored."""
+        other = KernelCovariances(self.field, self.sites, self.installed, target, self._effort)
+        other.is_stored = other.r <= 1
+        return other
+
+    def cross_of_runs(self, runs: Array) -> Array:
+        """Return `cross(runs)`, for runs that are likely to be asked for again."""
+        return self._crosses.first_rows(runs)

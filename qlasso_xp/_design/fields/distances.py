@@ -1,5 +1,7 @@
 """Distances between points, by matrix products where the points have many coordinates."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist, pdist
@@ -10,16 +12,22 @@ from ..._tuning.fields import MANY_COORDINATES, MEDIAN_POINTS
 from ..._tuning.runs import BLOCK
 
 
-def squared_distances(left: Array, right: Array) -> Array:
-    if left.shape[1] < MANY_COORDINATES or not (len(left) and len(right)):
-        return cdist(left, right, "sqeuclidean")
+def squared_distances_to(right: Array) -> Callable[[Array], Array]:
+    """Return the function of other points that gives those, for all the pairs."""
+    if right.shape[1] < MANY_COORDINATES or not len(right):
+        return lambda left: cdist(left, right, "sqeuclidean")
     # From a point among them, an offset of all the points cancels no digits.
-    left = left - right[0]
-    right = right - right[0]
-    squares = (-2 * left) @ right.T
-    squares += np.vecdot(left, left)[:, None]
-    squares += np.vecdot(right, right)
-    return np.maximum(squares, 0, out=squares)
+    origin = right[0]
+    right = right - origin
+    # With two more coordinates, |x|² − 2x·y + |y|² is one product.
+    padded = np.column_stack([-2 * right, np.ones(len(right)), np.vecdot(right, right)])
+
+    def squared_distances(left: Array) -> Array:
+        left = left - origin
+        squares = np.column_stack([left, np.vecdot(left, left), np.ones(len(left))]) @ padded.T
+        return np.maximum(squares, 0, out=squares)
+
+    return squared_distances
 
 
 def nearest(points: Array, queries: Array, count: int) -> Array:
@@ -27,9 +35,12 @@ def nearest(points: Array, queries: Array, count: int) -> Array:
     if points.shape[1] < MANY_COORDINATES:
         return KDTree(points, balanced_tree=False).query(queries, np.arange(1, count + 1))[1]
     found = []
+    squared_distances = squared_distances_to(points)
     for run in column_ranges(len(queries), max(1, BLOCK // len(points))):
-        squares = squared_distances(queries[run], points)
-        places = squares.argpartition(count - 1)[:, :count]
+        squares = squared_distances(queries[run])
+        places = (
+            squares.argmin(1)[:, None] if count == 1 else squares.argpartition(count - 1)[:, :count]
+        )
         found.append(
             np.take_along_axis(places, np.take_along_axis(squares, places, 1).argsort(), 1)
         )

@@ -21,7 +21,7 @@ from ..._tuning.fields import (
     MANY_COORDINATES,
 )
 from ..._tuning.runs import BLOCK
-from .distances import nearest, squared_distances
+from .distances import nearest, squared_distances_to
 
 Kernel = Callable[[Array, Array], Array]
 
@@ -41,16 +41,24 @@ class NamedKernel:
     backend: Backend = dataclasses.field(default_factory=host_backend)  # where it is evaluated
 
     def __call__(self, left: Array, right: Array) -> Array:
-        left = left * self.theta
+        return self.towards(right)(left)
+
+    def towards(self, right: Array) -> Callable[[Array], Array]:
+        """Return the kernel as a function of its left points."""
         right = right * self.theta
         if not self.backend.on_host:
-            return self._on_the_device(left, right)
-        if self.name == "gaussian":
-            exponents = squared_distances(left, right)
+            return lambda left: self._on_the_device(left * self.theta, right)
+        if self.name != "gaussian":
+            # A root would turn a product's rounding errors into noticeable distances.
+            return lambda left: PROFILES[self.name](np, cdist(left * self.theta, right))
+        squared_distances = squared_distances_to(right)
+
+        def gaussian(left: Array) -> Array:
+            exponents = squared_distances(left * self.theta)
             exponents *= -0.5
             return np.exp(exponents, out=exponents)
-        # A root would turn a product's rounding errors into noticeable distances.
-        return PROFILES[self.name](np, cdist(left, right))
+
+        return gaussian
 
     def _on_the_device(self, left: Array, right: Array) -> Array:
         with self.backend.scope():
@@ -109,28 +117,42 @@ def in_blocks(
     kernel: Kernel, left: Array, right: Array, visit: Callable[[slice, Array], None]
 ) -> None:
     """Call `visit` with each run of the left points and its covariances, in any order."""
+    if not (isinstance(kernel, NamedKernel) and kernel.backend.on_host):
+        # The user's own need not be safe in threads, and may be dear to call.
+        for run in column_ranges(len(left), 16 * CACHED_VALUES // max(1, len(right))):
+            visit(run, covariance(kernel, left[run], right))
+        return
+    # Many coordinates make a product, which needs more rows to be quick.
+    size = CACHED_VALUES if left.shape[1] < MANY_COORDINATES else 16 * CACHED_VALUES
+    pairs = len(left) * len(right)
+    with_the_right = kernel.towards(right)
 
     def evaluate(run: slice) -> None:
-        visit(run, covariance(kernel, left[run], right))
+        visit(run, with_the_right(left[run]))
 
-    if isinstance(kernel, NamedKernel) and kernel.backend.on_host:
-        # Many coordinates make a product, which needs more rows to be quick.
-        size = CACHED_VALUES if left.shape[1] < MANY_COORDINATES else 16 * CACHED_VALUES
-        work = EVALUATION * len(left) * len(right)
-        if len(left) * len(right) > size:
-            return host_backend().in_threads(evaluate, len(left), size // len(right), work)
-    # The user's own need not be safe in threads, and may be dear to call.
-    for run in column_ranges(len(left), 16 * CACHED_VALUES // max(1, len(right))):
-        evaluate(run)
-    return None
+    if pairs > size:
+        host_backend().in_threads(evaluate, len(left), size // len(right), EVALUATION * pairs)
+    else:
+        evaluate(slice(len(left)))
 
 
-def matrix_of(kernel: Kernel, left: Array, right: Array) -> Array:
+def matrix_of(
+    kernel: Kernel, left: Array, right: Array, scales: tuple[Array, Array] | None = None
+) -> Array:
+    """The `scales` multiply its rows and its columns."""
     if len(left) < min(len(right), KERNEL_BLOCK):
-        return matrix_of(kernel, right, left).T
+        return matrix_of(kernel, right, left, scales and scales[::-1]).T
     matrix = np.empty((len(left), len(right)))
+
+    def store(run: slice, block: Array) -> None:
+        if scales is None:
+            matrix[run] = block
+        else:
+            block *= scales[0][run, None]
+            np.multiply(block, scales[1], out=matrix[run])
+
     if matrix.size:
-        in_blocks(kernel, left, right, matrix.__setitem__)
+        in_blocks(kernel, left, right, store)
     return matrix
 
 

@@ -6,9 +6,8 @@ With their covariance K, noise included, the posterior's is k(x, y) − k(x, S) 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
-from qlasso_backends import Array
+from qlasso_backends import Array, host_backend
 
 from .random_field import Field, Kernel, in_blocks, matrix_of
 
@@ -36,7 +35,7 @@ def whitener_for(kernel: Kernel, sensors: Sensors, field_variance: float) -> Arr
             lower = np.linalg.cholesky(matrix + np.diag(jitter * scales))
         except np.linalg.LinAlgError:
             continue
-        return solve_triangular(lower, np.eye(len(matrix)), lower=True)
+        return host_backend().linalg.inverse_root(lower).T
     raise ValueError("kernel is not positive semi-definite at the sensors")
 
 

@@ -1,6 +1,5 @@
 """What a field's sensors are for: its values at some points, its mean, or information."""
 
-import math
 from abc import ABC, abstractmethod
 from functools import cached_property
 
@@ -9,9 +8,9 @@ import numpy as np
 from qlasso_backends import Array
 
 from ..._tuning import fields as tuning
-from ..._tuning.runs import BLOCK
 from .random_field import Field, in_blocks, landmarks, matrix_of
-from .sensors import EPS, Sensors, posterior_variances, whitener_for
+from .sensors import Sensors, posterior_variances, whitener_for
+from .spectrum import explained_spectrum
 
 
 class Target(ABC):
@@ -26,8 +25,8 @@ class Target(ABC):
         """The summed prior variance."""
         return 0.0
 
-    def cross(self, points: Array) -> Array:
-        """Return the covariances of the field at some points with the targets."""
+    def cross(self, points: Array, scales: Array) -> Array:
+        """Return the covariances of the field at some points, times scales, with the targets."""
         return np.zeros((len(points), 0))
 
     def coarse(self, count: int) -> "Target":
@@ -52,18 +51,17 @@ class Values(Target):
     def __init__(self, field: Field, wording: str = "") -> None:
         super().__init__(field)
         self.wording = wording
-        self._used = np.flatnonzero(field.measure)
-        self.count = len(self._used)
+        used = np.flatnonzero(field.measure)
+        self.count = len(used)
+        self._points = field.points[used]
+        self._roots = np.sqrt(field.measure[used])
 
     @property
     def total(self) -> float:
         return float(self.field.measure @ self.field.variances)
 
-    def cross(self, points: Array) -> Array:
-        field = self.field
-        matrix = matrix_of(field.kernel, points, field.points[self._used])
-        matrix *= np.sqrt(field.measure[self._used])
-        return matrix
+    def cross(self, points: Array, scales: Array) -> Array:
+        return matrix_of(self.field.kernel, points, self._points, (scales, self._roots))
 
     def coarse(self, count: int) -> Target:
         if count >= self.count or not self.total:
@@ -76,24 +74,9 @@ class Values(Target):
         return Values(Field(kernel, points[index], masses, variances[index]))
 
     def spectrum(self, sensors: int, effort: float, work: float) -> Array:
-        """What some landmarks explain of the field has no larger eigenvalues than the field."""
-        field = self.field
-        each = max(tuning.LANDMARKS_PER_SENSOR * min(effort, 4) ** 0.5, 2)
-        wanted = min(each * (sensors + 20), each * (sensors / 2 + 100))
-        work = min(work, tuning.SPECTRUM_WORK)
-        size = min(wanted, math.sqrt(work / self.count), (work / tuning.EIGENVALUES) ** (1 / 3))
+        size = tuning.spectrum_landmarks(self.count, sensors, effort, work)
         # Fewer landmarks than sensors would prove nothing.
-        if size <= sensors:
-            return np.zeros(0)
-        anchors = field.points[landmarks(field, int(size))[0]]
-        whitener = whitener_for(field.kernel, Sensors(anchors, np.zeros(len(anchors))), self.total)
-        moments = np.zeros((len(anchors),) * 2)
-        for part in np.array_split(self._used, 1 + self.count * len(anchors) // BLOCK):
-            shares = matrix_of(field.kernel, field.points[part], anchors) @ whitener.T
-            shares *= np.sqrt(field.measure[part, None])
-            moments += shares.T @ shares
-        values = np.linalg.eigvalsh(moments)
-        return values - 8 * len(values) * EPS * values[-1]
+        return explained_spectrum(self.field, size) if size > sensors else np.zeros(0)
 
     def in_features(self, features: Array) -> Array:
         return features * np.sqrt(self.field.measure)[:, None]
@@ -108,8 +91,9 @@ class Mean(Target):
     wording = "the variance of the field's mean"
     count = 1
 
-    def cross(self, points: Array) -> Array:
-        return self._at_its_points.copy() if points is self.field.points else self._means(points)
+    def cross(self, points: Array, scales: Array) -> Array:
+        means = self._at_its_points if points is self.field.points else self._means(points)
+        return means * scales[:, None]
 
     def _means(self, points: Array) -> Array:
         field, used = self.field, np.flatnonzero(self.field.measure)
@@ -135,12 +119,12 @@ class Mean(Target):
     def weights(self, sensors: Sensors) -> Array:
         """Return those of the best linear estimate of the mean."""
         whitener = whitener_for(self.field.kernel, sensors, self.total)
-        return whitener.T @ (whitener @ self.cross(sensors.points)[:, 0])
+        return whitener.T @ (whitener @ self._means(sensors.points)[:, 0])
 
     def variance(self, new: Sensors, installed: Sensors) -> float:
         """Return the squared error of the rule with those weights."""
         sensors = new.joined(installed)
-        weights, means = self.weights(sensors), self.cross(sensors.points)[:, 0]
+        weights, means = self.weights(sensors), self._means(sensors.points)[:, 0]
         spread = matrix_of(self.field.kernel, sensors.points, sensors.points) @ weights
         spread += sensors.noise * weights
         return max(self.total - float(weights @ (2 * means - spread)), 0.0)

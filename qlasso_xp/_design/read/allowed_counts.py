@@ -71,6 +71,17 @@ class Limits(NamedTuple):
             anchor=np.arange(len(index)),
         )
 
+    def beside(self, held: Array) -> "Limits":
+        """Return the limits on the other runs, while some counts are held."""
+        matrix, low, high = self.rows
+        used = matrix @ held
+        return self._replace(
+            lower=np.maximum(self.lower - held, 0),
+            upper=self.upper - held,
+            rows=Rows(matrix, low - used, high - used),
+            runs=self.runs - int(held.sum()),
+        )
+
     def with_blank(self) -> "Limits":
         """If the total is free, append a candidate that holds the unused runs."""
         if self.is_total_fixed:

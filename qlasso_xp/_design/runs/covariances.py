@@ -122,7 +122,8 @@ class Cache:
                 kept = [k for k in wanted if k in self._places]
                 buffer = np.empty((len(wanted) * 5 // 4 + 16, *found.shape[1:]))
                 if kept:
-                    buffer[: len(kept)] = self._buffer[[self._places[k] for k in kept]]
+                    places = [self._places[k] for k in kept]
+                    self._buffer.take(places, axis=0, out=buffer[: len(kept)], mode="clip")
                 self._buffer = buffer
                 self._places = {k: place for place, k in enumerate(kept)}
             start = len(self._places)
@@ -135,6 +136,10 @@ class Cache:
         places = self._located(index)
         return self._buffer[places[:, None], 0, columns]
 
+    def first_rows(self, index: Array) -> Array:
+        places = self._located(index)
+        return self._buffer[places, 0]
+
     def against(self, vectors: Array, index: Array) -> Array:
         """Return the products of some vectors with those candidates' rows, with no copy."""
         places = self._located(index)
@@ -146,6 +151,7 @@ class Cache:
         """Return the sums of some candidates' rows (q, n) under weights (t, k), with no copy."""
         places = self._located(index)
         held = self._buffer[: len(self._places)]
-        spread = np.zeros((len(held) * held.shape[1], len(weights)))
+        rows = held.reshape(-1, held.shape[-1])
+        spread = np.zeros((len(rows), len(weights)))
         np.add.at(spread, signals_of(places, held.shape[1]), weights.T)
-        return spread.T @ held.reshape(-1, held.shape[-1])
+        return spread.T @ rows

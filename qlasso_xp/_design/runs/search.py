@@ -10,66 +10,55 @@ from ..._tuning import effort as general
 from ..._tuning import runs as tuning
 from ..._tuning.costs import TRAFFIC
 from ..read.allowed_counts import Limits
+from ..read.clock import Clock
 from ..read.options import Brief
-from ..search.tabu import tabu_search
 from .covariances import Covariances
-from .kernel_walks import kernel_walks, step_cost, suits_the_kernel
 from .pool import survey_cost
 from .posterior import value_of
 from .selection import RunsSelection
+from .walks import step_work, walked
 
 
-def search(
-    covariances: Covariances, brief: Brief, start: Array | None = None, *, is_coarse: bool = False
-) -> Array:
-    """Return the counts. Linear constraints need a feasible `start`.
-
-    On a `coarse` form of the problem, a walk or a sweep makes up for what greedy selection loses.
-    """
+def search(covariances: Covariances, brief: Brief, start: Array | None = None) -> Array:
+    """Return the counts. Linear constraints need a feasible `start`."""
     limits, clock, rng = brief.limits, brief.clock, np.random.default_rng(brief.seed)
     selection = RunsSelection(covariances, limits, rng)
-    if is_coarse:
-        brief = brief._replace(effort=tuning.COARSE_EFFORT * brief.effort)
-    can_walk = bool(brief.effort) and _can_walk(covariances, limits, brief.effort)
-    only_walks = is_coarse and can_walk and suits_the_kernel(covariances, limits)
-    # A sweep in blocks is dear, and the finer form that follows a coarse start has its own.
-    is_swept_later = is_coarse and start is None and selection.block > 1
-    counts = start
-    if counts is None:
-        selection.move_to(limits.lower)
-        counts = selection.fill(clock.with_grace())
-    if not (clock.is_up or only_walks or is_swept_later):
+    counts = selected(selection, clock) if start is None else start
+    if not clock.is_up:
         selection.move_to(counts)
-        sweeps = math.ceil(general.SWEEPS * min(brief.effort, 1))
-        if selection.block > 1:
-            sweeps = math.ceil(min(brief.effort, tuning.ROUNDS))
-        for _ in range(max(sweeps, is_coarse or selection.block > 1)):
+        for _ in range(_sweeps(selection, brief.effort)):
             if not selection.sweep(clock):
                 break
         counts = selection.counts
     value = value_of(covariances, counts)
     if brief.init is not None and (own := value_of(covariances, brief.init)) <= value:
         counts, value = brief.init, own
-    if can_walk:
-        size = pool_size(covariances, limits.runs)
-        if is_coarse and covariances.p * covariances.q <= tuning.MOST_SIGNALS:
-            size = covariances.p
-        return _in_rounds(selection, counts, value, brief, size, rng)
+    if brief.effort and _can_walk(covariances, limits, brief.effort):
+        return _in_rounds(selection, counts, value, brief, rng)
     if brief.effort and selection.block == 1 and not limits.names:
         return _by_redrawing(selection, counts, value, brief)
     return counts
 
 
+def selected(selection: RunsSelection, clock: Clock) -> Array:
+    """Return the counts of greedy selection."""
+    selection.move_to(selection.limits.lower)
+    return selection.fill(clock.with_grace())
+
+
+def _sweeps(selection: RunsSelection, effort: float) -> int:
+    if selection.block == 1:
+        return math.ceil(general.SWEEPS * min(effort, 1))
+    # Choosing in blocks loses to greedy selection, which one sweep makes up for.
+    return max(1, math.ceil(min(effort, tuning.ROUNDS)))
+
+
 def _in_rounds(
-    selection: RunsSelection,
-    counts: Array,
-    value: float,
-    brief: Brief,
-    size: int,
-    rng: np.random.Generator,
+    selection: RunsSelection, counts: Array, value: float, brief: Brief, rng: np.random.Generator
 ) -> Array:
     """Repeat a tabu search on the best offers for the runs' places, while that gains."""
     covariances, clock = selection.posterior.covariances, brief.clock
+    size = pool_size(covariances, brief.limits.runs)
     is_whole = size >= covariances.p
     for number in range(1 if is_whole else math.ceil(tuning.ROUNDS * brief.effort)):
         if not (is_whole or clock.is_up) and (number or not selection.offers):
@@ -105,9 +94,11 @@ def _by_redrawing(selection: RunsSelection, counts: Array, value: float, brief: 
 
 def _can_walk(covariances: Covariances, limits: Limits, effort: float) -> bool:
     runs, size = limits.runs, pool_size(covariances, limits.runs)
-    step = survey_cost(size, runs, covariances.q, covariances.r)
-    if suits_the_kernel(covariances, limits) and size >= min(4 * runs, covariances.p):
-        step = step_cost(size, runs)
+    if size < min(4 * runs, covariances.p):
+        # So few offers for each place are not worth a walk's moments.
+        step = survey_cost(size, runs, covariances.q, covariances.r)
+    else:
+        step = step_work(covariances, limits, size, runs)
     return effort * walk_work(covariances, runs) >= tuning.STEPS_PER_RUN * runs * step
 
 
@@ -138,13 +129,6 @@ def _walked(
     ranks[np.concatenate([used, *selection.offers])] += 1
     ranks[used] += 2
     index = host_backend().top_k(ranks, min(max(size, 2 * len(used)), int(is_open.sum())))
-    pool, start = selection.before.pool(index), counts[index]
-    if not limits.is_total_fixed:
-        pool, start = pool.with_blank(), np.append(start, limits.runs - start.sum())
-    part = limits.restrict(index).with_blank()
-    if suits_the_kernel(covariances, limits):
-        found = kernel_walks(pool, part, start, tuning.KERNEL_SHARE * work, rng, brief.clock)
-    else:
-        with host_backend().passes.step_scope(0):
-            found = tabu_search(pool, part, start, work, 0.0, rng, brief.clock)
-    return host_backend().scatter(found[: len(index)], index, len(counts))
+    pool = selection.before.pool(index)
+    found = walked(pool, limits.restrict(index), counts[index], work, rng, brief.clock)
+    return host_backend().scatter(found, index, len(counts))

@@ -19,7 +19,13 @@ NONE = np.arange(0)
 
 
 class RunsSelection:
-    def __init__(self, covariances: Covariances, limits: Limits, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        covariances: Covariances,
+        limits: Limits,
+        rng: np.random.Generator,
+        least_block: int = 1,
+    ) -> None:
         self.limits = limits
         self._rng = rng
         self._violations = Violations(limits) if limits.names else None
@@ -28,9 +34,8 @@ class RunsSelection:
         self.posterior = self.before = RunsPosterior.before(covariances, limits.runs)
         passes = limits.runs * covariances.pass_cost / tuning.ONE_BY_ONE
         # How many runs share a pass. Constraints are checked for one at a time.
-        self.block = 1
-        if passes > 1 and not limits.names:
-            self.block = min(math.ceil(8 * passes), tuning.LARGEST_BLOCK // covariances.q or 1)
+        block = max(least_block, math.ceil(8 * passes) if passes > 1 else 1)
+        self.block = 1 if limits.names else min(block, tuning.LARGEST_BLOCK // covariances.q or 1)
         # The best other candidates for each run's place, as of the last sweep.
         self.offers: list[Array] = []
         self._offered = max(tuning.POOL_PER_RUN, tuning.POOL[0] // max(limits.runs, 1))

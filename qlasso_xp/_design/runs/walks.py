@@ -1,6 +1,7 @@
-"""The tabu search on a pool by the exchange kernel, whose steps are updates of low rank.
+"""The tabu search on a pool, by the exchange kernel where that can serve.
 
-Those drift, so a walk is short, and the pool's own value decides whether its design is better.
+The kernel's steps are updates of low rank. Those drift, so a walk is short, and the pool's own
+value decides whether its design is better.
 """
 
 import itertools
@@ -14,8 +15,9 @@ from ..._tuning import effort as general
 from ..._tuning import runs as tuning
 from ..read.allowed_counts import Limits
 from ..read.clock import Clock
+from ..search.tabu import tabu_search
 from .covariances import Covariances
-from .pool import Pool
+from .pool import Pool, survey_cost
 from .posterior import value_of
 
 
@@ -24,16 +26,36 @@ def suits_the_kernel(covariances: Covariances, limits: Limits) -> bool:
     return is_plain and host_backend().kernels is not None
 
 
-def step_cost(size: int, runs: int) -> float:
+def step_work(covariances: Covariances, limits: Limits, size: int, runs: int) -> float:
+    """Return what a step on a pool of some size takes of the work that `walked` is given."""
+    if suits_the_kernel(covariances, limits):
+        return _kernel_step(size, runs)
+    return general.STEP_COST + survey_cost(size, runs, covariances.q, covariances.r)
+
+
+def _kernel_step(size: int, runs: int) -> float:
     return tuning.KERNEL_EXCHANGE * runs * (size + runs)
 
 
-def kernel_walks(
+def walked(
     pool: Pool, limits: Limits, start: Array, work: float, rng: np.random.Generator, clock: Clock
 ) -> Array:
-    """Return the best counts that are found from a start."""
+    """Return the best counts that are found from a feasible start."""
+    if suits_the_kernel(pool, limits):
+        return _by_the_kernel(pool, limits, start, tuning.KERNEL_SHARE * work, rng, clock)
+    size = len(start)
+    if not limits.is_total_fixed:
+        pool = pool.with_blank()
+        start = np.append(start, limits.runs - start.sum())
+    with host_backend().passes.step_scope(0):
+        return tabu_search(pool, limits.with_blank(), start, work, 0.0, rng, clock)[:size]
+
+
+def _by_the_kernel(
+    pool: Pool, limits: Limits, start: Array, work: float, rng: np.random.Generator, clock: Clock
+) -> Array:
     runs, shortlist = limits.runs, pool.shortlist()
-    each = step_cost(pool.p, runs)
+    each = _kernel_step(pool.p, runs)
     steps = max(tuning.WALK_STEPS * runs, tuning.SHORTEST_WALK)
     steps = max(1, min(steps, int(min(work, tuning.LONGEST_CALL) / each)))
     best, least = start, value_of(pool, start)
@@ -82,6 +104,6 @@ def _walks(shortlist: Shortlists, limits: Limits, starts: list[Array], moves: Mo
         end = np.bincount(np.clip(found, 0, places[-1]), minlength=len(places))
         ends[run.start] = counts if limits.broken_by(end) else end
 
-    work = len(starts) * moves.steps * step_cost(len(places), moves.runs)
+    work = len(starts) * moves.steps * _kernel_step(len(places), moves.runs)
     host.in_threads(walk, len(starts), 1, work)
     return ends
