@@ -79,7 +79,6 @@ FEW_RUNS = "few runs", "raw units", "sensors"
 MECHANISMS = {
     "the greedy start": (off(exact.Search, selected=lambda _: None), (*LISTS, "embeddings")),
     "later shortlists": (off(effort, SHORTLISTS=1), ("tall", "distinct", "embeddings")),
-    "the second sweep": (off(effort, SWEEPS=1), ("tall", "distinct", "embeddings", "wide")),
     "the working set": (off(effort, needs_a_working_set=lambda _: False), ("embeddings",)),
     "runs in bulk": (off(effort, BULK=10**9), ("budget",)),
     "the tabu search": (off(strategy.Search, walked=lambda _, counts: counts), LISTS),

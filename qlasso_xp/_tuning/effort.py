@@ -25,9 +25,8 @@ SHORTLIST_PER_RUN = 6
 SPARE_CANDIDATES = 512
 # With fewer runs than parameters, greedy selection sees all the candidates up to so many numbers.
 GREEDY_ON_ALL = 2**26
-# They draw up so many shortlists, and sweep each so often, unless a sweep gains less than this.
+# They draw up so many shortlists, and sweep each once, unless a sweep gains less than this.
 SHORTLISTS = 3
-SWEEPS = 2
 NEGLIGIBLE = 1e-4
 # A sweep rates the exchanges of up to so many runs at once, in arrays of up to so many numbers.
 SWAP_BLOCK, SWAP_ELEMENTS = 32, 2**20

@@ -20,8 +20,9 @@ VERIFIED = 4
 ONE_BY_ONE, PER_RUN_OF_A_BLOCK = 1.5e10, 16
 LARGEST_BLOCK = 32
 
-# A tabu search has so many candidates for each run, and between these numbers in all.
-POOL_PER_RUN, POOL = 16, (512, 2048)
+# A tabu search has so many candidates for each run, and between these numbers in all. NumPy
+# mirrors a Gram matrix slowly if its order is a large power of two.
+POOL_PER_RUN, POOL = 16, (512, 2000)
 # It may take the work of so many passes for each run, and at least this much.
 WALK_PASSES, LEAST_WALK = 2, 2e9
 # It is repeated up to so often, while it gains this share.

@@ -60,6 +60,14 @@ def build_problem(question: Question, limits: Limits, *, whitens: bool = False) 
     return _whitened(question, candidates, limits)
 
 
+def problem_without_a_copy(question: Question, limits: Limits) -> DesignProblem | None:
+    """Return None unless the solvers can work on the user's own rows."""
+    backend, A, deviations = given_rows_of(question)
+    if deviations.ndim or not _can_skip_whitening(question, backend, A, limits.runs):
+        return None
+    return _unwhitened(question, backend, A, limits)
+
+
 def _span_that_pays(question: Question, A: Array) -> RowSpan | None:
     """Rows to predict need no square matrix as they are, and then no copy either."""
     is_light = A.shape[0] > MANY_FEATURES and not isinstance(question.target, str)

@@ -8,6 +8,7 @@ import numpy as np
 from qlasso_backends import Array
 
 from ..._tuning import runs as tuning
+from ..._tuning.effort import LOOSE_GAP
 from ..model.variance import Measurements, information, true_variance
 from ..pipeline import Outcome, design_with, plan, trust_in
 from ..read.options import PROVEN, Brief
@@ -16,8 +17,9 @@ from ..read.wide_prior import WidePrior
 from ..report.design import Design
 from ..report.predictions import MOST_PREDICTIONS, PREDICTION_WORK
 from ..report.summary import Diagnostics
-from .bounds import bound_of
+from .bounds import Bound, bound_of
 from .covariances import Covariances
+from .guide import guide_for
 from .posterior import runs_of, value_of, whitener_of
 from .rows import RowCovariances
 from .search import search, walk_work
@@ -28,10 +30,11 @@ FETCHING = 500
 
 def plan_rows(question: Question, brief: Brief, stands_for: int = 0) -> Design:
     """Take the runs' side where it suits. The rows may be a sketch of so many parameters."""
-    if (covariances := suited_covariances(question, brief, None, stands_for)) is not None:
+    covariances = _covariances(question, brief, None, stands_for)
+    if covariances is not None and _suits(question, brief, covariances, stands_for):
         generosity = tuning.SKETCH_WORK if stands_for else 1
-        return plan_few_runs(question, brief, covariances, None, generosity)
-    design = plan(question, brief._replace(rival=_rival(question, brief)))
+        return plan_few_runs(question, brief, covariances.prepared(), None, generosity)
+    design = plan(question, brief._replace(rival=_rival(covariances, brief)))
     if not question.is_information:
         return design
     counts, (*shape, m) = design._counts_on_host(), question.candidates.values.shape
@@ -45,36 +48,35 @@ def plan_rows(question: Question, brief: Brief, stands_for: int = 0) -> Design:
     )
 
 
-def suited_covariances(
-    question: Question, brief: Brief, wide: WidePrior | None, stands_for: int = 0
-) -> RowCovariances | None:
-    """Return None where the parameters' side serves better, or alone can."""
-    *shape, m = question.candidates.values.shape
-    parameters = max(m, stands_for)
-    is_large = math.prod(shape) * parameters >= tuning.LARGE and parameters >= tuning.WIDE
-    if brief.goal or not (is_large or wide is not None):
-        return None
-    covariances = _covariances(question, brief, wide, parameters)
+def suited_covariances(question: Question, brief: Brief, wide: WidePrior) -> RowCovariances | None:
+    """Return None where the runs' side cannot serve under such a prior."""
+    covariances = None if brief.goal else _covariances(question, brief, wide, 0)
     if covariances is None or covariances.strength > tuning.STRONGEST:
         return None
     return covariances.prepared()
 
 
+def _suits(question: Question, brief: Brief, covariances: RowCovariances, stands_for: int) -> bool:
+    *shape, m = question.candidates.values.shape
+    parameters = max(m, stands_for)
+    is_large = math.prod(shape) * parameters >= tuning.LARGE and parameters >= tuning.WIDE
+    return is_large and not brief.goal and covariances.strength <= tuning.STRONGEST
+
+
 def _covariances(
-    question: Question, brief: Brief, wide: WidePrior | None, parameters: int
+    question: Question, brief: Brief, wide: WidePrior | None, stands_for: int
 ) -> RowCovariances | None:
     *shape, m = question.candidates.values.shape
     measurements = brief.limits.runs * math.prod(shape[1:]) + len(question.observed)
     is_plain = question.prior.exists and not (brief.limits.names or question.is_custom)
-    if not (is_plain and measurements < min(parameters, tuning.MOST_MEASUREMENTS)):
+    if not (is_plain and measurements < min(max(m, stands_for), tuning.MOST_MEASUREMENTS)):
         return None
     prior = wide or WidePrior.of(question.prior, m)
     return None if prior.diagonal is None else RowCovariances(question, prior)
 
 
-def _rival(question: Question, brief: Brief) -> Array | None:
+def _rival(covariances: RowCovariances | None, brief: Brief) -> Array | None:
     """Runs with next to no noise mislead a relaxation. A little more changes few choices."""
-    covariances = _covariances(question, brief, None, question.candidates.values.shape[-1])
     if covariances is None or not tuning.STRONG < covariances.strength < math.inf:
         return None
     return search(covariances.weakened(tuning.STRONGEST).prepared(), brief)
@@ -89,10 +91,14 @@ def plan_few_runs(
 ) -> Design:
     """The bound gets `generosity` times its usual work."""
     is_scored = brief.init is not None and not brief.effort
-    counts = brief.init if is_scored else search(covariances, brief)
-    assert counts is not None
     work = generosity * brief.effort * walk_work(covariances, brief.limits.runs)
-    bound = bound_of(covariances, counts, brief, work)
+    guide = guide_for(question, covariances, brief, work) if work and wide is None else None
+    counts = brief.init if is_scored else search(covariances, brief, guide=guide)
+    assert counts is not None
+    is_relaxed = guide is not None and guide.gap <= LOOSE_GAP
+    bound = bound_of(covariances, counts, brief, 0.0 if is_relaxed else work)
+    if guide is not None and (is_relaxed or guide.bound > bound.value):
+        bound = Bound(max(bound.value, guide.bound), guide.weights)
     searched = value_of(covariances, counts)
     m, runs = question.candidates.values.shape[-1], brief.limits.runs
     if covariances.r:

@@ -1,6 +1,7 @@
-"""The order of the search: greedy selection, sweeps, and rounds of a tabu search on a pool."""
+"""The order of the search: greedy selection, sweeps, and tabu searches on pools."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -13,15 +14,24 @@ from ..read.allowed_counts import Limits
 from ..read.clock import Clock
 from ..read.options import Brief
 from .covariances import Covariances
+from .guide import Guide
 from .pool import survey_cost
 from .posterior import value_of
-from .selection import RunsSelection
+from .selection import NONE, RunsSelection
 from .walks import step_work, walked
 
 
-def search(covariances: Covariances, brief: Brief, start: Array | None = None) -> Array:
+def search(
+    covariances: Covariances, brief: Brief, start: Array | None = None, guide: Guide | None = None
+) -> Array:
     """Return the counts. Linear constraints need a feasible `start`."""
-    limits, clock, rng = brief.limits, brief.clock, np.random.default_rng(brief.seed)
+    limits, clock = brief.limits, brief.clock
+    given = [x for x in (brief.init, guide and guide.rounded) if x is not None]
+    value = partial(value_of, covariances)
+    if guide is not None and guide.settles(covariances, value(guide.rounded)):
+        return min(given, key=value)
+
+    rng = np.random.default_rng(brief.seed)
     selection = RunsSelection(covariances, limits, rng)
     counts = selected(selection, clock) if start is None else start
     if not clock.is_up:
@@ -30,13 +40,12 @@ def search(covariances: Covariances, brief: Brief, start: Array | None = None) -
             if not selection.sweep(clock):
                 break
         counts = selection.counts
-    value = value_of(covariances, counts)
-    if brief.init is not None and (own := value_of(covariances, brief.init)) <= value:
-        counts, value = brief.init, own
+    if given:
+        counts = min(*given, counts, key=value)
     if brief.effort and _can_walk(covariances, limits, brief.effort):
-        return _in_rounds(selection, counts, value, brief, rng)
+        return _in_rounds(selection, counts, guide, brief, rng)
     if brief.effort and selection.block == 1 and not limits.names:
-        return _by_redrawing(selection, counts, value, brief)
+        return _by_redrawing(selection, counts, brief)
     return counts
 
 
@@ -48,37 +57,59 @@ def selected(selection: RunsSelection, clock: Clock) -> Array:
 
 def _sweeps(selection: RunsSelection, effort: float) -> int:
     if selection.block == 1:
-        return math.ceil(general.SWEEPS * min(effort, 1))
+        return int(effort > 0)
     # Choosing in blocks loses to greedy selection, which one sweep makes up for.
     return max(1, math.ceil(min(effort, tuning.ROUNDS)))
 
 
 def _in_rounds(
-    selection: RunsSelection, counts: Array, value: float, brief: Brief, rng: np.random.Generator
+    selection: RunsSelection,
+    counts: Array,
+    guide: Guide | None,
+    brief: Brief,
+    rng: np.random.Generator,
 ) -> Array:
     """Repeat a tabu search on the best offers for the runs' places, while that gains."""
     covariances, clock = selection.posterior.covariances, brief.clock
-    size = pool_size(covariances, brief.limits.runs)
-    is_whole = size >= covariances.p
+    value = value_of(covariances, counts)
+    is_whole = pool_size(covariances, brief.limits.runs) >= covariances.p
+
+    def is_slight(change: float) -> bool:
+        unit = value if covariances.r else brief.limits.runs * covariances.q
+        return change <= tuning.WORTH_A_ROUND * unit / brief.effort
+
+    if guide is not None and not (is_whole or clock.is_up):
+        found = _walked(selection, guide.rounded, guide.ranks, brief, rng)
+        gain = value - value_of(covariances, found)
+        if gain > 0:
+            counts, value = found, value - gain
+            selection.offers = []
+        # Two searches from different starts have then come to about the same, near the bound.
+        if is_slight(abs(gain)) and guide.bound >= (1 - general.LOOSE_GAP) * value:
+            return counts
+
     for number in range(1 if is_whole else math.ceil(tuning.ROUNDS * brief.effort)):
         if not (is_whole or clock.is_up) and (number or not selection.offers):
             selection.move_to(counts)
             selection.find_offers(clock)
         if clock.is_up:
             break
-        found = _walked(selection, counts, brief, size, rng)
+        ranks = rng.random(covariances.p)
+        ranks[np.concatenate([NONE, *selection.offers])] += 1
+        found = _walked(selection, counts, ranks, brief, rng)
         gain = value - value_of(covariances, found)
         if gain > 0:
             counts, value = found, value - gain
-        unit = value if covariances.r else brief.limits.runs * covariances.q
-        if gain <= tuning.WORTH_A_ROUND * unit / brief.effort:
+        if is_slight(gain):
             break
     return counts
 
 
-def _by_redrawing(selection: RunsSelection, counts: Array, value: float, brief: Brief) -> Array:
+def _by_redrawing(selection: RunsSelection, counts: Array, brief: Brief) -> Array:
     """Where exchanges are too dear to rate, redraw some runs and sweep, until that is in vain."""
-    covariances, failures = selection.posterior.covariances, 0
+    covariances = selection.posterior.covariances
+    value = value_of(covariances, counts)
+    failures = 0
     for _ in range(math.ceil(tuning.ROUNDS * brief.effort)):
         if brief.clock.is_up or failures >= tuning.REDRAWS_IN_VAIN * brief.effort:
             break
@@ -120,15 +151,16 @@ def walk_work(covariances: Covariances, runs: int) -> float:
 
 
 def _walked(
-    selection: RunsSelection, counts: Array, brief: Brief, size: int, rng: np.random.Generator
+    selection: RunsSelection, counts: Array, ranks: Array, brief: Brief, rng: np.random.Generator
 ) -> Array:
+    """Walk on a pool of the runs and the candidates of the highest ranks."""
     covariances, limits = selection.posterior.covariances, brief.limits
     used, is_open = np.flatnonzero(counts), limits.upper > 0
     work = brief.effort * walk_work(covariances, len(used))
-    ranks = rng.random(covariances.p) * is_open
-    ranks[np.concatenate([used, *selection.offers])] += 1
-    ranks[used] += 2
-    index = host_backend().top_k(ranks, min(max(size, 2 * len(used)), int(is_open.sum())))
+    ranks = np.where(is_open, ranks, -1.0)
+    ranks[used] = ranks.max() + 1
+    size = max(pool_size(covariances, limits.runs), 2 * len(used))
+    index = host_backend().top_k(ranks, min(size, int(is_open.sum())))
     pool = selection.before.pool(index)
     found = walked(pool, limits.restrict(index), counts[index], work, rng, brief.clock)
     return host_backend().scatter(found, index, len(counts))

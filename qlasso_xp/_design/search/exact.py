@@ -92,9 +92,8 @@ class Search:
             selection = self._selection(index, counts)
             before = value
             value = selection.value()
-            for _ in range(tuning.SWEEPS):
-                selection.sweep(clock)
-                selection.add_greedily(clock)
+            selection.sweep(clock)
+            selection.add_greedily(clock)
             # Updates in float32 can mislead, so a design is kept on its own value.
             if (found := selection.value()) < value:
                 counts = self._spread(selection.counts, index)

@@ -37,10 +37,18 @@ BARRED = 1e-4
 class Relaxation:
     """Starts with a rough solution, in `found`, and can be asked to go on.
 
-    A `guess` holds feasible weights, such as those on fewer of the candidates.
+    A `guess` holds feasible weights, such as those on fewer of the candidates. It begins no
+    round once it has done `most_work`.
     """
 
-    def __init__(self, problem: DesignProblem, clock: Clock, guess: Array | None = None) -> None:
+    def __init__(
+        self,
+        problem: DesignProblem,
+        clock: Clock,
+        guess: Array | None = None,
+        most_work: float = math.inf,
+    ) -> None:
+        self._limit = most_work
         self._clock = clock
         limits = problem.limits
         feasible = limits.feasible_set(clock.with_grace().deadline())
@@ -64,6 +72,7 @@ class Relaxation:
         self._go_on(share * (1 - self.found.bound / value), self._most_work)
 
     def _go_on(self, gap: float, work: float, share: float = 1.0, end: float = 0.0) -> None:
+        work = min(work, self._limit)
         end = max(end, self._clock.deadline(share))
         while self.found.gap > gap and self.found.work < work and time.monotonic() <= end:
             if (better := next(self._rounds, None)) is None:

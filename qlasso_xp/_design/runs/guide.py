@@ -1,0 +1,52 @@
+"""What the relaxation says of a few runs, where the solvers can find it in a few passes.
+
+Its bound is far tighter than a few steps on the covariances give. Its support holds rows that
+cancel each other's errors, which greedy selection passes over as each alone says little.
+"""
+
+from typing import NamedTuple
+
+from qlasso_backends import Array
+
+from ..._tuning.runs import FEW_TARGETS
+from ..model.standard_form import problem_without_a_copy
+from ..read.options import PROVEN, Brief
+from ..read.question import Question
+from ..search.relaxation import Relaxation
+from ..search.rounding import apportion
+from .covariances import Covariances
+
+
+class Guide(NamedTuple):
+    bound: float  # on the variance
+    gap: float  # the relaxation's own
+    weights: Array
+    rounded: Array  # whole counts
+    ranks: Array  # the highest are the most promising candidates'
+
+    def settles(self, covariances: Covariances, value: float) -> bool:
+        """Say whether a design is the best, as far as the dtype of the passes can tell."""
+        explained = covariances.total - value
+        # The bound has been lowered by about four such errors.
+        rounding = 5 * covariances.rounding * value
+        return value - self.bound <= (1 - PROVEN) * min(value, explained) + rounding
+
+
+def guide_for(
+    question: Question, covariances: Covariances, brief: Brief, work: float
+) -> Guide | None:
+    """Many targets make a pass dear, and with few candidates all of them are in the support."""
+    is_tall = covariances.p * covariances.q > 2 * question.candidates.values.shape[-1]
+    if not (is_tall and 0 < covariances.r <= FEW_TARGETS):
+        return None
+    # Under a time limit, greedy selection and its sweep come first.
+    if 2 * work > brief.clock.work_left():
+        return None
+    if (problem := problem_without_a_copy(question, brief.limits)) is None:
+        return None
+    relaxed = Relaxation(problem, brief.clock, most_work=work).found
+    weights = relaxed.weights / relaxed.weights.sum()
+    scores = problem.scores(relaxed.dual)
+    ranks = scores / (scores.max() or 1.0) + (weights > 0)
+    rounded = apportion(relaxed.weights, brief.limits)
+    return Guide(problem.units.variance(relaxed.bound), relaxed.gap, weights, rounded, ranks)
