@@ -21,7 +21,7 @@ from .report.design import Design
 from .report.predictions import prediction_variances
 from .report.summary import FEW_RUNS, Diagnostics, facts_of
 from .search.relaxation import Relaxation
-from .search.strategy import Strategy
+from .search.strategy import FewRunsSearch, Strategy
 
 # The most by which the search's value and the true one may differ; where the search is in float32.
 ROUNDING, SINGLE_ROUNDING = 1e-5, 1e-3
@@ -38,9 +38,14 @@ class Outcome(NamedTuple):
     diagnostics: Diagnostics
 
 
-def plan(question: Question, brief: Brief, problem: DesignProblem | None = None) -> Design:
+def plan(
+    question: Question,
+    brief: Brief,
+    problem: DesignProblem | None = None,
+    few_runs: FewRunsSearch | None = None,
+) -> Design:
     problem = problem or build_problem(question, brief.limits)
-    return design_of(question, problem, optimise(question, problem, brief))
+    return design_of(question, problem, optimise(question, problem, brief, few_runs=few_runs))
 
 
 def optimise(
@@ -48,10 +53,11 @@ def optimise(
     problem: DesignProblem,
     brief: Brief,
     relaxation: Relaxation | None = None,
+    few_runs: FewRunsSearch | None = None,
 ) -> Outcome:
     if not question.prior.exists:
         check_enough_runs(problem)
-    strategy = Strategy(problem, brief, relaxation)
+    strategy = Strategy(problem, brief, relaxation, few_runs)
     strategy.run(question)
     counts = strategy.counts
     value = strategy.value

@@ -2,9 +2,10 @@
 
 # It serves rows of at least so many numbers and parameters, for fewer than so many measurements.
 LARGE, WIDE, MOST_MEASUREMENTS = 2**20, 48, 2048
-# The highest signal-to-noise ratio that it takes, and the lowest at which it offers a design as a
-# start to the search on the parameters' side.
-STRONGEST, STRONG = 1e10, 1e8
+# The highest signal-to-noise ratio that it takes.
+STRONGEST = 1e10
+# It also searches for the parameters' side: from so many numbers on, or from this ratio on.
+SEARCHED_BY_RUNS, STRONG = 2**16, 1e8
 # The numbers in a block of products, and the most signals whose covariances are written out.
 BLOCK, MOST_SIGNALS = 2**23, 4096
 

@@ -198,7 +198,12 @@ def test_a_wide_model_is_solved_in_its_rows_span(target, scales, monkeypatch):
 def small_working_sets(monkeypatch):
     """Move on working sets of a few candidates, and leave out what would mend the swaps' work."""
     monkeypatch.setattr("qlasso_xp._tuning.effort.needs_a_working_set", lambda shape: True)
-    for name, value in {"WORKING_SET": 8, "SWAP_BLOCK": 4, "TABU_WORK": 0, "SWEEPS": 8}.items():
+    for name, value in {
+        "WORKING_SET": 8,
+        "SWAP_BLOCK": 4,
+        "TABU_WORK": 0,
+        "SHORTLISTS": 16,
+    }.items():
         monkeypatch.setattr(f"qlasso_xp._tuning.effort.{name}", value)
     monkeypatch.setattr("qlasso_xp._tuning.effort.DEVICE_SHORTLIST", 0)
     monkeypatch.setattr("qlasso_xp._tuning.effort.EFFICIENT", 1.0)

@@ -63,7 +63,6 @@ class Brief(NamedTuple):
     clock: Clock
     goal: float  # the efficiency to prove, or zero
     is_resumed: bool = False  # whether `init` is a search's own result, and so the best start
-    rival: Array | None = None  # a design that another search has found
 
 
 def read_brief(table: Table, n: Any, controls: Controls, is_open: Array = True) -> Brief:

@@ -4,16 +4,19 @@ Its bound is far tighter than a few steps on the covariances give. Its support h
 cancel each other's errors, which greedy selection passes over as each alone says little.
 """
 
+import math
 from typing import NamedTuple
 
 from qlasso_backends import Array
 
 from ..._tuning.runs import FEW_TARGETS
+from ..model.problem import DesignProblem
 from ..model.standard_form import problem_without_a_copy
 from ..read.options import PROVEN, Brief
 from ..read.question import Question
 from ..search.relaxation import Relaxation
 from ..search.rounding import apportion
+from ..search.vertices import Relaxed
 from .covariances import Covariances
 
 
@@ -44,9 +47,13 @@ def guide_for(
         return None
     if (problem := problem_without_a_copy(question, brief.limits)) is None:
         return None
-    relaxed = Relaxation(problem, brief.clock, most_work=work).found
-    weights = relaxed.weights / relaxed.weights.sum()
+    return guide_from(problem, Relaxation(problem, brief.clock, most_work=work).found)
+
+
+def guide_from(problem: DesignProblem, relaxed: Relaxed) -> Guide:
     scores = problem.scores(relaxed.dual)
-    ranks = scores / (scores.max() or 1.0) + (weights > 0)
-    rounded = apportion(relaxed.weights, brief.limits)
-    return Guide(problem.units.variance(relaxed.bound), relaxed.gap, weights, rounded, ranks)
+    ranks = scores / (scores.max() or 1.0) + (relaxed.weights > 0)
+    rounded = apportion(relaxed.weights, problem.limits)
+    # Information is counted in other units than a determinant's bound.
+    bound = problem.units.variance(relaxed.bound) if problem.criterion.has_target else -math.inf
+    return Guide(bound, relaxed.gap, relaxed.weights / relaxed.weights.sum(), rounded, ranks)

@@ -21,6 +21,7 @@ from .bounds import Bound, bound_of
 from .covariances import Covariances
 from .guide import guide_for
 from .posterior import runs_of, value_of, whitener_of
+from .row_search import row_covariances, row_search
 from .rows import RowCovariances
 from .search import search, walk_work
 
@@ -30,11 +31,11 @@ FETCHING = 500
 
 def plan_rows(question: Question, brief: Brief, stands_for: int = 0) -> Design:
     """Take the runs' side where it suits. The rows may be a sketch of so many parameters."""
-    covariances = _covariances(question, brief, None, stands_for)
+    covariances = row_covariances(question, brief, None, stands_for)
     if covariances is not None and _suits(question, brief, covariances, stands_for):
         generosity = tuning.SKETCH_WORK if stands_for else 1
         return plan_few_runs(question, brief, covariances.prepared(), None, generosity)
-    design = plan(question, brief._replace(rival=_rival(covariances, brief)))
+    design = plan(question, brief, few_runs=row_search(covariances, brief))
     if not question.is_information:
         return design
     counts, (*shape, m) = design._counts_on_host(), question.candidates.values.shape
@@ -50,7 +51,7 @@ def plan_rows(question: Question, brief: Brief, stands_for: int = 0) -> Design:
 
 def suited_covariances(question: Question, brief: Brief, wide: WidePrior) -> RowCovariances | None:
     """Return None where the runs' side cannot serve under such a prior."""
-    covariances = None if brief.goal else _covariances(question, brief, wide, 0)
+    covariances = None if brief.goal else row_covariances(question, brief, wide)
     if covariances is None or covariances.strength > tuning.STRONGEST:
         return None
     return covariances.prepared()
@@ -61,25 +62,6 @@ def _suits(question: Question, brief: Brief, covariances: RowCovariances, stands
     parameters = max(m, stands_for)
     is_large = math.prod(shape) * parameters >= tuning.LARGE and parameters >= tuning.WIDE
     return is_large and not brief.goal and covariances.strength <= tuning.STRONGEST
-
-
-def _covariances(
-    question: Question, brief: Brief, wide: WidePrior | None, stands_for: int
-) -> RowCovariances | None:
-    *shape, m = question.candidates.values.shape
-    measurements = brief.limits.runs * math.prod(shape[1:]) + len(question.observed)
-    is_plain = question.prior.exists and not (brief.limits.names or question.is_custom)
-    if not (is_plain and measurements < min(max(m, stands_for), tuning.MOST_MEASUREMENTS)):
-        return None
-    prior = wide or WidePrior.of(question.prior, m)
-    return None if prior.diagonal is None else RowCovariances(question, prior)
-
-
-def _rival(covariances: RowCovariances | None, brief: Brief) -> Array | None:
-    """Runs with next to no noise mislead a relaxation. A little more changes few choices."""
-    if covariances is None or not tuning.STRONG < covariances.strength < math.inf:
-        return None
-    return search(covariances.weakened(tuning.STRONGEST).prepared(), brief)
 
 
 def plan_few_runs(

@@ -26,6 +26,7 @@ class RowCovariances(Covariances):
         m, self.p, *responses = self._given.A.shape
         self.q = math.prod(responses)
         self._m = m
+        self.entries = self.p * self.q * m
         assert prior.diagonal is not None
         self._variance = float(prior.diagonal.mean())
         observed = question.observed / question.observed_deviations
@@ -53,8 +54,8 @@ class RowCovariances(Covariances):
             self.home = wide
         self._scales = self.home.asarray(self._precisions)
         self.rounding = (self._m + 4) * self._candidates.backend.eps
-        entries = min(self._candidates.read_cost(), 4 * self.p * self.q * self._m)
-        self.cost = entries * self._candidates.backend.itemsize / 8
+        read = min(self._candidates.read_cost(), 4 * self.entries)
+        self.cost = read * self._candidates.backend.itemsize / 8
         # None stands for the identity, which is never formed.
         self._targets = self._target_rows()
         if self._targets is None:

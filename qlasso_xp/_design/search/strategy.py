@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from .exact import Search
 from .proof import Obstacle, Proof
 from .relaxation import Relaxation
 from .rounding import NoneFoundError
+from .vertices import Relaxed
 
 # A true value this much above the search's shows that the ridge has stood in for a run.
 MISLED = 1e-3
@@ -26,12 +28,29 @@ MISLED = 1e-3
 SLIGHT = 5e-7
 
 
+class FewRunsSearch(Protocol):
+    """A quicker and better search than the `Search`, for fewer runs than parameters."""
+
+    def selected(self) -> Array:
+        """Return the counts of greedy selection."""
+        ...
+
+    def improved(self, counts: Array, problem: DesignProblem, relaxed: Relaxed) -> Array:
+        """Return counts that are no worse."""
+        ...
+
+
 class Strategy:
     """Holds the best design so far with its true value, and the best bound."""
 
     def __init__(
-        self, problem: DesignProblem, brief: Brief, relaxation: Relaxation | None = None
+        self,
+        problem: DesignProblem,
+        brief: Brief,
+        relaxation: Relaxation | None = None,
+        few_runs: FewRunsSearch | None = None,
     ) -> None:
+        self._few_runs = few_runs
         self.problem = problem
         self.brief = brief
         self.relaxation = relaxation or Relaxation(problem, brief.clock)
@@ -80,8 +99,6 @@ class Strategy:
             self._offer(init)
             if effort == 0 or self.brief.is_resumed:
                 return
-        if self.brief.rival is not None:
-            self._offer(self.brief.rival)
         try:
             self._offer(rounded := search.rounded())
         except NoneFoundError:
@@ -90,8 +107,10 @@ class Strategy:
             rounded = init
         is_wide = np.count_nonzero(search.relaxed.weights) > np.count_nonzero(rounded)
         is_worth_it = self.value == math.inf or is_wide or clock.is_up or search.has_few_runs
-        if is_worth_it and not self._is_optimal and (selected := search.selected()) is not None:
-            self._offer(selected)
+        if is_worth_it and not self._is_optimal:
+            selected = (self._few_runs or search).selected()
+            if selected is not None:
+                self._offer(selected)
 
     def _improve(self, question: Question | None, *, is_thorough: bool) -> None:
         search, brief = self.search, self.brief
@@ -104,7 +123,7 @@ class Strategy:
                 return
             found = self.counts if self.value < swapped else found
             before = self.value
-            self._offer(found := search.walked(found))
+            self._offer(found := self._walked(found))
             # A better design may leave few enough candidates for a proof that could not start.
             is_unstarted = self._proof is not None and not self._proof.nodes
             is_better = self.value < before * PROVEN
@@ -112,6 +131,11 @@ class Strategy:
                 return
         if self.problem.ridge_shares.any() and not self.problem.criterion.draws:
             self._without_the_ridge(question, found, is_thorough=is_thorough)
+
+    def _walked(self, counts: Array) -> Array:
+        if self._few_runs is None:
+            return self.search.walked(counts)
+        return self._few_runs.improved(counts, self.problem, self.relaxation.found)
 
     def _without_the_ridge(
         self, question: Question | None, found: Array, *, is_thorough: bool

@@ -24,6 +24,7 @@ from ..read.question import Asked
 from ..read.used import Used
 from ..report.approximate import ApproximateDesign
 from ..report.design import Design
+from ..runs.row_search import row_covariances, row_search
 from .pool import StreamPool, refuse_per_candidate
 
 UNREAD = "The time ran out before one full pass over the stream, so nothing is proven."
@@ -43,7 +44,8 @@ def plan_stream(stream: Stream, n: Any, asked: Asked, controls: Controls, used: 
     def searched(init: Array | None, goal: float) -> Outcome:
         brief = controls.brief(pool.problem.limits, init)
         brief = brief._replace(goal=goal, is_resumed=init is not None)
-        return optimise(pool.question, pool.problem, brief, relaxation=pool.relaxation())
+        few_runs = row_search(row_covariances(pool.question, brief), brief)
+        return optimise(pool.question, pool.problem, brief, pool.relaxation(), few_runs)
 
     outcome = searched(None, 0.0)
     has_few_runs = outcome.diagnostics.has_few_runs
