@@ -17,8 +17,9 @@ BARRED, HELD = 3, 4
 # The bound's pool has this many candidates beyond the runs. It takes the first number of steps with
 # up to so many parameters, where they are cheap, and else the second.
 RELAXED_POOL, RELAXED_STEPS, FEW_PARAMETERS = 96, (16, 6), 64
-# With up to so many rows on its smaller side, the Newton kernel takes these rounds instead.
-KERNEL_ROWS, KERNEL_ROUNDS = 144, 3
+# With up to so many rows on its smaller side, the Newton kernel takes these rounds instead: on the
+# host, and where it also saves launches.
+KERNEL_ROWS, KERNEL_ROUNDS = (FEW_PARAMETERS, 144), 3
 # This share of an even design makes the dual of its counts say more of the rows beyond the pool.
 EVEN_SHARE = 0.1
 # By how much the search lets runs outweigh the prior, in float32 and in float64.

@@ -25,7 +25,10 @@ SHORTLIST_PER_RUN = 6
 SPARE_CANDIDATES = 512
 # With fewer runs than parameters, greedy selection sees all the candidates up to so many numbers.
 GREEDY_ON_ALL = 2**26
-# They draw up so many shortlists, and sweep each once, unless a sweep gains less than this.
+# With more runs, it sees a prior that is vaguer than the first as the second. Both are shares of
+# what the runs would say if spread evenly.
+VAGUE, FIRMER = 1e-4, 0.2
+# Swaps draw up so many shortlists, and sweep each once, unless a sweep gains less than this.
 SHORTLISTS = 3
 NEGLIGIBLE = 1e-4
 # A sweep rates the exchanges of up to so many runs at once, in arrays of up to so many numbers.

@@ -36,6 +36,8 @@ class DesignProblem:
     ridge_shares: Array
     # For whitened candidates: takes other rows of the user's, with unit noise, to those of `rows`.
     change: Array = None
+    # For whitened candidates: the solvers' prior, as shares of what an even design says.
+    prior_precisions: Array = None
 
     @property
     def shape(self) -> tuple[int, int, int]:

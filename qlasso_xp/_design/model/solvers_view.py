@@ -28,6 +28,7 @@ class View(NamedTuple):
     of_rows: Callable[[Array], Array]  # takes rows in α to these coordinates
     log_unit: float  # what that adds to the logarithm of a determinant's value
     ridge_shares: Array  # the share of each coordinate's prior that is the ridge
+    precisions: Array  # that prior's, as shares of what an even design says
     sample: Sample
 
 
@@ -62,9 +63,11 @@ def solvers_view(
         sample = wider
     log_unit = 2 * (whitener.log_determinant + np.log(ridged_roots).sum()) / rank
     ridged = 1 - (roots / ridged_roots) ** 2
-    return View(
-        work, A, 1 / runs, lambda rows: whitener(rows) @ to_unit_prior, log_unit, ridged, sample
-    )
+
+    def of_rows(rows: Array) -> Array:
+        return whitener(rows) @ to_unit_prior
+
+    return View(work, A, 1 / runs, of_rows, log_unit, ridged, ridged_roots**2, sample)
 
 
 def with_a_ridge(known: Array) -> tuple[Array, Array, Array]:
@@ -103,4 +106,8 @@ def _unwhitened(
     root = math.sqrt(RIDGE) * values[0]
     log_unit = 2 * (math.log(root) - np.linalg.slogdet(to_theta)[1] / m)
     lam = float(deviation * root) ** 2 / runs
-    return View(backend, A, lam, lambda rows: rows @ to_theta / root, log_unit, np.ones(m), sample)
+
+    def of_rows(rows: Array) -> Array:
+        return rows @ to_theta / root
+
+    return View(backend, A, lam, of_rows, log_unit, np.ones(m), np.full(m, RIDGE), sample)

@@ -160,6 +160,7 @@ def _whitened(question: Question, candidates: GivenRows, limits: Limits) -> Desi
         original,
         view.ridge_shares,
         view.of_rows(basis.in_span(np.eye(m))),
+        prior_precisions=view.precisions,
     )
 
 

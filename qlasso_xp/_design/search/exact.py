@@ -5,16 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from qlasso_backends import Array, Backend, host_backend
+from qlasso_backends import Array, host_backend
 
-from ..._core.arithmetic import compiled
-from ..._core.posterior import Shortlist, covariance_root
-from ..._driver.pools import gathered
+from ..._core.posterior import covariance_root
 from ..._tuning import effort as tuning
 from ..model.problem import DesignProblem
 from ..read.allowed_counts import Limits
 from ..read.clock import Clock
 from .rounding import apportion, round_under_constraints
+from .shortlists import on_host, shortlist_of
 from .swaps import Selection
 from .tabu import Landscape, LinearLandscape, tabu_search
 from .vertices import Relaxed
@@ -61,11 +60,26 @@ class Search:
         limits = self.limits
         if limits.names or limits.runs > self.p:
             return None
+        if (firmer := self._firmer_prior()) is not None:
+            counts = self._greedily(firmer)
+            if counts is None or self.clock.is_up or self.problem.value(counts) < math.inf:
+                return counts
+        return self._greedily(None)
+
+    def _firmer_prior(self) -> Array | None:
+        """Under next to no prior every new direction gains alike, and the choice is arbitrary."""
+        precisions = self.problem.prior_precisions
+        if precisions is None or self.has_few_runs or precisions.min() > tuning.VAGUE:
+            return None
+        return np.diag(np.sqrt(tuning.FIRMER / precisions))[precisions <= tuning.VAGUE]
+
+    def _greedily(self, known: Array | None) -> Array | None:
+        limits = self.limits
         size = self._swap_size(limits.runs)
         if self.has_few_runs and math.prod(self.problem.A.shape) <= tuning.GREEDY_ON_ALL:
             size = self.p
         index = self._first_shortlist(limits.lower, size)
-        selection = self._selection(index, limits.lower)
+        selection = self._selection(index, limits.lower, known)
         selection.add_greedily(self._grace)
         # If the time has run out, the heaviest of the others make up the number.
         counts, limits = selection.counts, selection.limits
@@ -136,7 +150,9 @@ class Search:
 
     def _walked_on(self, index: Array, counts: Array, work: float) -> Array:
         limits = self.limits.restrict(index)
-        landscape = LinearLandscape(self._on_host(index, with_blank=not limits.is_total_fixed))
+        landscape = LinearLandscape(
+            on_host(self.problem, index, with_blank=not limits.is_total_fixed)
+        )
         found = self._walk(landscape, limits, counts[index], work, self.good_enough)
         return self._spread(found, index)
 
@@ -196,44 +212,6 @@ class Search:
         fresh = self._best(self._priced(scores), size // 2)
         return np.union1d(fresh, self._first_shortlist(counts, size // 2))
 
-    def _selection(self, index: Array, counts: Array) -> Selection:
-        return Selection(self._shortlist(index), counts[index], self.limits.restrict(index))
-
-    def _on_host(self, index: Array, *, with_blank: bool = False) -> Shortlist:
-        rows, target, _ = self.problem.reduced(self.problem.rows(index))
-        if with_blank:
-            rows = np.concatenate([rows, 0 * rows[..., :1, :, :]], axis=-3)
-        # BLAS is quicker with each feature contiguous.
-        rows = np.moveaxis(np.ascontiguousarray(np.moveaxis(rows, -1, -3)), -3, -1)
-        rows = rows[..., None, :, :, :]
-        target = target[..., None, :, :]
-        return Shortlist(host_backend(), self.problem.criterion, rows, target)
-
-    def _shortlist(self, index: Array) -> Shortlist:
-        """Gather candidates: many in their own dtype and place, and few in float64 on the host."""
-        problem = self.problem
-        _, q, m = self.problem.shape
-        backend, criterion = problem.backend, problem.criterion
-        is_few = len(index) * q * m < tuning.DEVICE_SHORTLIST or len(index) * q < m
-        if is_few or criterion.draws:
-            return self._on_host(index)
-        part = gathered(backend, problem.A, None, backend.integers(index))[0]
-        part = backend.passes.dense(part) * problem.row_scale
-        rows = backend.xp.reshape(part.T, (1, len(index), q, m))
-        if not backend.compiles and (wide := backend.in_float64()):
-            return Shortlist(wide, criterion, rows, wide.asarray(problem.target[None]))
-
-        def multiply(matrix: Array) -> Array:
-            # A compiled product serves one shape, so the widths are rounded up.
-            width = matrix.shape[1]
-            spare = (1 << (width - 1).bit_length()) - width if width < m else 0
-            padded = backend.asarray(np.pad(matrix, ((0, 0), (0, spare))))
-            return backend.to_host(_product(backend, part, padded))[:, :width]
-
-        rows = backend.to_host(rows)
-        return Shortlist(host_backend(), criterion, rows, problem.target[None], multiply)
-
-
-@compiled
-def _product(backend: Backend, columns: Array, matrix: Array) -> Array:
-    return columns.T @ matrix
+    def _selection(self, index: Array, counts: Array, known: Array | None = None) -> Selection:
+        shortlist = shortlist_of(self.problem, index)
+        return Selection(shortlist, counts[index], self.limits.restrict(index), known)

@@ -59,6 +59,7 @@ class Strategy:
         self.search = Search(problem, relaxed, brief.effort or 1.0, brief.seed, brief.clock)
         self.counts: Array = None
         self.value = math.inf
+        self._starts: list[Array] = []
         self._proof: Proof | None = None
 
     @property
@@ -86,10 +87,16 @@ class Strategy:
         if self.bound < PROVEN * self.value < math.inf:
             self.relaxation.tighten(self.value)
 
-    def _offer(self, counts: Array) -> None:
+    def _offer(self, counts: Array) -> float:
+        """Keep a design if it is the best so far, and return its value."""
         if (value := self.problem.value(counts)) < self.value or self.counts is None:
             self.counts = counts
             self.value = value
+        return value
+
+    def _offer_a_start(self, counts: Array) -> None:
+        if self._offer(counts) < math.inf:
+            self._starts.append(counts)
 
     def _start(self) -> None:
         search = self.search
@@ -100,7 +107,7 @@ class Strategy:
             if effort == 0 or self.brief.is_resumed:
                 return
         try:
-            self._offer(rounded := search.rounded())
+            self._offer_a_start(rounded := search.rounded())
         except NoneFoundError:
             if init is None:
                 raise
@@ -110,10 +117,18 @@ class Strategy:
         if is_worth_it and not self._is_optimal:
             selected = (self._few_runs or search).selected()
             if selected is not None:
-                self._offer(selected)
+                self._offer_a_start(selected)
 
     def _improve(self, question: Question | None, *, is_thorough: bool) -> None:
         search, brief = self.search, self.brief
+        if (
+            is_thorough
+            and len(self._starts) > 1
+            and self.bound < (1 - tuning.LOOSE_GAP) * self.value
+        ):
+            # Far from the bound, the worse start often leads to the better design.
+            for start in self._starts:
+                self._offer(search.swapped(start, 1))
         found = search.swapped(self.counts, tuning.SHORTLISTS if is_thorough else 1)
         self._offer(found)
         if is_thorough:

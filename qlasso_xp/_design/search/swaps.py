@@ -13,9 +13,6 @@ from ..read.clock import Clock
 
 # An update that changes a variance by more than this factor would cancel too many digits.
 LARGEST_UPDATE = 1e5
-# A working set's greedy steps need digits only in its largest gains, and so may go this far. That
-# spares a refresh for each run that measures a new direction where there is no prior.
-LARGEST_GREEDY_UPDATE = 1e10
 
 
 class Violations:
@@ -73,7 +70,11 @@ class Selection:
     moves are made within a working set on the host, and the shortlist gets them in one update.
     """
 
-    def __init__(self, shortlist: Shortlist, counts: Array, limits: Limits) -> None:
+    def __init__(
+        self, shortlist: Shortlist, counts: Array, limits: Limits, known: Array | None = None
+    ) -> None:
+        """The rows (k, m) that are `known` add to the prior."""
+        self._known = known
         self.shortlist = shortlist
         self.backend = shortlist.backend
         self.counts = counts.copy()
@@ -87,7 +88,11 @@ class Selection:
         used = np.flatnonzero(self.counts)
         runs = self.shortlist.runs(backend.integers(used[None]))
         scales = backend.asarray(np.sqrt(self.counts[used])[:, None, None])
-        return covariance_root(backend, runs * scales)
+        runs = runs * scales
+        if self._known is not None:
+            rows = backend.xp.reshape(runs, (-1, runs.shape[-1]))
+            runs = backend.xp.concat([rows, backend.asarray(self._known)])[None, :, None, :]
+        return covariance_root(backend, runs)
 
     def value(self) -> float:
         """Return the value without the rounding errors that updates have gathered."""
@@ -117,18 +122,16 @@ class Selection:
             self._whole = self._part
         elif len(changed):
             runs = (self.counts - self._applied)[changed]
-            if (moved := _moved(self._whole, changed, runs, LARGEST_UPDATE)) is None:
+            if (moved := _moved(self._whole, changed, runs)) is None:
                 return self._refresh()
             self._whole = moved
         return self._work_on_all()
 
-    def _change(self, candidate: int, runs: int, largest: float = LARGEST_UPDATE) -> None:
+    def _change(self, candidate: int, runs: int) -> None:
         self.counts[candidate] += runs
         self._is_fresh = False
         index = self._index
-        if (
-            moved := _moved(self._part, index.searchsorted([candidate]), [runs], largest)
-        ) is not None:
+        if (moved := _moved(self._part, index.searchsorted([candidate]), [runs])) is not None:
             self._part = moved
             return
         self._refresh()
@@ -150,7 +153,6 @@ class Selection:
         counts = self.counts
         start = self.counts.copy()
         floor = np.inf
-        largest = LARGEST_GREEDY_UPDATE if self._is_large else LARGEST_UPDATE
         while (lacking := self.limits.runs - counts.sum()) > 0 and not clock.is_up:
             gains = self._additions()
             if self._is_large and not gains.max() > floor:
@@ -164,7 +166,7 @@ class Selection:
                 break
             # A candidate that is chosen again and again, as a nearly free one is, comes in bulk.
             wanted = min(lacking, (counts[best] - start[best]) // tuning.BULK)
-            self._change(best, self.violations.most_to_add(counts, best, int(wanted)), largest)
+            self._change(best, self.violations.most_to_add(counts, best, int(wanted)))
             clock.note("selection", f"{lacking - 1:,} runs to go")
         self._apply()
 
@@ -211,9 +213,7 @@ class Selection:
             self._change(run, -1)
 
 
-def _moved(
-    posterior: Posterior, candidates: Array, runs: Array, largest: float
-) -> Posterior | None:
+def _moved(posterior: Posterior, candidates: Array, runs: Array) -> Posterior | None:
     """Return None if an update would cancel too many digits."""
     backend = posterior.shortlist.backend
     moved, pivot = posterior.moved(
@@ -222,4 +222,4 @@ def _moved(
     pivot = backend.to_host(pivot)
     is_scalar = pivot.shape[-1] == 1 or not np.isfinite(pivot).all()
     factors = pivot if is_scalar else np.linalg.eigvals(pivot).real
-    return moved if 1 / LARGEST_UPDATE < factors.min() <= factors.max() < largest else None
+    return moved if 1 / LARGEST_UPDATE < factors.min() <= factors.max() < LARGEST_UPDATE else None
