@@ -73,6 +73,23 @@ BARRED, HELD = 1.0, 0.2
 # The factor by which the penalty on broken constraints rises or falls in a step.
 PENALTY_GROWTH = 1.3
 
+# The exchange kernel's work for each exchange, and the most in one call, which no clock can stop.
+KERNEL_EXCHANGE, LONGEST_CALL = 50, 6e9
+# It takes up to so many targets one by one, and more by their moments.
+FEW_IN_A_KERNEL = 6
+# So many of its walks go side by side, each of so many steps for each run, and at least so many.
+KERNEL_WALKS, WALK_STEPS, SHORTEST_WALK = 2, 4, 60
+# The shares of the best design's runs that they redraw.
+REDRAWN_IN_TURN = 0.2, 0.5, 0.2, 1.0
+# It gets this share of a tabu search's work, as its steps are far cheaper.
+KERNEL_SHARE = 0.5
+# On the parameters' side it serves up to so many runs for each candidate in use. Its walks have so
+# many steps for each run, among up to so many candidates, and this share of drawn ones.
+KERNEL_REPEATS, LONG_WALK_STEPS, KERNEL_LIST, DRAWN_SHARE = 3, 16, 2000, 0.25
+# It sees a prior that says at least the first share of what an even design does; or down to the
+# second, so that an unmeasured direction costs so many times the design's value.
+KERNEL_PRIOR, WEAKEST_KERNEL_PRIOR, UNMEASURED = 1e-3, 1e-5, 10
+
 
 # The change of coordinates is cubic in the number of parameters, and beyond this takes minutes.
 MOST_PARAMETERS = 4096

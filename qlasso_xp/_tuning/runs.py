@@ -34,17 +34,6 @@ STEPS_PER_RUN, REDRAWS_IN_VAIN = 0.5, 3
 # A long walk fits the errors of a coarse form, so there it gets this share of the effort.
 COARSE_EFFORT = 0.4
 
-# The exchange kernel gets this share of a tabu search's work, since a new pool then gains more.
-KERNEL_SHARE = 0.5
-# Its work for each exchange that it rates, and the most in one call, which no clock can stop.
-KERNEL_EXCHANGE, LONGEST_CALL = 50, 6e9
-# It takes up to so many targets one by one, and more by their moments.
-FEW_IN_A_KERNEL = 6
-# So many of its walks go side by side, each of so many steps for each run, and at least so many.
-KERNEL_WALKS, WALK_STEPS, SHORTEST_WALK = 2, 4, 60
-# The shares of the best design's runs that they redraw.
-REDRAWN_IN_TURN = 0.2, 0.5, 0.2, 1.0
-
 # The relaxation gets this share of a tabu search's work, in up to so many passes with so many steps
 # between.
 RELAXED_SHARE, RELAXED_PASSES, RELAXED_STEPS = 0.5, 12, 20

@@ -270,3 +270,44 @@ def test_variance_that_few_runs_cannot_reach_counts_in_a_sketchs_bound(solved_fo
     design = qx.optimal_design(aslinearoperator(blur), 10, prior_cov=2.0, noise_var=0.1, effort=0)
     assert design.efficiency * design.variance >= 2 * (650 - 10) * (1 - 1e-12)
     assert design.efficiency <= 1
+
+
+def test_more_runs_than_candidates(monkeypatch):
+    monkeypatch.setattr("qlasso_xp._tuning.runs.LARGE", 0)
+    rng = np.random.default_rng(0)
+    X, wanted = rng.standard_normal((4, 60)), rng.standard_normal((2, 60))
+    design = qx.optimal_design(X, 7, target=wanted, prior_cov=1.0, noise_var=50.0)
+    every = itertools.combinations_with_replacement(range(4), 7)
+    assert design.variance == pytest.approx(min(left_of(wanted, X[list(x)], 50.0) for x in every))
+
+
+def left_of(wanted, runs, noise):
+    system = np.eye(runs.shape[1]) + runs.T @ runs / noise
+    return np.vdot(wanted.T, np.linalg.solve(system, wanted.T))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    ("p", "form"), [(20_000, np.asarray), (3000, np.asarray), (20_000, qx.Stream)], ids=str
+)
+def test_a_few_targets_get_the_relaxations_bound_and_beat_greedy_selection(p, form, dtype):
+    rng = np.random.default_rng(0)
+    given, wanted = (rng.standard_normal((p, 64)) / 8).astype(dtype), rng.standard_normal((2, 64))
+    X = given.astype(float)
+    options = {"target": wanted, "prior_cov": 1.0, "noise_var": 0.05, "repeats": False}
+    design = qx.optimal_design(form(given), 20, **options)
+    assert design.variance == pytest.approx(left_of(wanted, X[design.indices], 0.05))
+    plain = greedy_from_covariances(lambda k: X @ X[k], np.vecdot(X, X), X @ wanted.T, 0.05, 20, 2)
+    assert design.variance < left_of(wanted, X[plain], 0.05)
+    relaxed = qx.approximate_design(X, 20, **options)
+    bound = design.efficiency * design.variance
+    assert 0.85 * relaxed.variance < bound <= relaxed.variance
+
+
+def test_a_rounding_that_is_proven_the_best_needs_no_search(monkeypatch):
+    monkeypatch.setattr("qlasso_xp._design.runs.search.RunsSelection", None)
+    X = np.random.default_rng(0).standard_normal((8000, 200)) / 14
+    X /= np.linalg.norm(X, axis=1, keepdims=True)
+    design = qx.optimal_design(X, 12, target=X[3] + X[8], prior_cov=1.0, noise_var=0.1)
+    assert design.indices.tolist() == [3] * 6 + [8] * 6
+    assert design.efficiency == pytest.approx(1, abs=1e-5)

@@ -14,6 +14,8 @@ from benchmarks.classical import BEST_PEER, candidates, least_squares_value
 from benchmarks.greedy import greedy_rows, mean_variance
 from benchmarks.instances import embeddings
 from libraries import host
+from qlasso_backends import host_backend
+from qlasso_backends.host.kernels.calls import HostKernels
 from qlasso_backends.host.passes import HostPasses
 from qlasso_xp._design.search.swaps import Selection
 
@@ -256,3 +258,46 @@ def test_greedy_steps_without_a_prior_need_few_refreshes(dtype, monkeypatch):
     plain = least_squares_value(X.astype(float), np.bincount(pivots, minlength=3000), "D")
     assert design.variance < plain
     assert len(refreshes) < 60
+
+
+@pytest.mark.parametrize("known", [{}, {"prior_cov": 1e9}, {"observed": np.eye(2, 40)}], ids=len)
+def test_a_saturated_design_gains_by_a_firmer_prior_and_beats_a_pivoted_qr(known, monkeypatch):
+    X = np.random.default_rng(0).standard_normal((8000, 40)) * np.linspace(0.5, 3, 40)
+    design, greedy = (qx.optimal_design(X, 40, target="I", effort=x, **known) for x in (1, 0))
+    monkeypatch.setattr("qlasso_xp._tuning.effort.VAGUE", 0.0)
+    assert greedy.variance < qx.optimal_design(X, 40, target="I", effort=0, **known).variance
+    white = np.linalg.qr(X)[0]
+    runs = white[qr(white.T, mode="r", pivoting=True)[1][:40]]
+    assert design.variance < np.sum(np.linalg.inv(runs) ** 2) / len(X)
+
+
+@pytest.mark.parametrize("target", ["A", "D"])
+@pytest.mark.parametrize("spoil", [np.zeros_like, lambda x: x[:, ::-1] * 7 - 9, lambda x: x + 1])
+def test_no_design_depends_on_the_exchange_kernel_being_right(
+    target, spoil, monkeypatch, relaxation_alone
+):
+    X, calls = candidates("quad3^3"), []
+    options = {"target": target, "repeats": False, "min_counts": 1 * (np.arange(27) == 4)}
+    rough = qx.optimal_design(X, 11, effort=0, **options)
+
+    def wrong(*given, exchange=HostKernels.exchange):
+        calls.append(given)
+        return spoil(exchange(*given))
+
+    monkeypatch.setattr(HostKernels, "exchange", wrong)
+    design = qx.optimal_design(X, 11, **options)
+    assert bool(calls) == (host_backend().kernels is not None)
+    assert (design.counts.sum(), design.counts.max(), design.counts[4]) == (11, 1, 1)
+    truth = design_oracle.values(X, design.counts[None], target)[0]
+    assert design.variance == pytest.approx(truth)
+    assert design.variance <= rough.variance
+
+
+@pytest.mark.parametrize(
+    "target", ["A", "I", "D", np.eye(6)[1], np.eye(6)[:2] * [[1], [1e-4]]], ids=str
+)
+def test_the_walks_alone_find_the_best_of_every_design(target, relaxation_alone):
+    """The last two targets would gain by a firmer prior on what they need not know."""
+    X = np.random.default_rng(3).standard_normal((16, 6)).round(0) * [1, 1, 1, 1, 1, 30]
+    best = design_oracle.values(X, design_oracle.every_design(16, 6, repeats=False), target).min()
+    assert qx.optimal_design(X, 6, target=target, repeats=False).variance == pytest.approx(best)

@@ -15,7 +15,7 @@ from qlasso_backends import Array, Shortlists, host_backend
 from ..._core.exchange import Side, exchange_gains
 from ..._core.information import shifted_cholesky
 from ..._tuning.effort import EXCHANGE_COST, WALK_COST
-from ..._tuning.runs import FEW_IN_A_KERNEL
+from ..search.kernel_walks import shortlist_for
 from .covariances import Covariances, blocks_of, diagonal_blocks, signals_of
 
 
@@ -76,11 +76,7 @@ class Pool(Covariances):
         return self._cross @ self._cross.T
 
     def shortlist(self) -> Shortlists:
-        """Return it for the exchange kernel, as a batch of one with no design yet."""
-        lists = Shortlists(self._gram[None], self._cross[None], None, np.arange(self.p)[None])
-        if self.r <= FEW_IN_A_KERNEL:
-            return lists
-        return lists._replace(correlations=np.zeros((1, self.p, 0)), moments=self._moments[None])
+        return shortlist_for(self._gram, self._cross, lambda: self._moments)
 
     def explained(self, slots: Array, counts: Array) -> Explained:
         """Take designs as the candidates (W, s) that they use, and the counts of those."""

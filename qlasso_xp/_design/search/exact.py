@@ -12,8 +12,9 @@ from ..._tuning import effort as tuning
 from ..model.problem import DesignProblem
 from ..read.allowed_counts import Limits
 from ..read.clock import Clock
+from .kernel_walks import Judged, kernel_walks
 from .rounding import apportion, round_under_constraints
-from .shortlists import on_host, shortlist_of
+from .shortlists import for_the_kernel, on_host, scaling_for_the_kernel, shortlist_of
 from .swaps import Selection
 from .tabu import Landscape, LinearLandscape, tabu_search
 from .vertices import Relaxed
@@ -118,20 +119,19 @@ class Search:
 
     def walked(self, counts: Array) -> Array:
         """Improve a design by a tabu search, unless it is good enough."""
-        if self.value(counts) <= self.good_enough:
+        if (value := self.value(counts)) <= self.good_enough or self.clock.is_up:
             return counts
         used = int(np.count_nonzero(counts))
         draws = self.problem.criterion.draws
         size = max(int(tuning.MOST_EXCHANGES / max(used, 1) / max(draws, 1) ** 0.5), 2 * used)
+        scaling = None
+        if self.limits.runs <= tuning.KERNEL_REPEATS * used:
+            scaling = scaling_for_the_kernel(self.problem, value)
+        if scaling is not None:
+            size = min(size, tuning.KERNEL_LIST)
         size, rounds = (self.p, 1) if size >= self.p else (size // 2, tuning.SHORTLISTS)
         work = self.effort * tuning.TABU_WORK / rounds
-        _, q, m = self.problem.shape
-        r = self.problem.target.shape[1] * self.problem.criterion.has_target
-        entries = used * size * self.limits.rows.matrix.nnz / self.p
-        cost = tuning.EXCHANGE_COST * entries + tuning.survey_cost(
-            (size, q, min(m, size * q + r) if r else m), r, used, draws
-        )
-        if self.clock.is_up or work < tuning.LEAST_STEPS * used * (tuning.STEP_COST + cost):
+        if work < tuning.LEAST_STEPS * used * self._survey_step(size, used):
             return counts
         # The relaxation's best are about twice its support, unless more of them tie.
         tied = int(np.count_nonzero(self._relaxed_ranks > 1 - tuning.NEGLIGIBLE))
@@ -139,17 +139,43 @@ class Search:
         if tuning.NARROWER * narrow <= size:
             # Among near copies, as on a fine grid, a walk spends its steps on small changes.
             index = self._first_shortlist(counts, narrow)
-            counts = self._walked_on(index, counts, tuning.ON_THE_SUPPORT * work * rounds)
+            counts = self._walked_on(index, counts, tuning.ON_THE_SUPPORT * work * rounds, scaling)
             counts = self.swapped(counts, 1)
             work = work * (1 - tuning.ON_THE_SUPPORT)
         for number in range(rounds):
             if not self.clock.is_up:
                 index = (self._next_shortlist if number else self._first_shortlist)(counts, size)
-                counts = self._walked_on(index, counts, work)
+                if scaling is not None:
+                    index = self._with_drawn(index)
+                counts = self._walked_on(index, counts, work, scaling)
         return counts
 
-    def _walked_on(self, index: Array, counts: Array, work: float) -> Array:
+    def _survey_step(self, size: int, used: int) -> float:
+        """Return the work of a step that rates every exchange anew."""
+        criterion = self.problem.criterion
+        _, q, m = self.problem.shape
+        r = self.problem.target.shape[1] * criterion.has_target
+        shape = size, q, min(m, size * q + r) if r else m
+        constraints = tuning.EXCHANGE_COST * used * size * self.limits.rows.matrix.nnz / self.p
+        return tuning.STEP_COST + constraints + tuning.survey_cost(shape, r, used, criterion.draws)
+
+    def _with_drawn(self, index: Array) -> Array:
+        """The best of a fine grid are near copies of a few points, so a short list needs more."""
+        drawn = self.rng.choice(self.p, int(tuning.DRAWN_SHARE * len(index)))
+        return np.union1d(index, drawn[self.limits.upper[drawn] > 0])
+
+    def _walked_on(self, index: Array, counts: Array, work: float, scaling: Array | None) -> Array:
+        """The kernel walks if there is a `scaling` for it."""
         limits = self.limits.restrict(index)
+        if scaling is not None and limits.runs <= len(index):
+            judged = Judged(
+                for_the_kernel(self.problem, index, scaling),
+                lambda own: self.value(self._spread(own, index)),
+                self.good_enough,
+                tuning.LONG_WALK_STEPS,
+            )
+            found = kernel_walks(judged, limits, counts[index], work, self.rng, self.clock)
+            return self._spread(found, index)
         landscape = LinearLandscape(
             on_host(self.problem, index, with_blank=not limits.is_total_fixed)
         )

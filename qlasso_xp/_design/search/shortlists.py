@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from qlasso_backends import Array, Backend, host_backend
+from qlasso_backends import Array, Backend, Shortlists, host_backend
 
 from ..._core.arithmetic import compiled
+from ..._core.criteria import DETERMINANT, LINEAR
 from ..._core.posterior import Shortlist
 from ..._driver.pools import gathered
 from ..._tuning import effort as tuning
 from ..model.problem import DesignProblem
+from .kernel_walks import shortlist_for, suits_the_kernel
 
 
 def on_host(problem: DesignProblem, index: Array, *, with_blank: bool = False) -> Shortlist:
@@ -44,6 +46,35 @@ def shortlist_of(problem: DesignProblem, index: Array) -> Shortlist:
 
     rows = backend.to_host(rows)
     return Shortlist(host_backend(), criterion, rows, problem.target[None], multiply)
+
+
+def scaling_for_the_kernel(problem: DesignProblem, value: float) -> Array | None:
+    """Return the factors on the coordinates under which a prior is firm enough for the kernel.
+
+    It works on covariances, which a vague prior makes cancel. Return None where a firmer one would
+    mislead it into leaving a direction unmeasured. `value` is that of some design.
+    """
+    _, q, m = problem.shape
+    if problem.criterion not in (LINEAR, DETERMINANT) or not suits_the_kernel(q, problem.limits):
+        return None
+    precisions = problem.prior_precisions
+    if precisions is None or not (is_vague := precisions < tuning.KERNEL_PRIOR).any():
+        return np.ones(m)
+    if problem.limits.runs < m:
+        return None
+    least = tuning.KERNEL_PRIOR
+    if problem.criterion.has_target:
+        white = (problem.target * np.sqrt(precisions)[:, None])[is_vague]
+        least = min(least, np.linalg.eigvalsh(white @ white.T)[0] / (tuning.UNMEASURED * value))
+    if not least >= tuning.WEAKEST_KERNEL_PRIOR:
+        return None
+    return np.sqrt(np.minimum(precisions / least, 1))
+
+
+def for_the_kernel(problem: DesignProblem, index: Array, scaling: Array) -> Shortlists:
+    rows = problem.rows(index)[:, 0] * scaling
+    cross = (rows * scaling) @ problem.target if problem.criterion.has_target else rows[:, :0]
+    return shortlist_for(rows @ rows.T, cross, lambda: cross @ cross.T)
 
 
 @compiled
