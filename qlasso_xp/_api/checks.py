@@ -131,7 +131,8 @@ def check_norms(
 
 
 def check_rule_applies(rule: str | None, data: Inputs) -> None:
-    backend, shape = data.backend, data.target_shape
+    backend = data.backend
+    shape = data.target_shape
     m = shape[0]
     r = data.block_shape[2]
     if rule in SPECTRAL_RULES:

@@ -332,7 +332,8 @@ def _certificate(given: _Given, value: Array, summary: Summary, dual: Array) -> 
 
 @compiled
 def _screen(given: _Given, design: Problem, weights: Array, *, rule: str) -> Array:
-    problem, backend = given.problem, given.backend
+    problem = given.problem
+    backend = given.backend
     if given.coef is None:
         coef, dual, correlations = design_point(design, factorise(design, weights))
         summary = summarise(design, coef, dual, backend.block_norms(correlations))

@@ -253,7 +253,8 @@ class EagerSolve:
     def _first_cohort(
         self, model: Model, task: Task, guess: Array | None, reporter: Reporter, first: int = 0
     ) -> Cohort:
-        source, options = self.source, self.options
+        source = self.source
+        options = self.options
         # Starts come first, so that the pass that measures A also gives their scores.
         if guess is None:
             iterate = cold_start(source, model, task)

@@ -15,7 +15,7 @@ from .._core.arguments import refuse_gradients
 from .._core.result import Progress, Result, Status
 from .._driver.report import Callback, progress_notes, reporting
 from .._streams.findings import Ranking
-from .._streams.leaders import Rows, union
+from .._streams.leaders import NumberedRows, union
 from .._streams.reader import Reader
 from .._streams.stream import Columns
 from .._tuning import streaming
@@ -44,7 +44,7 @@ def solve_stream(
     if not isinstance(target, str):
         check_shapes(A.shape, shape_of("target", target))
 
-    def solved(pool: Rows, guess: Array | None) -> Result:
+    def solved(pool: NumberedRows, guess: Array | None) -> Result:
         columns = pool.values.transpose(2, 0, 1).reshape(m, -1, *q).astype(dtype, order="K")
         data = check_data(
             columns, target if isinstance(target, str) else np.asarray(target, dtype), lam

@@ -22,5 +22,6 @@ def product(backend: Backend, left: Array, right: Array, *, exact: bool) -> Arra
         unit = backend.power_of_two(xp.where(peak > 1e-250, peak, 1.0)) * 2.0**-bits
         return xp.round(matrix / unit) * unit
 
-    high_left, high_right = leading(left, -1), leading(right, -2)
+    high_left = leading(left, -1)
+    high_right = leading(right, -2)
     return high_left @ high_right + (high_left @ (right - high_right) + (left - high_left) @ right)

@@ -97,7 +97,8 @@ def _follow_path(
 ) -> Array:
     """The unknowns are the coordinates and then the rows' values, with a box around them all."""
     hessian, negative_gradient, start = quadratic
-    size, total = len(start), len(lower)
+    size = len(start)
+    total = len(lower)
     curvatures = np.maximum(hessian if hessian.ndim == 1 else hessian.diagonal(), 1e-300)
     slope_scale = np.abs(negative_gradient).mean() + 1e-12 * curvatures.mean() * start.mean()
     longest = np.minimum(np.abs(negative_gradient) / curvatures, (upper - lower)[:size]).max()

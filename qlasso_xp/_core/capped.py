@@ -36,7 +36,7 @@ class Capped(NamedTuple):
     upper: Array
 
 
-class Evaluation(NamedTuple):
+class CappedEvaluation(NamedTuple):
     information: Information
     dual: Array
     correlations: Array
@@ -86,7 +86,7 @@ def ridge(backend: Backend) -> float:
     return float(backend.eps**0.875)
 
 
-def evaluate(problem: Capped, weights: Array) -> Evaluation:
+def evaluate(problem: Capped, weights: Array) -> CappedEvaluation:
     model = problem.model
     backend = problem.model.backend
     matrix = problem.known + model.candidates.weighted_outer(weights)
@@ -97,7 +97,7 @@ def evaluate(problem: Capped, weights: Array) -> Evaluation:
     gains = model.xp.sum(backend.dot(correlations, correlations), axis=-1)
     mean_gain = backend.dot(weights, gains)
     value = bound_at(problem, dual, mean_gain)
-    return Evaluation(information, dual, correlations, gains, mean_gain, value)
+    return CappedEvaluation(information, dual, correlations, gains, mean_gain, value)
 
 
 def bound_at(problem: Capped, dual: Array, mean_gain: Array) -> Array:
@@ -121,7 +121,7 @@ def linear_gap(
     return xp.min(backend.dot(xp.where(excess > 0, can_rise, -can_fall), excess), axis=0)
 
 
-def proven_bound(problem: Capped, now: Evaluation, level: Array) -> tuple[Array, Array]:
+def proven_bound(problem: Capped, now: CappedEvaluation, level: Array) -> tuple[Array, Array]:
     """Return a bound on the best value of weights that sum to one, and its linear gap."""
     backend = problem.model.backend
     weights = now.information.weights
@@ -149,13 +149,15 @@ def gain_level(problem: Capped, weights: Array, gains: Array) -> Array:
     return xp.where(count > 0, mean, (highest + lowest) / 2)
 
 
-def gain_scale(backend: Backend, now: Evaluation, level: Array) -> Array:
+def gain_scale(backend: Backend, now: CappedEvaluation, level: Array) -> Array:
     """Return what differences of gains are judged against: their level, unless that vanishes."""
     xp = backend.xp
     return xp.maximum(xp.abs(level), backend.eps**1.5 * now.mean_gain + backend.tiny)
 
 
-def exact_bound(problem: Capped, now: Evaluation, level: Array, tol: float) -> tuple[Array, Array]:
+def exact_bound(
+    problem: Capped, now: CappedEvaluation, level: Array, tol: float
+) -> tuple[Array, Array]:
     """Return a bound on the best value, and whether the gains are as level as at an optimum."""
     bound, gap = proven_bound(problem, now, level)
     return bound, gap <= tol * gain_scale(problem.model.backend, now, level)

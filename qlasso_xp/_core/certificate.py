@@ -115,7 +115,8 @@ def duality_gap(
     spread = summary.dual_square + peak * (peak / lam)
     dual_value = model.criterion.bound(model.m, summary.alignment, spread)
 
-    dual_norm, target_norm = xp.sqrt(summary.dual_square), xp.sqrt(summary.target_square)
+    dual_norm = xp.sqrt(summary.dual_square)
+    target_norm = xp.sqrt(summary.target_square)
     residual = xp.sqrt(summary.misfit)
     residual_noise = eps * (summary.fit_magnitude + target_norm)
     score_noise = eps * xp.sqrt(largest) * dual_norm

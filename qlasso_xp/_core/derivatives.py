@@ -119,7 +119,8 @@ def balancing_change(model: Model, hessian: Array, weights: Array, gain_change: 
     The weights sum to one, and are zero for the candidates that are not to move. Where the design
     is not unique the system is singular, and the least change is taken.
     """
-    backend, xp = model.backend, model.xp
+    backend = model.backend
+    xp = model.xp
     # A penalty of the Hessian's own size cannot hide it, as a fixed one would when λ is large.
     stiffness = backend.dot(weights, backend.linalg.diagonal(hessian))
     hessian = on_simplex(model, hessian, weights, stiffness)

@@ -28,7 +28,8 @@ class Evaluation(NamedTuple):
 
 def design_floor(model: Model, weights: Array, dual: Array, scores: Array) -> Array:
     """Return a lower bound on the design's value, which equals it at the design's own dual."""
-    backend, criterion = model.backend, model.criterion
+    backend = model.backend
+    criterion = model.criterion
     gained = backend.dot(weights * scores, scores / model.lam[..., None])
     spread = inner(backend, dual, dual) + gained
     return criterion.bound(model.m, criterion.alignment(model, dual), spread)

@@ -152,7 +152,8 @@ class GramPosterior(NamedTuple):
     value: Array
 
     def parts(self) -> tuple[Array, Array, Array]:
-        s, size = self.slots.shape[1], self.pivots.shape[1]
+        s = self.slots.shape[1]
+        size = self.pivots.shape[1]
         return self.solved[..., :s], self.solved[..., s : s + size], self.solved[..., s + size :]
 
 

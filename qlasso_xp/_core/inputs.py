@@ -81,7 +81,8 @@ def all_alive(model: Model, squared_norms: Array) -> Problem:
 
 def is_valid(problem: Problem) -> Array:
     """Say whether the data are finite and λ is positive, for traced calls, which cannot raise."""
-    xp, backend = problem.xp, problem.backend
+    xp = problem.xp
+    backend = problem.backend
     # The target is at unit scale, so its square cannot overflow.
     square = inner(backend, problem.target, problem.target)
     is_finite = xp.isfinite(backend.largest(problem.squared_norms, axis=-1))

@@ -10,7 +10,7 @@ from qlasso_backends import Array, Backend
 
 from .box_qp import CLOSE, Quadratic, minimise
 from .feasible import Bounds, FeasibleSet
-from .programs import Rows, UnsolvedError, maximise_by_columns
+from .programs import LinearRows, UnsolvedError, maximise_by_columns
 
 
 class Vertex(NamedTuple):
@@ -23,19 +23,20 @@ class Vertex(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Polytope(FeasibleSet):
+class CountPolytope(FeasibleSet):
     """Bounds, and linear constraints whose first row is the total: `runs`, or at most that."""
 
     bounds: Bounds
-    rows: Rows
+    rows: LinearRows
     anchor: Array  # candidates that hold a feasible design
     deadline: float = math.inf  # after which a program is left unfinished
 
     needs_host: ClassVar[bool] = True
 
-    def restrict(self, index: Array) -> "Polytope":
+    def restrict(self, index: Array) -> "CountPolytope":
         # A pool is small, and all of it goes into each program.
-        bounds, rows = self.bounds.restrict(index), self.rows.restrict(index)
+        bounds = self.bounds.restrict(index)
+        rows = self.rows.restrict(index)
         return replace(self, bounds=bounds, rows=rows, anchor=np.arange(len(index)))
 
     def vertex(self, gains: Array) -> Vertex:

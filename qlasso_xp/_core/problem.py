@@ -38,13 +38,15 @@ class Model(Operands):
         """Keep some of the candidates, given by a sorted index without repeats."""
         if index.shape[-1] == self.p:
             return self
-        A, feasible = self.candidates.gather(index), self.feasible.restrict(index)
+        A = self.candidates.gather(index)
+        feasible = self.feasible.restrict(index)
         return Model(self.backend, A, self.target, self.lam, self.criterion, feasible)
 
     def members(self, rows: Array) -> "Model":
         """Keep some problems of a batch; an index without axes keeps one, without a batch axis."""
         A = self.candidates.members(rows)
-        target, lam = self._rows(self.target, rows), self._rows(self.lam, rows)
+        target = self._rows(self.target, rows)
+        lam = self._rows(self.lam, rows)
         return Model(self.backend, A, target, lam, self.criterion, self.feasible)
 
     def _rows(self, array: Array, rows: Array) -> Array:

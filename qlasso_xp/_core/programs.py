@@ -63,23 +63,23 @@ def interruptibly(solve: Callable[..., Any], options: dict[str, Any], deadline: 
     return outcome.result()
 
 
-class Rows(NamedTuple):
+class LinearRows(NamedTuple):
     """low ≤ matrix · counts ≤ high."""
 
     matrix: sparse.csc_array
     low: Array
     high: Array
 
-    def restrict(self, index: Array) -> "Rows":
+    def restrict(self, index: Array) -> "LinearRows":
         return self._replace(matrix=self.matrix[:, index])
 
 
-class Optimum(NamedTuple):
+class ProgramSolution(NamedTuple):
     counts: Array
     multipliers: Array  # of the rows: positive where `high` binds, and negative where `low` does
 
 
-def _in_shares(upper: Array, rows: Rows) -> tuple[Array, Array]:
+def _in_shares(upper: Array, rows: LinearRows) -> tuple[Array, Array]:
     """Return each count's unit and each row's, in which no entry is lost beside the others.
 
     A nearly free candidate has tiny entries and a huge count.
@@ -93,8 +93,8 @@ def _in_shares(upper: Array, rows: Rows) -> tuple[Array, Array]:
 
 
 def maximise(
-    gains: Array, lower: Array, upper: Array, rows: Rows, deadline: float = math.inf
-) -> Optimum | None:
+    gains: Array, lower: Array, upper: Array, rows: LinearRows, deadline: float = math.inf
+) -> ProgramSolution | None:
     """Solve a linear program in the counts; None means that it is proven to have no solution."""
     units, sizes = _in_shares(upper, rows)
     low, high = rows.low / sizes, rows.high / sizes
@@ -132,12 +132,12 @@ def maximise(
     multipliers[equal] = -found.eqlin.marginals
     multipliers[capped] += slopes[: capped.sum()]
     multipliers[floored] -= slopes[capped.sum() :]
-    return Optimum(found.x * units, multipliers / sizes)
+    return ProgramSolution(found.x * units, multipliers / sizes)
 
 
 def maximise_by_columns(
-    gains: Array, lower: Array, upper: Array, rows: Rows, start: Array, deadline: float
-) -> Optimum | None:
+    gains: Array, lower: Array, upper: Array, rows: LinearRows, start: Array, deadline: float
+) -> ProgramSolution | None:
     """Like `maximise`, on a growing shortlist; the candidates `start` hold a feasible design.
 
     If that takes too many rounds, the counts are feasible and the multipliers fall a little short.
@@ -160,4 +160,4 @@ def maximise_by_columns(
     assert found is not None
     counts = np.zeros(len(gains))
     counts[index] = found.counts
-    return Optimum(counts, found.multipliers)
+    return ProgramSolution(counts, found.multipliers)

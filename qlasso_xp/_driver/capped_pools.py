@@ -75,7 +75,8 @@ def solve_in_pools(backend: Backend, criterion: Criterion, arrays: Arrays, tol: 
 def _near_optimum(problem: Capped, tol: float, *, is_rough: bool) -> Optimum:
     model = problem.model
     one = problem.model.lam
-    backend, xp = model.backend, model.xp
+    backend = model.backend
+    xp = model.xp
     inner_tol = max(TIGHTER * tol, 8 * backend.eps) * one
     if (size := capped_pool_size(model.m, model.p, model.q, model.r)) == model.p and not is_rough:
         return minimise(problem, one, inner_tol)[0]
@@ -107,7 +108,8 @@ def _round(size: int, is_rough: bool, given: Sequence[Array], last: _Round) -> _
     weights, value, bound, side = last.now
     model = problem.model
     _, known, lower, upper = problem
-    backend, xp = model.backend, model.xp
+    backend = model.backend
+    xp = model.xp
     index = _pool(problem, last, size)
     inside = backend.scatter(xp.ones_like(backend.take(weights, index)), index, model.p) > 0
     # What a pool has left next to a bound goes onto it.

@@ -25,7 +25,7 @@ from .groups import Report, planned_groups, solve_groups
 from .members import in_order
 from .options import Options
 from .pivoting import pivot
-from .pool_loop import Outcome
+from .pool_loop import Departure
 from .pools import Source
 from .rescoring import Scored, from_coarse_copy, rescore
 from .stopping import PASS_PATIENCE, POOL_TIGHTENING, RUNNING, Goal
@@ -69,7 +69,8 @@ def _certified(source: Source, cohort: Cohort, options: Options) -> tuple[Certif
     """Certify and screen; also return the scores by which to rank."""
     state_backend = source.state_backend
     problem, scores, members, size, choice, pool_tol = cohort
-    tally, iterate = members.tally, members.iterate
+    tally = members.tally
+    iterate = members.iterate
     exhausted = (tally.n_iter >= options.max_iter) | (time.monotonic() > options.deadline)
     goal = Goal(
         options.tol,
@@ -131,7 +132,7 @@ def _points(source: Source, cohort: Cohort) -> Iterator[tuple[Array, Array, Arra
 
 
 def _after_a_pass(
-    source: Source, cohort: Cohort, outcomes: Sequence[Outcome], choice: Choice, options: Options
+    source: Source, cohort: Cohort, outcomes: Sequence[Departure], choice: Choice, options: Options
 ) -> Cohort:
     """Join the members that left their pools, and score the candidates for them."""
     backend = source.backend

@@ -15,8 +15,8 @@ from .._tuning.planning import Setting, Standing, plan_pool, step_work
 from .cohort import Certified
 from .members import Members, with_batch_axis
 from .options import Options
-from .pool_loop import Group, Outcome, solve_pool, take_one_round
-from .pools import Shortlist, Source, choose_pool, shortlist
+from .pool_loop import Departure, Group, solve_pool, take_one_round
+from .pools import BestCandidates, Source, choose_pool, shortlist
 from .relaxing import relax_pool
 from .stopping import POOL_TIGHTENING, RUNNING
 from .supports import largest
@@ -92,7 +92,7 @@ def solve_groups(
     groups: list[Group],
     options: Options,
     report: Report,
-) -> list[Outcome]:
+) -> list[Departure]:
     sizes = [group.plan.size for group in groups if group.plan.size < whole.p]
     # Doing without a mask would be another program to compile.
     masked = whole.backend.compiles or any(
@@ -117,7 +117,7 @@ def solve_groups(
 
 
 def _entered(
-    source: Source, whole: Problem, group: Group, offered: Shortlist | None
+    source: Source, whole: Problem, group: Group, offered: BestCandidates | None
 ) -> tuple[Problem, Array, Array]:
     """Return a group's pool, the index of its candidates, and X on them."""
     state_backend = source.state_backend

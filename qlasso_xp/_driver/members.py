@@ -82,7 +82,8 @@ def in_order(
     state_backend: Backend, trees: Sequence[Array], numbers: Sequence[Array], p: int
 ) -> Array:
     """Join batches, and sort their problems by some numbers on the host."""
-    tree, every = joined(state_backend, trees, p), joined(state_backend, numbers, p)
+    tree = joined(state_backend, trees, p)
+    every = joined(state_backend, numbers, p)
     if every.ndim == 0 or (every[1:] > every[:-1]).all():
         return tree
     return state_backend.members(tree, every.argsort())

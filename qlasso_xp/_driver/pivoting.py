@@ -36,7 +36,7 @@ from .._tuning.planning import Standing, starts_near
 from .cohort import Certified
 from .members import Members, Task, joined, those
 from .options import Options
-from .pool_loop import Outcome
+from .pool_loop import Departure
 from .pools import Source, choose_pool, shortlist
 from .proposals import judged
 from .starts import cold_start
@@ -53,7 +53,7 @@ class _Call(NamedTuple):
 
 def pivot(
     source: Source, certified: Certified, running: Array, ranks: Array, options: Options
-) -> Iterator[Outcome]:
+) -> Iterator[Departure]:
     """Yield the members that go on by pivoting, and those that do not."""
     host = source.host
     cohort = certified.cohort
@@ -67,9 +67,9 @@ def pivot(
         members, standing, crawls = host.members((members, standing, crawls), running)
     is_over = crawls | (members.history.idle > 0) | (standing.support >= widest_to_pivot_on(whole))
     if crawls.any():
-        yield Outcome(_restarted(source, whole, those(host, members, crawls)), TO_NEWTON)
+        yield Departure(_restarted(source, whole, those(host, members, crawls)), TO_NEWTON)
     if (is_over & ~crawls).any():
-        yield Outcome(those(host, members, is_over & ~crawls), TO_NEWTON)
+        yield Departure(those(host, members, is_over & ~crawls), TO_NEWTON)
     if is_over.all():
         return
     if is_over.any():
@@ -86,7 +86,7 @@ def pivot(
         size = pivoting_pool_size(whole, support, is_coded, near=near)
         pools = None
         if not fits_densely(whole, size, is_coded):
-            yield Outcome(members, TO_NEWTON)
+            yield Departure(members, TO_NEWTON)
             return
         if size < whole.p:
             alive = whole.alive if whole.backend.compiles else None
@@ -103,7 +103,7 @@ def pivot(
         support = members.iterate.index.shape[-1]
     for part, next_choice in ((~stalled, choice), (stalled, TO_NEWTON)):
         if part.any():
-            yield Outcome(those(host, members, part), next_choice)
+            yield Departure(those(host, members, part), next_choice)
 
 
 def _restarted(source: Source, whole: Model, members: Members) -> Members:

@@ -41,7 +41,7 @@ class Group(NamedTuple):
     plan: PoolPlan
 
 
-class Outcome(NamedTuple):
+class Departure(NamedTuple):
     """Members that leave a pool together."""
 
     members: Members
@@ -86,7 +86,7 @@ def stored_iterate(
 
 def take_one_round(
     source: Source, pool: Problem, index: Array, coef: Array, group: Group
-) -> Outcome:
+) -> Departure:
     """Step on a pool that is Newton's working set. The next pass is its checkpoint."""
     place = pool.backend
     members = group.members
@@ -97,7 +97,7 @@ def take_one_round(
         iterate=stored_iterate(source, Pool(index, pool, None), point, summary, pool.p),
         damping=source.to_state_backend(damping, place),
     )
-    return Outcome(members, group.choice)
+    return Departure(members, group.choice)
 
 
 def solve_pool(
@@ -109,7 +109,7 @@ def solve_pool(
     group: Group,
     options: Options,
     report: Callable[[Progress], None],
-) -> Iterator[Outcome]:
+) -> Iterator[Departure]:
     """Yield the members as they leave."""
     state_backend = source.state_backend
     place = pool.backend
@@ -210,7 +210,7 @@ def _outcome(
     stall_weight: Array,
     choice: Choice,
     plan: PoolPlan,
-) -> Outcome:
+) -> Departure:
     members, index, _, entering, standing, pool, (_, point) = lanes
     iterate = stored_iterate(
         source, Pool(index, pool, None), point, summary, standing.worst().support
@@ -220,5 +220,5 @@ def _outcome(
     )
     # What is proven on a pool holds for the problem only if the pool had every survivor.
     if plan.complete and source.state_backend.on_host and (standing.left < entering.left).any():
-        return Outcome(members, choice, (index, pool.backend.to_host(pool.alive)))
-    return Outcome(members, choice)
+        return Departure(members, choice, (index, pool.backend.to_host(pool.alive)))
+    return Departure(members, choice)

@@ -31,7 +31,7 @@ class Pool(NamedTuple):
     squared_norms: Array | None
 
 
-class Shortlist(NamedTuple):
+class BestCandidates(NamedTuple):
     """Each problem's best candidates, on the state backend."""
 
     index: Array
@@ -141,7 +141,8 @@ class Source:
             groups_of(whole, state_backend, Method.MWU, support) if support.ndim else [None]
         ):
             own = task
-            mine, held = (index, values)
+            mine = index
+            held = values
             if rows is not None:
                 own, mine, held = state_backend.members((task, index, values), rows)
             sizes = held if held.ndim == mine.ndim else state_backend.block_norms(held)
@@ -171,24 +172,29 @@ def gathered(backend: Backend, A: Array, norms: Array | None, index: Array) -> t
 
 
 @compiled
-def _ranked(backend: Backend, scores: Array, alive: Array, *, size: int, count: int) -> Shortlist:
+def _ranked(
+    backend: Backend, scores: Array, alive: Array, *, size: int, count: int
+) -> BestCandidates:
     ranks = priorities(backend, scores, alive, size)
     index = backend.top_k(ranks, count)
-    return Shortlist(index, backend.pick(ranks, index))
+    return BestCandidates(index, backend.pick(ranks, index))
 
 
-def shortlist(source: Source, alive: Array | None, ranks: Array, sizes: list[int]) -> Shortlist:
+def shortlist(
+    source: Source, alive: Array | None, ranks: Array, sizes: list[int]
+) -> BestCandidates:
     """Rank the candidates once for a whole batch, whose groups want pools of these sizes."""
     backend = source.backend
     p = ranks.shape[-1]
-    size, count = bucket(backend, min(sizes), p), bucket(backend, max(sizes), p)
+    size = bucket(backend, min(sizes), p)
+    count = bucket(backend, max(sizes), p)
     return source.to_state_backend(_ranked(backend, ranks, alive, size=size, count=count), backend)
 
 
 def choose_pool(
     state_backend: Backend,
     iterate: Iterate,
-    offered: Shortlist,
+    offered: BestCandidates,
     size: int,
     p: int,
     *,

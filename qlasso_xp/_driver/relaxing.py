@@ -19,7 +19,7 @@ from .._tuning.newton_kernel import pool_settings
 from .._tuning.pivoting import TIGHTER
 from .members import those
 from .options import Options
-from .pool_loop import Group, Outcome
+from .pool_loop import Departure, Group
 from .pools import Source
 from .stopping import SLIGHT_STALL_WEIGHT
 
@@ -29,7 +29,7 @@ ROUNDING = 256
 
 def relax_pool(
     source: Source, pool: Problem, index: Array, coef: Array, group: Group, options: Options
-) -> Iterator[Outcome]:
+) -> Iterator[Departure]:
     """Yield the members that go on with the kernel, and those that do not."""
     host = source.host
     members = group.members
@@ -43,14 +43,14 @@ def relax_pool(
     is_sound &= is_narrow(pool, weights, settings)
     is_sound &= iterate.summary.objective <= members.iterate.summary.objective * (1 + rounding)
     if not is_sound.all():
-        yield Outcome(those(host, members, ~is_sound), TO_NEWTON)
+        yield Departure(those(host, members, ~is_sound), TO_NEWTON)
     rounds = np.clip(rounds, 1, settings.rounds)
     tally = members.tally.after(rounds, SLIGHT_STALL_WEIGHT, group.standing)
     members = members._replace(tally=tally, iterate=iterate)
     goes_on = (outcomes == SOLVED) | (rounds == settings.rounds)
     for part, choice in (is_sound & goes_on, group.choice), (is_sound & ~goes_on, TO_NEWTON):
         if part.any():
-            yield Outcome(those(host, members, part), choice)
+            yield Departure(those(host, members, part), choice)
 
 
 def _iterate_of(pool: Problem, index: Array, weights: Array) -> Iterate:

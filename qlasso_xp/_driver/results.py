@@ -105,7 +105,8 @@ def _levels(source: Source, model: Model, task: Task, ends: Ends) -> Array:
 
 def assemble(source: Source, data: Inputs, chunks: Sequence[Solved], scale: Array) -> Result:
     """Lay the results out where their supports are, and move each field to the device once."""
-    backend, state_backend = source.backend, source.state_backend
+    backend = source.backend
+    state_backend = source.state_backend
     xp = state_backend.xp
     p = data.A.shape[1]
     batch = tuple(data.lam.shape)

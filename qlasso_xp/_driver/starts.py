@@ -43,7 +43,8 @@ def warm_start(source: Source, model: Model, task: Task, guess: Array, setting: 
     every = xp.broadcast_to(state_backend.arange(model.p), sizes.shape)
     index, guess = largest(state_backend, every, guess, sizes, int(support.max()))
 
-    iterates, numbers = [], []
+    iterates = []
+    numbers = []
     for rows, pool, values in source.pools_of_designs(model, task, index, guess, support):
         point, summary = _warm(pool.model, values, from_weights=from_weights)
         iterate = stored_iterate(source, pool, point, summary, int(support.max()))

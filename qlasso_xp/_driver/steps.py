@@ -28,7 +28,8 @@ def advance(
     pool: Problem, position: Position, count: Any, solver: Solver
 ) -> tuple[Position, Summary, Array]:
     """Take a chunk of steps, unless they break down; summarise and score the end."""
-    backend, xp = pool.backend, pool.xp
+    backend = pool.backend
+    xp = pool.xp
     state = solver.steps(pool, position.state, count)
     point = solver.point(pool, state)
     total = xp.sum(point.coef, axis=(-3, -2, -1)) + xp.sum(point.dual, axis=(-2, -1))
@@ -62,7 +63,8 @@ def one_round(pool: Problem, coef: Array, damping: Array) -> tuple[Point, Summar
 
 def warm_point(model: Model, guess: Array, *, from_weights: bool) -> Point:
     """Return a start from weights (..., p), or from coefficients (..., p, q, r)."""
-    backend, xp = model.backend, model.xp
+    backend = model.backend
+    xp = model.xp
     if from_weights:
         return point_of_design(model, factorise(model, model.feasible.weights(backend, guess)))
     # They may come from another λ or target, so take the best multiple of them.

@@ -19,7 +19,8 @@ def values_at(state_backend: Backend, index: Array, values: Array, wanted: Array
     rest = values.shape[index.ndim :]
     if not index.shape[-1]:
         return xp.zeros((*wanted.shape, *rest), dtype=values.dtype, device=state_backend.device)
-    keys, asked = state_backend.flat_index(index, p + 1), state_backend.flat_index(wanted, p + 1)
+    keys = state_backend.flat_index(index, p + 1)
+    asked = state_backend.flat_index(wanted, p + 1)
     places = xp.minimum(xp.searchsorted(keys, asked), keys.shape[0] - 1)
     found = state_backend.take(xp.reshape(values, (-1, *rest)), places)
     found = found * xp.astype(

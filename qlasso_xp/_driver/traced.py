@@ -117,7 +117,8 @@ def _widest(problem: Problem, options: Options) -> int:
 
 
 def _start(problem: Problem, guess: Array | None, options: Options) -> _Moved:
-    backend, p = problem.backend, problem.p
+    backend = problem.backend
+    p = problem.p
     coef = backend.zeros(p, problem.q, problem.r)
     dual = problem.target
     summary = summary_at_zero(backend, dual, problem.lam)
@@ -180,7 +181,8 @@ def _solver(stage: Stage, options: Options) -> Solver:
 
 
 def _solve_pool(problem: Problem, options: Options, stage: Stage, carry: _Carry) -> _Moved:
-    backend, p = problem.backend, problem.p
+    backend = problem.backend
+    p = problem.p
     coef, dual, last, _, alive, n_iter, damping = carry.moved
     whole = problem.with_alive(alive)
     solver = _solver(stage, options)

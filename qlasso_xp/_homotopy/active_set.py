@@ -90,7 +90,8 @@ class ActiveSet:
         line = self._line
         self._line = None
         kept = np.arange(k) != place
-        self.members, self.signs = self.members[kept], self.signs[kept]
+        self.members = self.members[kept]
+        self.signs = self.signs[kept]
         if k == 1:
             return
         line = None if line is None else self._line_without(place, k, line)
@@ -123,7 +124,8 @@ class ActiveSet:
         if k == 0:
             return np.zeros(0), np.zeros(0), np.array([self.target, 0 * self.target])
         # LAPACK reads the leading k × k block of these columns in place.
-        triangle, (along, half) = self._triangle[:, :k], self._coordinates[:, :k]
+        triangle = self._triangle[:, :k]
+        along, half = self._coordinates[:, :k]
         if self._line is None:
             along[:], rest = self._split(self.target)
             if rest @ rest <= (8 * EPS) ** 2 * self._target_square:

@@ -39,7 +39,8 @@ def _stems(ax: Axes, layout: Layout) -> None:
 
 
 def _discs(ax: Axes, layout: Layout) -> None:
-    spots, totals = layout.spots, layout.totals
+    spots = layout.spots
+    totals = layout.totals
     ax.scatter(
         layout.places[:, 0], layout.places[:, 1], s=4, color="0.8", linewidths=0, rasterized=True
     )

@@ -180,7 +180,8 @@ def _conjugate_gradients(
     count: int,
 ) -> tuple[Array, Array]:
     """Move the weights whose scaling is not zero, and keep their sum."""
-    xp, backend = problem.xp, problem.backend
+    xp = problem.xp
+    backend = problem.backend
 
     def dot(left: Array, right: Array) -> Array:
         return backend.dot(left, right)[..., None]

@@ -14,7 +14,7 @@ from qlasso_backends import Array, Backend
 from .._core.arithmetic import clip, ratio
 from .._core.capped import (
     Capped,
-    Evaluation,
+    CappedEvaluation,
     Optimum,
     bound_at,
     evaluate,
@@ -46,7 +46,8 @@ def gain_accuracy(backend: Backend, tol: float) -> float:
 
 def crossover(problem: Capped, near: Optimum, size: int, tol: float) -> Optimum:
     """Return an optimum with exact bounds, or `near` if none is as good; `size` weights move."""
-    backend, xp = problem.model.backend, problem.model.xp
+    backend = problem.model.backend
+    xp = problem.model.xp
     distances = _distances(problem, near.weights)
     # One weight at least must be free, to make up the sum.
     is_free = (near.side == 0) | (distances == xp.max(distances, axis=-1, keepdims=True))
@@ -129,7 +130,7 @@ def _step(size: int, accuracy: float, problem: Capped, state: _State) -> _State:
 
 def _change(
     problem: Capped,
-    now: Evaluation,
+    now: CappedEvaluation,
     excess: Array,
     unit: Array,
     missing: Array,

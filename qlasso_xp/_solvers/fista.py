@@ -102,7 +102,8 @@ def squared_norm_prox(problem: Problem, blocks: Array, slack: Array, ranks: Arra
 
 def _squared_spectral_norm(problem: Problem, start: Array) -> Array:
     """Estimate ‖A‖₂² from below by power iteration; the step's guard makes up the rest."""
-    backend, xp = problem.backend, problem.xp
+    backend = problem.backend
+    xp = problem.xp
     blocks = (-3, -2, -1)
     matrices = (-2, -1)
 

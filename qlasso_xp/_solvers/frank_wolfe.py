@@ -40,7 +40,8 @@ class FrankWolfe(Solver):
         return self
 
     def init(self, problem: Problem, point: Point) -> _State:
-        backend, xp = problem.backend, problem.xp
+        backend = problem.backend
+        xp = problem.xp
         sizes = backend.block_norms(point.coef)
         scores = backend.block_norms(point.correlations)
         best = backend.arange(problem.p) == xp.argmax(scores, axis=-1, keepdims=True)
@@ -65,7 +66,8 @@ class FrankWolfe(Solver):
         basis, triangle = backend.linalg.qr(
             factor @ columns / xp.sqrt(problem.lam)[..., None, None]
         )
-        added, removed = triangle[..., :q], triangle[..., q:]
+        added = triangle[..., :q]
+        removed = triangle[..., q:]
         rates, rotation = backend.linalg.eigh(added @ added.mT - removed @ removed.mT)
         directions = basis @ rotation
         projected = directions.mT @ factor
@@ -91,7 +93,8 @@ def _line_search(problem: Problem, rates: Array, masses: Array, limit: Array) ->
     The slope is N(t) − P(t), the sums of cₖ|θₖ| / (1 + tθₖ)² over negative and positive θ. With one
     term each, P^(−½) − N^(−½) is linear in t, so Newton's method is applied to that.
     """
-    backend, xp = problem.backend, problem.xp
+    backend = problem.backend
+    xp = problem.xp
     masses = ratio(xp, masses, xp.max(masses, axis=-1, keepdims=True))
     # 1 + tθ is positive in exact arithmetic, and must stay so after rounding.
     pole = (1 - 4 * backend.eps) / xp.maximum(-xp.min(rates, axis=-1, keepdims=True), backend.eps)

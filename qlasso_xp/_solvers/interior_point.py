@@ -47,7 +47,8 @@ def minimise(problem: Capped, total: Array, tol: Array) -> tuple[Optimum, Array]
 
     The gap is judged against that level. The value may be all but fixed by what is known.
     """
-    backend, xp = problem.model.backend, problem.model.xp
+    backend = problem.model.backend
+    xp = problem.model.xp
     room = problem.upper - problem.lower
     zero = 0 * total
     share = ratio(xp, total - xp.sum(problem.lower, axis=-1), xp.sum(room, axis=-1))
@@ -70,8 +71,10 @@ def _step(given: _Given, state: _State) -> _State:
     shares, multipliers, level, length, *_ = state
     model = problem.model
     room = problem.upper - problem.lower
-    backend, xp = model.backend, model.xp
-    can_fall, can_rise = room * shares[..., 0, :], room * shares[..., 1, :]
+    backend = model.backend
+    xp = model.xp
+    can_fall = room * shares[..., 0, :]
+    can_rise = room * shares[..., 1, :]
     weights = problem.lower + can_fall
     now = evaluate(problem, weights)
     unit = xp.maximum(now.mean_gain, backend.tiny)

@@ -32,7 +32,8 @@ class Mwu(Solver):
         return self
 
     def init(self, problem: Problem, point: Point) -> _State:
-        backend, xp = problem.backend, problem.xp
+        backend = problem.backend
+        xp = problem.xp
         weights = weights_of(backend, point.coef)
         gram = column_gram(problem)
         # A weight of zero never grows, so seed those that a warm start lacks and the dual asks for.
@@ -42,7 +43,8 @@ class Mwu(Solver):
         return _State(point, xp.where(weights > 0, weights, seed[..., None]), gram)
 
     def step(self, problem: Problem, state: _State) -> _State:
-        backend, xp = problem.backend, problem.xp
+        backend = problem.backend
+        xp = problem.xp
         # The floor is too small to show in any sum, and keeps a weight from underflowing for good.
         floored = xp.maximum(state.weights, backend.eps**2 / problem.p)
         weights = normalised(xp, xp.where(problem.alive, floored, 0.0))

@@ -37,7 +37,7 @@ class NewtonState(NamedTuple):
     damping: Array
 
 
-class Round(NamedTuple):
+class NewtonRound(NamedTuple):
     index: Array
     working_set: Problem
     coef: Array  # on the working set
@@ -81,7 +81,7 @@ class Newton(Solver):
 
     def round(
         self, problem: Problem, point: Point, scores: Array, damping: Array, peak: Array = None
-    ) -> Round:
+    ) -> NewtonRound:
         """Take a step that reads no more of A than the working set; `correlations` may be None."""
         backend = problem.backend
         coef, dual, correlations = point
@@ -100,7 +100,7 @@ class Newton(Solver):
             point = point_at(part, coef, dual if _has_signs(problem) else None)
         else:
             point = Point(coef, dual, backend.take(correlations, index))
-        return Round(index, part, *_step(part, point, backend.pick(scores, index), damping))
+        return NewtonRound(index, part, *_step(part, point, backend.pick(scores, index), damping))
 
 
 def _has_signs(problem: Problem) -> bool:
@@ -112,7 +112,8 @@ def _step(
     part: Problem, point: Point, scores: Array | None, damping: Array
 ) -> tuple[Array, Array, Array]:
     """Return X, Y and the damping after a step on a working set."""
-    backend, xp = part.backend, part.xp
+    backend = part.backend
+    xp = part.xp
     if not _has_signs(part):
         scores = backend.block_norms(point.correlations) if scores is None else scores
         return _weight_step(part, point, scores, damping)
@@ -148,8 +149,10 @@ def _descend(
 
 def _signed_step(problem: Problem, point: Point, damping: Array) -> tuple[Array, Array, Array]:
     """Descend ‖Bu − c‖² + λ(1ᵀu)² over u ≥ 0, where B holds the signed columns."""
-    backend, xp = problem.backend, problem.xp
-    coef, correlations = point.coef[..., 0, 0], point.correlations[..., 0, 0]
+    backend = problem.backend
+    xp = problem.xp
+    coef = point.coef[..., 0, 0]
+    correlations = point.correlations[..., 0, 0]
     sizes = xp.abs(coef)
     damping = xp.maximum(damping, rounding_shift(backend, problem.p))
     leading = xp.where(sizes > 0, coef, correlations)

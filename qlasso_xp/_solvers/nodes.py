@@ -146,7 +146,8 @@ def _bounded(backend: Backend, criterion: Criterion, shared: Subproblem, nodes: 
 
     is_empty = (xp.sum(low, axis=-1) > shared.runs) | (xp.sum(high, axis=-1) < shared.runs)
     if has_rows:
-        rising, falling = xp.maximum(shared.matrix.mT, 0.0), xp.minimum(shared.matrix.mT, 0.0)
+        rising = xp.maximum(shared.matrix.mT, 0.0)
+        falling = xp.minimum(shared.matrix.mT, 0.0)
         is_empty |= xp.any(low @ rising + high @ falling > shared.most, axis=-1)
         is_empty |= xp.any(high @ rising + low @ falling < shared.least, axis=-1)
     proven = xp.where(is_empty | (spread <= 0), xp.inf, value / spread)

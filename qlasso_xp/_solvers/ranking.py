@@ -47,7 +47,8 @@ def best_candidates(
 
     When `evicting`, the best of each run go first, and a support that is too wide loses its least.
     """
-    backend, xp = problem.backend, problem.xp
+    backend = problem.backend
+    xp = problem.xp
     if count == problem.p:
         return xp.broadcast_to(backend.arange(count), sizes.shape)
     ranks = priorities(backend, scores, problem.alive, count, peak)

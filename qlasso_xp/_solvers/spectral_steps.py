@@ -66,7 +66,8 @@ def spectral_step(
     moving = xp.where(move == 0, 0.0, scaling)
     mean = ratio(xp, backend.dot(moving, change), xp.sum(moving, axis=-1))
     change = xp.where(move == 0, 0.0, change - mean[..., None])
-    slope, curvature = backend.dot(move, negative_gradient), backend.dot(move, change)
+    slope = backend.dot(move, negative_gradient)
+    curvature = backend.dot(move, change)
 
     # Near the optimum the decrease is below rounding, but the slope at the step's end shows it.
     highest = xp.max(descent.recent, axis=-1) * (1 + 8 * backend.eps)

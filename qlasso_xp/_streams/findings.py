@@ -12,7 +12,7 @@ from qlasso_backends import Array, Backend, backend_for, host_backend, map_array
 
 from .._core.arithmetic import compiled, ratio
 from .._tuning import streaming
-from .leaders import Rows, best_of_strata, contenders, joined, leaders
+from .leaders import NumberedRows, best_of_strata, contenders, joined, leaders
 
 
 @dataclass
@@ -42,7 +42,7 @@ class Block:
         place = f"{self.place(int(cells[0, 0]))}, column {column!r}"
         raise ValueError(f"{place}: the value is missing (NaN) or infinite")
 
-    def rows(self, places: Array, scores: Array | None = None) -> Rows:
+    def rows(self, places: Array, scores: Array | None = None) -> NumberedRows:
         count = len(places)
         _, *q, m = self.values.shape
         backend = self.backend
@@ -55,7 +55,7 @@ class Block:
             taken = backend.to_host(backend.asarray(taken))[:count]
         values = np.asarray(taken, f"f{backend.itemsize}").reshape(count, math.prod(q), m)
         scores = np.zeros(count) if scores is None else scores[places]
-        return Rows(self.start + places, values, scores)
+        return NumberedRows(self.start + places, values, scores)
 
 
 class Ranking(NamedTuple):
@@ -94,9 +94,9 @@ class Checksum(NamedTuple):
 
 
 class Findings(NamedTuple):
-    leaders: list[Rows]  # for each ranking; best first, once they are merged
-    strata: Rows  # the best of each stretch of the stream, by the first ranking
-    wanted: Rows
+    leaders: list[NumberedRows]  # for each ranking; best first, once they are merged
+    strata: NumberedRows  # the best of each stretch of the stream, by the first ranking
+    wanted: NumberedRows
     checksums: dict[int, Checksum]
     rows_read: int
     peaks: Array  # each column's largest magnitude

@@ -10,13 +10,13 @@ from scipy import sparse
 from qlasso_backends import Array
 
 
-class Rows(NamedTuple):
+class NumberedRows(NamedTuple):
     index: Array
     values: Array  # (N, q, m), in float32 if the source is no wider
     scores: Array
 
-    def some(self, places: Array) -> "Rows":
-        return Rows._make(x[places] for x in self)
+    def some(self, places: Array) -> "NumberedRows":
+        return NumberedRows._make(x[places] for x in self)
 
     def spread(self, entries: Array, size: int) -> Array:
         """Return a sparse array for all the stream's rows, from one (N, ...) for these."""
@@ -26,15 +26,17 @@ class Rows(NamedTuple):
         return spread if others else spread.tocsr()
 
 
-def joined(parts: Sequence[Rows]) -> Rows:
-    return Rows._make(map(np.concatenate, zip(*parts, strict=True)))
+def joined(parts: Sequence[NumberedRows]) -> NumberedRows:
+    return NumberedRows._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
-def union(parts: Sequence[Rows]) -> Rows:
+def union(parts: Sequence[NumberedRows]) -> NumberedRows:
     """Return each row once, in the stream's order."""
     index = np.unique(np.concatenate([x.index for x in parts]))
     dtype = np.result_type(*(x.values for x in parts))
-    rows = Rows(index, np.empty((len(index), *parts[0].values.shape[1:]), dtype), 0.0 * index)
+    rows = NumberedRows(
+        index, np.empty((len(index), *parts[0].values.shape[1:]), dtype), 0.0 * index
+    )
     for part in reversed(parts):
         places = index.searchsorted(part.index)
         rows.values[places], rows.scores[places] = part.values, part.scores
@@ -42,8 +44,8 @@ def union(parts: Sequence[Rows]) -> Rows:
 
 
 def leaders(
-    scores: Array, fetch: Callable[[Array], Rows], floor: float, size: int, copies: int
-) -> Rows:
+    scores: Array, fetch: Callable[[Array], NumberedRows], floor: float, size: int, copies: int
+) -> NumberedRows:
     """Return the best rows that reach a floor, best first, with at most so many equal ones.
 
     The choice does not depend on the order in which the rows are met.
@@ -72,8 +74,8 @@ def leaders(
 
 
 def contenders(
-    scores: Array, fetch: Callable[[Array], Rows], floor: float, size: int, copies: int
-) -> Rows:
+    scores: Array, fetch: Callable[[Array], NumberedRows], floor: float, size: int, copies: int
+) -> NumberedRows:
     """Return rows among which are the `leaders`, in any order."""
     places = np.flatnonzero(scores >= floor)
     return fetch(places) if len(places) <= size else leaders(scores, fetch, floor, size, copies)

@@ -24,7 +24,7 @@ from .findings import (
     checksum_and_peaks,
     merged,
 )
-from .leaders import Rows, union
+from .leaders import NumberedRows, union
 from .shards import DaskShard, as_block, pieces, random_rows
 from .stream import Stream
 
@@ -40,7 +40,7 @@ class Reader:
         self.peaks: Array | None = None
         self._checksums: dict[int, Checksum] = {}
 
-    def sample(self, size: int) -> Rows:
+    def sample(self, size: int) -> NumberedRows:
         """Read some rows from a few places. The first pass adds a random sample."""
         stream = self.stream
         parts = []
@@ -62,7 +62,8 @@ class Reader:
         """Yield the blocks of one shard."""
         stream = self.stream
         offset = 0
-        shard, start = stream._shards[number], stream._starts[number]
+        shard = stream._shards[number]
+        start = stream._starts[number]
         for values in shard.blocks(stream.columns):
             if offset + values.shape[0] <= shard.shape[0]:
                 yield Block(values, start + offset, shard.name, offset, stream.columns)
@@ -75,7 +76,7 @@ class Reader:
     def search(
         self,
         rankings: Sequence[Ranking],
-        pool: Rows,
+        pool: NumberedRows,
         precisions: Array,
         copies: int,
         *,
@@ -85,7 +86,7 @@ class Reader:
         """Make a pass, or as much of one as there is time for. It also checks the pool's rows."""
         p = self.stream.shape[0]
         is_first = self.first is None
-        drawn = random_rows(p, streaming.SAMPLE * is_first, seed=0)
+        drawn = random_rows(p, streaming.SAMPLE if is_first else 0, seed=0)
         # After the first pass, the checksums stand for the pool's rows.
         wanted = np.union1d(pool.index, drawn) if is_first else drawn
         query = Query(rankings, precisions, copies, p, wanted, is_first, needs_triangle)
@@ -108,7 +109,8 @@ class Reader:
         self._check_unchanged(found, pool)
         if is_first and found.rows_read == p:
             self.first = found._replace(leaders=[])
-            self._checksums, self.peaks = found.checksums, found.peaks
+            self._checksums = found.checksums
+            self.peaks = found.peaks
         return found._replace(wanted=found.wanted.some(np.isin(found.wanted.index, drawn)))
 
     def checked_blocks(self) -> Iterator[Block]:
@@ -134,7 +136,7 @@ class Reader:
             else:
                 yield from map(examine, self.blocks(number))
 
-    def _check_unchanged(self, found: Findings, pool: Rows) -> None:
+    def _check_unchanged(self, found: Findings, pool: NumberedRows) -> None:
         peaks = found.peaks if self.peaks is None else self.peaks
         if self.peaks is not None:
             for start, checksum in found.checksums.items():

@@ -94,7 +94,7 @@ class Settings:
                 "the file with keep_default_na=False"
             )
             raise ValueError(
-                f"{where}, row {label!r}: the value is missing or infinite{hint * has_text}"
+                f"{where}, row {label!r}: the value is missing or infinite{hint if has_text else ''}"
             )
         return cells
 

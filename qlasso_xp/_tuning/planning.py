@@ -129,7 +129,7 @@ def stays_on_device(model: Model, setting: Setting, candidates: int) -> bool:
     if _is_all_passes(model, setting) and candidates == model.p:
         return True
     # Each size of a group would be compiled anew.
-    members = setting.group * (not model.backend.compiles) if setting.group else 1
+    members = 0 if setting.group and model.backend.compiles else setting.group or 1
     return pays_on_device(model, setting.method, candidates, members)
 
 

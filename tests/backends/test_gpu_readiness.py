@@ -21,7 +21,7 @@ import qlasso_backends
 import qlasso_xp as qx
 from libraries import library_named
 from oracle import ITERATIVE, LAM, instance
-from qlasso_xp._core.programs import Rows, UnsolvedError, maximise
+from qlasso_xp._core.programs import LinearRows, UnsolvedError, maximise
 
 TF32 = 7  # CuPy's code for it
 
@@ -188,7 +188,7 @@ def test_a_model_is_differentiated_on_the_cpu():
 
 
 def test_a_model_that_highs_refuses_is_not_called_infeasible():
-    rows = Rows(scipy.sparse.csc_array([[1e16, 1.0]]), np.zeros(1), np.ones(1))
+    rows = LinearRows(scipy.sparse.csc_array([[1e16, 1.0]]), np.zeros(1), np.ones(1))
     with pytest.raises(UnsolvedError, match="numerical trouble"):
         maximise(np.ones(2), np.zeros(2), np.ones(2), rows)
 

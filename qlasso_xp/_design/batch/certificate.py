@@ -11,11 +11,11 @@ from ..._solvers.spectral_steps import Evaluated, first_descent, spectral_step
 from ..._tuning import batches
 from .kernel_steps import relaxed_counts
 from .pools import Pool, counts_of
-from .rounds import Batch, Round, own_places, pooled, times
+from .rounds import Batch, BatchRound, own_places, pooled, times
 from .store import Store
 
 
-class Certificate(NamedTuple):
+class BatchCertificate(NamedTuple):
     """No design has a value below `numerator` over `base` plus its runs' gains ‖RY‖²."""
 
     dual: Array  # Y (b, m, r), in the user's coordinates
@@ -36,8 +36,8 @@ class Certificate(NamedTuple):
 
 
 def certificate_of(
-    backend: Backend, criterion: Criterion, batch: Batch, last: Round
-) -> Certificate:
+    backend: Backend, criterion: Criterion, batch: Batch, last: BatchRound
+) -> BatchCertificate:
     """Take a few steps of the relaxation of a pool around each design."""
     xp = backend.xp
     p, q, m = batch.store.shape
@@ -66,7 +66,9 @@ def certificate_of(
     else:
         alignment = criterion.value(backend, dual, batch.target)
     numerator = criterion.numerator(m, alignment)
-    return Certificate(batch.in_user_terms(dual), numerator, inner(backend, dual, dual), rounding)
+    return BatchCertificate(
+        batch.in_user_terms(dual), numerator, inner(backend, dual, dual), rounding
+    )
 
 
 def _by_gradient_steps(

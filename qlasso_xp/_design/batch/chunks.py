@@ -10,7 +10,7 @@ from ..._core.arithmetic import clip, compiled, ratio
 from ..._tuning import batches
 from ..live.question import Known
 from ..read.question import criterion_named
-from .certificate import Certificate, certificate_of
+from .certificate import BatchCertificate, certificate_of
 from .rounds import Batch, is_allowed, search, times
 from .store import Store, in_parts
 from .variance import covariance_root, variance_after
@@ -36,7 +36,7 @@ class Chunk(NamedTuple):
 class Chosen(NamedTuple):
     indices: Array
     variance: Array  # NaN for bad input under a trace
-    certificate: Certificate
+    certificate: BatchCertificate
     unit: Array
 
 
@@ -126,7 +126,8 @@ def choose(backend: Backend, chunk: Chunk, job: Job) -> Chosen:
     chosen = last.chosen
     if can_select:
         chosen = no_worse_than_greedy(backend, batch, chosen, is_greedy=is_greedy)
-    last, chosen = last._replace(chosen=chosen), xp.sort(chosen, axis=-1)
+    last = last._replace(chosen=chosen)
+    chosen = xp.sort(chosen, axis=-1)
 
     # Under a trace, bad input can only show in the result.
     real = xp.maximum(chosen, 0)

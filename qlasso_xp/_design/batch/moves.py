@@ -67,7 +67,8 @@ def walk(
         removed = backend.pick(state.slots, slot[:, None])[:, 0]
         # A design with no exchange left waits for its bars to lapse.
         added = xp.where(gain > -xp.inf, added, removed)
-        goes, comes = _is(members, backend, removed), _is(members, backend, added)
+        goes = _is(members, backend, removed)
+        comes = _is(members, backend, added)
         room = room + xp.astype(goes, room.dtype) - xp.astype(comes, room.dtype)
         # The tenures vary as if at random, so that a walk does not cycle.
         draw = (number + 31 * seed) ** 2 % 101

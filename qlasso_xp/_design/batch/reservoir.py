@@ -8,7 +8,7 @@ from qlasso_backends import Array, Backend, as_numpy
 
 from ..._tuning import batches
 from ..read.used import Used
-from .store import Block, Leaders, Store
+from .store import BatchLeaders, Store, StoreBlock
 
 
 class Reservoir:
@@ -22,16 +22,19 @@ class Reservoir:
 
     def fill(self, duals: Array, size: int) -> None:
         """Make a pass, and take in the best so many rows for each dual."""
-        backend, stream = self._backend, self._stream
-        xp, (p, q, m) = backend.xp, stream.shape
+        backend = self._backend
+        stream = self._stream
+        xp = backend.xp
+        p, q, m = stream.shape
         merged = stream.ranking(backend, duals, size)
         # The best rows may all be alike, so evenly spaced ones join them.
         spaced = np.arange(0, p, math.ceil(p / batches.spaced_rows(stream.shape)))
         parts: list[tuple[Array, Array]] = []
 
-        def step(leaders: Leaders | None, block: Block) -> Leaders:
+        def step(leaders: BatchLeaders | None, block: StoreBlock) -> BatchLeaders:
             leaders = merged(leaders, block)
-            leading, stop = backend.to_host(leaders.index), block.start + block.rows.shape[0] // q
+            leading = backend.to_host(leaders.index)
+            stop = block.start + block.rows.shape[0] // q
             ends = block.start, stop
             own, known = (x[slice(*x.searchsorted(ends))] for x in (spaced, self.index))
             new = np.setdiff1d(np.concatenate([leading[leading >= block.start], own]), known)

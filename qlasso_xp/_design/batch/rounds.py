@@ -35,7 +35,7 @@ def times(left: Array, root: Array) -> Array:
     return left * root if root.shape == (1, 1) else left @ root
 
 
-class Round(NamedTuple):
+class BatchRound(NamedTuple):
     chosen: Array  # (b, n), with −1 for a run that is yet to be chosen
     dual: Array
     number: Array
@@ -45,7 +45,7 @@ def pooled(
     backend: Backend,
     criterion: Criterion,
     batch: Batch,
-    last: Round,
+    last: BatchRound,
     size: int,
     *,
     is_searched: bool,
@@ -67,19 +67,21 @@ def pooled(
     return pool, scaling, members
 
 
-def own_places(backend: Backend, last: Round) -> Array:
+def own_places(backend: Backend, last: BatchRound) -> Array:
     """A design's runs are the first of its pool."""
     return backend.xp.broadcast_to(backend.arange(last.chosen.shape[1]), last.chosen.shape)
 
 
-def search(backend: Backend, criterion: Criterion, batch: Batch, runs: int, effort: float) -> Round:
+def search(
+    backend: Backend, criterion: Criterion, batch: Batch, runs: int, effort: float
+) -> BatchRound:
     """Choose each design's candidates."""
     xp = backend.xp
     count, m, _ = batch.target.shape
     p, q, _ = batch.store.shape
     schedule = batches.schedule(p, runs, effort)
     nobody = xp.broadcast_to(0 * backend.arange(runs) - 1, (count, runs))
-    first = Round(nobody, batch.first_dual(backend, criterion), backend.arange(1)[0])
+    first = BatchRound(nobody, batch.first_dual(backend, criterion), backend.arange(1)[0])
     if is_on_the_runs_side(criterion, q, m, runs) and has_kernels(backend):
         found = _by_the_kernel(backend, criterion, batch, first, schedule)
         if backend.read(xp.all(is_allowed(backend, batch.store, found.chosen)))[0]:
@@ -96,8 +98,8 @@ def is_allowed(backend: Backend, store: Store, chosen: Array) -> Array:
 
 
 def _by_the_kernel(
-    backend: Backend, criterion: Criterion, batch: Batch, now: Round, schedule: Schedule
-) -> Round:
+    backend: Backend, criterion: Criterion, batch: Batch, now: BatchRound, schedule: Schedule
+) -> BatchRound:
     size, additions, walks, steps = schedule
     runs = now.chosen.shape[1]
     greedy = [Moves(runs, k, min(additions, runs - k), 0, 0) for k in range(0, runs, additions)]
@@ -107,18 +109,18 @@ def _by_the_kernel(
         assert isinstance(pool, GramShortlist)
         slots = moved(backend, pool, members, moves)
         dual = scaling.of_dual(pool.dual_of_runs(slots))
-        now = Round(backend.pick(members.index, slots), dual, now.number)
+        now = BatchRound(backend.pick(members.index, slots), dual, now.number)
     return now
 
 
 def _by_array_steps(
-    backend: Backend, criterion: Criterion, batch: Batch, now: Round, schedule: Schedule
-) -> Round:
+    backend: Backend, criterion: Criterion, batch: Batch, now: BatchRound, schedule: Schedule
+) -> BatchRound:
     size, additions, walks, steps = schedule
     runs = now.chosen.shape[1]
     r = batch.target.shape[2]
 
-    def round_of(is_greedy: bool, last: Round) -> Round:
+    def round_of(is_greedy: bool, last: BatchRound) -> BatchRound:
         pool, scaling, members = pooled(backend, criterion, batch, last, size, is_searched=True)
         state: Any = pool.after(own_places(backend, last))
         if is_greedy:
@@ -126,7 +128,7 @@ def _by_array_steps(
         else:
             state = walk(backend, pool, members, state, last.number, steps)
         chosen = backend.pick(members.index, state.slots)
-        return Round(chosen, scaling.of_dual(pool.dual(state))[..., :r], last.number + 1)
+        return BatchRound(chosen, scaling.of_dual(pool.dual(state))[..., :r], last.number + 1)
 
     now = backend.control.repeat(math.ceil(runs / additions), partial(round_of, True), now)
     if walks:

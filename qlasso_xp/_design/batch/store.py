@@ -23,21 +23,21 @@ from ..._tuning import batches
 from ..read.used import Used
 
 
-class Leaders(NamedTuple):
+class BatchLeaders(NamedTuple):
     """Each design's best candidates, both (b, size)."""
 
     index: Array
     scores: Array
 
 
-class Block(NamedTuple):
+class StoreBlock(NamedTuple):
     start: Any  # its first candidate's number, which may be traced
     rows: Array  # (n·q, m), or for a stack (b, n·q, m)
     noise: Array
     caps: Array
 
 
-Step = Callable[[Any, Block], Any]
+Step = Callable[[Any, StoreBlock], Any]
 
 
 class Store(NamedTuple):
@@ -89,7 +89,7 @@ class Store(NamedTuple):
         p = self.shape[0]
         first = p if p < 2 * width else width + p % width
 
-        def block_at(start: Any, size: int) -> Block:
+        def block_at(start: Any, size: int) -> StoreBlock:
             rows = backend.asarray(backend.window(self.values, start, size))
             return self._block(backend, start, size, backend.xp.reshape(rows, (-1, self.shape[2])))
 
@@ -102,11 +102,12 @@ class Store(NamedTuple):
             return state
         return backend.control.repeat((p - first) // width, body, (first, state))[1]
 
-    def _block(self, backend: Backend, start: Any, size: int, rows: Array) -> Block:
-        noise, caps = self.noise, self.caps
+    def _block(self, backend: Backend, start: Any, size: int, rows: Array) -> StoreBlock:
+        noise = self.noise
+        caps = self.caps
         noise = backend.window(noise, start, size) if noise.shape[0] > 1 else noise
         caps = backend.window(caps, start, size, axis=1) if caps.shape[1] > 1 else caps
-        return Block(start, rows, noise, caps)
+        return StoreBlock(start, rows, noise, caps)
 
     def width(self, backend: Backend, vectors: int) -> int:
         """Return how many candidates to multiply by so many vectors at a time."""
@@ -124,7 +125,7 @@ class Store(NamedTuple):
     def peaks(self, backend: Backend) -> Array:
         """Return the largest magnitude in each column, (1, m) or for a stack (b, 1, m)."""
 
-        def step(peaks: Array | None, block: Block) -> Array:
+        def step(peaks: Array | None, block: StoreBlock) -> Array:
             own = backend.column_peaks(block.rows)[..., None, :]
             return own if peaks is None else backend.xp.maximum(own, peaks)
 
@@ -149,7 +150,7 @@ class Store(NamedTuple):
             return backend.xp.broadcast_to(self.caps, index.shape)
         return backend.pick(self.caps if self.caps.shape[0] > 1 else self.caps[0, :], index)
 
-    def best(self, backend: Backend, duals: Array, size: int) -> Leaders:
+    def best(self, backend: Backend, duals: Array, size: int) -> BatchLeaders:
         """Return for each dual Y (b, m, r) the candidates with the largest ‖RY‖, and those norms.
 
         A candidate that may have no run scores −1.
@@ -157,14 +158,16 @@ class Store(NamedTuple):
         width = max(self.width(backend, duals.shape[0] * duals.shape[2]), size)
         index, scores = self.fold(backend, width, self.ranking(backend, duals, size))
         is_uniform = self.noise.shape == (1, 1)
-        return Leaders(index, scores / backend.xp.sqrt(self.noise) if is_uniform else scores)
+        return BatchLeaders(index, scores / backend.xp.sqrt(self.noise) if is_uniform else scores)
 
     def ranking(self, backend: Backend, duals: Array, size: int) -> Step:
         """Return the step that merges a block into the leaders. One noise for all is left out."""
-        xp, (count, _, r), q = backend.xp, duals.shape, self.shape[1]
+        xp = backend.xp
+        count, _, r = duals.shape
+        q = self.shape[1]
         vectors = self.vectors_of(backend, duals)
 
-        def step(kept: Leaders | None, block: Block) -> Leaders:
+        def step(kept: BatchLeaders | None, block: StoreBlock) -> BatchLeaders:
             products = xp.reshape(vectors @ block.rows.mT, (count, r, -1, q))
             if self.noise.shape != (1, 1):
                 products = products / xp.sqrt(block.noise)
@@ -172,12 +175,12 @@ class Store(NamedTuple):
             if self.caps.shape[1] > 1:
                 scores = xp.where(block.caps >= 1, scores, -1.0)
             index = backend.top_k(scores, min(size, scores.shape[1]))
-            found = Leaders(block.start + index, backend.pick(scores, index))
+            found = BatchLeaders(block.start + index, backend.pick(scores, index))
             if kept is None:
                 return found
             index, scores = (xp.concat(pair, axis=1) for pair in zip(kept, found, strict=True))
             best = backend.top_k(scores, min(size, scores.shape[1]))
-            return Leaders(backend.pick(index, best), backend.pick(scores, best))
+            return BatchLeaders(backend.pick(index, best), backend.pick(scores, best))
 
         return step
 
@@ -211,7 +214,7 @@ class StackedStore(Store):
     def fold(self, backend: Backend, width: int, step: Step, state: Any = None) -> Any:
         p, q, m = self.shape
         rows = backend.xp.reshape(backend.asarray(self.values), (-1, p * q, m))
-        return step(state, Block(0, rows, self.noise, self.caps))
+        return step(state, StoreBlock(0, rows, self.noise, self.caps))
 
     def gather(self, backend: Backend, index: Array) -> Array:
         return backend.blocks_at(self.values, index)
@@ -251,7 +254,8 @@ class StreamedStore(Store):
             rows = backend.asarray(as_numpy(block.values) if is_foreign else block.values)
             for run in column_ranges(rows.shape[0], width):
                 flat = backend.xp.reshape(rows[run, ...], (-1, self.shape[2]))
-                start, size = block.start + run.start, run.stop - run.start
+                start = block.start + run.start
+                size = run.stop - run.start
                 state = step(state, self._block(backend, start, size, flat))
         return state
 

@@ -15,8 +15,8 @@ from qlasso_backends import Array, Backend, record
 from ..._core.arithmetic import inner
 from ..._core.information import shifted_cholesky
 from ..._tuning import batches
-from .rounds import Batch, Round, times
-from .store import Block, Store, in_parts
+from .rounds import Batch, BatchRound, times
+from .store import Store, StoreBlock, in_parts
 
 # An index leaves `in_float64` as two floats, each of which float32 holds exactly.
 HALF = 2**12
@@ -39,17 +39,18 @@ class _Greedy(NamedTuple):
     number: Array
 
 
-def greedy_round(backend: Backend, batch: Batch, n: int) -> Round:
+def greedy_round(backend: Backend, batch: Batch, n: int) -> BatchRound:
     """Select in the working dtype."""
     chosen, dual = _in_parts(backend, batch.store, batch.root, batch.target, n)
-    return Round(chosen, dual, backend.arange(1)[0])
+    return BatchRound(chosen, dual, backend.arange(1)[0])
 
 
 def no_worse_than_greedy(
     backend: Backend, batch: Batch, chosen: Array, *, is_greedy: bool
 ) -> Array:
     """Return each design's candidates (b, n), or those of greedy selection if better."""
-    xp, store = backend.xp, batch.store
+    xp = backend.xp
+    store = batch.store
 
     def in_float64() -> Array:
         given = _Unconverted(store.values), *store[1:], batch.root, batch.target, chosen
@@ -84,7 +85,9 @@ def _whitened(backend: Backend, runs: Array) -> Array:
 
 def _doubts(backend: Backend, batch: Batch, chosen: Array, is_greedy: bool) -> tuple[Array, Array]:
     """Say whether the search saw a firmer prior, and whether uneven variances misled it."""
-    xp, store, (count, n) = backend.xp, batch.store, chosen.shape
+    xp = backend.xp
+    store = batch.store
+    count, n = chosen.shape
     p = store.shape[0]
     spaced = backend.arange(min(p, batches.SAMPLED)) * max(1, p // batches.SAMPLED)
     index = xp.concat([chosen, xp.broadcast_to(spaced, (count, spaced.shape[0]))], axis=1)
@@ -164,11 +167,14 @@ def _selected(
     backend: Backend, store: Store, root: Array, target: Array, n: int
 ) -> tuple[Array, Array]:
     """Return the candidates, and the dual that they leave."""
-    xp, (count, m, r), p = backend.xp, target.shape, store.shape[0]
+    xp = backend.xp
+    count, m, r = target.shape
+    p = store.shape[0]
     width = store.width(backend, count * (r + 1))
-    slots, places = backend.arange(n), backend.arange(p)
+    slots = backend.arange(n)
+    places = backend.arange(p)
 
-    def measure(pivots: Array, block: Block) -> Array:
+    def measure(pivots: Array, block: StoreBlock) -> Array:
         rows = times(block.rows, root)
         own = 1 + backend.dot(rows, rows) / block.noise[:, 0]
         own = xp.where(block.caps >= 1, own, -xp.inf) + backend.zeros(count, 1)
@@ -178,7 +184,7 @@ def _selected(
         both = times(xp.concat([now.last, now.dual.mT], axis=1), root.mT)
         vectors = store.vectors_of(backend, both.mT)
 
-        def rate(state: Any, block: Block) -> Any:
+        def rate(state: Any, block: StoreBlock) -> Any:
             pivots, leader = state
             squares = xp.reshape(vectors @ block.rows.mT, (count, r + 1, -1))
             squares = squares * squares / block.noise[:, 0]
@@ -187,9 +193,11 @@ def _selected(
             gains = xp.where(own > -xp.inf, relevances / xp.maximum(own, 1.0), -1.0)
             if squares.shape[2] == p:
                 return own, (xp.argmax(gains, axis=1), None)
-            place, top = block.start + xp.argmax(gains, axis=1), xp.max(gains, axis=1)
+            place = block.start + xp.argmax(gains, axis=1)
+            top = xp.max(gains, axis=1)
             if leader is not None:
-                place, top = xp.where(top > leader[1], place, leader[0]), xp.maximum(top, leader[1])
+                place = xp.where(top > leader[1], place, leader[0])
+                top = xp.maximum(top, leader[1])
             return backend.with_window(pivots, block.start, own), (place, top)
 
         pivots, (best, _) = store.fold(backend, width, rate, (now.pivots, None))

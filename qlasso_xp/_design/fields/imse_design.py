@@ -37,7 +37,7 @@ from .random_field import (
     white_noise,
 )
 from .sensors import Sensors
-from .targets import Information, Mean, Target, Values
+from .targets import Mean, MutualInformation, Target, Values
 
 # By default the points span so many correlation lengths.
 CORRELATION_LENGTHS = 10.0
@@ -164,7 +164,7 @@ def _target_of(
     check_choice("target", target, (None, "mean", "information"))
     if target == "information":
         check_fixed_total(brief.limits)
-        return Information(field)
+        return MutualInformation(field)
     return Mean(field) if target else Values(field, "the mean variance of the field at the points")
 
 

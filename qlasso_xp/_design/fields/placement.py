@@ -76,7 +76,9 @@ def _efficiency(
 def _design_of(
     covariances: KernelCovariances, counts: Array, weights: Array | None, brief: Brief, table: Table
 ) -> Design:
-    field, target, chosen = covariances.field, covariances.target, np.flatnonzero(counts)
+    field = covariances.field
+    target = covariances.target
+    chosen = np.flatnonzero(counts)
     sensors = covariances.sites.some(chosen).joined(covariances.installed)
     left = posterior_variances(field, sensors)
     is_own = isinstance(target, Values) and target.field is field

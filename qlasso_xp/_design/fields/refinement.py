@@ -15,7 +15,7 @@ from qlasso_backends import Array, column_ranges, even_ranges, host_backend
 from ..._tuning import fields as tuning
 from ..._tuning.runs import BLOCK
 from ..read.options import Brief
-from ..runs.pool import Pool
+from ..runs.pool import PoolCovariances
 from ..runs.posterior import value_of, whitener_of
 from ..runs.walks import step_work, walked
 from .covariances import KernelCovariances
@@ -116,7 +116,7 @@ def _moved(
     return counts, value
 
 
-def _given(covariances: KernelCovariances, held: Array, index: Array) -> Pool:
+def _given(covariances: KernelCovariances, held: Array, index: Array) -> PoolCovariances:
     """Return the posterior covariances of some sites, after the sensors that are held."""
     others = covariances.with_earlier(np.flatnonzero(held))
     gram = covariances.among(index, index)
@@ -126,4 +126,4 @@ def _given(covariances: KernelCovariances, held: Array, index: Array) -> Pool:
         overlap = covariances.among(index, others) @ whitener.T
         gram -= overlap @ overlap.T
         cross -= overlap @ whitener @ covariances.cross_of_runs(others)
-    return Pool(gram, cross, 0.0, 1, int(held.sum()) + 1)
+    return PoolCovariances(gram, cross, 0.0, 1, int(held.sum()) + 1)

@@ -48,7 +48,8 @@ def _coarse_start(
     covariances: KernelCovariances, index: Array, brief: Brief, start: Array | None
 ) -> Array:
     """Return the best of the given starts and greedy selection, on some sites for some targets."""
-    limits, runs = brief.limits, brief.limits.runs
+    limits = brief.limits
+    runs = brief.limits.runs
     sensors = runs + covariances.earlier
     target = covariances.target.coarse(
         max(tuning.COARSE_TARGETS, tuning.TARGETS_PER_SENSOR * sensors)
@@ -82,8 +83,10 @@ def _spread(covariances: KernelCovariances, index: Array, target: Target, size: 
 
 def _strong(covariances: KernelCovariances, index: Array, size: int) -> Iterator[Array]:
     """Yield places that are spread among ever fewer of the sites that most outweigh their noise."""
-    strengths, each = covariances.strengths()[index], size // tuning.STRONG_SHARE
-    order, count = np.argsort(-strengths), len(index)
+    strengths = covariances.strengths()[index]
+    each = size // tuning.STRONG_SHARE
+    order = np.argsort(-strengths)
+    count = len(index)
     while count > each:
         count = max(count // tuning.STRONG_SHARE, each)
         places = np.flatnonzero(strengths > strengths[order[count]] * (1 + WORTH_A_ROUND))

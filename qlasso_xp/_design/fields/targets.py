@@ -96,7 +96,8 @@ class Mean(Target):
         return means * scales[:, None]
 
     def _means(self, points: Array) -> Array:
-        field, used = self.field, np.flatnonzero(self.field.measure)
+        field = self.field
+        used = np.flatnonzero(self.field.measure)
         means = np.empty((len(points), 1))
 
         def integrate(run: slice, block: Array) -> None:
@@ -124,13 +125,14 @@ class Mean(Target):
     def variance(self, new: Sensors, installed: Sensors) -> float:
         """Return the squared error of the rule with those weights."""
         sensors = new.joined(installed)
-        weights, means = self.weights(sensors), self._means(sensors.points)[:, 0]
+        weights = self.weights(sensors)
+        means = self._means(sensors.points)[:, 0]
         spread = matrix_of(self.field.kernel, sensors.points, sensors.points) @ weights
         spread += sensors.noise * weights
         return max(self.total - float(weights @ (2 * means - spread)), 0.0)
 
 
-class Information(Target):
+class MutualInformation(Target):
     wording = "information, det(I + K/noise)^(−1/n) over the sensors"
     count = 0
 

@@ -30,8 +30,11 @@ def truncated_design(
     covariances: KernelCovariances, rank: Any, brief: Brief
 ) -> tuple[Array, Array]:
     """Return the counts, and the relaxation's weights."""
-    field, target, p = covariances.field, covariances.target, covariances.p
-    every, host = covariances.sites.joined(covariances.installed), host_backend()
+    field = covariances.field
+    target = covariances.target
+    p = covariances.p
+    every = covariances.sites.joined(covariances.installed)
+    host = host_backend()
     is_own = target.field is field
     if rank is None:
         rank = brief.limits.runs + covariances.earlier
@@ -39,7 +42,8 @@ def truncated_design(
     rank = min(p, check_count("rank", rank))
     require_factor(host, landmark_count(p, rank), f"rank={rank}", "lower the rank")
     require_memory(host, p * (3 * rank + OVERSAMPLING), "the features", "lower the rank")
-    variance, noise = field.variances.max(), every.noise.min()
+    variance = field.variances.max()
+    noise = every.noise.min()
     is_single = p * rank > FLOAT32_ENTRIES and 1e-20 < variance < min(noise / FLOAT32_NOISE, 1e20)
     others = every.points[p:] if is_own else np.concatenate([every.points[p:], target.field.points])
     features, _, residual = expand(field, rank, others, np.float32 if is_single else np.float64)

@@ -208,7 +208,8 @@ def _design(
 
 def _refuse(question: LiveQuestion, member: int, repeats: bool, given: dict[str, Any]) -> None:
     """Find out what is wrong with a problem: a stacked value, or a target that is not estimable."""
-    backend, stacked = question.backend, question.stacked
+    backend = question.backend
+    stacked = question.stacked
     rows = question.rows[member, ...] if stacked else question.rows
     own = given | {
         name: x[member, ...] if is_array(x) else np.asarray(x)[member]

@@ -156,7 +156,8 @@ def in_basis(
     xp = backend.xp
     *batch, p, q, m = question.runs.shape
     runs = xp.reshape(question.runs, (*batch, p * q, m)) @ basis.matrix
-    known, target = question.known @ basis.matrix, question.wanted @ basis.matrix
+    known = question.known @ basis.matrix
+    target = question.wanted @ basis.matrix
     # A direction that nothing measures is left out, with a unit prior in its place.
     known = known.mT @ known + backend.eye(m) * xp.astype(basis.is_null, backend.dtype)[..., None]
     if letter == "D":
@@ -249,6 +250,7 @@ def _singular_root(backend: Backend, covariance: Array, eps: float) -> Array:
     # A parameter without variance has no part in the range, whatever the rounding says.
     vectors = xp.where((variances == 0) & ~is_null[..., None, :], 0.0, vectors)
     # These zeros carry the derivative. The largest values come first, as pivots should.
-    vectors, values = xp.flip(vectors, axis=-1), xp.flip(values, axis=-1)
+    vectors = xp.flip(vectors, axis=-1)
+    values = xp.flip(values, axis=-1)
     moved = vectors.mT @ ((covariance - fixed) / units / units.mT) @ vectors
     return units * vectors @ linalg.cholesky(moved + backend.eye(m) * values[..., None])

@@ -155,7 +155,8 @@ class DesignProblem:
 
     def few_runs_bound(self) -> float:
         """Bound the value of runs that are too few to measure every direction; else return zero."""
-        (p, q, m), (_, upper, _, _, runs, *_) = self.shape, self.limits
+        p, q, m = self.shape
+        _, upper, _, _, runs, *_ = self.limits
         if runs * q >= m:
             return 0.0
         norms = self._surveyed(None)[0] * (upper > 0)

@@ -91,7 +91,8 @@ def with_a_ridge(known: Array) -> tuple[Array, Array, Array]:
 def _unwhitened(
     original: Original, basis: Basis, sample: Sample, whitener: Whitener, even: Array, runs: float
 ) -> View | None:
-    (backend, A, deviation), m = original.candidates, original.m
+    backend, A, deviation = original.candidates
+    m = original.m
     if deviation.ndim or basis.null.size or basis.is_ill:
         return None
     to_theta = np.linalg.inv(basis.span) / basis.frame.scaling

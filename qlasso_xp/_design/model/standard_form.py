@@ -171,7 +171,8 @@ def _without_the_null(question: Question, basis: Basis) -> tuple[Array, Array, R
     columns = question.observed.shape[1]
     wanted = np.eye(columns) if question.letter == "A" else np.zeros((0, columns))
     wanted = wanted if isinstance(question.target, str) else question.target
-    in_span, in_null = basis.in_span(wanted), basis.in_null(wanted)
+    in_span = basis.in_span(wanted)
+    in_null = basis.in_null(wanted)
     outside = basis.misses(wanted)
     in_null[~outside] = 0
     log_volume = 2 * basis.log_volume / m

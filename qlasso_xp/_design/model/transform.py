@@ -26,7 +26,8 @@ class Change(NamedTuple):
 
     def matrices(self, backend: Backend) -> tuple[Array, ...]:
         """Return one matrix where that is accurate, and else one for each step."""
-        basis, whitener = self.basis, self.whitener
+        basis = self.basis
+        whitener = self.whitener
         pivots = np.abs(whitener.triangle.diagonal())
         last = whitener.inverse @ self.to_unit_prior
         steps = basis.frame.scaling, basis.span, whitener.rotation, last

@@ -41,7 +41,8 @@ class Measurements(NamedTuple):
 
     @classmethod
     def of_counts(cls, question: Question, counts: Array) -> "Measurements":
-        used, given = np.flatnonzero(counts), given_rows_of(question)
+        used = np.flatnonzero(counts)
+        given = given_rows_of(question)
         return cls.of(
             given.some(used), np.sqrt(counts[used])[:, None, None] * given.precisions(used)
         )
@@ -69,7 +70,8 @@ def true_variance(question: Question, runs: Measurements, least_rank: int, is_fu
 
 def information(question: Question, counts: Array) -> float:
     """Return log det(I + K) for the covariance K of some runs, after the observed ones."""
-    runs, root = Measurements.of_counts(question, counts), question.prior.root
+    runs = Measurements.of_counts(question, counts)
+    root = question.prior.root
     observed = question.observed / question.observed_deviations
     after, before = (
         np.log1p(np.linalg.svdvals(rows @ root if root.ndim else rows * root) ** 2).sum()

@@ -94,7 +94,8 @@ class Differences:
 
     def _slopes(self, inputs: Array, thetas: Array, k: int, power: int) -> Array:
         steps = 10.0**power * (np.abs(thetas[:, k]) if self._is_relative[k] else self._sizes[k])
-        up, down = thetas.copy(), thetas.copy()
+        up = thetas.copy()
+        down = thetas.copy()
         up[:, k] += steps
         down[:, k] -= steps
         return (self._values(inputs, up) - self._values(inputs, down)) / (up - down)[:, k, None]

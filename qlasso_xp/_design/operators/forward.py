@@ -58,7 +58,7 @@ class Forward(Computed):
         return 4 * self._matrix.nnz
 
 
-class Solver(Forward):
+class SolvedForward(Forward):
     """Each product is a solve, so no pass reads its rows."""
 
     def _times(self, columns: Array) -> Array:
@@ -84,7 +84,8 @@ class Solver(Forward):
                 "candidates is an operator without an adjoint; give the LinearOperator an rmatvec "
                 "or an rmatmat"
             ) from error
-        forth, other = np.vdot(image, image), np.vdot(probe, back)
+        forth = np.vdot(image, image)
+        other = np.vdot(probe, back)
         if abs(forth - other) > 10 * SOLVER_ERROR * forth:
             raise ValueError(
                 f"the adjoint of candidates is not its transpose: ‖Fu‖² is {forth:.6g}, but "
@@ -126,7 +127,7 @@ def read_candidates(candidates: Any, responses: Any, *, has_prior: bool) -> Tabl
     q = 1 if responses is None else check_count("responses", responses)
     if isinstance(candidates, LinearOperator):
         _check_rows(candidates.shape, q)
-        solver = Solver(candidates, q)
+        solver = SolvedForward(candidates, q)
         solver.check_adjoint()
         is_small = math.prod(candidates.shape) <= tuning.WRITTEN_OUT
         is_cheap = is_small and min(candidates.shape) <= tuning.FEW_SOLVES
@@ -154,4 +155,4 @@ def _check_rows(shape: tuple[int, ...], q: int) -> None:
 
 def is_solved_for(table: Table) -> bool:
     columns = table.values.T if isinstance(table.values, Unstored) else None
-    return isinstance(getattr(columns, "unmixed", columns), Solver)
+    return isinstance(getattr(columns, "unmixed", columns), SolvedForward)

@@ -50,7 +50,9 @@ class Judge:
 
     @cached_property
     def _beyond(self) -> float:
-        signals, sketch, prior = self._signals, self._sketch, self._signals.prior
+        signals = self._signals
+        sketch = self._sketch
+        prior = self._signals.prior
         within = float(np.vdot(self.target, self.target))
         if not isinstance(rows := self._question.target, str):
             return (
@@ -86,7 +88,8 @@ class Judge:
 
     def _estimated(self, variances_of: Callable[[Array], Array], size: int) -> float:
         """Hutchinson's estimate of a trace, from vectors of random signs."""
-        rng, samples = np.random.default_rng(0), np.zeros(0)
+        rng = np.random.default_rng(0)
+        samples = np.zeros(0)
         while len(samples) < tuning.MOST_PROBES:
             for run in self._signals.runs(tuning.PROBES):
                 probes = rng.choice([-1.0, 1.0], (run.stop - run.start, size))
@@ -101,7 +104,8 @@ class Judge:
 
         `earlier` holds the counts of runs that were already made of the same candidates.
         """
-        signals, letter = self._signals, self._question.letter
+        signals = self._signals
+        letter = self._question.letter
         used = np.flatnonzero(counts + earlier)
         places = np.r_[signals_of(used, signals.q), signals.observed]
         ones = np.ones(signals.observed.stop - signals.observed.start)

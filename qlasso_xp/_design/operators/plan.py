@@ -33,8 +33,10 @@ def plan_operators(
     question: Question, brief: Brief, prior: WidePrior, earlier: Array, colouring: Array
 ) -> Design:
     """`earlier` holds the counts of the runs that were already made of the same candidates."""
-    table, signals = question.candidates, Signals(question, prior)
-    count, runs = signals.observed.stop, brief.limits.runs
+    table = question.candidates
+    signals = Signals(question, prior)
+    count = signals.observed.stop
+    runs = brief.limits.runs
     sketch = Sketch(signals, squared=question.letter == "A")
     is_cheap = count <= tuning.FEW_SOLVES or not (is_solved_for(table) or count > signals.m)
     if is_cheap or question.letter == "D":
@@ -50,7 +52,8 @@ def plan_operators(
     if brief.init is not None and not np.array_equal(brief.init, counts):
         own = judge.value(brief.init, earlier)
         if own > value if question.letter == "D" else own < value:
-            counts, value = brief.init, own
+            counts = brief.init
+            value = own
     figures = _information_figures if question.letter == "D" else _variance_figures
     variance, efficiency = figures(question, inner, sketch, judge, value, runs + int(earlier.sum()))
     if efficiency < brief.goal <= inner.efficiency:

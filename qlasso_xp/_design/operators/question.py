@@ -105,7 +105,8 @@ def _require_observed_noise(asked: Asked) -> None:
 def _whitened(table: Table, asked: Asked, root: Array) -> Question:
     """Mix each run's responses into ones with independent noise of unit variance."""
     p, q, m = table.values.shape
-    whitener, observed = whitener_of(root), asked.observed
+    whitener = whitener_of(root)
+    observed = asked.observed
     if observed is not None and not is_empty(observed) and asked.observed_noise_var is None:
         observed = read_small("observed", observed, table.columns)
         if observed.shape[-2:] != (q, m):

@@ -19,7 +19,8 @@ class Signals:
     """
 
     def __init__(self, question: Question, prior: WidePrior) -> None:
-        host, given = host_backend(), given_rows_of(question)
+        host = host_backend()
+        given = given_rows_of(question)
         self.prior = prior
         self.m, self.p, *responses = given.A.shape
         self.q = math.prod(responses)

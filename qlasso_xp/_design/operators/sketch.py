@@ -43,7 +43,8 @@ class Sketch:
 
     def _add(self, combinations: Array, scale: float | None = None) -> Array:
         """Take in what is new in some combinations, and return the variance of that in each."""
-        signals, host = self.signals, host_backend()
+        signals = self.signals
+        host = host_backend()
         entries = 4 * (len(self.basis) + len(combinations)) * self._images.shape[1]
         require_memory(host, entries, "the candidates' covariances", "use fewer candidates")
         combinations = combinations - combinations @ self.rows @ self.basis
@@ -82,7 +83,9 @@ class Sketch:
 
     def grow(self, measurements: int, rng: np.random.Generator) -> None:
         """Take in random combinations, until the rest would not change so many measurements."""
-        signals, count, scale = self.signals, self.signals.observed.stop, 0.0
+        signals = self.signals
+        count = self.signals.observed.stop
+        scale = 0.0
         if len(targets := self._spanned()):
             self._add(signals.units(targets))
         while (rank := len(self.basis)) < count:

@@ -12,8 +12,8 @@ from qlasso_backends import Array, host_backend, is_array
 
 from ..._core.arguments import check_count
 from ..._core.feasible import SIMPLEX, Bounds, FeasibleSet
-from ..._core.polytope import Polytope
-from ..._core.programs import Rows, UnsolvedError
+from ..._core.polytope import CountPolytope
+from ..._core.programs import LinearRows, UnsolvedError
 from ..._tables.arrays import Table, label_at, on_host, read_small
 from ..._tables.frames import columns_of, is_series
 from ..._tables.labels import is_pandas, order_of
@@ -35,7 +35,7 @@ ROW_TOLERANCE = 1e-12
 class Limits(NamedTuple):
     lower: Array
     upper: Array
-    rows: Rows  # each scaled so that its largest entry is 1
+    rows: LinearRows  # each scaled so that its largest entry is 1
     names: list[str]  # of the rows
     runs: int  # the total, or the most that it can be
     is_total_fixed: bool
@@ -44,7 +44,7 @@ class Limits(NamedTuple):
     @classmethod
     def of(cls, runs: int, upper: Array) -> "Limits":
         """Return the limits of a total, and of a whole cap on each count."""
-        rows = Rows(sparse.csc_array((0, len(upper))), np.zeros(0), np.zeros(0))
+        rows = LinearRows(sparse.csc_array((0, len(upper))), np.zeros(0), np.zeros(0))
         return cls(0 * upper, upper, rows, [], runs, True, np.arange(0))
 
     def even_counts(self) -> Array:
@@ -56,10 +56,10 @@ class Limits(NamedTuple):
             host_backend(), self.lower.astype(float), self.upper.astype(float), self.runs
         )
         if self.names:
-            return Polytope(bounds, self.with_total(), self.anchor, deadline)
+            return CountPolytope(bounds, self.with_total(), self.anchor, deadline)
         return bounds if self.lower.any() or self.upper.min() < self.runs else SIMPLEX
 
-    def with_total(self) -> Rows:
+    def with_total(self) -> LinearRows:
         return with_total(self.rows, self.runs if self.is_total_fixed else 0, self.runs)
 
     def restrict(self, index: Array) -> "Limits":
@@ -78,7 +78,7 @@ class Limits(NamedTuple):
         return self._replace(
             lower=np.maximum(self.lower - held, 0),
             upper=self.upper - held,
-            rows=Rows(matrix, low - used, high - used),
+            rows=LinearRows(matrix, low - used, high - used),
             runs=self.runs - int(held.sum()),
         )
 
@@ -124,7 +124,8 @@ class CountBounds(NamedTuple):
 
     def check_total(self, n: float, slack: float = 0.0) -> None:
         """Raise unless the counts can make up n runs, within a relative `slack`."""
-        least, most = self.lower.sum(), self.upper.sum()
+        least = self.lower.sum()
+        most = self.upper.sum()
         if n > self.cap.sum() * (1 + slack):
             raise ValueError(
                 f"n={n:g} is more than the {np.count_nonzero(self.upper)} open candidates, "
@@ -256,7 +257,7 @@ def _without_infinity(value: Any) -> Any:
     return MOST_RUNS if isinstance(value, float | np.floating) and value == math.inf else value
 
 
-def _read_constraints(constraints: Any, table: Table, p: int) -> tuple[Rows, list[str]]:
+def _read_constraints(constraints: Any, table: Table, p: int) -> tuple[LinearRows, list[str]]:
     constraints = [] if constraints is None else constraints
     listed = constraints if isinstance(constraints, Sequence) else [constraints]
     blocks = [sparse.csr_array((0, p))]
@@ -293,4 +294,4 @@ def _read_constraints(constraints: Any, table: Table, p: int) -> tuple[Rows, lis
         raise ValueError(
             f"the constraints are infeasible: the limits of {names[crossed[0]]} leave no value"
         )
-    return Rows(sparse.csc_array(matrix), low, high), names
+    return LinearRows(sparse.csc_array(matrix), low, high), names

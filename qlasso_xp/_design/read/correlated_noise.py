@@ -16,7 +16,8 @@ def noise_root(name: str, noise: Any, shape: tuple[int, ...]) -> Array | None:
     p, *responses, _ = shape
     if not responses or np.shape(noise) not in ((*responses,) * 2, (1, *responses, *responses)):
         return None
-    (q,), matrix = responses, read_small(name, noise, None)
+    (q,) = responses
+    matrix = read_small(name, noise, None)
     is_symmetric = np.abs(matrix - matrix.mT).max() <= INPUT_ROUNDING * np.abs(matrix).max()
     is_definite = is_symmetric and np.linalg.eigvalsh(matrix).min() > 0
     if matrix.ndim == 2 and (p == q or q == 1):

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from qlasso_backends import Array
 
-from ..._core.programs import Rows, UnboundedError, UnsolvedError, maximise
+from ..._core.programs import LinearRows, UnboundedError, UnsolvedError, maximise
 from ..._tuning.programs import MOST_PROBES, SAMPLE_PER_ROW
 from ..._tuning.whitening import SAMPLE
 
@@ -16,13 +16,13 @@ from ..._tuning.whitening import SAMPLE
 MOST_RUNS = 10**9
 
 
-def with_total(rows: Rows, least: float, most: float) -> Rows:
+def with_total(rows: LinearRows, least: float, most: float) -> LinearRows:
     ones = sparse.csc_array(np.ones((1, rows.matrix.shape[1])))
     matrix = sparse.csc_array(sparse.vstack([ones, rows.matrix]))
-    return Rows(matrix, np.r_[least, rows.low], np.r_[most, rows.high])
+    return LinearRows(matrix, np.r_[least, rows.low], np.r_[most, rows.high])
 
 
-def affordable(lower: Array, upper: Array, rows: Rows) -> Array:
+def affordable(lower: Array, upper: Array, rows: LinearRows) -> Array:
     """Return `upper`, less the runs that break a row which nothing can mend."""
     entries = rows.matrix.tocoo()
     used = rows.matrix @ lower
@@ -38,7 +38,7 @@ def affordable(lower: Array, upper: Array, rows: Rows) -> Array:
     return np.where(extra < 1, lower, np.minimum(upper, lower + np.ceil(extra)))
 
 
-def scaled(rows: Rows, usable: Array) -> Rows:
+def scaled(rows: LinearRows, usable: Array) -> LinearRows:
     """Keep the entries of usable candidates, and make each row's largest 1."""
     if not len(rows.low):
         return rows
@@ -46,10 +46,10 @@ def scaled(rows: Rows, usable: Array) -> Rows:
     sizes = abs(matrix).max(axis=1).toarray().ravel()
     sizes = np.where(sizes > 0, sizes, 1.0)
     matrix = sparse.csc_array(sparse.diags_array(1 / sizes) @ matrix)
-    return Rows(matrix, rows.low / sizes, rows.high / sizes)
+    return LinearRows(matrix, rows.low / sizes, rows.high / sizes)
 
 
-def feasible_support(lower: Array, upper: Array, rows: Rows, deadline: float) -> Array | None:
+def feasible_support(lower: Array, upper: Array, rows: LinearRows, deadline: float) -> Array | None:
     """Return candidates that hold a feasible design of fractional counts, if there is one."""
     p = len(lower)
     sample = np.union1d(
@@ -67,12 +67,12 @@ def feasible_support(lower: Array, upper: Array, rows: Rows, deadline: float) ->
 
 
 def refuse_as_infeasible(
-    lower: Array, upper: Array, rows: Rows, names: list[str], deadline: float
+    lower: Array, upper: Array, rows: LinearRows, names: list[str], deadline: float
 ) -> NoReturn:
     """Name the fewest rows that no design meets."""
 
     def can_be_met(kept: list[int]) -> bool:
-        some = Rows(*(part[kept] for part in rows))
+        some = LinearRows(*(part[kept] for part in rows))
         most = affordable(lower, upper, some)
         try:
             return feasible_support(lower, most, scaled(some, most > 0), deadline) is not None
@@ -99,7 +99,7 @@ def refuse_as_infeasible(
     )
 
 
-def most_runs(lower: Array, upper: Array, rows: Rows, deadline: float) -> tuple[Array, int]:
+def most_runs(lower: Array, upper: Array, rows: LinearRows, deadline: float) -> tuple[Array, int]:
     """Return the support of a feasible design with the most runs, and their number."""
     try:
         found = maximise(np.ones(len(lower)), lower, upper, rows, deadline)

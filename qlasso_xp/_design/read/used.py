@@ -80,5 +80,6 @@ class Used(NamedTuple):
 def _are_equal(runs: Any, made: Array, rows: Any) -> Array:
     are_named = isinstance(runs, dict) and isinstance(rows, dict)
     names = [name for name in runs if name in rows] if are_named else None
-    before, now = run_keys(runs, names), run_keys(rows, names)
+    before = run_keys(runs, names)
+    now = run_keys(rows, names)
     return np.flatnonzero([before[k] == key for k, key in zip(made, now, strict=False)])

@@ -27,7 +27,8 @@ class WidePrior(NamedTuple):
 
     @classmethod
     def of(cls, prior: Prior, m: int) -> "WidePrior":
-        root, logarithm = prior.root, 2 * prior.log_determinant(m)
+        root = prior.root
+        logarithm = 2 * prior.log_determinant(m)
         if not root.ndim:
             return cls(
                 lambda rows: rows * root**2, np.full(m, root**2), True, logarithm, prior.text

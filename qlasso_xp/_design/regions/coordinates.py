@@ -82,7 +82,8 @@ class _Walks:
 
     def tabu(self, steps: int) -> None:
         """Take each walk's best change, even uphill, of the factors that have not just changed."""
-        criterion, (n, count, d) = self.objective.criterion, self.runs.shape
+        criterion = self.objective.criterion
+        n, count, d = self.runs.shape
         walks = np.arange(count)
         held = np.zeros((count, n, d))
         points, offsets = (x.swapaxes(0, 1).copy() for x in self._offers(self.runs))

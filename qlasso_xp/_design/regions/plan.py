@@ -149,7 +149,8 @@ def plan_region(
             brief = brief._replace(init=_counts_among(pool, runs))
             is_long = False
         on_list = optimise(question, problem, brief._replace(clock=hurried))
-        counts, diagnostics = on_list.counts, on_list.diagnostics
+        counts = on_list.counts
+        diagnostics = on_list.diagnostics
         bound = on_list.searched * on_list.efficiency
         if searches or brief.goal:
             found.append(Runs.of(pool[counts > 0], counts[counts > 0]))

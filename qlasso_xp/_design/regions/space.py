@@ -336,6 +336,7 @@ class Space:
             for _ in range(halvings):
                 middle = (good + bad) / 2
                 allowed = self.allows(middle)[:, None]
-                good, bad = np.where(allowed, middle, good), np.where(allowed, bad, middle)
+                good = np.where(allowed, middle, good)
+                bad = np.where(allowed, bad, middle)
             points[outside] = good
         return points

@@ -13,7 +13,8 @@ PREDICTION_WORK = 2e8
 
 def prediction_variances(original: Original, runs: Array, deviations: Array) -> Array:
     """Return the variances of the predictions at the candidates, or at a sample of them."""
-    candidates, m = original.candidates, original.m
+    candidates = original.candidates
+    m = original.m
     p = candidates.A.shape[1]
     q = responses(candidates.A)
     size = min(p, MOST_PREDICTIONS, max(1, int(PREDICTION_WORK / (q * m * min(m, 4000)))))

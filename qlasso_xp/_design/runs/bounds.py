@@ -23,7 +23,7 @@ from ..read.allowed_counts import Limits
 from ..read.clock import Clock
 from ..read.options import Brief
 from .covariances import Covariances, traces_of
-from .pool import Pool, explaining_cost
+from .pool import PoolCovariances, explaining_cost
 from .posterior import RunsPosterior, runs_of, value_of, whitener_for, whitener_of
 from .search import pool_size, width_of
 
@@ -37,7 +37,8 @@ class Bound(NamedTuple):
 
 def bound_of(covariances: Covariances, counts: Array, brief: Brief, work: float) -> Bound:
     """The relaxation may take so much work beyond its first pass, and none if that is negative."""
-    limits, fractions = brief.limits, counts.astype(float)
+    limits = brief.limits
+    fractions = counts.astype(float)
     if not covariances.r:
         return Bound(-_most_information(covariances, counts, brief), counts / counts.sum())
     best = _spectral_bound(covariances, limits, brief.clock)
@@ -64,7 +65,8 @@ def bound_of(covariances: Covariances, counts: Array, brief: Brief, work: float)
 
 def _largest(gains: Array, limits: Limits) -> float:
     """Bound Σ vᵢgᵢ over the counts within their bounds, for gains that are not negative."""
-    host, size = host_backend(), min(limits.runs, len(gains))
+    host = host_backend()
+    size = min(limits.runs, len(gains))
     best = host.top_k(np.where(limits.upper > limits.lower, gains, -1.0), size)
     index = np.union1d(best, np.flatnonzero(limits.lower > 0))
     lower, upper = limits.lower[index].astype(float), limits.upper[index].astype(float)
@@ -94,9 +96,12 @@ def _dual_bound(
     covariances: Covariances, counts: Array, limits: Limits
 ) -> tuple[float, float, Array]:
     """Return the bound at the residuals of some fractional counts, their value, and the gains."""
-    used, total = np.flatnonzero(counts > 0), covariances.total
-    index, known = covariances.with_earlier(used), covariances.earlier * covariances.q
-    gram, cross = covariances.among(index, index), covariances.cross(index)
+    used = np.flatnonzero(counts > 0)
+    total = covariances.total
+    index = covariances.with_earlier(used)
+    known = covariances.earlier * covariances.q
+    gram = covariances.among(index, index)
+    cross = covariances.cross(index)
     whitener = whitener_for(gram, np.r_[np.ones(covariances.earlier), counts[used]])
     coef = whitener.T @ (whitener @ cross)
     residual = cross - gram @ coef
@@ -117,8 +122,10 @@ def _relaxed(
     covariances: Covariances, counts: Array, gains: Array, limits: Limits
 ) -> tuple[Array, float]:
     """Improve fractional counts on their support and the largest gains. Also return the work."""
-    host, runs = host_backend(), limits.runs
-    used, ranks = np.flatnonzero(counts > 0), np.where(limits.upper > 0, gains, -1.0)
+    host = host_backend()
+    runs = limits.runs
+    used = np.flatnonzero(counts > 0)
+    ranks = np.where(limits.upper > 0, gains, -1.0)
     ranks[used] = np.inf
     size = len(used) + min(pool_size(covariances, runs), 8 * runs + 64) // 2
     index = host.top_k(ranks, min(size, covariances.p))
@@ -145,12 +152,14 @@ def _relaxed(
     return host.scatter(best.weights, index, covariances.p), work
 
 
-def _after_the_earlier(covariances: Covariances, index: Array) -> Pool:
-    every, q = covariances.with_earlier(index), covariances.q
-    gram, cross = covariances.among(every, every), covariances.cross(every)
+def _after_the_earlier(covariances: Covariances, index: Array) -> PoolCovariances:
+    every = covariances.with_earlier(index)
+    q = covariances.q
+    gram = covariances.among(every, every)
+    cross = covariances.cross(every)
     if not (count := covariances.earlier):
-        return Pool(gram, cross, covariances.total, q, 1)
-    before = RunsPosterior.before(Pool(gram, cross, covariances.total, q, 1), count)
+        return PoolCovariances(gram, cross, covariances.total, q, 1)
+    before = RunsPosterior.before(PoolCovariances(gram, cross, covariances.total, q, 1), count)
     return before.with_many(np.arange(count), np.arange(count)).pool(count + np.arange(len(index)))
 
 
@@ -164,7 +173,7 @@ def _most_information(covariances: Covariances, counts: Array, brief: Brief) -> 
     slack *= 2 * covariances.rounding + 8 * EPS * math.sqrt(len(posterior.whitener))
     bounds: list[float] = []
     for part in (0 * counts, counts):
-        for block in column_ranges(len(runs) * bool(part.any()), tuning.LARGEST_BLOCK):
+        for block in column_ranges(int(part.sum()), tuning.LARGEST_BLOCK):
             if brief.clock.is_up:
                 return min(bounds)
             posterior = posterior.with_many(slots[block], runs[block])

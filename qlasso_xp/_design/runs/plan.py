@@ -38,7 +38,8 @@ def plan_rows(question: Question, brief: Brief, stands_for: int = 0) -> Design:
     design = plan(question, brief, few_runs=row_search(covariances, brief))
     if not question.is_information:
         return design
-    counts, (*shape, m) = design._counts_on_host(), question.candidates.values.shape
+    counts = design._counts_on_host()
+    *shape, m = question.candidates.values.shape
     measurements = int(counts.sum()) * math.prod(shape[1:])
     efficiency = design.efficiency ** (m / measurements)
     return replace(
@@ -82,7 +83,8 @@ def plan_few_runs(
     if guide is not None and (is_relaxed or guide.bound > bound.value):
         bound = Bound(max(bound.value, guide.bound), guide.weights)
     searched = value_of(covariances, counts)
-    m, runs = question.candidates.values.shape[-1], brief.limits.runs
+    m = question.candidates.values.shape[-1]
+    runs = brief.limits.runs
     if covariances.r:
         efficiency = bound.value / searched if searched > 0 else 1.0
     elif question.is_information:
@@ -121,7 +123,8 @@ def _true_variance(
     if isinstance(question.target, str):
         return None
     index = covariances.with_earlier(runs_of(counts))
-    rows, whitener = covariances.rows(index), whitener_of(covariances, index)
+    rows = covariances.rows(index)
+    whitener = whitener_of(covariances, index)
     coef = question.target @ wide.times(rows).T @ whitener.T @ whitener
     # The prediction's own error is stationary in the coefficients, so their rounding is squared.
     residuals = question.target - coef @ rows

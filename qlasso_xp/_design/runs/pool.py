@@ -30,7 +30,7 @@ class Explained(NamedTuple):
     moments: Array  # EEᵀ
 
 
-class Pool(Covariances):
+class PoolCovariances(Covariances):
     """It is also the landscape of a tabu search."""
 
     def __init__(self, gram: Array, cross: Array, total: float, q: int, measurements: int) -> None:
@@ -43,10 +43,11 @@ class Pool(Covariances):
         self.q = q
         self.r = cross.shape[1]
 
-    def with_blank(self) -> "Pool":
+    def with_blank(self) -> "PoolCovariances":
         """Append a candidate that measures nothing."""
-        gram, cross = np.pad(self._gram, (0, self.q)), np.pad(self._cross, ((0, self.q), (0, 0)))
-        return Pool(gram, cross, self.total, self.q, self._measurements)
+        gram = np.pad(self._gram, (0, self.q))
+        cross = np.pad(self._cross, ((0, self.q), (0, 0)))
+        return PoolCovariances(gram, cross, self.total, self.q, self._measurements)
 
     def own(self) -> Array:
         return diagonal_blocks(self._gram, self.q)
@@ -80,7 +81,8 @@ class Pool(Covariances):
 
     def explained(self, slots: Array, counts: Array) -> Explained:
         """Take designs as the candidates (W, s) that they use, and the counts of those."""
-        host, q = host_backend(), self.q
+        host = host_backend()
+        q = self.q
         signals = signals_of(slots, q)
         roots = np.sqrt(np.repeat(counts, q, axis=-1))[:, None, :]
         rows = self._gram[signals]
@@ -113,7 +115,8 @@ class Pool(Covariances):
         return diagonal_blocks(self._moments, self.q) - (lost + lost.mT) / 2, pulls, moments
 
     def survey(self, slots: Array, counts: Array) -> tuple[Array, Array, Array]:
-        found, q = self.explained(slots, counts), self.q
+        found = self.explained(slots, counts)
+        q = self.q
         counts = np.maximum(counts, 1)
         # These combine the whitened runs into what each slot alone says.
         alone = found.inverse / np.sqrt(np.repeat(counts, q, axis=-1))[:, None, :]
@@ -122,7 +125,8 @@ class Pool(Covariances):
             return (alone.mT @ matrix).reshape(*slots.shape, q, -1, q).swapaxes(-3, -2)
 
         kept = (1 - 1 / counts)[..., None, None] * np.eye(q) + blocks_of(alone, alone, q)
-        removed, across = Side(kept, None), Side(between(found.shares), None)
+        removed = Side(kept, None)
+        across = Side(between(found.shares), None)
         if self.r:
             removed = Side(kept, blocks_of(alone, found.moments @ alone, q))
             across = across._replace(relevance=between(found.pulls))

@@ -15,7 +15,7 @@ from ..._core.exchange import Side
 from ..._core.information import shifted_cholesky
 from ..._tuning import runs as tuning
 from .covariances import Covariances, blocks_of, diagonal_blocks, signals_of
-from .pool import Pool
+from .pool import PoolCovariances
 from .standings import Standings, gains_of, plus_product
 
 EMPTY = -1
@@ -57,7 +57,9 @@ class RunsPosterior(NamedTuple):
     @classmethod
     def before(cls, covariances: Covariances, slots: int) -> "RunsPosterior":
         """Return the posterior under the earlier runs, with so many empty slots after them."""
-        q, r, nothing = covariances.q, covariances.r, np.arange(0)
+        q = covariances.q
+        r = covariances.r
+        nothing = np.arange(0)
         size = (covariances.earlier + slots) * q
         prior = cls(
             covariances,
@@ -71,7 +73,8 @@ class RunsPosterior(NamedTuple):
 
     def in_place_of(self, slots: Array) -> Iterator[Standings]:
         """Yield the standings without each of some runs in turn, from one pass for them all."""
-        q, (runs, whitener) = self.covariances.q, self._filled()
+        q = self.covariances.q
+        runs, whitener = self._filled()
         columns = self.whitener[:, signals_of(slots, q)].reshape(-1, len(slots), q)
         freed = np.linalg.qr(columns.swapaxes(0, 1))[0].mT.reshape(len(slots) * q, -1)
         explained = freed @ self.explained
@@ -92,13 +95,16 @@ class RunsPosterior(NamedTuple):
         added = Side(diagonal_blocks(gram, q) + np.eye(q), blocks_of(cross.T, cross.T, q))
         return gains_of(host_backend(), self.covariances.criterion, added)
 
-    def pool(self, index: Array, *, has_targets: bool = True) -> Pool:
+    def pool(self, index: Array, *, has_targets: bool = True) -> PoolCovariances:
         """Return the posterior covariances of some candidates, computed anew."""
         total = self.covariances.total - float(np.vdot(self.explained, self.explained))
-        return Pool(*self._left(index, has_targets), total, self.covariances.q, self.free.shape[1])
+        return PoolCovariances(
+            *self._left(index, has_targets), total, self.covariances.q, self.free.shape[1]
+        )
 
     def _left(self, index: Array, has_targets: bool) -> tuple[Array, Array]:
-        covariances, (runs, whitener) = self.covariances, self._filled()
+        covariances = self.covariances
+        runs, whitener = self._filled()
         gram = covariances.among(index, index)
         cross = covariances.cross(index) if has_targets else gram[:, :0]
         if len(runs):
@@ -115,8 +121,10 @@ class RunsPosterior(NamedTuple):
         return self
 
     def with_runs(self, slots: Array, index: Array) -> "RunsPosterior":
-        covariances, (runs, whitener) = self.covariances, self._filled()
-        every, size = np.concatenate([runs, index]), len(index) * covariances.q
+        covariances = self.covariances
+        runs, whitener = self._filled()
+        every = np.concatenate([runs, index])
+        size = len(index) * covariances.q
         gram = covariances.with_runs(index, every)
         overlap = gram[:, :-size] @ whitener.T
         values, vectors = np.linalg.eigh(gram[:, -size:] - overlap @ overlap.T)

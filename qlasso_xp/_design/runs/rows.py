@@ -39,7 +39,8 @@ class RowCovariances(Covariances):
 
     def prepared(self) -> "RowCovariances":
         """Take the targets, and choose the dtype of the passes."""
-        wide, is_single = self._given.wide, self._given.backend.itemsize < 8
+        wide = self._given.wide
+        is_single = self._given.backend.itemsize < 8
         is_strong = self.strength > WELL_CONDITIONED or not self._prior.is_diagonal
         if is_single and is_strong:
             is_moved = wide.on_host and not self._given.backend.on_host
@@ -83,7 +84,9 @@ class RowCovariances(Covariances):
         return float(max(self.strengths().max(), earlier.max(initial=0)))
 
     def _target_rows(self) -> Array | None:
-        target, given, host = self._question.target, self._given, host_backend()
+        target = self._question.target
+        given = self._given
+        host = host_backend()
         if not isinstance(target, str):
             return target if len(target) <= self._m else host.linalg.triangle(target)
         if target != "I":
@@ -183,7 +186,8 @@ class RowCovariances(Covariances):
         residuals = self._spread_targets - coef.T @ runs
         if self.q > 1:
             return self._summed_blocks(residuals)
-        backend, peak = self._candidates.backend, np.abs(residuals).max() or 1.0
+        backend = self._candidates.backend
+        peak = np.abs(residuals).max() or 1.0
         scores = backend.to_host(scores_of(self._candidates, backend.asarray(residuals.T / peak)))
         return (scores[:, None, None] * self._precisions * peak) ** 2
 

@@ -25,7 +25,8 @@ def search(
     covariances: Covariances, brief: Brief, start: Array | None = None, guide: Guide | None = None
 ) -> Array:
     """Return the counts. Linear constraints need a feasible `start`."""
-    limits, clock = brief.limits, brief.clock
+    limits = brief.limits
+    clock = brief.clock
     given = [x for x in (brief.init, guide and guide.rounded) if x is not None]
     value = partial(value_of, covariances)
     if guide is not None and guide.settles(covariances, value(guide.rounded)):
@@ -70,7 +71,8 @@ def _in_rounds(
     rng: np.random.Generator,
 ) -> Array:
     """Repeat a tabu search on the best offers for the runs' places, while that gains."""
-    covariances, clock = selection.posterior.covariances, brief.clock
+    covariances = selection.posterior.covariances
+    clock = brief.clock
     value = value_of(covariances, counts)
     is_whole = pool_size(covariances, brief.limits.runs) >= covariances.p
 
@@ -82,7 +84,8 @@ def _in_rounds(
         found = _walked(selection, guide.rounded, guide.ranks, brief, rng)
         gain = value - value_of(covariances, found)
         if gain > 0:
-            counts, value = found, value - gain
+            counts = found
+            value = value - gain
             selection.offers = []
         # Two searches from different starts have then come to about the same, near the bound.
         if is_slight(abs(gain)) and guide.bound >= (1 - general.LOOSE_GAP) * value:
@@ -99,7 +102,8 @@ def _in_rounds(
         found = _walked(selection, counts, ranks, brief, rng)
         gain = value - value_of(covariances, found)
         if gain > 0:
-            counts, value = found, value - gain
+            counts = found
+            value = value - gain
         if is_slight(gain):
             break
     return counts
@@ -119,12 +123,14 @@ def _by_redrawing(selection: RunsSelection, counts: Array, brief: Brief) -> Arra
         gain = value - value_of(covariances, selection.counts)
         failures += gain <= tuning.WORTH_A_ROUND * abs(value)
         if gain > 0:
-            counts, value = selection.counts, value - gain
+            counts = selection.counts
+            value = value - gain
     return counts
 
 
 def _can_walk(covariances: Covariances, limits: Limits, effort: float) -> bool:
-    runs, size = limits.runs, pool_size(covariances, limits.runs)
+    runs = limits.runs
+    size = pool_size(covariances, limits.runs)
     if size < min(4 * runs, covariances.p):
         # So few offers for each place are not worth a walk's moments.
         step = survey_cost(size, runs, covariances.q, covariances.r)
@@ -154,8 +160,10 @@ def _walked(
     selection: RunsSelection, counts: Array, ranks: Array, brief: Brief, rng: np.random.Generator
 ) -> Array:
     """Walk on a pool of the runs and the candidates of the highest ranks."""
-    covariances, limits = selection.posterior.covariances, brief.limits
-    used, is_open = np.flatnonzero(counts), limits.upper > 0
+    covariances = selection.posterior.covariances
+    limits = brief.limits
+    used = np.flatnonzero(counts)
+    is_open = limits.upper > 0
     work = brief.effort * walk_work(covariances, len(used))
     ranks = np.where(is_open, ranks, -1.0)
     ranks[used] = ranks.max() + 1

@@ -56,7 +56,8 @@ class RunsSelection:
         """Mark the candidates that may have one more run."""
         if self._violations:
             return self._violations.to_add(self._counts_in(posterior))
-        runs, is_open = posterior.runs[self._first :], self._is_allowed.copy()
+        runs = posterior.runs[self._first :]
+        is_open = self._is_allowed.copy()
         runs = runs[runs != EMPTY]
         is_open[runs] = self._counts_at(posterior, runs) < self.limits.upper[runs]
         return is_open
@@ -103,7 +104,8 @@ class RunsSelection:
 
     def sweep(self, clock: Clock) -> bool:
         """Give each run's place to the best candidate for it, and say whether any has changed."""
-        self.offers, has_changed = [], False
+        self.offers = []
+        has_changed = False
         slots = self._first + np.flatnonzero(self.posterior.runs[self._first :] != EMPTY)
         slots = slots if self.block == 1 else self._rng.permutation(slots)
         for block in column_ranges(len(slots), self.block):
@@ -121,7 +123,8 @@ class RunsSelection:
 
     def find_offers(self, clock: Clock) -> None:
         """Note the best candidates for each run's place, as a sweep does but with no change."""
-        posterior, covariances = self.posterior, self.posterior.covariances
+        posterior = self.posterior
+        covariances = self.posterior.covariances
         slots = self._first + np.flatnonzero(posterior.runs[self._first :] != EMPTY)
         is_open = self.counts < self.limits.upper
         width = min(tuning.LARGEST_BLOCK, tuning.BLOCK // (covariances.p * covariances.q**2))
@@ -133,7 +136,8 @@ class RunsSelection:
                 self.offers.append(standings.leaders(is_open, self._offered, NONE).candidates)
 
     def _choose_again(self, slots: Array) -> bool:
-        runs, emptied = self.posterior.runs[slots], self.posterior.without(slots)
+        runs = self.posterior.runs[slots]
+        emptied = self.posterior.without(slots)
         chosen = self._chosen(emptied, len(slots), runs)
         if np.array_equal(np.sort(chosen), np.sort(runs)):
             return False
@@ -180,7 +184,8 @@ class RunsSelection:
 
     def _in_haste(self, empty: Array) -> Array:
         """Choose all the other runs with no more passes; many of them by information alone."""
-        covariances, count = self.posterior.covariances, len(empty)
+        covariances = self.posterior.covariances
+        count = len(empty)
         size = max(2 * count, tuning.POOL[0] // covariances.q)
         index = self._working_set(self.posterior, self._leaders(self.posterior, size), size, NONE)
         if count * size * covariances.q**2 * (covariances.r + count) < tuning.LEAST_WALK:

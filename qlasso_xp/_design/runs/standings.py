@@ -30,7 +30,10 @@ class Standings:
 
     @classmethod
     def before(cls, covariances: Covariances) -> "Standings":
-        home, q, r, nothing = covariances.home, covariances.q, covariances.r, np.arange(0)
+        home = covariances.home
+        q = covariances.q
+        r = covariances.r
+        nothing = np.arange(0)
         residual = relevances = None
         if 0 < r <= FEW_TARGETS:
             residual = covariances.products(nothing, np.zeros((r, 0)), np.eye(r))
@@ -54,7 +57,8 @@ class Standings:
     def leaders(self, is_open: Array, count: int, others: Array) -> Leaders:
         """Return the best so many, or one more, and some others."""
         covariances = self.covariances
-        home, count = covariances.home, min(count, covariances.p)
+        home = covariances.home
+        count = min(count, covariances.p)
         given = self.added, home.flags(is_open), home.integers(others)
         index, gains = home.fetch(_best(home, *given, criterion=covariances.criterion, count=count))
         index, places = np.unique(index, return_index=True)
@@ -87,7 +91,8 @@ def _after(
     *,
     sign: float,
 ) -> tuple[Side, Array]:
-    (pivots, relevances), q = added, added.pivot.shape[-1]
+    pivots, relevances = added
+    q = added.pivot.shape[-1]
     if residual is not None:
         residual = plus_product(residual, -sign * explained.T, shares)
         relevances = blocks_of(residual, residual, q, backend)

@@ -12,7 +12,7 @@ from ..read.clock import Clock
 from ..search.kernel_walks import Judged, kernel_step, kernel_walks, suits_the_kernel
 from ..search.tabu import tabu_search
 from .covariances import Covariances
-from .pool import Pool, survey_cost
+from .pool import PoolCovariances, survey_cost
 from .posterior import value_of
 
 
@@ -24,7 +24,12 @@ def step_work(covariances: Covariances, limits: Limits, size: int, runs: int) ->
 
 
 def walked(
-    pool: Pool, limits: Limits, start: Array, work: float, rng: np.random.Generator, clock: Clock
+    pool: PoolCovariances,
+    limits: Limits,
+    start: Array,
+    work: float,
+    rng: np.random.Generator,
+    clock: Clock,
 ) -> Array:
     """Return the best counts that are found from a feasible start."""
     if suits_the_kernel(pool.q, limits):

@@ -83,7 +83,8 @@ class Search:
         selection = self._selection(index, limits.lower, known)
         selection.add_greedily(self._grace)
         # If the time has run out, the heaviest of the others make up the number.
-        counts, limits = selection.counts, selection.limits
+        counts = selection.counts
+        limits = selection.limits
         others = np.flatnonzero(counts < limits.upper)
         others = others[np.lexsort((-self.relaxed.weights[index[others]], counts[others]))]
         counts[others[: limits.runs - counts.sum()]] += 1
@@ -154,7 +155,7 @@ class Search:
         """Return the work of a step that rates every exchange anew."""
         criterion = self.problem.criterion
         _, q, m = self.problem.shape
-        r = self.problem.target.shape[1] * criterion.has_target
+        r = self.problem.target.shape[1] if criterion.has_target else 0
         shape = size, q, min(m, size * q + r) if r else m
         constraints = tuning.EXCHANGE_COST * used * size * self.limits.rows.matrix.nnz / self.p
         return tuning.STEP_COST + constraints + tuning.survey_cost(shape, r, used, criterion.draws)

@@ -99,7 +99,8 @@ def _redrawn(counts: Array, share: float, limits: Limits, rng: np.random.Generat
 
 def _walks(shortlist: Shortlists, limits: Limits, starts: list[Array], moves: Moves) -> list[Array]:
     """Return the best design of each walk, or its start if that breaks the limits."""
-    host, places = host_backend(), np.arange(len(limits.upper))
+    host = host_backend()
+    places = np.arange(len(limits.upper))
     ends = list(starts)
 
     def walk(run: slice) -> None:

@@ -62,7 +62,8 @@ class Proof:
         self.obstacle = Obstacle.CONSTRAINTS
         if self.is_complete or clock.is_up or len(problem.limits.names) > DENSE_ROWS:
             return
-        (p, q, m), criterion = problem.shape, problem.criterion
+        p, q, m = problem.shape
+        criterion = problem.criterion
         order = min(m, p * q + problem.target.shape[1]) if criterion.has_target else m
         is_large = min(order, problem.limits.runs) > branching.FEW_PARAMETERS
         if is_optional and is_large and relaxed.bound < branching.NEARLY_PROVEN * value:

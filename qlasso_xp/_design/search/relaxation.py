@@ -11,7 +11,7 @@ from qlasso_backends import Array, host_backend
 
 from ..._api.options import check_options
 from ..._core.feasible import FeasibleSet
-from ..._core.polytope import Polytope
+from ..._core.polytope import CountPolytope
 from ..._core.problem import Model
 from ..._driver.cohort import Certified, first_cohort
 from ..._driver.eager import rounds
@@ -84,7 +84,7 @@ class Relaxation:
 def _solve(
     problem: DesignProblem, feasible: FeasibleSet, clock: Clock, guess: Array | None
 ) -> Iterator[Relaxed]:
-    if isinstance(feasible, Polytope) and _defeats_newton(problem.limits):
+    if isinstance(feasible, CountPolytope) and _defeats_newton(problem.limits):
         yield from mixtures(problem, feasible)
         return
     yield from _rounds(problem, feasible, clock, guess)
@@ -185,7 +185,7 @@ def _spread_weights(problem: DesignProblem, feasible: FeasibleSet) -> Array:
 
     index = _measuring_everything(problem, index, farthest)
     weights = spread(index)
-    if isinstance(feasible, Polytope):
+    if isinstance(feasible, CountPolytope):
         # Constraints can bar candidates between them, as quotas that add up to n bar the rest.
         used = np.flatnonzero(weights * len(index) > BARRED)
         wider = _measuring_everything(problem, used, lambda x, _: feasible.best_support(x))

@@ -27,7 +27,8 @@ def on_host(problem: DesignProblem, index: Array, *, with_blank: bool = False) -
 def shortlist_of(problem: DesignProblem, index: Array) -> Shortlist:
     """Gather candidates: many in their own dtype and place, and few in float64 on the host."""
     _, q, m = problem.shape
-    backend, criterion = problem.backend, problem.criterion
+    backend = problem.backend
+    criterion = problem.criterion
     is_few = len(index) * q * m < tuning.DEVICE_SHORTLIST or len(index) * q < m
     if is_few or criterion.draws:
         return on_host(problem, index)

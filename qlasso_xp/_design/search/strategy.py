@@ -101,7 +101,8 @@ class Strategy:
     def _start(self) -> None:
         search = self.search
         init = self.brief.init
-        effort, clock = self.brief.effort, self.brief.clock
+        effort = self.brief.effort
+        clock = self.brief.clock
         if init is not None:
             self._offer(init)
             if effort == 0 or self.brief.is_resumed:
@@ -120,7 +121,8 @@ class Strategy:
                 self._offer_a_start(selected)
 
     def _improve(self, question: Question | None, *, is_thorough: bool) -> None:
-        search, brief = self.search, self.brief
+        search = self.search
+        brief = self.brief
         if (
             is_thorough
             and len(self._starts) > 1

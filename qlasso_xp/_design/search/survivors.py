@@ -11,7 +11,7 @@ import numpy as np
 from qlasso_backends import Array, host_backend
 
 from ..._core.feasible import largest_sum
-from ..._core.polytope import Polytope
+from ..._core.polytope import CountPolytope
 from ..._solvers.nodes import ROUNDING, Nodes, Subproblem, tightened
 from ..model.problem import DesignProblem
 from .vertices import Relaxed
@@ -30,10 +30,11 @@ def screen(problem: DesignProblem, dual: Array, cutoff: float, room: int) -> Scr
     host = host_backend()
     limits = problem.limits
     p = problem.shape[0]
-    numerator, gains = problem.numerator(dual), problem.largest_gains(dual)
+    numerator = problem.numerator(dual)
+    gains = problem.largest_gains(dual)
     prices = np.zeros(0)
     spent = 0.0
-    if isinstance(feasible := limits.feasible_set(), Polytope):
+    if isinstance(feasible := limits.feasible_set(), CountPolytope):
         prices = feasible.vertex(gains).multipliers[1:]
         least, most = limits.widened()
         spent = prices @ np.where(prices > 0, most, np.where(prices < 0, least, 0.0))
@@ -44,7 +45,9 @@ def screen(problem: DesignProblem, dual: Array, cutoff: float, room: int) -> Scr
     largest, level = largest_sum(host, gains, low, high, limits.runs)
     denominator = (np.sum(dual**2) + spent + largest) * (1 + ROUNDING)
     if not 0 < denominator < np.inf:
-        numerator, denominator, gains = 0.0, np.float64(1.0), 0 * low + (level := np.zeros(1))
+        numerator = 0.0
+        denominator = np.float64(1.0)
+        gains = 0 * low + (level := np.zeros(1))
     low, high = tightened(host, gains - level, denominator - numerator / cutoff, low, high)
     index = np.flatnonzero(high[:p])
     outside = np.inf

@@ -46,7 +46,7 @@ class LinearLandscape(NamedTuple):
 
     def survey_cost(self, slots: int) -> float:
         _, criterion, rows, target, _ = self.shortlist
-        r = target.shape[-1] * criterion.has_target
+        r = target.shape[-1] if criterion.has_target else 0
         return tuning.survey_cost(rows.shape[-3:], r, slots, criterion.draws)
 
 

@@ -13,7 +13,7 @@ from qlasso_backends import Array, host_backend
 
 from ..._core.arithmetic import inner
 from ..._core.information import factorise
-from ..._core.polytope import Polytope
+from ..._core.polytope import CountPolytope
 from ..._core.problem import Model
 from ..._tuning import effort
 from ..._tuning.costs import evaluation_cost, pass_cost
@@ -31,7 +31,7 @@ class Relaxed(NamedTuple):
     work: float
 
 
-def mixtures(problem: DesignProblem, feasible: Polytope) -> Iterator[Relaxed]:
+def mixtures(problem: DesignProblem, feasible: CountPolytope) -> Iterator[Relaxed]:
     host = host_backend()
     p = problem.shape[0]
     runs = feasible.bounds.runs

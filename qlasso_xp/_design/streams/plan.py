@@ -76,7 +76,8 @@ def _fill(pool: StreamPool, goal: float) -> None:
 
 def _against_the_stream(pool: StreamPool, outcome: Outcome, goal: float) -> Outcome:
     """Replace what is proven within the pool by what is proven of the whole stream."""
-    variance, diagnostics = outcome.searched, outcome.diagnostics
+    variance = outcome.searched
+    diagnostics = outcome.diagnostics
     inside = min(np.fmax(pool.outside, 0.0), outcome.efficiency * variance)
     efficiency = outcome.trust * _efficiency(np.maximum(pool.bound, inside), variance)
     is_late = diagnostics.is_late or (pool.is_late and not efficiency >= PROVEN)
@@ -100,7 +101,7 @@ def _design_of(pool: StreamPool, outcome: Outcome, stream: Stream) -> Design:
     chosen = pool.rows.index[outcome.counts > 0]
     question = pool.question
     design = design_of(pool.question, pool.problem, outcome)
-    unread = UNREAD + SAMPLED_MEAN * (question.letter == "I")
+    unread = UNREAD + SAMPLED_MEAN if question.letter == "I" else UNREAD
     return replace(
         design,
         weights=pool.rows.spread(outcome.weights, size),
@@ -134,7 +135,8 @@ def approximate_stream(
         tol = default if tol is None else check_number("tol", tol, allow_zero=True)
         last = math.inf
         while True:
-            question, problem = pool.question, pool.problem
+            question = pool.question
+            problem = pool.problem
             prior = question.prior.root
             found = in_memory(
                 question.candidates.values.astype(float),

@@ -12,7 +12,7 @@ from qlasso_backends import Array, host_backend
 from ..._core.feasible import largest_sum
 from ..._core.memory import require_memory
 from ..._streams.findings import Findings, Ranking
-from ..._streams.leaders import Rows, union
+from ..._streams.leaders import NumberedRows, union
 from ..._streams.reader import Reader
 from ..._streams.stream import Stream
 from ..._tables.arrays import Table, read_small
@@ -106,7 +106,7 @@ class StreamPool:
     def can_go_on(self) -> bool:
         return not self.is_late and self.reader.passes < streaming.MOST_PASSES
 
-    def caps_of(self, rows: Rows) -> Array:
+    def caps_of(self, rows: NumberedRows) -> Array:
         return self._cap * self._used.open_in_a_stream(
             self._stream.shape[0], rows.index, rows.values
         )
@@ -132,7 +132,8 @@ class StreamPool:
             self._has_reached = self._has_reached and self._posed()[1].span.shape[1] > rank
 
     def _posed(self) -> tuple[Question, Basis]:
-        shape, first = self._stream.shape, self.reader.first
+        shape = self._stream.shape
+        first = self.reader.first
         table = Table(self.rows.values.reshape(-1, *shape[1:]), None, self._stream.columns)
         question = read_question(table, *self._asked)
         candidates = given_rows_of(question)
