@@ -1,4 +1,4 @@
-"""What each mechanism of the design code gains, in time and in variance."""
+"""What each mechanism of the design code gains, in time, variance and proven efficiency."""
 
 import math
 from argparse import Namespace
@@ -101,7 +101,7 @@ MECHANISMS = {
         ("embeddings", "no effort", "saturated"),
     ),
     "a firmer prior for it": (off(effort, VAGUE=0.0), ("saturated", "no effort", "cube")),
-    "later shortlists": (off(effort, SHORTLISTS=1), ("tall", "distinct", "embeddings")),
+    "later shortlists": (off(effort, SHORTLISTS=1), ("tall", "embeddings", "saturated")),
     "the working set": (
         off(effort, needs_a_working_set=lambda _: False),
         ("embeddings", "many runs"),
@@ -143,8 +143,9 @@ MECHANISMS = {
 }
 
 
-def _value(answer: Any) -> float:
-    return float(answer.value if isinstance(answer, qx.Result) else np.mean(answer.variance))
+def _figures(answer: Any) -> tuple[float, float]:
+    value = answer.value if isinstance(answer, qx.Result) else np.mean(answer.variance)
+    return float(value), float(np.mean(answer.efficiency))
 
 
 def run(args: Namespace) -> None:
@@ -152,7 +153,7 @@ def run(args: Namespace) -> None:
 
     def measured(name: str) -> np.ndarray:
         found = [once(partial(every[name], seed)) for seed in seeds]
-        return np.mean([(seconds, _value(answer)) for seconds, answer in found], axis=0)
+        return np.mean([(seconds, *_figures(answer)) for seconds, answer in found], axis=0)
 
     def ratios(name: str, switch: Callable[[], Any]) -> np.ndarray:
         """The runs take turns, so that a change in the machine's load falls on both."""
@@ -161,10 +162,10 @@ def run(args: Namespace) -> None:
             without = measured(name)
         return 2 * without / (before + measured(name))
 
-    columns = "time: mean", "most", "variance: mean", "most", "on"
+    columns = "time: mean", "most", "variance: mean", "most", "efficiency: least", "on"
     header("Without a mechanism, over the same with it", "mechanism", *columns)
     for mechanism, (switch, names) in MECHANISMS.items():
-        times, variances = np.transpose([ratios(name, switch) for name in names])
-        figures = (f"{x:.4f}" for x in (variances.mean(), variances.max()))
+        times, variances, efficiencies = np.transpose([ratios(name, switch) for name in names])
+        figures = (f"{x:.4f}" for x in (variances.mean(), variances.max(), efficiencies.min()))
         worst = f"{names[times.argmax()]}; {names[variances.argmax()]}"
         row([mechanism, times.mean(), times.max(), *figures, worst])

@@ -93,9 +93,8 @@ class Settings:
                 "; if a level is spelt None, NA or null, pandas has read it as missing, so read "
                 "the file with keep_default_na=False"
             )
-            raise ValueError(
-                f"{where}, row {label!r}: the value is missing or infinite{hint if has_text else ''}"
-            )
+            message = f"{where}, row {label!r}: the value is missing or infinite"
+            raise ValueError(message + hint if has_text else message)
         return cells
 
 

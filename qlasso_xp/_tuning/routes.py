@@ -5,8 +5,6 @@ The limits for a CPU are where the measured times cross. Those for a GPU are est
 
 import math
 
-import numpy as np
-
 from qlasso_backends import MOST_CANDIDATES
 
 from .._core.criteria import LINEAR
@@ -55,7 +53,7 @@ def _pays_to_relax_directly(data: Inputs) -> bool:
         return _count(data) > FEW_PROBLEMS and model.p <= MOST_CANDIDATES
     products = max(sizes.products, model.m * model.p * model.q * model.r)
     if backend.on_host:
-        return type(data.candidates.array) is np.ndarray and products <= DIRECT_PRODUCTS
+        return data.candidates.is_at_hand() and products <= DIRECT_PRODUCTS
     return _count(data) * products <= XLA_PRODUCTS
 
 
@@ -64,8 +62,8 @@ def _pays_to_pivot_directly(data: Inputs) -> bool:
     count = _count(data)
     entries = count * m * p
     if data.backend.on_host:
-        is_dense = type(data.candidates.array) is np.ndarray
-        return is_dense and m * p <= CACHED_ENTRIES and entries <= DIRECT_ENTRIES
+        is_small = m * p <= CACHED_ENTRIES and entries <= DIRECT_ENTRIES
+        return is_small and data.candidates.is_at_hand()
     if not is_on_a_cpu(data.backend):
         is_worth_a_launch = m * p <= CACHED_ENTRIES or count > FEW_PROBLEMS
         return is_worth_a_launch and direct_capacity(data) > 0 and p <= MOST_CANDIDATES

@@ -1,4 +1,4 @@
-"""The one way to reach the candidates. Outside this package, nothing asks how they are held."""
+"""The one way to reach the candidates. Their readers ask what they can do, and what that costs."""
 
 from ..generic.backend import Backend
 from ..shapes import Array

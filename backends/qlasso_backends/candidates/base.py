@@ -7,6 +7,8 @@ Candidate i is a block Aᵢ of m rows and q columns. Duals Y are (m, r) and coef
 from abc import ABC, abstractmethod
 from typing import Any
 
+import numpy as np
+
 from ..generic.backend import Backend
 from ..host.kernels.coarse import CoarseCopy
 from ..shapes import Array
@@ -131,6 +133,10 @@ class Candidates(ABC):
     @abstractmethod
     def read_cost(self) -> float:
         """Return what a pass costs, in entries of a dense array on the device."""
+
+    def is_at_hand(self) -> bool:
+        """Say whether the host's kernels can read any entry from memory as it is."""
+        return type(self.array) is np.ndarray
 
     @abstractmethod
     def readers(self, problems: int) -> int:

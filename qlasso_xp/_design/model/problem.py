@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -38,6 +39,10 @@ class DesignProblem:
     change: Array = None
     # For whitened candidates: the solvers' prior, as shares of what an even design says.
     prior_precisions: Array = None
+
+    # The method for the relaxation, and whether `rows` are A's columns as they are but for a scale.
+    method: ClassVar[str] = "auto"
+    has_plain_rows: ClassVar[bool] = True
 
     @property
     def shape(self) -> tuple[int, int, int]:

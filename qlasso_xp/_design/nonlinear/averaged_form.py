@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -41,6 +41,9 @@ class AveragedProblem(DesignProblem):
     draws: Draws  # the user's own models
     typical_draw: int  # the one that `original` is of
     value_of_runs: Callable[[Array], float]  # of runs (S, n, q, m) in the user's coordinates
+
+    method: ClassVar[str] = "newton"
+    has_plain_rows: ClassVar[bool] = False
 
     @property
     def targets(self) -> Array:

@@ -113,7 +113,7 @@ def _rounds(
     model = Model(backend, problem.A, target, lam, problem.criterion, feasible.moved(backend))
     options = check_options(
         backend,
-        method="newton" if model.criterion.draws else "auto",
+        method=problem.method,
         screening="auto" if model.is_lasso else None,
         max_iter=MAX_ROUNDS,
     )

@@ -30,7 +30,7 @@ def shortlist_of(problem: DesignProblem, index: Array) -> Shortlist:
     backend = problem.backend
     criterion = problem.criterion
     is_few = len(index) * q * m < tuning.DEVICE_SHORTLIST or len(index) * q < m
-    if is_few or criterion.draws:
+    if is_few or not problem.has_plain_rows:
         return on_host(problem, index)
     part = gathered(backend, problem.A, None, backend.integers(index))[0]
     part = backend.passes.dense(part) * problem.row_scale
