@@ -101,6 +101,10 @@ def needs_a_working_set(shape: tuple[int, ...]) -> bool:
     return size > 2 * WORKING_SET and size * m >= 8 * q * WORKING_SET**2
 
 
+def confirmations(runs: int) -> int:
+    return max(CONFIRMATIONS, runs - CONFIRMATIONS)
+
+
 def swap_block(shape: tuple[int, ...]) -> int:
     return max(1, min(SWAP_BLOCK, SWAP_ELEMENTS // (math.prod(shape[:-1]) * shape[-2])))
 

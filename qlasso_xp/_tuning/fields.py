@@ -31,8 +31,8 @@ STRONG_SHARE = 8
 FINE_TARGETS, GROUP, NEAR_SITES = 8192, 40, 400
 # A group takes so many steps for each sensor, which by the kernel are about this much work.
 GROUP_STEPS, GROUP_WALK = 12, 5e8
-# The work for the rounds on the coarse form and on the fine one, and what a round must gain.
-COARSE_WORK, FINE_WORK, WORTH_A_REFINEMENT = 1e10, 2.8e10, 0.001
+# The work for their rounds, and what a round must gain.
+FINE_WORK, WORTH_A_REFINEMENT = 2.8e10, 0.001
 # A site's chance falls with this power of its rank among a sensor's neighbours.
 NEARNESS = 1.0
 # The targets' spectrum comes from so many landmarks for each sensor, within so much work.

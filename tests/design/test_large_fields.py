@@ -16,7 +16,7 @@ KERNEL = Matern(0.25, nu=1.5)
 @pytest.fixture
 def in_groups(monkeypatch):
     sizes = {"EXACT_PAIRS": 500, "COARSE_PAIRS": 40_000, "COARSE_TARGETS": 300, "COARSE_PASSES": 6}
-    sizes |= {"GROUP": 8, "NEAR_SITES": 80, "COARSE_WORK": 2e9, "FINE_WORK": 6e9}
+    sizes |= {"GROUP": 8, "NEAR_SITES": 80, "FINE_WORK": 6e9}
     for name, size in sizes.items():
         monkeypatch.setattr(f"qlasso_xp._tuning.fields.{name}", size)
 

@@ -66,7 +66,7 @@ def _coarse_start(
         selection = RunsSelection(part, own.limits, rng, runs // tuning.COARSE_PASSES)
         starts.append(selected(selection, brief.clock))
     best = min(starts, key=partial(value_of, part)) if given else starts[0]
-    best = refined(part, best, own, tuning.COARSE_WORK)
+    best = refined(part, best, own, work=0)
     return host_backend().scatter(best, index, covariances.p)
 
 

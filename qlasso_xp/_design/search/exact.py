@@ -144,7 +144,7 @@ class Search:
             counts = self.swapped(counts, 1)
             work = work * (1 - tuning.ON_THE_SUPPORT)
         for number in range(rounds):
-            if not self.clock.is_up:
+            if not self.clock.is_up and self.value(counts) > self.good_enough:
                 index = (self._next_shortlist if number else self._first_shortlist)(counts, size)
                 if scaling is not None:
                     index = self._with_drawn(index)
@@ -174,6 +174,7 @@ class Search:
                 lambda own: self.value(self._spread(own, index)),
                 self.good_enough,
                 tuning.LONG_WALK_STEPS,
+                tuning.confirmations(limits.runs),
             )
             found = kernel_walks(judged, limits, counts[index], work, self.rng, self.clock)
             return self._spread(found, index)

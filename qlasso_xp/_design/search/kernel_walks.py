@@ -22,6 +22,7 @@ class Judged(NamedTuple):
     value_of: Callable[[Array], float]  # of some counts
     good_enough: float = -math.inf
     steps_per_run: int = tuning.WALK_STEPS
+    confirmations: int = tuning.CONFIRMATIONS
 
 
 def suits_the_kernel(q: int, limits: Limits) -> bool:
@@ -51,7 +52,7 @@ def kernel_walks(
     clock: Clock,
 ) -> Array:
     """Return the best counts that are found from a start."""
-    shortlist, value_of, good_enough, steps_per_run = judged
+    shortlist, value_of, good_enough, steps_per_run, _ = judged
     runs = limits.runs
     work *= tuning.KERNEL_SHARE
     each = kernel_step(len(start), runs)
@@ -82,7 +83,7 @@ def kernel_walks(
                 end = work - patience
             elif value <= least + tie and share > tuning.REDRAWN:
                 confirmations += 1
-        if confirmations >= tuning.CONFIRMATIONS:
+        if confirmations >= judged.confirmations:
             break
         work -= tuning.STEP_COST + (steps + runs / 4) * each
         taken += steps

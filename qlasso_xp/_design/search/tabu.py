@@ -178,7 +178,7 @@ def tabu_search(
     least = np.inf
     ended = []
     step = 0
-    confirmations = max(tuning.CONFIRMATIONS, slots - tuning.CONFIRMATIONS)
+    confirmations = tuning.confirmations(slots)
     patience = tuning.IN_VAIN * work
     end = work - patience
     while work > max(end, 0) and least > good_enough and not clock.is_up:
