@@ -7,7 +7,7 @@ cancel each other's errors, which greedy selection passes over as each alone say
 import math
 from typing import NamedTuple
 
-from qlasso_backends import Array
+from qlasso_backends import Array, backend_for
 
 from ..._tuning.runs import FEW_TARGETS
 from ..model.problem import DesignProblem
@@ -45,6 +45,13 @@ def guide_for(
     # Under a time limit, greedy selection and its sweep come first.
     if 2 * work > brief.clock.work_left():
         return None
+    table = question.candidates
+    backend = backend_for({"candidates": table.values})
+    if backend.shares_host_memory and not backend.on_host:
+        # The host's solvers compile nothing, and give every library the same start.
+        question = question._replace(
+            candidates=table._replace(values=backend.to_host(table.values))
+        )
     if (problem := problem_without_a_copy(question, brief.limits)) is None:
         return None
     return guide_from(problem, Relaxation(problem, brief.clock, most_work=work).found)
