@@ -138,6 +138,11 @@ def test_a_time_limit_leaves_a_valid_design_and_an_honest_bound(monkeypatch, tic
     best = qx.optimal_design(X, 30, effort=0.05, **options)
     looks = itertools.count()
     monkeypatch.setattr(time, "monotonic", lambda: next(looks))
+    if ticks > 100:
+        # The last limit is to fall within the tabu search, however often that looks at the clock.
+        qx.optimal_design(X, 30, time_limit=10**6, **options)
+        ticks = min(ticks, next(looks) * 3 // 4)
+        looks = itertools.count()
     design = qx.optimal_design(X, 30, time_limit=ticks, **options)
     assert next(looks) < ticks + 25
     known = 0 if options["prior_cov"] is None else np.eye(12)
