@@ -71,3 +71,10 @@ def test_landmarks_bound_each_eigenvalue_in_either_order_of_the_products(kernel,
     assert (found <= exact[: len(found)] + 1e-15).all()
     if is_default:
         assert found[20:][found[20:] > 0].sum() > 0.5 * exact[20:].sum()
+
+
+def test_every_sensor_may_be_required(in_groups):
+    required = 1 * (np.arange(900) < 5)
+    design = qx.imse_design(POINTS, 5, kernel=KERNEL, noise_var=0.01, min_counts=required)
+    assert design.indices.tolist() == [0, 1, 2, 3, 4]
+    assert design.variance == pytest.approx(left_by(POINTS[:5], 0.01).diagonal().mean())

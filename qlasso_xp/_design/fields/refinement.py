@@ -54,6 +54,8 @@ def _groups(
 ) -> Iterator[Array]:
     """Yield the sensors that are most like a drawn one, of those that are left."""
     left = sensors
+    if not len(sensors):
+        return
     for run in even_ranges(len(sensors), math.ceil(len(sensors) / tuning.GROUP)):
         likeness = _likeness(covariances, rng.choice(left, 1), left)[0]
         group = left[host_backend().top_k(likeness, run.stop - run.start)]
