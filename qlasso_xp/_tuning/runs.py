@@ -31,6 +31,8 @@ ROUNDS, WORTH_A_ROUND = 8, 0.003
 # With work for fewer steps than this for each run, runs are redrawn instead,
 # up to so often in vain.
 STEPS_PER_RUN, REDRAWS_IN_VAIN = 0.5, 3
+# The guide's change of coordinates may take the work of so many tabu searches.
+WHITENING_WALKS = 4
 # A long walk fits the errors of a coarse form, so there it gets this share of the effort.
 COARSE_EFFORT = 0.4
 

@@ -60,12 +60,16 @@ def build_problem(question: Question, limits: Limits, *, whitens: bool = False) 
     return _whitened(question, candidates, limits)
 
 
-def problem_without_a_copy(question: Question, limits: Limits) -> DesignProblem | None:
-    """Return None unless the solvers can work on the user's own rows."""
-    backend, A, deviations = given_rows_of(question)
-    if deviations.ndim or not _can_skip_whitening(question, backend, A, limits.runs):
+def affordable_problem(question: Question, limits: Limits, work: float) -> DesignProblem | None:
+    """Return None if a change of coordinates is needed that takes more work, or does not fit."""
+    backend, A, _ = given_rows_of(question)
+    is_dear = A.shape[0] * math.prod(A.shape) > work
+    if is_dear and not _can_skip_whitening(question, backend, A, limits.runs):
         return None
-    return _unwhitened(question, backend, A, limits)
+    try:
+        return build_problem(question, limits)
+    except MemoryError:
+        return None
 
 
 def _span_that_pays(question: Question, A: Array) -> RowSpan | None:

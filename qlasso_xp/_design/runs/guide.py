@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 from qlasso_backends import Array, backend_for
 
-from ..._tuning.runs import FEW_TARGETS
+from ..._tuning.runs import FEW_TARGETS, WHITENING_WALKS
 from ..model.problem import DesignProblem
-from ..model.standard_form import problem_without_a_copy
+from ..model.standard_form import affordable_problem
+from ..pipeline import checked
 from ..read.options import PROVEN, Brief
 from ..read.question import Question
 from ..search.relaxation import Relaxation
@@ -45,16 +46,22 @@ def guide_for(
     # Under a time limit, greedy selection and its sweep come first.
     if 2 * work > brief.clock.work_left():
         return None
+    question = _for_the_solvers(question)
+    if (problem := affordable_problem(question, brief.limits, WHITENING_WALKS * work)) is None:
+        return None
+    guide = guide_from(problem, Relaxation(problem, brief.clock, most_work=work).found)
+    runs = problem.measurements(question, guide.rounded)
+    trust = checked(question, problem, problem.value(guide.rounded), runs)[1]
+    return guide._replace(bound=trust * guide.bound)
+
+
+def _for_the_solvers(question: Question) -> Question:
+    """On a CPU the host's solvers compile nothing, and give every library the same start."""
     table = question.candidates
     backend = backend_for({"candidates": table.values})
-    if backend.shares_host_memory and not backend.on_host:
-        # The host's solvers compile nothing, and give every library the same start.
-        question = question._replace(
-            candidates=table._replace(values=backend.to_host(table.values))
-        )
-    if (problem := problem_without_a_copy(question, brief.limits)) is None:
-        return None
-    return guide_from(problem, Relaxation(problem, brief.clock, most_work=work).found)
+    if backend.on_host or not backend.shares_host_memory:
+        return question
+    return question._replace(candidates=table._replace(values=backend.to_host(table.values)))
 
 
 def guide_from(problem: DesignProblem, relaxed: Relaxed) -> Guide:
