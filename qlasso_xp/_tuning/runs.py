@@ -33,8 +33,8 @@ ROUNDS, WORTH_A_ROUND = 8, 0.003
 STEPS_PER_RUN, REDRAWS_IN_VAIN = 0.5, 3
 # The guide's change of coordinates may take the work of so many tabu searches.
 WHITENING_WALKS = 4
-# A long walk fits the errors of a coarse form, so there it gets this share of the effort.
-COARSE_EFFORT = 0.4
+# A walk from the guide that ends within this share of its bound ends the search.
+NEAR_THE_BOUND = 0.1
 
 # The relaxation gets this share of a tabu search's work, in up to so many passes with so many steps
 # between.

@@ -28,14 +28,18 @@ class RowSearch:
             return self._given.weakened(tuning.STRONGEST).prepared()
         return self._given.prepared()
 
-    def selected(self) -> Array:
+    @cached_property
+    def _greedy(self) -> Array:
         return search(self._covariances, self._brief._replace(effort=0.0, init=None))
+
+    def selected(self) -> Array:
+        return self._greedy
 
     def improved(self, counts: Array, problem: DesignProblem, relaxed: Relaxed) -> Array:
         if self._brief.clock.is_up:
             return counts
         guide = guide_from(problem, relaxed)
-        return search(self._covariances, self._brief._replace(init=counts), guide=guide)
+        return search(self._covariances, self._brief._replace(init=counts), self._greedy, guide)
 
 
 def row_covariances(

@@ -35,6 +35,11 @@ def search(
     rng = np.random.default_rng(brief.seed)
     selection = RunsSelection(covariances, limits, rng)
     counts = selected(selection, clock) if start is None else start
+    can_walk = brief.effort > 0 and _can_walk(covariances, limits, brief.effort)
+    if guide is not None and can_walk and not (_is_one_pool(covariances, limits) or clock.is_up):
+        given.append(_walked(selection, guide.rounded, guide.ranks, brief, rng))
+        if guide.bound >= (1 - tuning.NEAR_THE_BOUND) * value(given[-1]):
+            return min(*given, counts, key=value)
     if not clock.is_up:
         selection.move_to(counts)
         for _ in range(_sweeps(selection, brief.effort)):
@@ -43,8 +48,10 @@ def search(
         counts = selection.counts
     if given:
         counts = min(*given, counts, key=value)
-    if brief.effort and _can_walk(covariances, limits, brief.effort):
-        return _in_rounds(selection, counts, guide, brief, rng)
+    if not np.array_equal(counts, selection.counts):
+        selection.offers = []
+    if can_walk:
+        return _in_rounds(selection, counts, brief, rng)
     if brief.effort and selection.block == 1 and not limits.names:
         return _by_redrawing(selection, counts, brief)
     return counts
@@ -63,34 +70,12 @@ def _sweeps(selection: RunsSelection, effort: float) -> int:
     return max(1, math.ceil(min(effort, tuning.ROUNDS)))
 
 
-def _in_rounds(
-    selection: RunsSelection,
-    counts: Array,
-    guide: Guide | None,
-    brief: Brief,
-    rng: np.random.Generator,
-) -> Array:
+def _in_rounds(selection: RunsSelection, counts: Array, brief: Brief, rng: np.random.Generator) -> Array:
     """Repeat a tabu search on the best offers for the runs' places, while that gains."""
     covariances = selection.posterior.covariances
     clock = brief.clock
     value = value_of(covariances, counts)
-    is_whole = pool_size(covariances, brief.limits.runs) >= covariances.p
-
-    def is_slight(change: float) -> bool:
-        unit = value if covariances.r else brief.limits.runs * covariances.q
-        return change <= tuning.WORTH_A_ROUND * unit / brief.effort
-
-    if guide is not None and not (is_whole or clock.is_up):
-        found = _walked(selection, guide.rounded, guide.ranks, brief, rng)
-        gain = value - value_of(covariances, found)
-        if gain > 0:
-            counts = found
-            value = value - gain
-            selection.offers = []
-        # Two searches from different starts have then come to about the same, near the bound.
-        if is_slight(abs(gain)) and guide.bound >= (1 - general.LOOSE_GAP) * value:
-            return counts
-
+    is_whole = _is_one_pool(covariances, brief.limits)
     for number in range(1 if is_whole else math.ceil(tuning.ROUNDS * brief.effort)):
         if not (is_whole or clock.is_up) and (number or not selection.offers):
             selection.move_to(counts)
@@ -104,7 +89,8 @@ def _in_rounds(
         if gain > 0:
             counts = found
             value = value - gain
-        if is_slight(gain):
+        unit = value if covariances.r else brief.limits.runs * covariances.q
+        if gain <= tuning.WORTH_A_ROUND * unit / brief.effort:
             break
     return counts
 
@@ -126,6 +112,10 @@ def _by_redrawing(selection: RunsSelection, counts: Array, brief: Brief) -> Arra
             counts = selection.counts
             value = value - gain
     return counts
+
+
+def _is_one_pool(covariances: Covariances, limits: Limits) -> bool:
+    return pool_size(covariances, limits.runs) >= covariances.p
 
 
 def _can_walk(covariances: Covariances, limits: Limits, effort: float) -> bool:
