@@ -13,7 +13,7 @@ from ..._tuning.runs import FEW_TARGETS, WHITENING_WALKS
 from ..model.problem import DesignProblem
 from ..model.standard_form import affordable_problem
 from ..pipeline import checked
-from ..read.options import PROVEN, Brief
+from ..read.options import Brief
 from ..read.question import Question
 from ..search.relaxation import Relaxation
 from ..search.rounding import apportion
@@ -28,12 +28,12 @@ class Guide(NamedTuple):
     rounded: Array  # whole counts
     ranks: Array  # the highest are the most promising candidates'
 
-    def settles(self, covariances: Covariances, value: float) -> bool:
-        """Say whether a design is the best, as far as the dtype of the passes can tell."""
+    def settles(self, covariances: Covariances, value: float, efficiency: float) -> bool:
+        """Say whether a design is so efficient, in what it leaves and in what it explains."""
         explained = covariances.total - value
         # The bound has been lowered by about four such errors.
         rounding = 5 * covariances.rounding * value
-        return value - self.bound <= (1 - PROVEN) * min(value, explained) + rounding
+        return value - self.bound <= (1 - efficiency) * min(value, explained) + rounding
 
 
 def guide_for(

@@ -12,7 +12,7 @@ from ..._tuning import runs as tuning
 from ..._tuning.costs import TRAFFIC
 from ..read.allowed_counts import Limits
 from ..read.clock import Clock
-from ..read.options import Brief
+from ..read.options import PROVEN, Brief
 from .covariances import Covariances
 from .guide import Guide
 from .pool import survey_cost
@@ -29,17 +29,21 @@ def search(
     clock = brief.clock
     given = [x for x in (brief.init, guide and guide.rounded) if x is not None]
     value = partial(value_of, covariances)
-    if guide is not None and guide.settles(covariances, value(guide.rounded)):
+    if guide is not None and guide.settles(covariances, value(guide.rounded), PROVEN):
         return min(given, key=value)
 
     rng = np.random.default_rng(brief.seed)
     selection = RunsSelection(covariances, limits, rng)
     counts = selected(selection, clock) if start is None else start
     can_walk = brief.effort > 0 and _can_walk(covariances, limits, brief.effort)
-    if guide is not None and can_walk and not (_is_one_pool(covariances, limits) or clock.is_up):
-        given.append(_walked(selection, guide.rounded, guide.ranks, brief, rng))
-        if guide.bound >= (1 - tuning.NEAR_THE_BOUND) * value(given[-1]):
-            return min(*given, counts, key=value)
+    if guide is not None:
+        best = min(*given, counts, key=value)
+        if guide.settles(covariances, value(best), general.EFFICIENT):
+            return best
+        if can_walk and not (_is_one_pool(covariances, limits) or clock.is_up):
+            given.append(found := _walked(selection, guide.rounded, guide.ranks, brief, rng))
+            if guide.bound >= (1 - tuning.NEAR_THE_BOUND) * value(found):
+                return min(found, best, key=value)
     if not clock.is_up:
         selection.move_to(counts)
         for _ in range(_sweeps(selection, brief.effort)):

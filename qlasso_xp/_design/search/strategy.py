@@ -55,8 +55,7 @@ class Strategy:
         self.brief = brief
         self.relaxation = relaxation or Relaxation(problem, brief.clock)
         self._bound = problem.few_runs_bound()
-        relaxed = self.relaxation.found._replace(bound=self.bound)
-        self.search = Search(problem, relaxed, brief.effort or 1.0, brief.seed, brief.clock)
+        self.search = Search(problem, self._relaxed, brief.effort or 1.0, brief.seed, brief.clock)
         self.counts: Array = None
         self.value = math.inf
         self._starts: list[Array] = []
@@ -65,6 +64,10 @@ class Strategy:
     @property
     def bound(self) -> float:
         return max(self._bound, self.relaxation.found.bound)
+
+    @property
+    def _relaxed(self) -> Relaxed:
+        return self.relaxation.found._replace(bound=self.bound)
 
     @property
     def obstacle(self) -> Obstacle | None:
@@ -152,7 +155,7 @@ class Strategy:
     def _walked(self, counts: Array) -> Array:
         if self._few_runs is None:
             return self.search.walked(counts)
-        return self._few_runs.improved(counts, self.problem, self.relaxation.found)
+        return self._few_runs.improved(counts, self.problem, self._relaxed)
 
     def _without_the_ridge(
         self, question: Question | None, found: Array, *, is_thorough: bool
@@ -190,10 +193,9 @@ class Strategy:
         if self._proof is None or self.value < self._proof.value * PROVEN:
             if brief.goal and self.value < math.inf:
                 self.relaxation.tighten(self.value, branching.SCREENING_GAP)
-            relaxed = self.relaxation.found._replace(bound=self.bound)
             self._proof = Proof(
                 self.problem,
-                relaxed,
+                self._relaxed,
                 self.counts,
                 self.value,
                 ratio,
