@@ -80,7 +80,7 @@ class AveragedDeterminant(_Averaged, DeterminantCriterion):
     def _mean(self, backend: Backend, values: Array) -> Array:
         xp = backend.xp
         logs = xp.log(xp.maximum(values, backend.tiny))
-        return xp.exp(xp.sum(self.shares(backend, logs.ndim) * logs, axis=0))
+        return xp.exp(xp.tensordot(self.shares(backend), logs, axes=1))
 
     def value(self, backend: Backend, root: Array, target: Array) -> Array:
         return self._mean(backend, DETERMINANT.value(backend, root, target))

@@ -86,6 +86,8 @@ KERNEL_SHARE = 0.5
 # On the parameters' side it serves up to so many runs for each candidate in use. Its walks have so
 # many steps for each run, among up to so many candidates, and this share of drawn ones.
 KERNEL_REPEATS, LONG_WALK_STEPS, KERNEL_LIST, DRAWN_SHARE = 3, 16, 2000, 0.25
+# If those are not all, so many shortlists come first that get this share of the others' work.
+BRIEF_LISTS, BRIEF_SHARE = 3, 0.05
 # It sees a prior that says at least the first share of what an even design does; or down to the
 # second, so that an unmeasured direction costs so many times the design's value.
 KERNEL_PRIOR, WEAKEST_KERNEL_PRIOR, UNMEASURED = 1e-3, 1e-5, 10

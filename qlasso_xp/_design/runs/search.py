@@ -13,6 +13,7 @@ from ..._tuning.costs import TRAFFIC
 from ..read.allowed_counts import Limits
 from ..read.clock import Clock
 from ..read.options import PROVEN, Brief
+from ..search.kernel_walks import suits_the_kernel
 from .covariances import Covariances
 from .guide import Guide
 from .pool import survey_cost
@@ -24,7 +25,7 @@ from .walks import step_work, walked
 def search(
     covariances: Covariances, brief: Brief, start: Array | None = None, guide: Guide | None = None
 ) -> Array:
-    """Return the counts. Linear constraints need a feasible `start`."""
+    """Return the counts. A `start` takes the place of greedy selection; constraints need one."""
     limits = brief.limits
     clock = brief.clock
     given = [x for x in (brief.init, guide and guide.rounded) if x is not None]
@@ -44,16 +45,9 @@ def search(
             given.append(found := _walked(selection, guide.rounded, guide.ranks, brief, rng))
             if guide.bound >= (1 - tuning.NEAR_THE_BOUND) * value(found):
                 return min(found, best, key=value)
-    if not clock.is_up:
-        selection.move_to(counts)
-        for _ in range(_sweeps(selection, brief.effort)):
-            if not selection.sweep(clock):
-                break
-        counts = selection.counts
+    counts = _swept(selection, counts, _sweeps(selection, brief.effort, can_walk), clock)
     if given:
         counts = min(*given, counts, key=value)
-    if not np.array_equal(counts, selection.counts):
-        selection.offers = []
     if can_walk:
         return _in_rounds(selection, counts, brief, rng)
     if brief.effort and selection.block == 1 and not limits.names:
@@ -67,11 +61,23 @@ def selected(selection: RunsSelection, clock: Clock) -> Array:
     return selection.fill(clock.with_grace())
 
 
-def _sweeps(selection: RunsSelection, effort: float) -> int:
-    if selection.block == 1:
-        return int(effort > 0)
-    # Choosing in blocks loses to greedy selection, which one sweep makes up for.
-    return max(1, math.ceil(min(effort, tuning.ROUNDS)))
+def _sweeps(selection: RunsSelection, effort: float, can_walk: bool) -> int:
+    if selection.block > 1:
+        # Choosing in blocks loses to greedy selection, which one sweep makes up for.
+        return max(1, math.ceil(min(effort, tuning.ROUNDS)))
+    # The kernel's walks find what a sweep would, without a pass for each run.
+    is_walked = can_walk and suits_the_kernel(selection.posterior.covariances.q, selection.limits)
+    return int(effort > 0 and not is_walked)
+
+
+def _swept(selection: RunsSelection, counts: Array, sweeps: int, clock: Clock) -> Array:
+    if clock.is_up or not sweeps:
+        return counts
+    selection.move_to(counts)
+    for _ in range(sweeps):
+        if not selection.sweep(clock):
+            break
+    return selection.counts
 
 
 def _in_rounds(selection: RunsSelection, counts: Array, brief: Brief, rng: np.random.Generator) -> Array:
@@ -80,8 +86,9 @@ def _in_rounds(selection: RunsSelection, counts: Array, brief: Brief, rng: np.ra
     clock = brief.clock
     value = value_of(covariances, counts)
     is_whole = _is_one_pool(covariances, brief.limits)
-    for number in range(1 if is_whole else math.ceil(tuning.ROUNDS * brief.effort)):
-        if not (is_whole or clock.is_up) and (number or not selection.offers):
+    for _ in range(1 if is_whole else math.ceil(tuning.ROUNDS * brief.effort)):
+        has_offers = selection.offers and np.array_equal(counts, selection.counts)
+        if not (is_whole or has_offers or clock.is_up):
             selection.move_to(counts)
             selection.find_offers(clock)
         if clock.is_up:

@@ -143,12 +143,14 @@ class Search:
             counts = self._walked_on(index, counts, tuning.ON_THE_SUPPORT * work * rounds, scaling)
             counts = self.swapped(counts, 1)
             work = work * (1 - tuning.ON_THE_SUPPORT)
-        for number in range(rounds):
+        # The kernel soon finds what a shortlist allows, and the next one has what that lacks.
+        brief = tuning.BRIEF_LISTS if rounds > 1 and scaling is not None else 0
+        for number, share in enumerate([tuning.BRIEF_SHARE] * brief + [1.0] * rounds):
             if not self.clock.is_up and self.value(counts) > self.good_enough:
                 index = (self._next_shortlist if number else self._first_shortlist)(counts, size)
                 if scaling is not None:
                     index = self._with_drawn(index)
-                counts = self._walked_on(index, counts, work, scaling)
+                counts = self._walked_on(index, counts, share * work, scaling)
         return counts
 
     def _survey_step(self, size: int, used: int) -> float:
