@@ -12,7 +12,7 @@ import numpy as np
 import qlasso_xp as qx
 from qlasso_xp._design.fields import site_search, spectrum
 from qlasso_xp._design.model import solvers_view, standard_form
-from qlasso_xp._design.runs import bounds, plan, walks
+from qlasso_xp._design.runs import bounds, guide, plan, search, walks
 from qlasso_xp._design.search import exact, strategy
 from qlasso_xp._tuning import batches, branching, effort, fields, planning, regions, runs
 
@@ -77,6 +77,13 @@ def cases() -> dict[str, Callable[[int], Any]]:
         "fine line": listed(powers, 11, target="I"),
         "few runs": listed(unit, 40, target="I", prior_cov=1.0, noise_var=0.1, repeats=False),
         "raw units": listed(raw, 20, target=1.1 * raw[:4] + 1, prior_cov=1.0),
+        "a noisy query": listed(unit, 30, target=held_out, prior_cov=1.0, repeats=False),
+        "very noisy": listed(unit, 30, target=held_out, prior_cov=1.0, noise_var=30.0),
+        "next to no noise": listed(
+            rows[:1500], 20, target=rows[-3:], prior_cov=1.0, noise_var=1e-9
+        ),
+        "an uneven target": listed(rows[:3000, :20], 24, target=np.diag(np.logspace(-1, 0, 20))),
+        "two-level list": listed(candidates("me2^11"), 12, target="D"),
         "sensors": lambda seed: qx.imse_design(sites[:1500], 40, seed=seed),
         "large field": lambda seed: qx.imse_design(sites, 100, seed=seed),
         "many sensors": lambda seed: qx.imse_design(sites, 300, theta=20, seed=seed),
@@ -124,8 +131,16 @@ MECHANISMS = {
     "hotter linear walks": (off(regions, LINEAR_HEAT=1), ("many ranges", "three levels")),
     "the exchange kernel": (off(walks, suits_the_kernel=lambda *_: False), FEW_RUNS),
     "the kernel on many runs": (off(effort, KERNEL_REPEATS=0), LISTS),
+    "its brief shortlists": (off(effort, BRIEF_LISTS=0), ("two-level list", "fine cube", "tall")),
+    "its weaker priors": (off(effort, WEAKEST_KERNEL_PRIOR=1e-3), ("an uneven target", "blend")),
     "drawn candidates in its list": (off(effort, DRAWN_SHARE=0), ("fine line", "fine cube")),
     "a guide from the relaxation": (off(plan, guide_for=lambda *_: None), ("one query",)),
+    "its change of coordinates": (off(guide, WHITENING_WALKS=0), ("raw units",)),
+    "no guide for many targets": (off(guide, FEW_TARGETS=10**6), ("few runs",)),
+    "an end near its bound": (off(runs, NEAR_THE_BOUND=0.0), ("a noisy query",)),
+    "an end at an efficient start": (off(effort, EFFICIENT=1.0), ("very noisy", "wide")),
+    "walks in place of a sweep": (off(search, suits_the_kernel=lambda *_: False), FEW_RUNS),
+    "the runs' side for strong runs": (off(runs, STRONG=math.inf), ("next to no noise",)),
     "the runs' side for a small list": (off(runs, SEARCHED_BY_RUNS=math.inf), ("a small store",)),
     "later pools": (off(runs, ROUNDS=1), FEW_RUNS),
     "wider redraws": (off(effort, REDRAWN_IN_TURN=(effort.REDRAWN,)), (*FEW_RUNS, "cube")),
@@ -135,6 +150,7 @@ MECHANISMS = {
         FIELDS,
     ),
     "groups of sensors": (off(fields, GROUP=10**6, NEAR_SITES=3000), ("many sensors",)),
+    "an end to their rounds": (off(fields, WORTH_A_REFINEMENT=-1.0), FIELDS),
     "coarse selection in blocks": (off(fields, COARSE_PASSES=10**6), FIELDS),
     "strong sites": (off(site_search, _strong=lambda *_: ()), ("a few precise sites",)),
     "whitening a spectrum last": (off(spectrum, AFFORDABLE_LOSS=0.0), FIELDS),

@@ -14,12 +14,13 @@ LONG_WALK, LONG_WALK_PER_RUN = 30, 5
 # A removed candidate is barred for up to this many steps beyond the number of runs, and an added
 # one held for up to that number over this.
 BARRED, HELD = 3, 4
-# The bound's pool has this many candidates beyond the runs. It takes the first number of steps with
-# up to so many parameters, where they are cheap, and else the second.
-RELAXED_POOL, RELAXED_STEPS, FEW_PARAMETERS = 96, (16, 6), 64
-# With up to so many rows on its smaller side, the Newton kernel takes these rounds instead: on the
-# host, and where it also saves launches.
-KERNEL_ROWS, KERNEL_ROUNDS = (FEW_PARAMETERS, 144), 3
+# The bound's pool has this many candidates beyond the runs.
+RELAXED_POOL = 96
+# It takes so many steps, or more with so few parameters that they are cheap.
+RELAXED_STEPS, CHEAP_STEPS, FEW_PARAMETERS = 6, 16, 64
+# There the Newton kernel takes so many rounds instead. Where it also saves launches, it does with
+# up to so many rows on the pool's smaller side.
+KERNEL_ROUNDS, DEVICE_KERNEL_ROWS = 3, 144
 # This share of an even design makes the dual of its counts say more of the rows beyond the pool.
 EVEN_SHARE = 0.1
 # By how much the search lets runs outweigh the prior, in float32 and in float64.
@@ -34,9 +35,10 @@ SAMPLED, UNEVEN, LONGER, VARIANCES = 32, 2.5, 1.6, 2**23
 TRIAL, LEAD = 8, 0.002
 # Where the search sees a firmer prior, an unmeasured direction costs so many typical values.
 UNMEASURED = 10
-# The numbers in a block of the store or of its scores, and in a chunk's pools: on the host, and
-# where a call or a pass is dear.
-BLOCK, CHUNK = (2**21, 2**24), (2**23, 2**26)
+# The numbers in a block of the store or of its scores: on the host, and where a call is dear.
+BLOCK, DEVICE_BLOCK = 2**21, 2**24
+# The numbers in a chunk's pools, and where a call or a pass is dear.
+CHUNK, LARGE_CHUNK = 2**23, 2**26
 # A batch keeps so many numbers of a stream, and up to so many rows for each design in each pass.
 RESERVOIR, WIDEST = 2**24, 2**13
 # That is at most this share of the stream. One of up to so many numbers is kept whole.
@@ -81,7 +83,15 @@ def schedule(p: int, runs: int, effort: float) -> Schedule:
 
 
 def block_rows(backend: Backend, numbers: int) -> int:
-    return max(1, BLOCK[not backend.on_host] // numbers)
+    return max(1, (BLOCK if backend.on_host else DEVICE_BLOCK) // numbers)
+
+
+def relaxed_steps(m: int) -> int:
+    return RELAXED_STEPS if m > FEW_PARAMETERS else CHEAP_STEPS
+
+
+def kernel_rows(backend: Backend) -> int:
+    return FEW_PARAMETERS if backend.on_host else DEVICE_KERNEL_ROWS
 
 
 def chunk_size(
@@ -97,4 +107,5 @@ def chunk_size(
     size = min(shape[0], 2 * (runs + POOL)) // (1 + (shape[0] > 2 * (runs + POOL))) + runs
     each = size * q * (m + r + size + 4 * runs * q) + is_stacked * p * q * (m + r)
     each += 4 * m * m * (q > 1 or runs >= m or r >= m)
-    return max(1, CHUNK[is_slow or not backend.on_host] // max(each, m * r))
+    numbers = CHUNK if backend.on_host and not is_slow else LARGE_CHUNK
+    return max(1, numbers // max(each, m * r))

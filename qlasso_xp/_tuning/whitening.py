@@ -1,5 +1,7 @@
 """When and how the candidates change coordinates."""
 
+import math
+
 # A sample has at least this many rows, and this many for each column.
 SAMPLE, SAMPLE_PER_COLUMN = 2048, 4
 
@@ -24,3 +26,8 @@ FEW_PARAMETERS = 500
 
 # Beyond this many features, square matrices are avoided where the target allows.
 MANY_FEATURES = 2048
+
+
+def cost(shape: tuple[int, ...]) -> float:
+    """Return the multiplications of a change of A's coordinates, with its factorisations."""
+    return shape[0] * math.prod(shape) + 50 * shape[0] ** 3

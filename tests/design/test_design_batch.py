@@ -151,7 +151,8 @@ def test_copies_zero_targets_and_tiny_noise_in_float32(m, wide):
 
 @pytest.mark.parametrize("kind", ["float16", "bfloat16", "int8", "mapped", "stream", "function"])
 def test_a_store_is_never_copied_whole(kind, tmp_path, monkeypatch):
-    monkeypatch.setattr("qlasso_xp._tuning.batches.BLOCK", (2**16, 2**16))
+    monkeypatch.setattr("qlasso_xp._tuning.batches.BLOCK", 2**16)
+    monkeypatch.setattr("qlasso_xp._tuning.batches.DEVICE_BLOCK", 2**16)
     monkeypatch.setattr("qlasso_xp._tuning.streaming.HOST_BLOCK", 2**16)
     X, Q = embeddings(40_000, 64, 3)
     store = X = (200 * X).astype(
@@ -192,8 +193,10 @@ def test_chunks_change_nothing(library, monkeypatch):
     X, Q = embeddings(701, b=7)
     caps = np.random.default_rng(0).integers(0, 2, (7, 701))
     whole = qx.design_batch(X, 4, Q, max_counts=caps)
-    monkeypatch.setattr("qlasso_xp._tuning.batches.CHUNK", (50_000, 50_000))
-    monkeypatch.setattr("qlasso_xp._tuning.batches.BLOCK", (15_000, 15_000))
+    monkeypatch.setattr("qlasso_xp._tuning.batches.CHUNK", 50_000)
+    monkeypatch.setattr("qlasso_xp._tuning.batches.LARGE_CHUNK", 50_000)
+    monkeypatch.setattr("qlasso_xp._tuning.batches.BLOCK", 15_000)
+    monkeypatch.setattr("qlasso_xp._tuning.batches.DEVICE_BLOCK", 15_000)
     found = qx.design_batch(library(X), 4, library(Q), max_counts=caps)
     np.testing.assert_array_equal(found.indices, whole.indices)
 

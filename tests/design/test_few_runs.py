@@ -304,6 +304,44 @@ def test_a_few_targets_get_the_relaxations_bound_and_beat_greedy_selection(p, fo
     assert 0.85 * relaxed.variance < bound <= relaxed.variance
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("kind", ["raw units", "uneven noise", "observed", "a prior's matrix"])
+def test_rows_that_need_other_coordinates_get_that_bound_too(kind, dtype):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((20_000, 64)) / 8
+    wanted = rng.standard_normal((1, 64))
+    noise, observed, prior = np.full(20_000, 0.05), X[:0], np.eye(64)
+    options = {"target": wanted, "prior_cov": 1.0, "noise_var": 0.05, "repeats": False}
+    if kind == "raw units":
+        X = (X + 0.4) * 10 ** rng.uniform(0, 2.5, 64)
+    elif kind == "uneven noise":
+        options["noise_var"] = noise = noise * (1 + rng.random(20_000))
+    elif kind == "observed":
+        options["observed"] = observed = rng.standard_normal((5, 64)) / 8
+    else:
+        options["prior_cov"] = prior = np.cov(rng.standard_normal((64, 100)))
+    X = X.astype(dtype)
+    design = qx.optimal_design(X, 20, **options)
+    X = X.astype(float)
+    runs = np.r_[X[design.indices] / np.sqrt(noise[design.indices, None]), observed / 0.05**0.5]
+    left = wanted @ np.linalg.solve(np.linalg.inv(prior) + runs.T @ runs, wanted.T)
+    assert design.variance == pytest.approx(left.item())
+    relaxed = qx.approximate_design(X, 20, **options)
+    bound = design.efficiency * design.variance
+    assert 0.85 * relaxed.variance < bound <= relaxed.variance
+
+
+def test_a_guide_whose_copy_does_not_fit_is_done_without(monkeypatch):
+    def refuse(*_):
+        raise MemoryError
+
+    monkeypatch.setattr("qlasso_xp._design.model.solvers_view.require_memory", refuse)
+    rng = np.random.default_rng(0)
+    X, wanted = 100 * rng.standard_normal((20_000, 64)), rng.standard_normal((1, 64))
+    design = qx.optimal_design(X, 20, target=wanted, prior_cov=1.0)
+    assert design.variance == pytest.approx(left_of(wanted, X[design.indices], 1.0))
+
+
 def test_a_rounding_that_is_proven_the_best_needs_no_search(monkeypatch):
     monkeypatch.setattr("qlasso_xp._design.runs.search.RunsSelection", None)
     X = np.random.default_rng(0).standard_normal((8000, 200)) / 14

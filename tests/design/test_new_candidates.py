@@ -33,7 +33,8 @@ def both(monkeypatch):
     """Blocks are made small, to show that a pass needs no more than one of them."""
     for name in ("storage.BLOCK_ELEMENTS", "passes.BLOCK_ELEMENTS", "sweep.CACHED_ELEMENTS"):
         monkeypatch.setattr(f"qlasso_backends.host.{name}", 2**14)
-    monkeypatch.setattr("qlasso_xp._tuning.batches.BLOCK", (2**14, 2**14))
+    monkeypatch.setattr("qlasso_xp._tuning.batches.BLOCK", 2**14)
+    monkeypatch.setattr("qlasso_xp._tuning.batches.DEVICE_BLOCK", 2**14)
     rng = np.random.default_rng(0)
     X, shares = rng.standard_normal((COUNT, FEATURES)), rng.dirichlet([2] * CLASSES, COUNT)
     factors = np.sqrt(shares)[..., None] * (np.eye(CLASSES) - shares[:, None, :])

@@ -249,7 +249,8 @@ def test_rare_rows_among_copies(kind, target, prior, shards):
 
 @pytest.mark.parametrize("queries", [1, 300])
 def test_a_batch_shares_four_passes(queries, monkeypatch):
-    monkeypatch.setattr("qlasso_xp._tuning.batches.CHUNK", (2**20, 2**20))
+    monkeypatch.setattr("qlasso_xp._tuning.batches.CHUNK", 2**20)
+    monkeypatch.setattr("qlasso_xp._tuning.batches.LARGE_CHUNK", 2**20)
     rng, asked = np.random.default_rng(0), []
     X, Q = rng.standard_normal((20_000, 16)), rng.standard_normal((queries, 16))
     noise, caps = rng.uniform(1, 2, len(X)), rng.integers(2, size=(queries, len(X)))

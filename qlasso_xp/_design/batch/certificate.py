@@ -93,5 +93,4 @@ def _by_gradient_steps(
     first = evaluated(counts)
     first = first._replace(gains=first.gains + backend.tiny**0.5)
     descent = first_descent(backend, criterion, first, pool.leverages(state))
-    steps = batches.RELAXED_STEPS[m > batches.FEW_PARAMETERS]
-    return backend.control.repeat(steps, step, descent).design.dual
+    return backend.control.repeat(batches.relaxed_steps(m), step, descent).design.dual

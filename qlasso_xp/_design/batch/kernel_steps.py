@@ -54,7 +54,7 @@ def relaxed_counts(
     rows, target = pool.operands()
     _, size, q, m = rows.shape
     sizes = Sizes(size, q, min(m, size * q) if criterion.is_linear else m, target.shape[-1])
-    if not has_kernels(backend) or sizes.m > batches.KERNEL_ROWS[not _place(backend).on_host]:
+    if not has_kernels(backend) or sizes.m > batches.kernel_rows(_place(backend)):
         return None
     if not suits_kernel(_place(backend), criterion, sizes):
         return None

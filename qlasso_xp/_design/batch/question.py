@@ -1,6 +1,5 @@
 """Read the arguments of `design_batch`, which stay in their library and dtype."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,10 +16,9 @@ from qlasso_backends import (
 )
 
 from ..._core.arguments import check_choice
-from ..._streams.stream import Stream
-from ..._tables.arrays import Table, candidates_shape, on_host, read_small, read_table, refuse_cells
+from ..._tables.arrays import Table, on_host, read_small, refuse_cells
 from ..._tables.frames import columns_of
-from ..live.question import Known, is_live, read_known, read_stack
+from ..live.question import Known, is_live, read_known
 from ..read.allowed_counts import read_cap, read_counts
 from ..read.used import Used
 from .store import Store, kind_of
@@ -51,13 +49,14 @@ def read_batch(
 ) -> BatchQuestion:
     if not isinstance(stacked, bool | np.bool_):
         raise TypeError(f"stacked must be True or False, got {stacked!r}")
-    stacked = bool(stacked)
     targets = joined_arrays("targets", targets)
-    table = _read_store(candidates, stacked)
-    kind, table = kind_of(table, stacked=stacked, has_device_targets=is_on_a_device(targets))
+    candidates = joined_arrays("candidates", candidates)
+    kind = kind_of(candidates, stacked=bool(stacked), has_device_targets=is_on_a_device(targets))
+    table = kind.read(candidates)
     values = table.values
-    p, *q, m = table.values.shape[int(stacked) :]
-    letter, targets = _read_targets(targets, table, stacked)
+    one = kind.one_set(table)
+    p, *_, m = one.values.shape
+    letter, targets = _read_targets(targets, table, kind.designs(table))
     count = values.shape[0] if targets is None else targets.shape[0]
     given = {name: joined_arrays(name, x) for name, x in given.items()}
     live = {name: x for name, x in {**given, "max_counts": max_counts}.items() if is_live(x)}
@@ -70,8 +69,6 @@ def read_batch(
     if is_traced:
         kind.check_traceable()
 
-    is_plain = isinstance(values, np.ndarray) and not stacked
-    one = table if is_plain else table._replace(values=np.broadcast_to(math.nan, (p, *q, m)))
     with backend.scope():
         known, question = read_known(backend, one, {**given, "target": np.ones(m)})
         if known.prior is None and (
@@ -94,25 +91,11 @@ def read_batch(
     return BatchQuestion(backend, store, targets, letter, known)
 
 
-def _read_store(candidates: Any, stacked: bool) -> Table:
-    candidates = joined_arrays("candidates", candidates)
-    if isinstance(candidates, Stream):
-        if stacked:
-            raise ValueError("a stream is one set of candidates, so it cannot be stacked")
-        return Table(candidates, None, candidates.columns)
-    if stacked and (frames := read_stack(candidates)) is not None:
-        return frames
-    is_bare = is_array(candidates) and not sparse.issparse(candidates)
-    table = Table(candidates) if is_bare else read_table("candidates", candidates)
-    candidates_shape(table.values, stacked)
-    return table
-
-
-def _read_targets(targets: Any, table: Table, stacked: bool) -> tuple[str, Array | None]:
-    count = table.values.shape[0]
+def _read_targets(targets: Any, table: Table, count: int | None) -> tuple[str, Array | None]:
+    """`count` is the number of designs, if the candidates say what it is."""
     m = table.values.shape[-1]
     if isinstance(targets, str):
-        if not stacked:
+        if count is None:
             raise ValueError(
                 f"targets={targets!r} would be one design: use optimal_design, or for a batch of "
                 "candidate sets pass stacked=True"
@@ -122,8 +105,8 @@ def _read_targets(targets: Any, table: Table, stacked: bool) -> tuple[str, Array
     if not is_array(targets) or sparse.issparse(targets) or columns_of(targets) is not None:
         targets = read_small("targets", targets, table.columns)
     shape = shape_of("targets", targets)
-    if len(shape) not in (2, 3) or shape[-1] != m or 0 in shape or (stacked and shape[0] != count):
-        b = count if stacked else "b"
+    if len(shape) not in (2, 3) or shape[-1] != m or 0 in shape or count not in (None, shape[0]):
+        b = count or "b"
         raise ValueError(
             f"targets must have shape ({b}, {m}) or ({b}, r, {m}), not empty; got {shape}"
         )

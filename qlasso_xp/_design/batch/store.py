@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from qlasso_backends import (
     Array,
@@ -12,14 +13,16 @@ from qlasso_backends import (
     as_numpy,
     backend_for,
     column_ranges,
+    is_array,
     is_on_a_device,
     map_arrays,
 )
 
 from ..._streams.reader import Reader
-from ..._streams.stream import Stream
-from ..._tables.arrays import Table
+from ..._streams.stream import Stream, stream
+from ..._tables.arrays import Table, candidates_shape, read_table
 from ..._tuning import batches
+from ..live.question import read_stack
 from ..read.used import Used
 
 
@@ -46,6 +49,22 @@ class Store(NamedTuple):
     values: Any  # (p, m) or (p, q, m), in any dtype
     noise: Array  # variances that broadcast to (p, q)
     caps: Array  # the most runs, which broadcast to (b, p)
+
+    @staticmethod
+    def read(candidates: Any) -> Table:
+        table = _table_of(candidates)
+        candidates_shape(table.values, False)
+        return table
+
+    @staticmethod
+    def one_set(table: Table) -> Table:
+        """Return one design's candidates for the checks; NaN stands for those not at hand."""
+        return table if isinstance(table.values, np.ndarray) else _blank(table, table.values.shape)
+
+    @staticmethod
+    def designs(table: Table) -> int | None:
+        """Return how many designs there are, unless the targets alone say so."""
+        return None
 
     @staticmethod
     def arrays_in(values: Any) -> dict[str, Any]:
@@ -189,6 +208,22 @@ class StackedStore(Store):
     """Each design's own candidates: the values are (b, p, q, m)."""
 
     @staticmethod
+    def read(candidates: Any) -> Table:
+        if (frames := read_stack(candidates)) is not None:
+            return frames
+        table = _table_of(candidates)
+        candidates_shape(table.values, True)
+        return table
+
+    @staticmethod
+    def one_set(table: Table) -> Table:
+        return _blank(table, table.values.shape[1:])
+
+    @staticmethod
+    def designs(table: Table) -> int:
+        return table.values.shape[0]
+
+    @staticmethod
     def open_rows(table: Table, used: Used) -> bool:
         return True
 
@@ -227,6 +262,11 @@ class StreamedStore(Store):
     """The values are a stream's reader. It can only be passed over, so a `Reservoir` holds rows."""
 
     @staticmethod
+    def read(candidates: Any) -> Table:
+        rows = stream(candidates)
+        return Table(rows, None, rows.columns)
+
+    @staticmethod
     def arrays_in(values: Any) -> dict[str, Any]:
         return {}
 
@@ -260,14 +300,25 @@ class StreamedStore(Store):
         return state
 
 
-def kind_of(table: Table, *, stacked: bool, has_device_targets: bool) -> tuple[type[Store], Table]:
-    """Return the store for some candidates, and those in the form that it takes."""
+def kind_of(candidates: Any, *, stacked: bool, has_device_targets: bool) -> type[Store]:
+    if isinstance(candidates, Stream):
+        if stacked:
+            raise ValueError("a stream is one set of candidates, so it cannot be stacked")
+        return StreamedStore
     if stacked:
-        return StackedStore, table
-    if isinstance(table.values, np.memmap) and has_device_targets:
-        # A device gets a map block by block.
-        table = table._replace(values=Stream(table.values))
-    return StreamedStore if isinstance(table.values, Stream) else Store, table
+        return StackedStore
+    # A device gets a map block by block.
+    return StreamedStore if isinstance(candidates, np.memmap) and has_device_targets else Store
+
+
+def _table_of(candidates: Any) -> Table:
+    """An array stays as it is, in its library and dtype."""
+    is_bare = is_array(candidates) and not sparse.issparse(candidates)
+    return Table(candidates) if is_bare else read_table("candidates", candidates)
+
+
+def _blank(table: Table, shape: tuple[int, ...]) -> Table:
+    return table._replace(values=np.broadcast_to(math.nan, shape))
 
 
 def in_parts(

@@ -12,6 +12,7 @@ from ..._core.criteria import DETERMINANT, LINEAR, Criterion, Reduction, Units
 from ..._core.feasible import SIMPLEX
 from ..._core.posterior import covariance_root
 from ..._core.problem import Model
+from ..._driver.pools import gathered
 from ..._driver.sweeps import scores_of, survey
 from ..._tuning.whitening import MANY_FEATURES
 from ..read.allowed_counts import Limits
@@ -40,9 +41,7 @@ class DesignProblem:
     # For whitened candidates: the solvers' prior, as shares of what an even design says.
     prior_precisions: Array = None
 
-    # The method for the relaxation, and whether `rows` are A's columns as they are but for a scale.
-    method: ClassVar[str] = "auto"
-    has_plain_rows: ClassVar[bool] = True
+    method: ClassVar[str] = "auto"  # for the relaxation
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -61,6 +60,11 @@ class DesignProblem:
     def targets(self) -> Array:
         """The target, with the draws along a leading axis if there are any."""
         return self.target
+
+    @property
+    def has_a_removable_ridge(self) -> bool:
+        """Whether the search sees a ridge, and can be made to see past it."""
+        return bool(self.ridge_shares.any())
 
     def typical(self, rows: Array) -> Array:
         """Return the part of some of the user's rows that `original` is the model of."""
@@ -98,6 +102,11 @@ class DesignProblem:
     def rows(self, index: Array) -> Array:
         """Fetch candidates times `row_scale` to the host, in float64, as (..., N, q, m)."""
         return fetch_rows(self.backend, self.A, index) * self.row_scale
+
+    def columns(self, index: Array) -> Array | None:
+        """Return the same as a matrix (m, N·q) in A's dtype and place, if they form one."""
+        part = gathered(self.backend, self.A, None, self.backend.integers(index))[0]
+        return self.backend.passes.dense(part) * self.row_scale
 
     def runs(self, counts: Array) -> Array:
         """Return the `rows` of a design's support, times the roots of their counts."""

@@ -63,7 +63,7 @@ def build_problem(question: Question, limits: Limits, *, whitens: bool = False) 
 def affordable_problem(question: Question, limits: Limits, work: float) -> DesignProblem | None:
     """Return None if a change of coordinates is needed that takes more work, or does not fit."""
     backend, A, _ = given_rows_of(question)
-    is_dear = A.shape[0] * math.prod(A.shape) > work
+    is_dear = whitening.cost(A.shape) > work
     if is_dear and not _can_skip_whitening(question, backend, A, limits.runs):
         return None
     try:

@@ -43,11 +43,15 @@ class AveragedProblem(DesignProblem):
     value_of_runs: Callable[[Array], float]  # of runs (S, n, q, m) in the user's coordinates
 
     method: ClassVar[str] = "newton"
-    has_plain_rows: ClassVar[bool] = False
 
     @property
     def targets(self) -> Array:
         return self.target.reshape(self.criterion.draws, -1, self.target.shape[1])
+
+    @property
+    def has_a_removable_ridge(self) -> bool:
+        """Each draw leaves other directions unmeasured, so no one penalty serves."""
+        return False
 
     def typical(self, rows: Array) -> Array:
         return rows[self.typical_draw]
@@ -70,6 +74,9 @@ class AveragedProblem(DesignProblem):
         _, q, m = self.shape
         rows = super().rows(index).reshape(len(index), q, self.criterion.draws, m)
         return np.ascontiguousarray(np.moveaxis(rows, 2, 0))
+
+    def columns(self, index: Array) -> None:
+        """Each draw has a matrix of its own."""
 
     def given_rows(self, index: Array) -> Array:
         return self.draws.rows[:, index]

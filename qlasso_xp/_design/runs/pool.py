@@ -44,7 +44,6 @@ class PoolCovariances(Covariances):
         self.r = cross.shape[1]
 
     def with_blank(self) -> "PoolCovariances":
-        """Append a candidate that measures nothing."""
         gram = np.pad(self._gram, (0, self.q))
         cross = np.pad(self._cross, ((0, self.q), (0, 0)))
         return PoolCovariances(gram, cross, self.total, self.q, self._measurements)

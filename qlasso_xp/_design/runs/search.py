@@ -80,13 +80,17 @@ def _swept(selection: RunsSelection, counts: Array, sweeps: int, clock: Clock) -
     return selection.counts
 
 
-def _in_rounds(selection: RunsSelection, counts: Array, brief: Brief, rng: np.random.Generator) -> Array:
+def _in_rounds(
+    selection: RunsSelection, counts: Array, brief: Brief, rng: np.random.Generator
+) -> Array:
     """Repeat a tabu search on the best offers for the runs' places, while that gains."""
     covariances = selection.posterior.covariances
     clock = brief.clock
     value = value_of(covariances, counts)
     is_whole = _is_one_pool(covariances, brief.limits)
-    for _ in range(1 if is_whole else math.ceil(tuning.ROUNDS * brief.effort)):
+    # On all the candidates, the kernel's many steps leave nothing for a second round.
+    is_enough = is_whole and suits_the_kernel(covariances.q, brief.limits)
+    for _ in range(1 if is_enough else math.ceil(tuning.ROUNDS * brief.effort)):
         has_offers = selection.offers and np.array_equal(counts, selection.counts)
         if not (is_whole or has_offers or clock.is_up):
             selection.move_to(counts)

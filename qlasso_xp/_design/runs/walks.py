@@ -4,12 +4,12 @@ from functools import partial
 
 import numpy as np
 
-from qlasso_backends import Array, host_backend
+from qlasso_backends import Array
 
 from ..._tuning import effort as general
 from ..read.allowed_counts import Limits
 from ..read.clock import Clock
-from ..search.kernel_walks import Judged, kernel_step, kernel_walks, suits_the_kernel
+from ..search.kernel_walks import KernelPool, kernel_step, kernel_walks, suits_the_kernel
 from ..search.tabu import tabu_search
 from .covariances import Covariances
 from .pool import PoolCovariances, survey_cost
@@ -33,11 +33,6 @@ def walked(
 ) -> Array:
     """Return the best counts that are found from a feasible start."""
     if suits_the_kernel(pool.q, limits):
-        judged = Judged(pool.shortlist(), partial(value_of, pool))
-        return kernel_walks(judged, limits, start, work, rng, clock)
-    size = len(start)
-    if not limits.is_total_fixed:
-        pool = pool.with_blank()
-        start = np.append(start, limits.runs - start.sum())
-    with host_backend().passes.step_scope(0):
-        return tabu_search(pool, limits.with_blank(), start, work, 0.0, rng, clock)[:size]
+        offered = KernelPool(pool.shortlist(), partial(value_of, pool))
+        return kernel_walks(offered, limits, start, work, rng, clock)
+    return tabu_search(pool, limits, start, work, 0.0, rng, clock)

@@ -10,13 +10,12 @@ from qlasso_backends import Array, host_backend
 from ..._core.posterior import covariance_root
 from ..._tuning import effort as tuning
 from ..model.problem import DesignProblem
-from ..read.allowed_counts import Limits
 from ..read.clock import Clock
-from .kernel_walks import Judged, kernel_walks
+from .kernel_walks import KernelPool, kernel_walks
 from .rounding import apportion, round_under_constraints
 from .shortlists import for_the_kernel, on_host, scaling_for_the_kernel, shortlist_of
 from .swaps import Selection
-from .tabu import Landscape, LinearLandscape, tabu_search
+from .tabu import LinearLandscape, tabu_search
 from .vertices import Relaxed
 
 
@@ -171,33 +170,20 @@ class Search:
         """The kernel walks if there is a `scaling` for it."""
         limits = self.limits.restrict(index)
         if scaling is not None and limits.runs <= len(index):
-            judged = Judged(
+            pool = KernelPool(
                 for_the_kernel(self.problem, index, scaling),
                 lambda own: self.value(self._spread(own, index)),
                 self.good_enough,
                 tuning.LONG_WALK_STEPS,
                 tuning.confirmations(limits.runs),
             )
-            found = kernel_walks(judged, limits, counts[index], work, self.rng, self.clock)
+            found = kernel_walks(pool, limits, counts[index], work, self.rng, self.clock)
             return self._spread(found, index)
-        landscape = LinearLandscape(
-            on_host(self.problem, index, with_blank=not limits.is_total_fixed)
+        landscape = LinearLandscape(on_host(self.problem, index))
+        found = tabu_search(
+            landscape, limits, counts[index], work, self.good_enough, self.rng, self.clock
         )
-        found = self._walk(landscape, limits, counts[index], work, self.good_enough)
         return self._spread(found, index)
-
-    def _walk(
-        self, landscape: Landscape, limits: Limits, start: Array, work: float, good_enough: float
-    ) -> Array:
-        """Search a shortlist, whose landscape ends with a blank if the total is free."""
-        padded = start if limits.is_total_fixed else np.r_[start, limits.runs - start.sum()]
-        limits = limits.with_blank()
-        rng = self.rng
-        clock = self.clock
-        # Threads gain nothing on such small products.
-        with host_backend().passes.step_scope(0):
-            found = tabu_search(landscape, limits, padded, work, good_enough, rng, clock)
-        return found[: len(start)]
 
     # Shortlists
 

@@ -17,7 +17,9 @@ from ..read.allowed_counts import Limits
 from ..read.clock import Clock
 
 
-class Judged(NamedTuple):
+class KernelPool(NamedTuple):
+    """The candidates to walk on, with what judges a walk and ends the search."""
+
     shortlist: Shortlists  # a batch of one, with no design yet
     value_of: Callable[[Array], float]  # of some counts
     good_enough: float = -math.inf
@@ -44,7 +46,7 @@ def shortlist_for(gram: Array, cross: Array, moments: Callable[[], Array]) -> Sh
 
 
 def kernel_walks(
-    judged: Judged,
+    pool: KernelPool,
     limits: Limits,
     start: Array,
     work: float,
@@ -52,7 +54,7 @@ def kernel_walks(
     clock: Clock,
 ) -> Array:
     """Return the best counts that are found from a start."""
-    shortlist, value_of, good_enough, steps_per_run, _ = judged
+    shortlist, value_of, good_enough, steps_per_run, _ = pool
     runs = limits.runs
     work *= tuning.KERNEL_SHARE
     each = kernel_step(len(start), runs)
@@ -83,7 +85,7 @@ def kernel_walks(
                 end = work - patience
             elif value <= least + tie and share > tuning.REDRAWN:
                 confirmations += 1
-        if confirmations >= judged.confirmations:
+        if confirmations >= pool.confirmations:
             break
         work -= tuning.STEP_COST + (steps + runs / 4) * each
         taken += steps

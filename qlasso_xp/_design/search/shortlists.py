@@ -7,21 +7,20 @@ from qlasso_backends import Array, Backend, Shortlists, host_backend
 from ..._core.arithmetic import compiled
 from ..._core.criteria import DETERMINANT, LINEAR
 from ..._core.posterior import Shortlist
-from ..._driver.pools import gathered
 from ..._tuning import effort as tuning
 from ..model.problem import DesignProblem
 from .kernel_walks import shortlist_for, suits_the_kernel
 
 
-def on_host(problem: DesignProblem, index: Array, *, with_blank: bool = False) -> Shortlist:
+def by_features(rows: Array) -> Array:
+    """BLAS is quicker with each feature of rows (..., N, q, m) contiguous."""
+    return np.moveaxis(np.ascontiguousarray(np.moveaxis(rows, -1, -3)), -3, -1)
+
+
+def on_host(problem: DesignProblem, index: Array) -> Shortlist:
     rows, target, _ = problem.reduced(problem.rows(index))
-    if with_blank:
-        rows = np.concatenate([rows, 0 * rows[..., :1, :, :]], axis=-3)
-    # BLAS is quicker with each feature contiguous.
-    rows = np.moveaxis(np.ascontiguousarray(np.moveaxis(rows, -1, -3)), -3, -1)
-    rows = rows[..., None, :, :, :]
-    target = target[..., None, :, :]
-    return Shortlist(host_backend(), problem.criterion, rows, target)
+    rows = by_features(rows)[..., None, :, :, :]
+    return Shortlist(host_backend(), problem.criterion, rows, target[..., None, :, :])
 
 
 def shortlist_of(problem: DesignProblem, index: Array) -> Shortlist:
@@ -30,10 +29,8 @@ def shortlist_of(problem: DesignProblem, index: Array) -> Shortlist:
     backend = problem.backend
     criterion = problem.criterion
     is_few = len(index) * q * m < tuning.DEVICE_SHORTLIST or len(index) * q < m
-    if is_few or not problem.has_plain_rows:
+    if is_few or (part := problem.columns(index)) is None:
         return on_host(problem, index)
-    part = gathered(backend, problem.A, None, backend.integers(index))[0]
-    part = backend.passes.dense(part) * problem.row_scale
     rows = backend.xp.reshape(part.T, (1, len(index), q, m))
     if not backend.compiles and (wide := backend.in_float64()):
         return Shortlist(wide, criterion, rows, wide.asarray(problem.target[None]))

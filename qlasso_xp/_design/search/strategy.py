@@ -149,7 +149,7 @@ class Strategy:
             is_better = self.value < before * PROVEN
             if is_better and is_unstarted and not brief.goal and self._prove(share):
                 return
-        if self.problem.ridge_shares.any() and self.problem.has_plain_rows:
+        if self.problem.has_a_removable_ridge:
             self._without_the_ridge(question, found, is_thorough=is_thorough)
 
     def _walked(self, counts: Array) -> Array:

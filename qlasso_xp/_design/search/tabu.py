@@ -12,13 +12,14 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from qlasso_backends import Array
+from qlasso_backends import Array, host_backend
 
 from ..._core.posterior import Shortlist
 from ..._tuning import effort as tuning
 from ..._tuning.effort import LEAST_GAIN
 from ..read.allowed_counts import Limits
 from ..read.clock import Clock
+from .shortlists import by_features
 from .swaps import Violations
 
 
@@ -35,6 +36,10 @@ class Landscape(Protocol):
         """Return the work of surveying one design."""
         ...
 
+    def with_blank(self) -> "Landscape":
+        """Append a candidate that measures nothing, to hold the unused runs."""
+        ...
+
 
 class LinearLandscape(NamedTuple):
     shortlist: Shortlist  # on the host
@@ -48,6 +53,11 @@ class LinearLandscape(NamedTuple):
         _, criterion, rows, target, _ = self.shortlist
         r = target.shape[-1] if criterion.has_target else 0
         return tuning.survey_cost(rows.shape[-3:], r, slots, criterion.draws)
+
+    def with_blank(self) -> "LinearLandscape":
+        rows = self.shortlist.rows
+        rows = by_features(np.concatenate([rows, 0 * rows[..., :1, :, :]], axis=-3))
+        return LinearLandscape(self.shortlist._replace(rows=rows))
 
 
 class _Walks:
@@ -160,10 +170,25 @@ def tabu_search(
     rng: np.random.Generator,
     clock: Clock,
 ) -> Array:
-    """Return the best feasible design that is found from a feasible start.
+    """Return the best feasible design that is found from a feasible start."""
+    size = len(start)
+    if not limits.is_total_fixed:
+        landscape = landscape.with_blank()
+        start = np.append(start, limits.runs - start.sum())
+    # Threads gain nothing on such small products.
+    with host_backend().passes.step_scope(0):
+        return _best(landscape, limits.with_blank(), start, work, good_enough, rng, clock)[:size]
 
-    If the total is not fixed, the last candidate must be a blank one that holds the unused runs.
-    """
+
+def _best(
+    landscape: Landscape,
+    limits: Limits,
+    start: Array,
+    work: float,
+    good_enough: float,
+    rng: np.random.Generator,
+    clock: Clock,
+) -> Array:
     slots = int(np.count_nonzero(start))
     count = int(np.clip(tuning.FEWEST_EXCHANGES // (slots * len(start)), 1, tuning.MOST_WALKS))
     count = max(1, min(count, int(work / (40 * slots * landscape.survey_cost(slots)))))
