@@ -12,9 +12,9 @@ import numpy as np
 import qlasso_xp as qx
 from qlasso_xp._design.fields import site_search, spectrum
 from qlasso_xp._design.model import solvers_view, standard_form
-from qlasso_xp._design.runs import bounds, guide, plan, search, walks
+from qlasso_xp._design.runs import bounds, plan, search, walks
 from qlasso_xp._design.search import exact, strategy
-from qlasso_xp._tuning import batches, branching, effort, fields, planning, regions, runs
+from qlasso_xp._tuning import batches, branching, effort, fields, planning, regions, runs, whitening
 
 from .beside import wide_problems
 from .classical import candidates, quadratic
@@ -135,8 +135,8 @@ MECHANISMS = {
     "its weaker priors": (off(effort, WEAKEST_KERNEL_PRIOR=1e-3), ("an uneven target", "blend")),
     "drawn candidates in its list": (off(effort, DRAWN_SHARE=0), ("fine line", "fine cube")),
     "a guide from the relaxation": (off(plan, guide_for=lambda *_: None), ("one query",)),
-    "its change of coordinates": (off(guide, WHITENING_WALKS=0), ("raw units",)),
-    "no guide for many targets": (off(guide, FEW_TARGETS=10**6), ("few runs",)),
+    "its change of coordinates": (off(whitening, cost=lambda _: math.inf), ("raw units",)),
+    "no guide beside a spectrum": (off(plan, is_worth_relaxing=lambda *_: True), ("few runs",)),
     "an end near its bound": (off(runs, NEAR_THE_BOUND=0.0), ("a noisy query",)),
     "an end at an efficient start": (off(effort, EFFICIENT=1.0), ("very noisy", "wide")),
     "walks in place of a sweep": (off(search, suits_the_kernel=lambda *_: False), FEW_RUNS),

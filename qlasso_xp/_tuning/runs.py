@@ -31,8 +31,8 @@ ROUNDS, WORTH_A_ROUND = 8, 0.003
 # With work for fewer steps than this for each run, runs are redrawn instead,
 # up to so often in vain.
 STEPS_PER_RUN, REDRAWS_IN_VAIN = 0.5, 3
-# The guide's change of coordinates may take the work of so many tabu searches.
-WHITENING_WALKS = 4
+# The guide's change of coordinates may take the work of so many of those, and so may its solver.
+GUIDE_WALKS = 6
 # A walk from the guide that ends within this share of its bound ends the search.
 NEAR_THE_BOUND = 0.1
 

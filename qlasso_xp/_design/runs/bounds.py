@@ -63,6 +63,14 @@ def bound_of(covariances: Covariances, counts: Array, brief: Brief, work: float)
     return Bound(best, fractions / fractions.sum())
 
 
+def is_worth_relaxing(covariances: Covariances, brief: Brief) -> bool:
+    """Say whether the targets are few, or else whether a dual bound may beat their spectrum's."""
+    if covariances.r <= tuning.FEW_TARGETS:
+        return covariances.r > 0
+    spectral = _spectral_bound(covariances, brief.limits, brief.clock)
+    return _drawn_value(covariances, brief.limits) > spectral
+
+
 def _largest(gains: Array, limits: Limits) -> float:
     """Bound Σ vᵢgᵢ over the counts within their bounds, for gains that are not negative."""
     host = host_backend()

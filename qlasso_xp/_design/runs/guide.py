@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from qlasso_backends import Array, backend_for
 
-from ..._tuning.runs import FEW_TARGETS, WHITENING_WALKS
+from ..._tuning.runs import GUIDE_WALKS
 from ..model.problem import DesignProblem
 from ..model.standard_form import affordable_problem
 from ..pipeline import checked
@@ -39,15 +39,15 @@ class Guide(NamedTuple):
 def guide_for(
     question: Question, covariances: Covariances, brief: Brief, work: float
 ) -> Guide | None:
-    """Many targets make a pass dear, and with few candidates all of them are in the support."""
-    is_tall = covariances.p * covariances.q > 2 * question.candidates.values.shape[-1]
-    if not (is_tall and 0 < covariances.r <= FEW_TARGETS):
+    """`work` is a tabu search's. With few candidates all are in the support, which says little."""
+    if covariances.p * covariances.q <= 2 * question.candidates.values.shape[-1]:
         return None
     # Under a time limit, greedy selection and its sweep come first.
     if 2 * work > brief.clock.work_left():
         return None
+    work = min(GUIDE_WALKS * work, brief.clock.work_left() / 2)
     question = _for_the_solvers(question)
-    if (problem := affordable_problem(question, brief.limits, WHITENING_WALKS * work)) is None:
+    if (problem := affordable_problem(question, brief.limits, work)) is None:
         return None
     guide = guide_from(problem, Relaxation(problem, brief.clock, most_work=work).found)
     runs = problem.measurements(question, guide.rounded)

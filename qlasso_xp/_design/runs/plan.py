@@ -17,7 +17,7 @@ from ..read.wide_prior import WidePrior
 from ..report.design import Design
 from ..report.predictions import MOST_PREDICTIONS, PREDICTION_WORK
 from ..report.summary import Diagnostics
-from .bounds import Bound, bound_of
+from .bounds import Bound, bound_of, is_worth_relaxing
 from .covariances import Covariances
 from .guide import guide_for
 from .posterior import runs_of, value_of, whitener_of
@@ -75,7 +75,9 @@ def plan_few_runs(
     """The bound gets `generosity` times its usual work."""
     is_scored = brief.init is not None and not brief.effort
     work = generosity * brief.effort * walk_work(covariances, brief.limits.runs)
-    guide = guide_for(question, covariances, brief, work) if work and wide is None else None
+    guide = None
+    if work and wide is None and is_worth_relaxing(covariances, brief):
+        guide = guide_for(question, covariances, brief, work)
     counts = brief.init if is_scored else search(covariances, brief, guide=guide)
     assert counts is not None
     is_relaxed = guide is not None and guide.gap <= LOOSE_GAP

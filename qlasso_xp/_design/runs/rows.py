@@ -192,6 +192,10 @@ class RowCovariances(Covariances):
         return (scores[:, None, None] * self._precisions * peak) ** 2
 
     def spectrum(self, measurements: int, work: float) -> Array:
+        return self._spectrum
+
+    @cached_property
+    def _spectrum(self) -> Array:
         if self._targets is None and self._prior.is_diagonal:
             return self._prior.diagonal
         # The eigenvalues of a part of a covariance are below those of the whole.

@@ -41,7 +41,7 @@ def search(
         best = min(*given, counts, key=value)
         if guide.settles(covariances, value(best), general.EFFICIENT):
             return best
-        if can_walk and not (_is_one_pool(covariances, limits) or clock.is_up):
+        if can_walk and not (_is_one_walk(covariances, limits) or clock.is_up):
             given.append(found := _walked(selection, guide.rounded, guide.ranks, brief, rng))
             if guide.bound >= (1 - tuning.NEAR_THE_BOUND) * value(found):
                 return min(found, best, key=value)
@@ -88,9 +88,9 @@ def _in_rounds(
     clock = brief.clock
     value = value_of(covariances, counts)
     is_whole = _is_one_pool(covariances, brief.limits)
-    # On all the candidates, the kernel's many steps leave nothing for a second round.
-    is_enough = is_whole and suits_the_kernel(covariances.q, brief.limits)
-    for _ in range(1 if is_enough else math.ceil(tuning.ROUNDS * brief.effort)):
+    # Less effort already shortens each round.
+    rounds = math.ceil(tuning.ROUNDS * max(brief.effort, 1))
+    for _ in range(1 if _is_one_walk(covariances, brief.limits) else rounds):
         has_offers = selection.offers and np.array_equal(counts, selection.counts)
         if not (is_whole or has_offers or clock.is_up):
             selection.move_to(counts)
@@ -131,6 +131,11 @@ def _by_redrawing(selection: RunsSelection, counts: Array, brief: Brief) -> Arra
 
 def _is_one_pool(covariances: Covariances, limits: Limits) -> bool:
     return pool_size(covariances, limits.runs) >= covariances.p
+
+
+def _is_one_walk(covariances: Covariances, limits: Limits) -> bool:
+    """On all the candidates, the kernel's many steps leave nothing for another search."""
+    return _is_one_pool(covariances, limits) and suits_the_kernel(covariances.q, limits)
 
 
 def _can_walk(covariances: Covariances, limits: Limits, effort: float) -> bool:
