@@ -1,4 +1,4 @@
-"""The order of the search: greedy selection, sweeps, and tabu searches on pools."""
+"""The order of the search: greedy selection, any sweeps, and tabu searches on pools."""
 
 import math
 from functools import partial
