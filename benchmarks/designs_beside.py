@@ -68,6 +68,12 @@ def cases() -> Iterator[tuple[str, Case]]:
     for n in 100, 400:
         yield f"{n} of emb-256, I", listed(unit, n, 1.0, target="I", repeats=False)
     yield "30 of emb-256, a query", listed(unit, 30, 1.0, target=unit[0] + unit[1], noise_var=0.01)
+    distinct = {"prior_cov": 1.0, "repeats": False}
+    for noise in 1.0, 0.01:
+        query = listed(unit[:-1], 30, target=unit[-1], noise_var=noise, **distinct)
+        yield f"30 of emb-256, a new query, noise {noise:g}", query
+    raw = (rows[:30_000] + 3) * np.logspace(-1, 2.5, 40)
+    yield "12 of 30,000 in raw units", listed(raw, 12, target=raw[-1] + raw[-2], **distinct)
     yield "20 factors of two levels", described([-1, 1], 20, 24, "linear", "D")
     yield "11 factors of three", described([0, 1, 2], 11, 84, "quadratic", "D")
     yield "5 ranges", described(None, 5, 26, "quadratic", "I")
