@@ -135,7 +135,7 @@ MECHANISMS = {
     "its weaker priors": (off(effort, WEAKEST_KERNEL_PRIOR=1e-3), ("an uneven target", "blend")),
     "drawn candidates in its list": (off(effort, DRAWN_SHARE=0), ("fine line", "fine cube")),
     "a guide from the relaxation": (off(plan, guide_for=lambda *_: None), ("one query",)),
-    "its change of coordinates": (off(whitening, cost=lambda _: math.inf), ("raw units",)),
+    "its change of coordinates": (off(whitening, cost=lambda *_, **__: math.inf), ("raw units",)),
     "no guide beside a spectrum": (off(plan, is_worth_relaxing=lambda *_: True), ("few runs",)),
     "an end near its bound": (off(runs, NEAR_THE_BOUND=0.0), ("a noisy query",)),
     "an end at an efficient start": (off(effort, EFFICIENT=1.0), ("very noisy", "wide")),
@@ -146,7 +146,7 @@ MECHANISMS = {
     "wider redraws": (off(effort, REDRAWN_IN_TURN=(effort.REDRAWN,)), (*FEW_RUNS, "cube")),
     "a drawn design before a bound": (off(bounds, _drawn_value=lambda *_: math.inf), FEW_RUNS),
     "sites near the sensors": (
-        off(site_search, refined=lambda _, counts, *__: counts),
+        off(site_search, refined=lambda _, counts, *__, **___: counts),
         FIELDS,
     ),
     "groups of sensors": (off(fields, GROUP=10**6, NEAR_SITES=3000), ("many sensors",)),

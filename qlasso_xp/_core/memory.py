@@ -8,10 +8,15 @@ COPIES_OF_A_FACTOR = 4
 SURELY_FITS = 2**28
 
 
+def fits(backend: Backend, elements: int) -> bool:
+    needed = elements * backend.itemsize
+    return needed <= SURELY_FITS or needed <= backend.memory()
+
+
 def require_memory(backend: Backend, elements: int, what: str, remedy: str) -> None:
     """Raise `MemoryError` if `elements` numbers are more than the device can hold."""
-    needed = elements * backend.itemsize
-    if needed > SURELY_FITS and needed > backend.memory():
+    if not fits(backend, elements):
+        needed = elements * backend.itemsize
         raise MemoryError(
             f"{what} would need {needed / 2**30:,.1f} GiB, but the device has "
             f"{backend.memory() / 2**30:,.1f} GiB; {remedy}"
@@ -19,8 +24,7 @@ def require_memory(backend: Backend, elements: int, what: str, remedy: str) -> N
 
 
 def factor_fits(backend: Backend, order: int) -> bool:
-    needed = COPIES_OF_A_FACTOR * order**2 * backend.itemsize
-    return needed <= SURELY_FITS or needed <= backend.memory()
+    return fits(backend, COPIES_OF_A_FACTOR * order**2)
 
 
 def require_factor(backend: Backend, order: int, user: str, remedy: str) -> None:

@@ -32,8 +32,9 @@ ROUNDS, WORTH_A_ROUND = 8, 0.003
 # up to so often in vain.
 STEPS_PER_RUN, REDRAWS_IN_VAIN = 0.5, 3
 # The guide's change of coordinates may take the work of so many of those, and so may its solver.
-GUIDE_WALKS = 6
-# A walk from the guide that ends within this share of its bound ends the search.
+# That must be enough for so many passes.
+GUIDE_WALKS, GUIDE_PASSES = 6, 8
+# A walk from the guide that ends within this share of its bound ends a search of effort 1.
 NEAR_THE_BOUND = 0.1
 
 # The relaxation gets this share of a tabu search's work, in up to so many passes with so many steps

@@ -27,7 +27,12 @@ FEW_PARAMETERS = 500
 # Beyond this many features, square matrices are avoided where the target allows.
 MANY_FEATURES = 2048
 
+# While a copy is made it is there twice, beside A and whatever else the user holds.
+COPIES = 4
+# Without a copy, the change is made anew in each of about so many passes.
+PASSES = 8
 
-def cost(shape: tuple[int, ...]) -> float:
+
+def cost(shape: tuple[int, ...], *, is_copied: bool) -> float:
     """Return the multiplications of a change of A's coordinates, with its factorisations."""
-    return shape[0] * math.prod(shape) + 50 * shape[0] ** 3
+    return (1 if is_copied else PASSES) * shape[0] * math.prod(shape) + 50 * shape[0] ** 3

@@ -341,15 +341,38 @@ def test_rows_that_need_other_coordinates_get_that_bound_too(kind, dtype):
     assert 0.85 * relaxed.variance < bound <= relaxed.variance
 
 
-def test_a_guide_whose_copy_does_not_fit_is_done_without(monkeypatch):
-    def refuse(*_):
-        raise MemoryError
-
-    monkeypatch.setattr("qlasso_xp._design.model.solvers_view.require_memory", refuse)
+@pytest.mark.parametrize("scale", [100.0, 0.1], ids=["raw units", "uneven noise"])
+def test_a_guide_whose_copy_may_not_fit_is_done_without(scale, monkeypatch):
     rng = np.random.default_rng(0)
-    X, wanted = 100 * rng.standard_normal((20_000, 64)), rng.standard_normal((1, 64))
-    design = qx.optimal_design(X, 20, target=wanted, prior_cov=1.0)
-    assert design.variance == pytest.approx(left_of(wanted, X[design.indices], 1.0))
+    X, wanted = scale * rng.standard_normal((20_000, 64)), rng.standard_normal((1, 64))
+    noise = 1 + rng.random(20_000) * (scale < 1)
+    monkeypatch.setattr("qlasso_xp._core.memory.SURELY_FITS", 0)
+    monkeypatch.setattr("qlasso_backends.Backend.memory", lambda _: 3 * X.nbytes)
+    monkeypatch.setattr("qlasso_xp._design.model.standard_form.build_problem", None)
+    design = qx.optimal_design(X, 20, target=wanted, prior_cov=1.0, noise_var=noise)
+    runs = X[design.indices] / np.sqrt(noise[design.indices, None])
+    assert design.variance == pytest.approx(left_of(wanted, runs, 1.0))
+
+
+def test_no_guide_is_begun_whose_passes_cost_more_than_the_search(monkeypatch):
+    monkeypatch.setattr("qlasso_xp._design.runs.plan.is_worth_relaxing", None)
+    monkeypatch.setattr("qlasso_xp._tuning.runs.LEAST_WALK", 0)
+    X = np.random.default_rng(0).standard_normal((6000, 200)) / 14
+    design = qx.optimal_design(X, 3, target="A", prior_cov=1.0)
+    assert design.variance == pytest.approx(left_of(np.eye(200), X[design.indices], 1.0))
+
+
+@pytest.mark.parametrize("unmeasured", [0.0, 1000.0])
+def test_variance_that_no_run_can_lower_does_not_end_the_search(unmeasured):
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.standard_normal((20_000, 64)) / 8, np.zeros(20_000)]
+    wanted = np.c_[rng.standard_normal((2, 64)), np.full(2, unmeasured)]
+    options = {"target": wanted, "prior_cov": 1.0, "noise_var": 0.05, "repeats": False}
+    design = qx.optimal_design(X, 20, **options)
+    plain = greedy_from_covariances(lambda k: X @ X[k], np.vecdot(X, X), X @ wanted.T, 0.05, 20, 2)
+    measurable = wanted[:, :-1]
+    ours, theirs = (left_of(measurable, X[k, :-1], 0.05) for k in (design.indices, plain))
+    assert ours < theirs
 
 
 def test_a_rounding_that_is_proven_the_best_needs_no_search(monkeypatch):

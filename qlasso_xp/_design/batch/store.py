@@ -307,8 +307,11 @@ def kind_of(candidates: Any, *, stacked: bool, has_device_targets: bool) -> type
         return StreamedStore
     if stacked:
         return StackedStore
-    # A device gets a map block by block.
-    return StreamedStore if isinstance(candidates, np.memmap) and has_device_targets else Store
+    if isinstance(candidates, np.memmap) and has_device_targets:
+        # A device gets a map block by block.
+        candidates_shape(candidates, False)
+        return StreamedStore
+    return Store
 
 
 def _table_of(candidates: Any) -> Table:

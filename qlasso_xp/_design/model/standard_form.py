@@ -23,7 +23,7 @@ from qlasso_backends import (
 from ..._core.accurate import product
 from ..._core.arithmetic import compiled
 from ..._core.criteria import LINEAR, Reduction
-from ..._core.memory import require_factor, require_memory
+from ..._core.memory import fits, require_factor, require_memory
 from ..._tuning import whitening
 from ..._tuning.whitening import MANY_FEATURES, WELL_CONDITIONED
 from ..read.allowed_counts import Limits
@@ -61,15 +61,16 @@ def build_problem(question: Question, limits: Limits, *, whitens: bool = False) 
 
 
 def affordable_problem(question: Question, limits: Limits, work: float) -> DesignProblem | None:
-    """Return None if a change of coordinates is needed that takes more work, or does not fit."""
-    backend, A, _ = given_rows_of(question)
-    is_dear = whitening.cost(A.shape) > work
-    if is_dear and not _can_skip_whitening(question, backend, A, limits.runs):
+    """Return None if the rows need a change that takes more work, or a copy that may not fit."""
+    backend, A, deviations = given_rows_of(question)
+    needs_whitening = not _can_skip_whitening(question, backend, A, limits.runs)
+    is_copied = backend.passes.may_copy(A)
+    if needs_whitening and whitening.cost(A.shape, is_copied=is_copied) > work:
         return None
-    try:
-        return build_problem(question, limits)
-    except MemoryError:
+    needs_room = is_copied and (needs_whitening or deviations.ndim > 0)
+    if needs_room and not fits(backend, whitening.COPIES * math.prod(A.shape)):
         return None
+    return build_problem(question, limits)
 
 
 def _span_that_pays(question: Question, A: Array) -> RowSpan | None:

@@ -9,16 +9,18 @@ from typing import NamedTuple
 
 from qlasso_backends import Array, backend_for
 
-from ..._tuning.runs import GUIDE_WALKS
+from ..._tuning.runs import GUIDE_PASSES, GUIDE_WALKS
 from ..model.problem import DesignProblem
 from ..model.standard_form import affordable_problem
 from ..pipeline import checked
+from ..read.clock import Clock
 from ..read.options import Brief
 from ..read.question import Question
 from ..search.relaxation import Relaxation
 from ..search.rounding import apportion
 from ..search.vertices import Relaxed
 from .covariances import Covariances
+from .posterior import value_of
 
 
 class Guide(NamedTuple):
@@ -30,22 +32,27 @@ class Guide(NamedTuple):
 
     def settles(self, covariances: Covariances, value: float, efficiency: float) -> bool:
         """Say whether a design is so efficient, in what it leaves and in what it explains."""
-        explained = covariances.total - value
+        before = (
+            value_of(covariances, 0 * self.rounded) if covariances.earlier else covariances.total
+        )
         # The bound has been lowered by about four such errors.
         rounding = 5 * covariances.rounding * value
-        return value - self.bound <= (1 - efficiency) * min(value, explained) + rounding
+        return value - self.bound <= (1 - efficiency) * min(value, before - value) + rounding
 
 
-def guide_for(
-    question: Question, covariances: Covariances, brief: Brief, work: float
-) -> Guide | None:
-    """`work` is a tabu search's. With few candidates all are in the support, which says little."""
+def guide_work(question: Question, covariances: Covariances, clock: Clock, walk: float) -> float:
+    """Return the work that a guide may take beside a tabu search's, or zero if it is of no use."""
+    # With few candidates all of them are in the support, which says little.
     if covariances.p * covariances.q <= 2 * question.candidates.values.shape[-1]:
-        return None
-    # Under a time limit, greedy selection and its sweep come first.
-    if 2 * work > brief.clock.work_left():
-        return None
-    work = min(GUIDE_WALKS * work, brief.clock.work_left() / 2)
+        return 0.0
+    # Under a time limit, greedy selection and a first search come first.
+    spare = clock.work_left() / 2
+    work = min(GUIDE_WALKS * walk, spare)
+    passes = GUIDE_PASSES * covariances.pass_cost * covariances.r
+    return work if max(walk, passes) <= work else 0.0
+
+
+def guide_for(question: Question, brief: Brief, work: float) -> Guide | None:
     question = _for_the_solvers(question)
     if (problem := affordable_problem(question, brief.limits, work)) is None:
         return None

@@ -19,7 +19,7 @@ from ..report.predictions import MOST_PREDICTIONS, PREDICTION_WORK
 from ..report.summary import Diagnostics
 from .bounds import Bound, bound_of, is_worth_relaxing
 from .covariances import Covariances
-from .guide import guide_for
+from .guide import guide_for, guide_work
 from .posterior import runs_of, value_of, whitener_of
 from .row_search import row_covariances, row_search
 from .rows import RowCovariances
@@ -76,8 +76,9 @@ def plan_few_runs(
     is_scored = brief.init is not None and not brief.effort
     work = generosity * brief.effort * walk_work(covariances, brief.limits.runs)
     guide = None
-    if work and wide is None and is_worth_relaxing(covariances, brief):
-        guide = guide_for(question, covariances, brief, work)
+    allowed = guide_work(question, covariances, brief.clock, work) if wide is None else 0.0
+    if allowed and is_worth_relaxing(covariances, brief):
+        guide = guide_for(question, brief, allowed)
     counts = brief.init if is_scored else search(covariances, brief, guide=guide)
     assert counts is not None
     is_relaxed = guide is not None and guide.gap <= LOOSE_GAP

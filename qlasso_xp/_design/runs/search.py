@@ -43,8 +43,9 @@ def search(
             return best
         if can_walk and not (_is_one_walk(covariances, limits) or clock.is_up):
             given.append(found := _walked(selection, guide.rounded, guide.ranks, brief, rng))
-            if guide.bound >= (1 - tuning.NEAR_THE_BOUND) * value(found):
-                return min(found, best, key=value)
+            near = 1 - tuning.NEAR_THE_BOUND / max(brief.effort, 1)
+            if value(found) <= value(best) and guide.settles(covariances, value(found), near):
+                return found
     counts = _swept(selection, counts, _sweeps(selection, brief.effort, can_walk), clock)
     if given:
         counts = min(*given, counts, key=value)
