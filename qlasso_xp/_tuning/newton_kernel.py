@@ -94,7 +94,8 @@ def kernel_pool_size(model: Model, support: int, host: Backend) -> int:
         size = p if 2 * size > p else size
     if model.is_linear and m > MOST_ROWS:
         size = min(p, max(NARROW_POOL // q, 2))
-        if support * q > FILLED * NARROW_POOL:
+        # More targets than it has columns soon outgrow it, and then it has been a poor start.
+        if support * q > FILLED * NARROW_POOL or r > NARROW_POOL:
             return 0
     sizes = pool_sizes(model, size)
     return size if sizes.m <= MOST_ROWS and suits_kernel(host, model.criterion, sizes) else 0
