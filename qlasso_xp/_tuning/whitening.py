@@ -2,6 +2,8 @@
 
 import math
 
+from .runs import GUIDE_PASSES
+
 # A sample has at least this many rows, and this many for each column.
 SAMPLE, SAMPLE_PER_COLUMN = 2048, 4
 
@@ -29,10 +31,9 @@ MANY_FEATURES = 2048
 
 # While a copy is made it is there twice, beside A and whatever else the user holds.
 COPIES = 4
-# Without a copy, the change is made anew in each of about so many passes.
-PASSES = 8
 
 
 def cost(shape: tuple[int, ...], *, is_copied: bool) -> float:
     """Return the multiplications of a change of A's coordinates, with its factorisations."""
-    return (1 if is_copied else PASSES) * shape[0] * math.prod(shape) + 50 * shape[0] ** 3
+    # Without a copy, each pass makes the change anew.
+    return (1 if is_copied else GUIDE_PASSES) * shape[0] * math.prod(shape) + 50 * shape[0] ** 3

@@ -375,6 +375,34 @@ def test_variance_that_no_run_can_lower_does_not_end_the_search(unmeasured):
     assert ours < theirs
 
 
+@pytest.mark.parametrize("seed", range(40))
+def test_a_guides_bound_against_enumeration(seed, monkeypatch):
+    for name in "LARGE", "WIDE":
+        monkeypatch.setattr(f"qlasso_xp._tuning.runs.{name}", 0)
+    rng = np.random.default_rng(seed)
+    p, q, m, n = 19, rng.integers(1, 3), 8, rng.integers(1, 4)
+    units = 10 ** rng.uniform(-2, 2, m) if rng.random() < 0.5 else np.ones(m)
+    rows = (rng.standard_normal((p, q, m)) + 3 * rng.integers(2)) * units
+    rows[..., -1] *= rng.integers(2)
+    given = rows.astype(rng.choice(["float32", "float64"]))
+    root = rng.standard_normal((m, rng.choice([m - 1, 2 * m]))) if seed % 2 else np.eye(m)
+    noise = 10 ** rng.uniform(-2, 2) * (1 + rng.integers(2) * rng.random(p))
+    observed = rng.standard_normal((rng.integers(2), q, m))
+    wanted = [rng.standard_normal((2, m)), np.eye(m)][seed % 3 == 0]
+    options = {"observed": observed, "observed_noise_var": 1.0} if len(observed) else {}
+    options |= {"prior_cov": root @ root.T if seed % 2 else 1.0, "noise_var": noise}
+    design = qx.optimal_design(given, n, target=wanted, **options)
+
+    def variance(index):
+        runs = np.r_[given[index] / np.sqrt(noise[index, None, None]), observed].reshape(-1, m)
+        triangle = np.linalg.qr(np.r_[runs @ root, np.eye(root.shape[1])], mode="r")
+        return np.sum(np.linalg.solve(triangle.T, (wanted @ root).T) ** 2)
+
+    best = min(variance(list(x)) for x in itertools.combinations_with_replacement(range(p), n))
+    assert design.variance == pytest.approx(variance(design.indices), rel=1e-6)
+    assert 0 < design.efficiency * design.variance <= best * (1 + 1e-9)
+
+
 def test_a_rounding_that_is_proven_the_best_needs_no_search(monkeypatch):
     monkeypatch.setattr("qlasso_xp._design.runs.search.RunsSelection", None)
     X = np.random.default_rng(0).standard_normal((8000, 200)) / 14
