@@ -107,6 +107,10 @@ def test_a_sketch_takes_few_solves_and_is_judged_on_the_operators(target, solved
     monkeypatch.setattr("qlasso_xp._tuning.operators.EXACT_TRACE", 0)
     # Both searches walk on all the candidates, so that only the sketch sets them apart.
     monkeypatch.setattr("qlasso_xp._tuning.runs.POOL", (2000, 2000))
+    if target == "I":
+        # Rounding errors pick its relaxation's start, so both start from greedy selection alone.
+        monkeypatch.setattr("qlasso_xp._tuning.runs.LARGE", 0)
+        monkeypatch.setattr("qlasso_xp._design.runs.plan.guide_for", lambda *_: None)
     (rows, covariance), target = model(700, 2, "operator"), target_of(target)
     forward, noise = Counted(rows.reshape(-1, M)), 1e-3 * np.eye(2)
     options = {"target": target, "noise_var": 1e-3, "effort": 0.2}
@@ -118,8 +122,7 @@ def test_a_sketch_takes_few_solves_and_is_judged_on_the_operators(target, solved
     assert forward.solves < 700
     assert design.variance == pytest.approx(truth, rel=0.005 if isinstance(target, str) else 1e-7)
     assert ("standard error" in " ".join(repr(design).split())) == isinstance(target, str)
-    # For I, rounding errors pick the relaxation's start, and with it one of many local optima.
-    assert truth <= 1.01 * dense.variance or str(target) == "I"
+    assert truth <= 1.01 * dense.variance
     options["effort"] = 0
     greedy = qx.optimal_design(
         forward, 8, prior_cov=aslinearoperator(covariance), responses=2, **options
@@ -348,7 +351,8 @@ def test_a_guide_whose_copy_may_not_fit_is_done_without(scale, monkeypatch):
     noise = 1 + rng.random(20_000) * (scale < 1)
     monkeypatch.setattr("qlasso_xp._core.memory.SURELY_FITS", 0)
     monkeypatch.setattr("qlasso_backends.Backend.memory", lambda _: 3 * X.nbytes)
-    monkeypatch.setattr("qlasso_xp._design.model.standard_form.build_problem", None)
+    for name in "_whitened", "_unwhitened":
+        monkeypatch.setattr(f"qlasso_xp._design.model.standard_form.{name}", None)
     design = qx.optimal_design(X, 20, target=wanted, prior_cov=1.0, noise_var=noise)
     runs = X[design.indices] / np.sqrt(noise[design.indices, None])
     assert design.variance == pytest.approx(left_of(wanted, runs, 1.0))
@@ -362,13 +366,15 @@ def test_no_guide_is_begun_whose_passes_cost_more_than_the_search(monkeypatch):
     assert design.variance == pytest.approx(left_of(np.eye(200), X[design.indices], 1.0))
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("unmeasured", [0.0, 1000.0])
-def test_variance_that_no_run_can_lower_does_not_end_the_search(unmeasured):
+def test_variance_that_no_run_can_lower_does_not_end_the_search(unmeasured, dtype):
     rng = np.random.default_rng(0)
-    X = np.c_[rng.standard_normal((20_000, 64)) / 8, np.zeros(20_000)]
+    given = np.c_[rng.standard_normal((20_000, 64)) / 8, np.zeros(20_000)].astype(dtype)
+    X = given.astype(float)
     wanted = np.c_[rng.standard_normal((2, 64)), np.full(2, unmeasured)]
     options = {"target": wanted, "prior_cov": 1.0, "noise_var": 0.05, "repeats": False}
-    design = qx.optimal_design(X, 20, **options)
+    design = qx.optimal_design(given, 20, **options)
     plain = greedy_from_covariances(lambda k: X @ X[k], np.vecdot(X, X), X @ wanted.T, 0.05, 20, 2)
     measurable = wanted[:, :-1]
     ours, theirs = (left_of(measurable, X[k, :-1], 0.05) for k in (design.indices, plain))

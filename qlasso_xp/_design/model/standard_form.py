@@ -62,7 +62,7 @@ def build_problem(question: Question, limits: Limits, *, whitens: bool = False) 
 
 def affordable_problem(question: Question, limits: Limits, work: float) -> DesignProblem | None:
     """Return None if the rows need a change that takes more work, or a copy that may not fit."""
-    backend, A, deviations = given_rows_of(question)
+    backend, A, deviations = candidates = given_rows_of(question)
     needs_whitening = not _can_skip_whitening(question, backend, A, limits.runs)
     is_copied = backend.passes.may_copy(A)
     if needs_whitening and whitening.cost(A.shape, is_copied=is_copied) > work:
@@ -70,7 +70,9 @@ def affordable_problem(question: Question, limits: Limits, work: float) -> Desig
     needs_room = is_copied and (needs_whitening or deviations.ndim > 0)
     if needs_room and not fits(backend, whitening.COPIES * math.prod(A.shape)):
         return None
-    return build_problem(question, limits)
+    if needs_whitening:
+        return _whitened(question, candidates, limits)
+    return _unwhitened(question, backend, A, limits)
 
 
 def _span_that_pays(question: Question, A: Array) -> RowSpan | None:

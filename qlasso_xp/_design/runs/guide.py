@@ -36,8 +36,8 @@ class Guide(NamedTuple):
             value_of(covariances, 0 * self.rounded) if covariances.earlier else covariances.total
         )
         # The bound has been lowered by about four such errors.
-        rounding = 5 * covariances.rounding * value
-        return value - self.bound <= (1 - efficiency) * min(value, before - value) + rounding
+        share = 1 - efficiency + 5 * covariances.rounding
+        return value - self.bound <= share * min(value, before - value)
 
 
 def guide_work(question: Question, covariances: Covariances, clock: Clock, walk: float) -> float:
