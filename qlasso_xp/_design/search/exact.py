@@ -143,8 +143,8 @@ class Search:
             counts = self.swapped(counts, 1)
             work = work * (1 - tuning.ON_THE_SUPPORT)
         # The kernel soon finds what a shortlist allows, and the next one has what that lacks.
-        brief = tuning.BRIEF_LISTS if rounds > 1 and scaling is not None else 0
-        for number, share in enumerate([tuning.BRIEF_SHARE] * brief + [1.0] * rounds):
+        first_lists = tuning.BRIEF_LISTS if rounds > 1 and scaling is not None else 0
+        for number, share in enumerate([tuning.BRIEF_SHARE] * first_lists + [1.0] * rounds):
             if not self.clock.is_up and self.value(counts) > self.good_enough:
                 index = (self._next_shortlist if number else self._first_shortlist)(counts, size)
                 if scaling is not None:

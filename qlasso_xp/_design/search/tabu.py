@@ -175,20 +175,7 @@ def tabu_search(
     if not limits.is_total_fixed:
         landscape = landscape.with_blank()
         start = np.append(start, limits.runs - start.sum())
-    # Threads gain nothing on such small products.
-    with host_backend().passes.step_scope(0):
-        return _best(landscape, limits.with_blank(), start, work, good_enough, rng, clock)[:size]
-
-
-def _best(
-    landscape: Landscape,
-    limits: Limits,
-    start: Array,
-    work: float,
-    good_enough: float,
-    rng: np.random.Generator,
-    clock: Clock,
-) -> Array:
+    limits = limits.with_blank()
     slots = int(np.count_nonzero(start))
     count = int(np.clip(tuning.FEWEST_EXCHANGES // (slots * len(start)), 1, tuning.MOST_WALKS))
     count = max(1, min(count, int(work / (40 * slots * landscape.survey_cost(slots)))))
@@ -206,23 +193,25 @@ def _best(
     confirmations = tuning.confirmations(slots)
     patience = tuning.IN_VAIN * work
     end = work - patience
-    while work > max(end, 0) and least > good_enough and not clock.is_up:
-        used = walks.slots()
-        values, gains, units = landscape.survey(used, walks.counts[walks.rows[:, None], used])
-        values = walks.record(values)
-        if values[leader := values.argmin()] < least * (1 - LEAST_GAIN):
-            best = walks.counts[leader].copy()
-            least = float(values[leader])
-            end = work - patience
-        walks.exchange(step, used, gains, units)
-        ended += walks.restart_the_idle()
-        if sum(value <= least * (1 + 1e-7) for value in ended) >= confirmations:
-            break
-        work -= (
-            tuning.STEP_COST
-            + count * landscape.survey_cost(used.shape[1])
-            + per_exchange * gains.size
-        )
-        step += 1
-        clock.note("search", f"{step:,} steps")
-    return best
+    # Threads gain nothing on such small products.
+    with host_backend().passes.step_scope(0):
+        while work > max(end, 0) and least > good_enough and not clock.is_up:
+            used = walks.slots()
+            values, gains, units = landscape.survey(used, walks.counts[walks.rows[:, None], used])
+            values = walks.record(values)
+            if values[leader := values.argmin()] < least * (1 - LEAST_GAIN):
+                best = walks.counts[leader].copy()
+                least = float(values[leader])
+                end = work - patience
+            walks.exchange(step, used, gains, units)
+            ended += walks.restart_the_idle()
+            if sum(value <= least * (1 + 1e-7) for value in ended) >= confirmations:
+                break
+            work -= (
+                tuning.STEP_COST
+                + count * landscape.survey_cost(used.shape[1])
+                + per_exchange * gains.size
+            )
+            step += 1
+            clock.note("search", f"{step:,} steps")
+    return best[:size]
